@@ -1,0 +1,3 @@
+//! evictd decides what caches keep.
+
+mod policy;

@@ -1,0 +1,175 @@
+//! Policies order a cache's entries for eviction.
+//!
+//! A policy knows entries by [`Slot`] alone. The cache owns keys, byte totals and statistics.
+
+mod assisted;
+mod average;
+mod classic;
+pub mod classifier;
+mod combined;
+mod modern;
+pub mod parts;
+mod prelude;
+mod registry;
+mod request;
+mod spec;
+mod yardstick;
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use classifier::{Model, ModelError};
+pub use registry::{DEFAULT_POLICY, POLICIES};
+pub use request::{NEVER, Request, Url, fingerprint};
+pub use spec::{Choice, Family, parse_duration_ms};
+
+/// A resident's index in the cache's slab. Slots are dense, and reused after a removal.
+pub type Slot = u32;
+
+/// Residents, from the next victim to the last.
+pub type Order<'a> = Box<dyn Iterator<Item = Slot> + 'a>;
+
+/// What a hit is worth.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Objective {
+    /// One, whatever the object.
+    #[default]
+    Hits,
+    /// The object's size.
+    Bytes,
+    /// The time that a fetch takes.
+    Latency,
+}
+
+impl Objective {
+    pub fn name(self) -> &'static str {
+        ["hits", "bytes", "latency"][self as usize]
+    }
+}
+
+impl std::str::FromStr for Objective {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = [Self::Hits, Self::Bytes, Self::Latency].into_iter().find(|o| o.name() == text);
+        found.ok_or("the objectives are hits, bytes, latency")
+    }
+}
+
+/// Orders entries for eviction.
+///
+/// The cache reports each request once, through [`hit`](Self::hit) or [`miss`](Self::miss). It only
+/// names slots that it has inserted and that have not left since. An insert need not follow a miss:
+/// a proxy may store much later, and a `Sync` brings objects that nobody was seen to ask for.
+pub trait Policy: Send + Saved {
+    /// A resident was requested.
+    fn hit(&mut self, slot: Slot, request: &Request);
+
+    /// An object that is not resident was requested.
+    fn miss(&mut self, _request: &Request) {}
+
+    /// Whether a newcomer deserves the evictions that storing it would cost. Not asked if it fits.
+    fn admit(&mut self, _request: &Request, _room: &Room) -> bool {
+        true
+    }
+
+    /// An object became resident.
+    fn insert(&mut self, slot: Slot, request: &Request);
+
+    /// A resident changed size. This is not a request for it.
+    fn resize(&mut self, _slot: Slot, _request: &Request) {}
+
+    /// A resident left for a reason that was not the policy's.
+    fn remove(&mut self, slot: Slot);
+
+    /// Picks a victim and forgets it. `None` only when nothing is resident.
+    fn evict(&mut self, now_ms: u64) -> Option<Slot>;
+
+    /// Picks a further victim, if the last eviction began a sweep that outruns the need for space.
+    fn sweep(&mut self) -> Option<Slot> {
+        None
+    }
+
+    /// Whether the next requests could cost time in proportion to the residents.
+    fn may_take_long(&self) -> bool {
+        false
+    }
+
+    /// Lists every resident once. An estimate where evicting reorders or samples entries.
+    fn order(&self, now_ms: u64) -> Order<'_>;
+
+    /// The cache's capacity changed. Also called once before any request.
+    fn set_capacity(&mut self, _bytes: u64) {}
+
+    /// Replaces the policy's classifier. On an error the old one stays.
+    fn put_model(&mut self, _model: Model) -> Result<(), ModelError> {
+        Err(ModelError::NotUsed)
+    }
+
+    /// What the policy remembers or predicts about a key, whose slot is given if it is resident.
+    fn recall(&self, _key: &[u8], _slot: Option<Slot>) -> Recall {
+        Recall::default()
+    }
+
+    /// The state of the policy's model, if it has one that can go wrong.
+    fn health(&self) -> Option<Health> {
+        None
+    }
+}
+
+/// The room that must be made for a newcomer.
+pub struct Room<'a> {
+    /// The space that is lacking. It is 0 when only the limit on objects is in the way.
+    pub needed: u64,
+    pub space_of: &'a dyn Fn(Slot) -> u64,
+}
+
+impl Room<'_> {
+    /// Whether evicting some leading part of `victims` would be enough.
+    pub fn is_made_by(&self, victims: impl IntoIterator<Item = Slot>) -> bool {
+        let mut freed = 0u64;
+        victims.into_iter().any(|slot| {
+            freed = freed.saturating_add((self.space_of)(slot));
+            freed >= self.needed
+        })
+    }
+}
+
+/// A policy's knowledge of one key.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Recall {
+    /// Requests counted, across evictions.
+    pub requests: Option<u32>,
+    /// The chance of another request within the policy's horizon.
+    pub return_chance: Option<f32>,
+}
+
+/// Whether a self-training model is in use.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    /// A heuristic is deciding while the model retrains.
+    pub falling_back: bool,
+    /// How often the model has been thrown away.
+    pub resets: u64,
+}
+
+/// A policy's state as bytes. Deriving serde's traits provides it.
+///
+/// The fields of every policy are thereby part of the snapshot format.
+pub trait Saved {
+    /// Encodes the whole state.
+    fn save(&self) -> postcard::Result<Vec<u8>>;
+    /// Replaces the whole state.
+    fn load(&mut self, bytes: &[u8]) -> postcard::Result<()>;
+}
+
+impl<T: Serialize + DeserializeOwned> Saved for T {
+    fn save(&self) -> postcard::Result<Vec<u8>> {
+        postcard::to_stdvec(self)
+    }
+
+    fn load(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        *self = postcard::from_bytes(bytes)?;
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! Ages in buckets, and what keeping an object is worth at each.
+
+use serde::{Deserialize, Serialize};
+
+use super::math::{at_least, at_most, exp2, log2, round};
+
+pub const BUCKETS: usize = 16;
+
+/// A number for each bucket.
+pub type PerBucket = [f32; BUCKETS];
+
+const OCTAVES_PER_BUCKET: f32 = 1.25;
+const FIRST_EDGE_LOG: f32 = 4.0;
+/// Takes the last edge past 2^32, where ages wrap.
+const MOST_SHIFT: u8 = 8;
+/// A curve is stored in steps of this many to the octave, below its peak.
+const STEPS_PER_OCTAVE: f32 = 12.0;
+
+/// Geometric buckets of age, counted in requests. They move outward as the cache grows.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Horizon {
+    shift: u8,
+    starts: PerBucket,
+    widths: PerBucket,
+}
+
+impl Horizon {
+    pub fn new(shift: u8) -> Self {
+        let edge = |bucket: usize| match bucket {
+            0 => 0.0,
+            _ => {
+                exp2(FIRST_EDGE_LOG + OCTAVES_PER_BUCKET * (bucket - 1 + usize::from(shift)) as f32)
+            }
+        };
+        let widths = std::array::from_fn(|bucket| edge(bucket + 1) - edge(bucket));
+        Self { shift, starts: std::array::from_fn(edge), widths }
+    }
+
+    /// How far the buckets have moved outward, in octaves.
+    #[inline]
+    pub fn octaves(&self) -> f32 {
+        f32::from(self.shift) * OCTAVES_PER_BUCKET
+    }
+
+    /// The neighbouring horizon, if it suits a cache that holds objects to about this age better.
+    pub fn refit(&self, age: f32) -> Option<Self> {
+        let last_start = self.starts[BUCKETS - 1];
+        if age * 4.0 > last_start && self.shift < MOST_SHIFT {
+            Some(Self::new(self.shift + 1))
+        } else {
+            (age * 64.0 < last_start && self.shift > 0).then(|| Self::new(self.shift - 1))
+        }
+    }
+
+    /// An age in buckets, with a fraction.
+    #[inline]
+    pub fn position(&self, age: u32) -> f32 {
+        let first = age as f32 / self.widths[0];
+        at_most(first, 1.0) + log2(at_least(first, 1.0)) * (1.0 / OCTAVES_PER_BUCKET)
+    }
+
+    /// The share of each bucket that lies below `age`, and a 1 in the bucket that holds it.
+    #[inline(always)]
+    pub fn exposure(&self, age: f32) -> (PerBucket, PerBucket) {
+        let (mut shares, mut holds) = ([0.0; BUCKETS], [0.0; BUCKETS]);
+        for bucket in 0..BUCKETS {
+            let share = (age - self.starts[bucket]) / self.widths[bucket];
+            shares[bucket] = at_most(at_least(share, 0.0), 1.0);
+            holds[bucket] = if (share > 0.0) & (share <= 1.0) { 1.0 } else { 0.0 };
+        }
+        (shares, holds)
+    }
+
+    /// The best hits per unit of time held, from the start of each bucket, over all times to give up.
+    ///
+    /// `rates` are the returns expected in each bucket, were the object to wait through all of it.
+    #[inline(always)]
+    pub fn curve(&self, rates: &PerBucket) -> Curve {
+        let (mut survives, mut returns, mut held) =
+            ([0.0; BUCKETS], [0.0; BUCKETS], [0.0; BUCKETS]);
+        for (bucket, &rate) in rates.iter().enumerate() {
+            // The series for e^rate keeps the chance of a return exact where it is tiny.
+            let series = 1.0 + rate * (0.5 + rate * (1.0 / 6.0 + rate * (1.0 / 24.0)));
+            survives[bucket] = 1.0 / (1.0 + rate * series);
+            returns[bucket] = rate * series * survives[bucket];
+            held[bucket] = self.widths[bucket] * series * survives[bucket];
+        }
+        // Holding on into the next bucket pays if the best plan from there beats this bucket alone.
+        for bucket in (0..BUCKETS - 1).rev() {
+            let pays = returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1];
+            let carried = std::hint::select_unpredictable(pays, survives[bucket], 0.0);
+            returns[bucket] += carried * returns[bucket + 1];
+            held[bucket] += carried * held[bucket + 1];
+        }
+        let mut worths = [0.0; BUCKETS];
+        for bucket in 0..BUCKETS {
+            worths[bucket] = log2(returns[bucket] / held[bucket]);
+        }
+        Curve::new(&worths)
+    }
+
+    /// The chance of a return between `age` and the end of the last bucket.
+    pub fn return_chance(&self, rates: &PerBucket, age: u32) -> f32 {
+        let (passed, _) = self.exposure(age as f32);
+        let expected: f32 =
+            rates.iter().zip(passed).map(|(rate, passed)| rate * (1.0 - passed)).sum();
+        1.0 - libm::expf(-expected)
+    }
+}
+
+/// Log worth at the start of each bucket.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Curve {
+    peak: f32,
+    drops: [u8; BUCKETS],
+}
+
+impl Curve {
+    #[inline(always)]
+    fn new(worths: &PerBucket) -> Self {
+        let mut peaks = *worths;
+        for half in [8, 4, 2, 1] {
+            for at in 0..half {
+                peaks[at] = at_least(peaks[at], peaks[at + half]);
+            }
+        }
+        let mut drops = [0; BUCKETS];
+        for (drop, worth) in drops.iter_mut().zip(worths) {
+            *drop = round(at_most((peaks[0] - worth) * STEPS_PER_OCTAVE, 255.0)).1 as u8;
+        }
+        Self { peak: peaks[0], drops }
+    }
+
+    /// A bucket's worth is placed at its middle, since its rate is the mean over all of it.
+    ///
+    /// Past the last bucket, worth is taken to fall as 1/age.
+    #[inline]
+    pub fn at(&self, position: f32) -> f32 {
+        let position = at_least(position - 0.5, 0.0);
+        let bucket = (round(position - 0.499).1 as usize).min(BUCKETS - 1);
+        let here = f32::from(self.drops[bucket]);
+        let beyond = here + OCTAVES_PER_BUCKET * STEPS_PER_OCTAVE;
+        let next = self.drops.get(bucket + 1).map_or(beyond, |&drop| f32::from(drop));
+        self.peak - (here + (next - here) * (position - bucket as f32)) * (1.0 / STEPS_PER_OCTAVE)
+    }
+}

@@ -1,0 +1,250 @@
+//! The network together with its training: when to sample, when to learn, and when to start over.
+
+use fearless_simd::{Level, dispatch};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    features::{Inputs, Past, follow},
+    horizon::{BUCKETS, Curve, Horizon, PerBucket},
+    math::{at_least, at_most, exp2},
+    network::{FIRST_LOG_RATE, Optimizer, Weights},
+    samples::Samples,
+};
+use crate::policy::{Health, parts::Random};
+
+const BATCH: usize = 32;
+/// Steps of training before the network is trusted.
+const TRUSTED_AFTER: u32 = 16;
+/// Requests between steps, once the model has matured.
+const LONGEST_PAUSE: u32 = 256;
+const FIRST_STEP: f32 = 0.007;
+const LEAST_STEP: f32 = 0.002;
+/// A network whose loss is this far above an untrained one's has diverged.
+const MOST_REGRET: f32 = 4.0;
+
+const LARGE_TIMES_MEAN: f32 = 3.0;
+const SPAN_TIMES_REACH: f32 = 6.0;
+const HOT_REQUESTS: f32 = 16.0;
+
+/// No return is ever ruled out, so that a tiny object is not given up for a trifle.
+const LEAST_RATE: f32 = 0.0005;
+/// The rate to hope for at ages that the cache is too young to have seen. Without it, a young cache
+/// evicts everything old and so never profits from the first long cycle.
+const UNSEEN_RATE: f32 = 0.25;
+
+#[derive(Serialize, Deserialize)]
+pub struct Model {
+    pub horizon: Horizon,
+    /// The moving average of the weights in training, which is steadier than they are.
+    weights: Box<Weights>,
+    /// Allocated with the first step, so that an idle cache stays small.
+    training: Option<Box<Training>>,
+    samples: Samples,
+    /// Moving averages over the requests.
+    mean_size: f32,
+    large_share: f32,
+    /// Counts requests, and the objects of [`Self::adopt`].
+    clock: u64,
+    requests: u64,
+    random: Random,
+    steps: u32,
+    /// Rates added to every prediction, for what the network cannot know.
+    doubts: PerBucket,
+    until_step: u32,
+    /// Changes when curves from earlier weights should be computed again. Never 0.
+    pub edition: u16,
+    next_edition_at: u32,
+    resets: u64,
+    #[serde(skip, default = "Level::new")]
+    pub level: Level,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Training {
+    weights: Weights,
+    optimizer: Optimizer,
+    /// A moving average of the loss per sample, less that of the untrained network.
+    regret: f32,
+}
+
+impl Model {
+    pub fn new(most_samples: usize, seed: u64) -> Self {
+        let mut random = Random::new(seed);
+        Self {
+            horizon: Horizon::new(0),
+            weights: Weights::new(&mut random),
+            training: None,
+            samples: Samples::new(most_samples),
+            mean_size: 0.0,
+            large_share: 0.0,
+            clock: 0,
+            requests: 0,
+            random,
+            steps: 0,
+            doubts: [0.0; BUCKETS],
+            until_step: 2 * BATCH as u32,
+            edition: 1,
+            next_edition_at: 0,
+            resets: 0,
+            level: Level::new(),
+        }
+    }
+
+    /// The low bits of the clock, which are enough for an age.
+    #[inline]
+    pub fn now(&self) -> u32 {
+        self.clock as u32
+    }
+
+    #[inline]
+    pub fn tick(&mut self) -> u32 {
+        self.clock += 1;
+        self.now()
+    }
+
+    /// The time to give an object that arrives with no history.
+    ///
+    /// Until there are samples to mislead, each such object gets a moment of its own, so that the order
+    /// in which a `Sync` or an earlier policy hands them over is kept.
+    pub fn adopt(&mut self) -> u32 {
+        if self.training.is_none() { self.tick() } else { self.now() }
+    }
+
+    #[inline]
+    pub fn is_trusted(&self) -> bool {
+        self.steps >= TRUSTED_AFTER
+    }
+
+    pub fn health(&self) -> Health {
+        Health { falling_back: self.resets > 0 && !self.is_trusted(), resets: self.resets }
+    }
+
+    #[inline(never)]
+    pub fn curve(&self, inputs: &Inputs) -> Curve {
+        dispatch!(self.level, _ => {
+            let mut rates = self.weights.forward(inputs).rates();
+            for (rate, doubt) in rates.iter_mut().zip(self.doubts) {
+                *rate += doubt;
+            }
+            self.horizon.curve(&rates)
+        })
+    }
+
+    pub fn return_chance(&self, inputs: &Inputs, last: u32) -> Option<f32> {
+        let rates = self.weights.forward(inputs).rates();
+        self.is_trusted().then(|| self.horizon.return_chance(&rates, self.now().wrapping_sub(last)))
+    }
+
+    /// Learns from a request. `reach` is about the age to which the cache holds objects.
+    #[inline(always)]
+    pub fn learn(&mut self, tag: u32, past: &mut Past, inputs: &Inputs, size: u64, reach: f32) {
+        if past.is_sampled || past.count == 1 {
+            self.samples.close(tag, past.last);
+        }
+        self.requests += 1;
+        let weight = 1.0 / self.requests.min(65_536) as f32;
+        follow(&mut self.mean_size, size as f32, weight);
+        let is_large = size as f32 > LARGE_TIMES_MEAN * self.mean_size;
+        follow(&mut self.large_share, f32::from(is_large), weight);
+        // Thinned so that each ring spans many times the reach. Hot keys are never victims, so they are
+        // thinned further. Neither depends on what happens next, so neither biases the rates.
+        let share = if is_large { self.large_share } else { 1.0 - self.large_share };
+        let chance =
+            at_most(self.samples.limit(is_large) as f32 / (SPAN_TIMES_REACH * reach * share), 1.0);
+        past.is_sampled =
+            self.random.unit() * at_least(past.frequency() / HOT_REQUESTS, 1.0) < chance;
+        if past.is_sampled {
+            self.samples.open(tag, *inputs, past.last, is_large);
+        }
+        self.until_step -= 1;
+        if self.until_step == 0 {
+            self.step(past.last, reach);
+        }
+    }
+
+    #[inline(never)]
+    fn step(&mut self, now: u32, reach: f32) {
+        if let Some(horizon) = self.horizon.refit(reach) {
+            let outward = horizon.octaves() > self.horizon.octaves();
+            self.weights.shift_outputs(outward);
+            self.training.iter_mut().for_each(|training| training.weights.shift_outputs(outward));
+            (self.horizon, self.next_edition_at) = (horizon, 0);
+        }
+        let regret = dispatch!(self.level, _ => self.train(now));
+        self.steps = self.steps.saturating_add(1);
+        if regret.is_nan() || regret > MOST_REGRET {
+            self.reset();
+        }
+        // Often at first, when there is most to learn.
+        self.until_step = (2 + self.steps / 20).min(LONGEST_PAUSE);
+        if self.steps >= self.next_edition_at {
+            self.publish(reach);
+        }
+    }
+
+    /// Starts a new edition: often while the model changes fast, then about every eight reaches.
+    fn publish(&mut self, reach: f32) {
+        self.edition = self.edition.wrapping_add(1).max(1);
+        let (seen, _) = self.horizon.exposure(self.requests as f32 / 2.0);
+        self.doubts = seen.map(|seen| LEAST_RATE + (1.0 - seen) * UNSEEN_RATE);
+        let pause =
+            (self.steps / 4).clamp(8, (8.0 * reach / LONGEST_PAUSE as f32).max(256.0) as u32);
+        self.next_edition_at = self.steps.saturating_add(pause);
+    }
+
+    /// One batch on the piecewise-exponential likelihood, censored at `now`. Returns the regret.
+    #[inline(always)]
+    fn train(&mut self, now: u32) -> f32 {
+        let training = self.training.get_or_insert_with(|| {
+            let weights = (*self.weights).clone();
+            Box::new(Training { weights, optimizer: Optimizer::default(), regret: 0.0 })
+        });
+        // Drawn first, so that the reads from memory overlap.
+        let places: [_; BATCH] = std::array::from_fn(|_| self.samples.draw(&mut self.random));
+        let drawn = places.map(|sample| sample.copied());
+        let mut batch = Vec::with_capacity(BATCH);
+        let mut regrets = [0.0; BUCKETS];
+        let first_rate = exp2(FIRST_LOG_RATE);
+        for sample in drawn.iter().flatten() {
+            let age = if sample.gap > 0 { sample.gap } else { now.wrapping_sub(sample.taken) };
+            let (exposure, holds) = self.horizon.exposure(age as f32);
+            let pass = training.weights.forward(&sample.inputs);
+            let mut errors = pass.rates();
+            for bucket in 0..BUCKETS {
+                let (rate, returned) = (errors[bucket], holds[bucket] * f32::from(sample.gap > 0));
+                let surprise = (FIRST_LOG_RATE - pass.log_rates[bucket]) * std::f32::consts::LN_2;
+                // The product with zero carries a NaN or an infinity through to the regret.
+                regrets[bucket] += (rate - first_rate) * exposure[bucket]
+                    + returned * at_least(surprise, -6.0)
+                    + 0.0 * surprise;
+                errors[bucket] = at_most(rate * exposure[bucket] - returned, 4.0);
+            }
+            batch.push((pass, errors));
+        }
+        let gradient = training.weights.gradient(&batch);
+        let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), LEAST_STEP);
+        training.optimizer.step(&mut training.weights, gradient, rate);
+        self.weights.blend(&training.weights, at_least(8.0 / (8.0 + self.steps as f32), 0.03));
+        training.regret += (regrets.iter().sum::<f32>() / BATCH as f32 - training.regret) / 64.0;
+        training.regret
+    }
+
+    /// Throws away weights that have gone wrong. The samples stay, so relearning is quick.
+    #[cold]
+    fn reset(&mut self) {
+        self.weights = Weights::new(&mut self.random);
+        (self.training, self.steps, self.next_edition_at) = (None, 0, 0);
+        self.resets += 1;
+    }
+
+    #[cfg(test)]
+    pub fn set_clock(&mut self, clock: u64) {
+        self.clock = clock;
+    }
+
+    #[cfg(test)]
+    pub fn poison(&mut self, value: f32) {
+        self.weights.poison(value);
+        self.training.iter_mut().for_each(|training| training.weights.poison(value));
+    }
+}

@@ -1,0 +1,205 @@
+//! One hidden layer, from a request's inputs to its rate of return in each bucket of age.
+//!
+//! The loops are plain, and the caller compiles them for each instruction set. Every sum runs in a
+//! fixed order with no fused multiply-add, so all machines compute the same bits.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    features::{INPUT_STEP, INPUTS, Inputs},
+    horizon::{BUCKETS, PerBucket},
+    math::{at_least, at_most, exp2},
+};
+use crate::policy::parts::Random;
+
+const HIDDEN: usize = 32;
+/// Bounds on a rate's logarithm.
+const LEAST_LOG_RATE: f32 = -18.0;
+const MOST_LOG_RATE: f32 = 5.0;
+pub const FIRST_LOG_RATE: f32 = -3.5;
+/// The share of one bucket's step that carries on into the next.
+const CARRY: f32 = 0.7;
+const WEIGHT_DECAY: f32 = 0.05;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[repr(align(64))]
+pub struct Weights {
+    /// The first input is constant, so its row is the hidden layer's bias.
+    inner: [[f32; HIDDEN]; INPUTS],
+    outer: [PerBucket; HIDDEN],
+    bias: PerBucket,
+}
+
+/// The activations of one forward pass.
+pub struct Pass {
+    inputs: [f32; INPUTS],
+    hidden: [f32; HIDDEN],
+    pub log_rates: PerBucket,
+}
+
+impl Pass {
+    #[inline(always)]
+    pub fn rates(&self) -> PerBucket {
+        let mut rates = self.log_rates;
+        for rate in &mut rates {
+            *rate = exp2(at_most(at_least(*rate, LEAST_LOG_RATE), MOST_LOG_RATE));
+        }
+        rates
+    }
+}
+
+#[inline(always)]
+fn add_scaled<const N: usize>(sum: &mut [f32; N], factor: f32, row: &[f32; N]) {
+    for (sum, value) in sum.iter_mut().zip(row) {
+        *sum += factor * value;
+    }
+}
+
+/// `vector x rows`, in two sums so that one addition need not wait for the last.
+#[inline(always)]
+fn multiply<const N: usize>(vector: &[f32], rows: &[[f32; N]]) -> [f32; N] {
+    let (mut even, mut odd) = ([0.0; N], [0.0; N]);
+    for (factors, rows) in vector.as_chunks::<2>().0.iter().zip(rows.as_chunks::<2>().0) {
+        add_scaled(&mut even, factors[0], &rows[0]);
+        add_scaled(&mut odd, factors[1], &rows[1]);
+    }
+    add_scaled(&mut even, 1.0, &odd);
+    even
+}
+
+impl Weights {
+    pub fn new(random: &mut Random) -> Box<Self> {
+        let mut weights = Box::new(Self { bias: [FIRST_LOG_RATE; BUCKETS], ..Self::default() });
+        weights.inner.as_flattened_mut().fill_with(|| 0.6 * (random.unit() - 0.5));
+        weights
+    }
+
+    #[inline(always)]
+    pub fn forward(&self, bytes: &Inputs) -> Pass {
+        let mut inputs = [0.0; INPUTS];
+        for (input, &byte) in inputs.iter_mut().zip(bytes) {
+            *input = f32::from(byte) * INPUT_STEP;
+        }
+        let mut hidden = multiply(&inputs, &self.inner);
+        for level in &mut hidden {
+            *level = at_least(*level, 0.0);
+        }
+        let mut log_rates = multiply(&hidden, &self.outer);
+        add_scaled(&mut log_rates, 1.0, &self.bias);
+        Pass { inputs, hidden, log_rates }
+    }
+
+    /// The gradient of a batch, given each pass's error in the log rates.
+    #[inline(always)]
+    pub fn gradient(&self, batch: &[(Pass, PerBucket)]) -> Self {
+        let mut transposed = [[0.0; HIDDEN]; BUCKETS];
+        for (unit, row) in self.outer.iter().enumerate() {
+            for (bucket, &weight) in row.iter().enumerate() {
+                transposed[bucket][unit] = weight;
+            }
+        }
+        let mut gradient = Self::default();
+        for (pass, errors) in batch {
+            let mut inner_errors = multiply(errors, &transposed);
+            for (error, &level) in inner_errors.iter_mut().zip(&pass.hidden) {
+                *error = if level > 0.0 { *error } else { 0.0 };
+            }
+            for (row, &input) in gradient.inner.iter_mut().zip(&pass.inputs) {
+                add_scaled(row, input, &inner_errors);
+            }
+            for (row, &level) in gradient.outer.iter_mut().zip(&pass.hidden) {
+                add_scaled(row, level, errors);
+            }
+            add_scaled(&mut gradient.bias, 1.0, errors);
+        }
+        gradient
+    }
+
+    /// Keeps each output with its ages when the buckets move by one.
+    pub fn shift_outputs(&mut self, outward: bool) {
+        for row in self.outer.iter_mut().chain([&mut self.bias]) {
+            if outward { row.copy_within(1.., 0) } else { row.copy_within(..BUCKETS - 1, 1) }
+        }
+    }
+
+    #[inline(always)]
+    pub fn blend(&mut self, other: &Self, share: f32) {
+        for (ours, theirs) in self.parts_mut().into_iter().zip(other.parts()) {
+            for (a, b) in ours.iter_mut().zip(theirs) {
+                *a += share * (b - *a);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn parts(&self) -> [&[f32]; 3] {
+        [self.inner.as_flattened(), self.outer.as_flattened(), &self.bias]
+    }
+
+    #[inline(always)]
+    fn parts_mut(&mut self) -> [&mut [f32]; 3] {
+        [self.inner.as_flattened_mut(), self.outer.as_flattened_mut(), &mut self.bias]
+    }
+
+    #[inline(always)]
+    fn output_rows(&mut self) -> impl Iterator<Item = &mut PerBucket> {
+        self.outer.iter_mut().chain([&mut self.bias])
+    }
+
+    #[cfg(test)]
+    pub fn poison(&mut self, value: f32) {
+        self.outer.as_flattened_mut().fill(value);
+    }
+}
+
+/// Adam, over the differences between neighbouring buckets.
+///
+/// A step in one bucket carries on into the older ones. So ages that the cache has not lived to see
+/// inherit what the younger ones have learned.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Optimizer {
+    mean: Weights,
+    square: Weights,
+    steps: u32,
+}
+
+impl Optimizer {
+    #[inline(always)]
+    pub fn step(&mut self, weights: &mut Weights, mut gradient: Weights, rate: f32) {
+        for row in gradient.output_rows() {
+            for bucket in (1..BUCKETS).rev() {
+                row[bucket - 1] += CARRY * row[bucket];
+            }
+        }
+        self.steps = self.steps.saturating_add(1);
+        // Plain averages at first, which is what Adam's bias correction amounts to.
+        let fresh = 1.0 / self.steps as f32;
+        let (to_mean, to_square) = (at_least(fresh, 0.1), at_least(fresh, 0.005));
+        let moments = self.mean.parts_mut().into_iter().zip(self.square.parts_mut());
+        for ((means, squares), steps) in moments.zip(gradient.parts_mut()) {
+            for ((mean, square), step) in means.iter_mut().zip(squares).zip(steps) {
+                // The tiny terms keep idle weights' moments out of the slow subnormal range.
+                *mean += to_mean * (*step - *mean + 1e-15);
+                *square += to_square * (*step * *step - *square + 1e-4);
+                *step = rate * *mean / square.sqrt();
+            }
+        }
+        for row in gradient.output_rows() {
+            for bucket in 1..BUCKETS {
+                row[bucket] += CARRY * row[bucket - 1];
+            }
+            // What is carried makes a step larger, so each is halved.
+            for step in row {
+                *step *= 0.5;
+            }
+        }
+        let keep = 1.0 - rate * WEIGHT_DECAY;
+        for ((weights, steps), keep) in
+            weights.parts_mut().into_iter().zip(gradient.parts()).zip([keep, keep, 1.0])
+        {
+            for (weight, step) in weights.iter_mut().zip(steps) {
+                *weight = *weight * keep - step + 1e-20;
+            }
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! A compact, forgetful map, for history that outlives eviction.
+
+use serde::{Deserialize, Serialize};
+
+const WAYS: usize = 7;
+const EMPTY: u32 = 0;
+
+/// Half a cache line, so that a lookup of an unknown key reads nothing else.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[repr(align(32))]
+struct Set {
+    tags: [u32; WAYS],
+    next_to_go: u32,
+}
+
+impl Set {
+    #[inline]
+    fn find(&self, tag: u32) -> Option<usize> {
+        let matches =
+            (0..WAYS).fold(0u32, |bits, way| bits | u32::from(self.tags[way] == tag) << way);
+        (matches != 0).then_some(matches.trailing_zeros() as usize)
+    }
+}
+
+/// A set-associative table keyed by 32 bits of a fingerprint. A full set drops its entries in turn.
+///
+/// Two keys may share a tag, and so a history. That costs a little accuracy and nothing else.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Memo<V> {
+    sets: Vec<Set>,
+    values: Vec<V>,
+    len: usize,
+}
+
+/// The part of a fingerprint that a [`Memo`] keeps.
+#[inline]
+pub fn tag(fingerprint: u64) -> u32 {
+    (fingerprint as u32).max(EMPTY + 1)
+}
+
+impl<V: Copy + Default> Memo<V> {
+    #[inline]
+    pub fn get(&self, tag: u32) -> Option<V> {
+        let (set, way) = self.locate(tag)?;
+        Some(self.values[set * WAYS + way])
+    }
+
+    /// Finds a value, or stores the default as [`Self::put`] would.
+    #[inline]
+    pub fn get_or_default(&mut self, tag: u32, limit: usize) -> &mut V {
+        let at = match self.locate(tag) {
+            Some((set, way)) => set * WAYS + way,
+            None => {
+                self.fit(limit);
+                self.place(tag, V::default())
+            }
+        };
+        &mut self.values[at]
+    }
+
+    #[inline]
+    pub fn take(&mut self, tag: u32) -> Option<V> {
+        let (set, way) = self.locate(tag)?;
+        self.sets[set].tags[way] = EMPTY;
+        self.len -= 1;
+        Some(self.values[set * WAYS + way])
+    }
+
+    /// Stores a value. The table grows with use, and holds about `limit` entries at most.
+    #[inline]
+    pub fn put(&mut self, tag: u32, value: V, limit: usize) {
+        self.fit(limit);
+        self.place(tag, value);
+    }
+
+    /// Whether a few thousand more entries could make the table rebuild itself.
+    pub fn is_about_to_grow(&self, limit: usize) -> bool {
+        self.must_grow(self.len + 4096, limit + 4096)
+    }
+
+    #[inline]
+    fn must_grow(&self, len: usize, limit: usize) -> bool {
+        let room = self.values.len();
+        len * 2 >= room && room + room / 4 < limit.max(WAYS)
+    }
+
+    #[inline]
+    fn fit(&mut self, limit: usize) {
+        let room = self.values.len();
+        if self.must_grow(self.len, limit) {
+            self.rebuild((room * 2).max(WAYS * 4).min(limit));
+        } else if room > 2 * limit.max(WAYS) {
+            self.rebuild(limit);
+        }
+    }
+
+    #[inline]
+    fn set_of(&self, tag: u32) -> usize {
+        ((u64::from(tag) * self.sets.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn locate(&self, tag: u32) -> Option<(usize, usize)> {
+        let set = self.set_of(tag);
+        Some((set, self.sets.get(set)?.find(tag)?))
+    }
+
+    #[inline]
+    fn place(&mut self, tag: u32, value: V) -> usize {
+        let at = self.set_of(tag);
+        let set = &mut self.sets[at];
+        let way = set.find(tag).or_else(|| set.find(EMPTY)).unwrap_or_else(|| {
+            set.next_to_go = (set.next_to_go + 1) % WAYS as u32;
+            set.next_to_go as usize
+        });
+        self.len += usize::from(set.tags[way] == EMPTY);
+        set.tags[way] = tag;
+        self.values[at * WAYS + way] = value;
+        at * WAYS + way
+    }
+
+    #[cold]
+    fn rebuild(&mut self, room: usize) {
+        let sets = room.div_ceil(WAYS).max(1);
+        let values = vec![V::default(); sets * WAYS];
+        let old =
+            std::mem::replace(self, Self { sets: vec![Set::default(); sets], values, len: 0 });
+        let tags = old.sets.iter().flat_map(|set| set.tags);
+        for (tag, value) in tags.zip(old.values).filter(|&(tag, _)| tag != EMPTY) {
+            self.place(tag, value);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::{fingerprint, parts::tag};
+
+    #[test]
+    fn it_keeps_recent_entries_within_its_limit() {
+        let tag = |n: u32| tag(fingerprint(&n.to_le_bytes()));
+        let mut memo = Memo::default();
+        (0..100_000).for_each(|n| memo.put(tag(n), n, 1000));
+        assert!(memo.values.len() <= 1000 + WAYS);
+        assert!((99_900..100_000).all(|n| memo.get(tag(n)) == Some(n)));
+        assert_eq!(memo.take(tag(99_999)), Some(99_999));
+        assert_eq!(memo.get(tag(99_999)), None);
+    }
+}
