@@ -1,3 +1,5 @@
 //! evictd decides what caches keep.
 
 mod policy;
+
+mod cache;

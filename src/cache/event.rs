@@ -1,0 +1,86 @@
+//! What goes into a cache.
+
+use serde::{Deserialize, Serialize};
+
+pub const MAX_KEY_BYTES: usize = 16 << 10;
+pub const MAX_SIZE_BYTES: u64 = 1 << 48;
+/// Beyond the year 10000. It catches microseconds, which would pin the clock for good.
+pub const MAX_TIME_MS: u64 = 1 << 48;
+
+/// A value that breaks a limit.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field} {rule}")]
+pub struct Invalid {
+    pub field: String,
+    pub rule: &'static str,
+}
+
+impl Invalid {
+    /// Names the list item that the field belongs to.
+    pub fn within(self, list: &str, index: usize) -> Self {
+        Self { field: format!("{list}[{index}].{}", self.field), ..self }
+    }
+}
+
+/// What a proxy saw.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    Hit,
+    Miss,
+    Uncacheable,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// A request, which the cache decides.
+    #[default]
+    Access,
+    /// A request that a proxy has served. It never changes residency.
+    Reported(Outcome),
+    Stored,
+    Removed,
+}
+
+/// Zero means unknown in every number.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Event<'a> {
+    pub kind: Kind,
+    #[serde(with = "serde_bytes")]
+    pub key: &'a [u8],
+    pub size_bytes: u64,
+    pub time_ms: u64,
+    pub fetch_ms: u32,
+    pub content_type: &'a str,
+    pub ttl_ms: u64,
+    pub hops: u32,
+    pub held_elsewhere: bool,
+}
+
+impl<'a> Event<'a> {
+    pub fn access(key: &'a [u8], size_bytes: u64) -> Self {
+        Self { key, size_bytes, ..Self::default() }
+    }
+
+    /// A cache must only be given events that pass.
+    #[inline]
+    pub fn check(&self) -> Result<(), Invalid> {
+        let (field, rule) = if self.key.is_empty() || self.key.len() > MAX_KEY_BYTES {
+            ("key", "must be 1 to 16384 bytes; send a hash of a longer key")
+        } else if self.size_bytes > MAX_SIZE_BYTES {
+            ("size_bytes", "must be at most 2^48")
+        } else if self.time_ms > MAX_TIME_MS {
+            ("time_unix_ms", "must be at most 2^48; send milliseconds, or 0 for now")
+        } else {
+            return Ok(());
+        };
+        Err(Invalid { field: field.into(), rule })
+    }
+}
+
+/// The answer to one event.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Decision {
+    Hit,
+    Store,
+    Bypass,
+}

@@ -1,0 +1,184 @@
+//! The residents: a slab of entries, found by key.
+
+use std::hash::{BuildHasher, Hasher};
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
+
+use super::keys::Keys;
+use crate::policy::Slot;
+
+const SIZE_BITS: u32 = 49;
+
+/// What the cache knows of a resident, beyond its key.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Object {
+    pub size_bytes: u64,
+    /// When it was last requested, or else stored.
+    pub last_ms: u64,
+    pub fetch_ms: u32,
+    /// Requests during this stay, counting the one that it was stored for.
+    pub count: u32,
+}
+
+/// Two to a cache line.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(align(32))]
+struct Entry {
+    /// The key's length above the object's size. A vacant entry has no key.
+    len_and_size: u64,
+    last_ms: u64,
+    fetch_ms: u32,
+    count: u32,
+    /// Kept so that growing the table and removing an entry need not read the key.
+    hash: u32,
+    key_at: u32,
+}
+
+impl Entry {
+    #[inline]
+    fn key_len(&self) -> usize {
+        (self.len_and_size >> SIZE_BITS) as usize
+    }
+}
+
+/// Widens a hash for hashbrown, which takes buckets from the low bits and tags from the high ones.
+#[inline]
+pub fn spread(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+}
+
+#[derive(Debug, Default)]
+pub struct Index {
+    table: HashTable<Slot>,
+    entries: Vec<Entry>,
+    vacant: Vec<Slot>,
+    keys: Keys,
+    /// Secret, since keys come from strangers. Nothing that is decided depends on it.
+    hasher: RandomState,
+}
+
+impl Index {
+    /// Memory per resident beyond its key, with the table at its average load.
+    pub const BYTES_PER_RESIDENT: u64 = size_of::<Entry>() as u64 + 12;
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u32 {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(key);
+        let hash = hasher.finish();
+        (hash ^ hash >> 32) as u32
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[u8], hash: u32) -> Option<Slot> {
+        self.table.find(spread(hash), |&slot| self.key(slot) == key).copied()
+    }
+
+    pub fn slot_of(&self, key: &[u8]) -> Option<Slot> {
+        self.find(key, self.hash(key))
+    }
+
+    /// Adds a key that is absent.
+    #[inline]
+    pub fn insert(&mut self, key: &[u8], hash: u32, object: Object) -> Slot {
+        if self.keys.is_sparse() {
+            self.compact_keys();
+        }
+        let slot = self.vacant.pop().unwrap_or_else(|| {
+            self.entries.push(Entry::default());
+            self.entries.len() as Slot - 1
+        });
+        let len_and_size = (key.len() as u64) << SIZE_BITS;
+        let key_at = self.keys.add(key);
+        self.entries[slot as usize] = Entry { len_and_size, hash, key_at, ..Entry::default() };
+        self.set(slot, object);
+        self.table.insert_unique(spread(hash), slot, |&at| spread(self.entries[at as usize].hash));
+        slot
+    }
+
+    #[inline]
+    pub fn remove(&mut self, slot: Slot) {
+        let entry = std::mem::take(&mut self.entries[slot as usize]);
+        if let Ok(found) = self.table.find_entry(spread(entry.hash), |&other| other == slot) {
+            found.remove();
+        }
+        self.keys.release(entry.key_at, entry.key_len());
+        self.vacant.push(slot);
+    }
+
+    #[inline]
+    pub fn get(&self, slot: Slot) -> Object {
+        let Entry { len_and_size, last_ms, fetch_ms, count, .. } = self.entries[slot as usize];
+        Object { size_bytes: len_and_size % (1 << SIZE_BITS), last_ms, fetch_ms, count }
+    }
+
+    #[inline]
+    pub fn set(&mut self, slot: Slot, Object { size_bytes, last_ms, fetch_ms, count }: Object) {
+        let entry = &mut self.entries[slot as usize];
+        let len_and_size = (entry.key_len() as u64) << SIZE_BITS | size_bytes;
+        *entry = Entry { len_and_size, last_ms, fetch_ms, count, ..*entry };
+    }
+
+    #[inline]
+    pub fn key(&self, slot: Slot) -> &[u8] {
+        let entry = &self.entries[slot as usize];
+        self.keys.get(entry.key_at, entry.key_len())
+    }
+
+    #[inline]
+    pub fn hash_of(&self, slot: Slot) -> u32 {
+        self.entries[slot as usize].hash
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// One more than the highest slot ever used.
+    pub fn slot_limit(&self) -> Slot {
+        self.entries.len() as Slot
+    }
+
+    pub fn is_occupied(&self, slot: Slot) -> bool {
+        self.entries.get(slot as usize).is_some_and(|entry| entry.key_len() > 0)
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + '_ {
+        (0..self.slot_limit()).filter(|&slot| self.is_occupied(slot))
+    }
+
+    /// Free slots, the last of which is used next.
+    pub fn vacant(&self) -> &[Slot] {
+        &self.vacant
+    }
+
+    /// Appends a slot that is neither occupied nor yet offered for use.
+    pub fn skip_slot(&mut self) {
+        self.entries.push(Entry::default());
+    }
+
+    /// Offers the skipped slots for use.
+    pub fn set_vacant(&mut self, vacant: Vec<Slot>) {
+        self.vacant = vacant;
+    }
+
+    pub fn key_bytes(&self) -> u64 {
+        self.keys.live_bytes() as u64
+    }
+
+    /// Inserts that fit before the table is rebuilt.
+    pub fn headroom(&self) -> usize {
+        self.table.capacity() - self.table.len()
+    }
+
+    #[cold]
+    fn compact_keys(&mut self) {
+        let old = std::mem::take(&mut self.keys);
+        for entry in self.entries.iter_mut().filter(|entry| entry.key_len() > 0) {
+            entry.key_at = self.keys.add(old.get(entry.key_at, entry.key_len()));
+        }
+    }
+}

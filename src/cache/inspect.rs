@@ -1,0 +1,135 @@
+//! Questions that change nothing.
+
+use super::{Cache, Config, Deadlines, Event, Index, Kind, Object, Stats};
+use crate::policy::{Health, Recall};
+
+/// A cache this small does anything quickly.
+const SMALL_CACHE: usize = 16_384;
+/// Events or evictions that take about a millisecond.
+const BRIEF_WORK: usize = 2048;
+/// A policy's fixed memory fills at about this rate.
+const FIXED_BYTES_PER_REQUEST: u64 = 128;
+
+/// What is known about one key.
+#[derive(Debug, Default)]
+pub struct Explanation {
+    pub resident: Option<Resident>,
+    pub recall: Recall,
+}
+
+#[derive(Debug, Default)]
+pub struct Resident {
+    pub object: Object,
+    pub expires_ms: Option<u64>,
+    /// Residents that would leave before this one.
+    pub objects_ahead: u64,
+    pub bytes_ahead: u64,
+}
+
+impl Cache {
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.stats
+    }
+
+    pub fn health(&self) -> Option<Health> {
+        self.policy.health()
+    }
+
+    pub fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        u64::try_from(self.used).unwrap_or(u64::MAX)
+    }
+
+    pub fn objects(&self) -> usize {
+        self.index.len()
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.index.slot_of(key).is_some()
+    }
+
+    /// The space that must be freed to store an object, or `None` if it could never be stored.
+    pub fn bytes_to_free_for(&self, incoming_bytes: u64) -> Option<u64> {
+        let space = if incoming_bytes == 0 { 0 } else { self.space(incoming_bytes) };
+        let is_over = self.excess(self.limits.high, space) > 0;
+        let bytes = if is_over { self.excess(self.limits.low, space) } else { 0 };
+        (space <= self.limits.high).then_some(bytes.min(self.used_bytes()))
+    }
+
+    /// Takes time in proportion to the residents.
+    pub fn explain(&self, key: &[u8]) -> Explanation {
+        let slot = self.index.slot_of(key);
+        let resident = slot.map(|slot| {
+            let ahead = self.order(self.now_ms).take_while(|&(other, _)| other != slot);
+            let (objects_ahead, bytes_ahead) =
+                ahead.fold((0, 0u64), |(objects, bytes), (other, _)| {
+                    (objects + 1, bytes.saturating_add(self.space_of(other)))
+                });
+            let expires_ms = self.deadlines.get(slot).map(|(at_ms, _)| at_ms);
+            Resident { object: self.index.get(slot), expires_ms, objects_ahead, bytes_ahead }
+        });
+        Explanation { resident, recall: self.policy.recall(key, slot) }
+    }
+
+    /// The memory that quotas count: keys, entries, and the policy's state and history.
+    pub fn memory_bytes(&self) -> u64 {
+        self.resident_memory_bytes() + self.fixed_bytes_after(0)
+    }
+
+    /// The part of the memory that grows with the residents.
+    pub fn resident_memory_bytes(&self) -> u64 {
+        self.index.len() as u64 * self.bytes_per_resident()
+            + self.index.key_bytes()
+            + self.deadlines.len() as u64 * Deadlines::BYTES_EACH
+    }
+
+    /// At least the memory that a batch would add. `look_up` makes it closer, and slower.
+    pub fn memory_to_record(&self, events: &[Event], look_up: bool) -> u64 {
+        let to_store = |event: &Event| {
+            let deadline = if event.ttl_ms > 0 { Deadlines::BYTES_EACH } else { 0 };
+            let adds = matches!(event.kind, Kind::Access | Kind::Stored)
+                && !(look_up && self.contains(event.key));
+            u64::from(adds) * (self.bytes_per_resident() + event.key.len() as u64 + deadline)
+        };
+        let requests = events.iter().filter(|event| event.kind != Kind::Removed).count() as u64;
+        events.iter().map(to_store).sum::<u64>() + self.fixed_bytes_after(requests)
+            - self.fixed_bytes_after(0)
+    }
+
+    /// The memory that changing to `config` would add.
+    pub fn memory_to_reconfigure(&self, config: &Config) -> u64 {
+        let per_resident = |config: &Config| config.policy.spec().footprint.per_resident;
+        per_resident(config).saturating_sub(per_resident(&self.config)) * self.index.len() as u64
+    }
+
+    fn fixed_bytes_after(&self, more_requests: u64) -> u64 {
+        let requests = self.stats.lifetime.requests + more_requests;
+        self.config.policy.fixed_bytes().min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
+    }
+
+    fn bytes_per_resident(&self) -> u64 {
+        Index::BYTES_PER_RESIDENT + self.config.policy.spec().footprint.per_resident
+    }
+
+    /// Whether a batch could take long enough to deserve a thread of its own.
+    pub fn may_take_long(&self, events: usize, incoming_bytes: u64) -> bool {
+        let objects = self.index.len();
+        let is_over = self.excess(self.limits.high, incoming_bytes) > 0;
+        let share_to_go = self.excess(self.limits.low, incoming_bytes) as f64 / self.used as f64;
+        let evicts_many = share_to_go * objects as f64 > BRIEF_WORK as f64;
+        let rebuilds_index = self.index.headroom() < events;
+        events > BRIEF_WORK
+            || objects > SMALL_CACHE
+                && (rebuilds_index
+                    || (is_over || self.draining) && evicts_many
+                    || objects.saturating_sub(self.limits.objects) > BRIEF_WORK
+                    || self.policy.may_take_long())
+    }
+}
