@@ -3,3 +3,5 @@
 mod policy;
 
 mod cache;
+
+mod trace;
