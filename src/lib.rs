@@ -5,3 +5,5 @@ mod policy;
 mod cache;
 
 mod trace;
+
+mod planner;

@@ -1,0 +1,76 @@
+//! Runs a trace through one cache, or through a child with a parent behind it.
+
+use std::time::{Duration, Instant};
+
+use super::{Spool, SpoolError};
+use crate::{
+    cache::{Cache, Config, Counters, Decision, Event, Victims},
+    policy::{Family, classifier::Model},
+};
+
+#[derive(Debug, Clone)]
+pub struct Job {
+    pub config: Config,
+    /// A cache that the first one's misses go to.
+    pub parent: Option<Config>,
+    /// For the first cache, whose policy must take it.
+    pub model: Option<Model>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    pub counters: Counters,
+    /// Over the child's misses.
+    pub parent: Option<Counters>,
+    /// Spent in the caches, key lookup included and reading excluded.
+    pub elapsed: Duration,
+}
+
+fn build(config: &Config) -> Cache {
+    let is_infinite = config.policy.spec().name == "infinite";
+    let capacity_bytes = if is_infinite { u64::MAX } else { config.capacity_bytes };
+    Cache::new(Config { capacity_bytes, ..config.clone() })
+}
+
+/// `progress` is told how many requests each step covered.
+pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outcome, SpoolError> {
+    let (mut child, mut parent) = (build(&job.config), job.parent.as_ref().map(build));
+    if let Some(model) = &job.model {
+        child.put_model(model.clone()).map_err(std::io::Error::other)?;
+    }
+    let is_yardstick = job.config.policy.spec().family == Family::Yardstick;
+    let mut next_uses = if is_yardstick { spool.next_uses()? } else { &[] }.iter();
+    let (mut victims, mut elapsed) = (Victims::discarded(), Duration::ZERO);
+    spool.replay(|events| {
+        let start = Instant::now();
+        for event in events {
+            if let Some(&next_use) = next_uses.next() {
+                child.foresee(next_use);
+            }
+            match &mut parent {
+                Some(parent) => ask_both(&mut child, parent, event, &mut victims),
+                None => _ = child.record(event, &mut victims),
+            }
+        }
+        elapsed += start.elapsed();
+        progress(events.len() as u64);
+    })?;
+    let counters = |cache: &Cache| cache.stats().lifetime;
+    Ok(Outcome { counters: counters(&child), parent: parent.as_ref().map(counters), elapsed })
+}
+
+/// Each level is told whether the other holds the object once the request has been served.
+#[inline(never)]
+fn ask_both(child: &mut Cache, parent: &mut Cache, event: &Event, victims: &mut Victims) {
+    let goes_up = !child.contains(event.key);
+    let upward = Event { held_elsewhere: true, ..*event };
+    if goes_up {
+        parent.record(&upward, victims);
+    }
+    let served =
+        child.record(&Event { held_elsewhere: parent.contains(event.key), ..*event }, victims);
+    if !goes_up && served.decision != Decision::Hit {
+        // The child's copy had expired.
+        parent.record(&upward, victims);
+    }
+}

@@ -1,0 +1,141 @@
+//! A trace parsed once into a temporary file, which any number of simulations can then read.
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    os::unix::fs::FileExt,
+    sync::OnceLock,
+};
+
+use foldhash::HashMap;
+
+use super::distinct::Distinct;
+use crate::{
+    cache::Event,
+    policy::{NEVER, fingerprint},
+    trace::{Source, TraceError},
+};
+
+/// Small enough to stay in the processor's cache beside the cache that is being simulated.
+const CHUNK_EVENTS: usize = 1024;
+/// Distinct objects counted exactly, in about 400 MiB.
+const EXACT_OBJECTS: usize = 14_000_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SpoolError {
+    #[error(transparent)]
+    Trace(#[from] TraceError),
+    #[error("cannot use a temporary file: {0}; set TMPDIR to a folder with room for the trace")]
+    Io(#[from] io::Error),
+}
+
+/// A workload in figures.
+#[derive(Debug, Clone, Default)]
+pub struct Summary {
+    pub requests: u64,
+    pub requested_bytes: u128,
+    pub objects: u64,
+    pub distinct_bytes: u64,
+    /// Objects requested only once.
+    pub one_timers: u64,
+    /// Whether those three were counted, not estimated.
+    pub is_exact: bool,
+    pub largest_bytes: u64,
+    pub duration_ms: u64,
+    pub has_fetch_times: bool,
+}
+
+pub struct Spool {
+    file: File,
+    chunk_bytes: Vec<usize>,
+    summary: Summary,
+    next_uses: OnceLock<io::Result<Vec<u64>>>,
+}
+
+impl Spool {
+    pub fn new(source: &mut dyn Source) -> Result<Self, SpoolError> {
+        let mut file = tempfile::tempfile()?;
+        let (mut chunk, mut chunk_bytes) = (Vec::new(), Vec::new());
+        let mut flush = |chunk: &mut Vec<u8>| {
+            chunk_bytes.push(chunk.len());
+            file.write_all(chunk).map(|()| chunk.clear())
+        };
+        let (mut summary, mut distinct) = (Summary::default(), Distinct::new(EXACT_OBJECTS));
+        let (mut first_ms, mut written) = (None, Ok(()));
+        source.read(&mut |event| {
+            summary.requests += 1;
+            summary.requested_bytes += u128::from(event.size_bytes);
+            summary.largest_bytes = summary.largest_bytes.max(event.size_bytes);
+            let elapsed_ms = event.time_ms.saturating_sub(*first_ms.get_or_insert(event.time_ms));
+            summary.duration_ms = summary.duration_ms.max(elapsed_ms);
+            summary.has_fetch_times |= event.fetch_ms > 0;
+            distinct.observe(fingerprint(event.key), event.size_bytes);
+            written = postcard::to_io(&event, &mut chunk).map(drop).map_err(io::Error::other);
+            if written.is_ok() && summary.requests.is_multiple_of(CHUNK_EVENTS as u64) {
+                written = flush(&mut chunk);
+            }
+            written.is_ok()
+        })?;
+        written?;
+        flush(&mut chunk)?;
+        let totals = distinct.totals();
+        let (objects, distinct_bytes, one_timers) =
+            (totals.objects, totals.bytes, totals.one_timers);
+        let summary = Summary {
+            objects,
+            distinct_bytes,
+            one_timers,
+            is_exact: distinct.is_exact(),
+            ..summary
+        };
+        Ok(Self { file, chunk_bytes, summary, next_uses: OnceLock::new() })
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Calls `each` with the events, a chunk at a time. Threads may do so at once.
+    pub fn replay(&self, mut each: impl FnMut(&[Event])) -> io::Result<()> {
+        let (mut buffer, mut offset) = (Vec::new(), 0);
+        for &len in &self.chunk_bytes {
+            buffer.resize(len, 0);
+            self.file.read_exact_at(&mut buffer, offset)?;
+            offset += len as u64;
+            let (mut rest, mut events) = (&buffer[..], Vec::with_capacity(CHUNK_EVENTS));
+            while !rest.is_empty() {
+                let event;
+                (event, rest) = postcard::take_from_bytes(rest).map_err(io::Error::other)?;
+                events.push(event);
+            }
+            each(&events);
+        }
+        Ok(())
+    }
+
+    /// For each request, the position of its key's next. Takes 8 bytes of memory per request.
+    pub(super) fn next_uses(&self) -> io::Result<&[u64]> {
+        let found = self.next_uses.get_or_init(|| {
+            let (mut next_uses, mut last) = (Vec::new(), HashMap::default());
+            self.replay(|events| {
+                for event in events {
+                    if let Some(before) = last.insert(fingerprint(event.key), next_uses.len()) {
+                        next_uses[before] = next_uses.len() as u64;
+                    }
+                    next_uses.push(NEVER);
+                }
+            })?;
+            Ok(next_uses)
+        });
+        found.as_deref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
+    }
+}
+
+impl Source for Spool {
+    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
+        let mut wants_more = true;
+        let replayed =
+            self.replay(|events| wants_more = wants_more && events.iter().copied().all(&mut *each));
+        replayed.map_err(|cause| TraceError::Io { path: std::env::temp_dir(), cause })
+    }
+}
