@@ -7,3 +7,5 @@ mod cache;
 mod trace;
 
 mod planner;
+
+mod tenants;

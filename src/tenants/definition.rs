@@ -1,0 +1,58 @@
+//! A cache's name and configuration.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    cache::{Config, Invalid},
+    planner::ShadowConfig,
+    policy::Family,
+};
+
+/// Names become file names and metric labels, which is why they are so plain.
+pub fn check_name(field: &str, name: &str) -> Result<(), Invalid> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    if (1..=128).contains(&name.len()) && is_plain && !name.starts_with('.') {
+        return Ok(());
+    }
+    let rule = "must be 1 to 128 characters from A-Za-z0-9._- and must not start with a dot";
+    Err(Invalid { field: field.into(), rule })
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CacheId {
+    pub tenant: String,
+    pub cache: String,
+}
+
+impl CacheId {
+    pub fn new(tenant: &str, cache: &str) -> Result<Self, Invalid> {
+        check_name("tenant", tenant)?;
+        check_name("cache", cache)?;
+        Ok(Self { tenant: tenant.into(), cache: cache.into() })
+    }
+}
+
+impl fmt::Display for CacheId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}/{}", self.tenant, self.cache)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    pub config: Config,
+    pub shadows: ShadowConfig,
+}
+
+impl Definition {
+    pub fn check(&self) -> Result<(), Invalid> {
+        if self.config.policy.spec().family == Family::Yardstick {
+            let rule =
+                "names a yardstick, which runs only in `evictd simulate`; pick an online policy";
+            return Err(Invalid { field: "config.policy".into(), rule });
+        }
+        self.config.check().and_then(|()| self.shadows.check())
+    }
+}

@@ -1,0 +1,32 @@
+//! Why a request about a cache is refused. Each message names the remedy.
+
+use super::{CacheId, StoreError};
+use crate::{cache::Invalid, policy::classifier::ModelError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("there is no cache {0}; create it with PutCache, then call Sync")]
+    NotFound(CacheId),
+    #[error("the limit of {limit} {what} is reached; {remedy}, or raise --{flag}")]
+    Quota { what: &'static str, limit: u64, remedy: &'static str, flag: &'static str },
+    #[error("one cache can track about 10 GiB of keys and entries; split it, or set max_objects")]
+    CacheFull,
+    #[error("model: {0}")]
+    Model(#[from] ModelError),
+    #[error(
+        "sequence {given} is before this writer's last, {last}; go on from there, or use a new writer_id"
+    )]
+    StaleSequence { given: u64, last: u64 },
+    #[error("expected_epoch is not the cache's, so nothing was applied; call PutCache and Sync")]
+    EpochChanged,
+    #[error("this cache runs no shadows: {0}")]
+    NoShadows(&'static str),
+    #[error("{0}; the change was not made")]
+    Store(#[from] StoreError),
+    #[error("the server is shutting down; connect again")]
+    Closed,
+    #[error("a bug broke this cache, so it was emptied under a new epoch; call Sync")]
+    Panicked,
+}

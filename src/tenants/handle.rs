@@ -1,0 +1,265 @@
+//! One cache's lock, and what can be read of the cache without it.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, Mutex, MutexGuard, TryLockError},
+};
+
+use super::{
+    CacheId, Definition, Error, Managed, Reservation, StoreError, lock, managed::Stored,
+    quota::Account, store::Store,
+};
+use crate::{
+    cache::{Cache, Counters},
+    policy::{Health, classifier::Model},
+};
+
+/// A cache as of its last change.
+#[derive(Debug, Clone)]
+pub struct Status {
+    pub definition: Arc<Definition>,
+    pub counters: Counters,
+    pub used_bytes: u64,
+    pub objects: u64,
+    pub memory_bytes: u64,
+    pub epoch: u64,
+    pub health: Option<Health>,
+    /// Rises with every change.
+    pub revision: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Open,
+    Closed,
+    Deleted,
+}
+
+struct State {
+    managed: Managed,
+    phase: Phase,
+    charged: Reservation,
+}
+
+pub struct Handle {
+    id: CacheId,
+    account: Arc<Account>,
+    state: Mutex<State>,
+    status: Mutex<Status>,
+    /// Held while the cache's files are written, and before `state`. The last revision saved.
+    files: Mutex<Option<u64>>,
+}
+
+/// The right to use a cache.
+pub struct Locked<'a> {
+    handle: &'a Handle,
+    state: MutexGuard<'a, State>,
+}
+
+fn status_of(managed: &Managed, definition: Arc<Definition>, revision: u64) -> Status {
+    let cache = managed.cache();
+    Status {
+        definition,
+        counters: cache.stats().lifetime,
+        used_bytes: cache.used_bytes(),
+        objects: cache.objects() as u64,
+        memory_bytes: managed.memory_bytes(),
+        epoch: managed.epoch(),
+        health: cache.health(),
+        revision,
+    }
+}
+
+impl Locked<'_> {
+    pub fn peek(&self) -> &Managed {
+        &self.state.managed
+    }
+
+    /// Runs work that leaves the cache as it is.
+    pub fn read<T>(&mut self, work: impl FnOnce(&Managed) -> Result<T, Error>) -> Result<T, Error> {
+        self.guarded(|managed, _| work(managed))
+    }
+
+    /// Runs work that may change the cache, and charges its tenant for the result.
+    pub fn write<T>(
+        &mut self,
+        work: impl FnOnce(&mut Managed, &Arc<Account>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.guarded(work).inspect(|_| self.publish())
+    }
+
+    /// A panic costs this cache its state, and costs the others nothing.
+    fn guarded<T>(
+        &mut self,
+        work: impl FnOnce(&mut Managed, &Arc<Account>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        match self.state.phase {
+            Phase::Open => {}
+            Phase::Closed => return Err(Error::Closed),
+            Phase::Deleted => return Err(Error::NotFound(self.handle.id.clone())),
+        }
+        let (managed, account) = (&mut self.state.managed, &self.handle.account);
+        catch_unwind(AssertUnwindSafe(|| work(managed, account))).unwrap_or_else(|_| {
+            self.state.managed = Managed::empty(self.state.managed.stored().clone());
+            self.publish();
+            Err(Error::Panicked)
+        })
+    }
+
+    fn publish(&mut self) {
+        let State { managed, charged, .. } = &mut *self.state;
+        let mut status = lock(&self.handle.status);
+        *status = status_of(managed, status.definition.clone(), status.revision + 1);
+        charged.set(status.memory_bytes);
+    }
+}
+
+impl Handle {
+    pub(super) fn new(id: CacheId, managed: Managed, account: Arc<Account>) -> Self {
+        let status = status_of(&managed, Arc::new(managed.stored().definition.clone()), 0);
+        let state =
+            State { managed, phase: Phase::Open, charged: account.charge(status.memory_bytes) };
+        Self {
+            id,
+            account,
+            state: Mutex::new(state),
+            status: Mutex::new(status),
+            files: Mutex::new(None),
+        }
+    }
+
+    pub fn id(&self) -> &CacheId {
+        &self.id
+    }
+
+    pub fn account(&self) -> &Arc<Account> {
+        &self.account
+    }
+
+    /// Never waits for work on the cache.
+    pub fn status(&self) -> Status {
+        lock(&self.status).clone()
+    }
+
+    pub fn lock(&self) -> Locked<'_> {
+        Locked { handle: self, state: lock(&self.state) }
+    }
+
+    pub fn try_lock(&self) -> Option<Locked<'_>> {
+        match self.state.try_lock() {
+            Ok(state) => Some(Locked { handle: self, state }),
+            Err(TryLockError::Poisoned(_)) => Some(self.lock()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+
+    pub(super) fn redefine(
+        &self,
+        definition: Definition,
+        store: Option<&Store>,
+    ) -> Result<(), Error> {
+        self.restore(store, |managed| {
+            let growth = managed.cache().memory_to_reconfigure(&definition.config);
+            Ok((managed.stored().redefined(definition), growth))
+        })
+    }
+
+    pub(super) fn put_model(&self, bytes: &[u8], store: Option<&Store>) -> Result<(), Error> {
+        let model = Model::from_bytes(bytes)?;
+        self.restore(store, |managed| {
+            Cache::new(managed.cache().config().clone()).put_model(model)?;
+            let stored = Stored { model: Some(bytes.to_vec().into()), ..managed.stored().clone() };
+            Ok((stored, 4 * bytes.len() as u64))
+        })
+    }
+
+    /// Changes what is stored: on disk first, without holding up the cache's traffic.
+    ///
+    /// `change` gives the new value and the memory that it will add.
+    fn restore(
+        &self,
+        store: Option<&Store>,
+        change: impl FnOnce(&Managed) -> Result<(Stored, u64), Error>,
+    ) -> Result<(), Error> {
+        let _files = lock(&self.files);
+        let (stored, growth) = self.lock().read(change)?;
+        let _reservation = self.account.reserve(growth)?;
+        store.map_or(Ok(()), |store| store.write_definition(&self.id, &stored))?;
+        self.lock().write(|managed, _| {
+            lock(&self.status).definition = Arc::new(stored.definition.clone());
+            managed.apply(stored);
+            Ok(())
+        })
+    }
+
+    /// Deletes the cache's files, and then calls `unlist`.
+    pub(super) fn retire(&self, store: Option<&Store>, unlist: impl FnOnce()) -> Result<(), Error> {
+        let _files = lock(&self.files);
+        self.lock().read(|_| Ok(()))?;
+        store.map_or(Ok(()), |store| store.remove(&self.id))?;
+        let mut state = lock(&self.state);
+        state.phase = Phase::Deleted;
+        // An open stream may keep the handle alive, so the memory is freed here.
+        state.managed = Managed::empty(state.managed.stored().clone());
+        state.charged.set(0);
+        drop(state);
+        unlist();
+        Ok(())
+    }
+
+    pub(super) fn close(&self) {
+        let mut state = lock(&self.state);
+        if state.phase == Phase::Open {
+            state.phase = Phase::Closed;
+        }
+    }
+
+    /// The cache waits while its state is written, but not while the disk is synced.
+    pub(super) fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
+        let mut saved = lock(&self.files);
+        let state = lock(&self.state);
+        let revision = Some(self.status().revision);
+        if state.phase != Phase::Deleted && *saved != revision {
+            store.write_snapshot(&self.id, move |write| write(&state.managed))?;
+            *saved = revision;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cache::{Config, Event},
+        tenants::{Quotas, Sender, Tenants},
+    };
+
+    #[test]
+    fn a_panic_empties_one_cache_and_spares_the_rest() {
+        let tenants = Tenants::in_memory(Quotas::default());
+        let definition = Definition {
+            config: Config::new(100, "lru".parse().unwrap()),
+            shadows: Default::default(),
+        };
+        let [broken, other] = ["a", "b"].map(|name| {
+            tenants.put(&CacheId::new("t", name).unwrap(), definition.clone()).unwrap().0
+        });
+        let record = |handle: &Handle| {
+            let events = [Event::access(b"key", 1)];
+            handle
+                .lock()
+                .write(|managed, account| managed.record(&events, Sender::default(), account))
+                .unwrap()
+                .epoch
+        };
+        let epochs = [record(&broken), record(&other)];
+
+        let result: Result<(), _> = broken.lock().write(|_, _| panic!("a bug"));
+
+        assert!(matches!(result, Err(Error::Panicked)));
+        assert_eq!([broken.status().objects, other.status().objects], [0, 1]);
+        assert_ne!(record(&broken), epochs[0]);
+        assert_eq!(record(&other), epochs[1]);
+    }
+}

@@ -1,0 +1,199 @@
+//! Named caches: who owns what, what they may use, and what survives a restart.
+
+mod container;
+mod definition;
+mod error;
+mod handle;
+mod managed;
+mod quota;
+mod recovery;
+mod store;
+mod writers;
+
+use std::{
+    collections::BTreeMap,
+    ops::Bound,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+};
+
+pub use definition::{CacheId, Definition, check_name};
+pub use error::Error;
+pub use handle::{Handle, Locked, Status};
+pub use managed::{Managed, Sender, check_addressable};
+pub use quota::{Quotas, Reservation};
+pub use recovery::Notice;
+pub use store::StoreError;
+pub use writers::Reply;
+
+use quota::Account;
+use store::Store;
+
+/// A panic is dealt with where it happens, so a poisoned lock guards nothing broken.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Tenant {
+    account: Arc<Account>,
+    caches: BTreeMap<String, Arc<Handle>>,
+}
+
+pub struct Tenants {
+    tenants: RwLock<BTreeMap<String, Tenant>>,
+    /// Held while a cache is created or deleted, so that the map's lock never waits for a disk.
+    membership: Mutex<()>,
+    quotas: Quotas,
+    total: Arc<Account>,
+    store: Option<Store>,
+}
+
+impl Tenants {
+    pub fn in_memory(quotas: Quotas) -> Self {
+        let total = Account::total(quotas.max_memory_bytes);
+        Self {
+            tenants: RwLock::default(),
+            membership: Mutex::default(),
+            quotas,
+            total,
+            store: None,
+        }
+    }
+
+    /// Takes a data directory for this process alone, and loads what it holds.
+    pub fn open(directory: &Path, quotas: Quotas) -> Result<(Self, Vec<Notice>), StoreError> {
+        let store = Store::open(directory)?;
+        let (caches, notices) = recovery::recover(&store)?;
+        let tenants = Self { store: Some(store), ..Self::in_memory(quotas) };
+        for (id, managed) in caches {
+            let account = tenants.account(&id.tenant);
+            tenants.add(Handle::new(id, managed, account));
+        }
+        Ok((tenants, notices))
+    }
+
+    pub fn get(&self, tenant: &str, cache: &str) -> Result<Arc<Handle>, Error> {
+        let found = self.read(|tenants| tenants.get(tenant)?.caches.get(cache).cloned());
+        found.ok_or_else(|| CacheId::new(tenant, cache).map_or_else(Error::from, Error::NotFound))
+    }
+
+    /// Creates or changes a cache, on disk first. Also says whether it is new.
+    pub fn put(&self, id: &CacheId, definition: Definition) -> Result<(Arc<Handle>, bool), Error> {
+        definition.check()?;
+        loop {
+            if let Ok(handle) = self.get(&id.tenant, &id.cache) {
+                match handle.redefine(definition.clone(), self.store.as_ref()) {
+                    // It is being deleted, so wait for that and create it afresh.
+                    Err(Error::NotFound(_)) => {}
+                    result => return result.map(|()| (handle, false)),
+                }
+            }
+            let _membership = lock(&self.membership);
+            if self.get(&id.tenant, &id.cache).is_err() {
+                return self.create(id, definition).map(|handle| (handle, true));
+            }
+        }
+    }
+
+    pub fn put_model(&self, handle: &Handle, model: &[u8]) -> Result<(), Error> {
+        handle.put_model(model, self.store.as_ref())
+    }
+
+    pub fn delete(&self, handle: &Handle) -> Result<(), Error> {
+        handle.retire(self.store.as_ref(), || {
+            let _membership = lock(&self.membership);
+            let mut tenants = self.tenants.write().unwrap_or_else(PoisonError::into_inner);
+            let CacheId { tenant: name, cache } = handle.id();
+            if let Some(tenant) = tenants.get_mut(name) {
+                tenant.caches.remove(cache);
+                if tenant.caches.is_empty() {
+                    tenants.remove(name);
+                }
+            }
+        })
+    }
+
+    /// Up to `limit` caches in order of tenant and name, starting past `after`.
+    pub fn list(
+        &self,
+        tenant: Option<&str>,
+        after: Option<&CacheId>,
+        limit: usize,
+    ) -> Vec<Arc<Handle>> {
+        let first = tenant.max(after.map(|id| id.tenant.as_str())).unwrap_or("");
+        self.read(|tenants| {
+            let from_first = tenants.range::<str, _>((Bound::Included(first), Bound::Unbounded));
+            let wanted = from_first.take_while(|(name, _)| tenant.is_none_or(|t| t == *name));
+            let handles = wanted.flat_map(|(_, tenant)| tenant.caches.values());
+            handles.filter(|handle| Some(handle.id()) > after).take(limit).cloned().collect()
+        })
+    }
+
+    pub fn all(&self) -> Vec<Arc<Handle>> {
+        self.list(None, None, usize::MAX)
+    }
+
+    pub fn quotas(&self) -> &Quotas {
+        &self.quotas
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.total.used_bytes()
+    }
+
+    /// Snapshots each cache that has changed, and returns the failures.
+    pub fn snapshot(&self) -> Vec<StoreError> {
+        let Some(store) = &self.store else { return Vec::new() };
+        self.all().iter().filter_map(|handle| handle.snapshot(store).err()).collect()
+    }
+
+    /// Refuses all further work and snapshots. If that succeeds, the next start keeps the epochs.
+    pub fn close(&self) -> Vec<StoreError> {
+        self.all().iter().for_each(|handle| handle.close());
+        let failures = self.snapshot();
+        match &self.store {
+            Some(store) if failures.is_empty() => store.mark_clean().err().into_iter().collect(),
+            _ => failures,
+        }
+    }
+
+    fn create(&self, id: &CacheId, definition: Definition) -> Result<Arc<Handle>, Error> {
+        self.read(|tenants| {
+            self.quotas.admit_cache(tenants.len(), tenants.get(&id.tenant).map(|t| t.caches.len()))
+        })?;
+        let (account, managed) = (self.account(&id.tenant), Managed::new(definition));
+        let _reservation = account.reserve(managed.memory_bytes())?;
+        if let Some(store) = &self.store {
+            store.write_definition(id, managed.stored())?;
+        }
+        Ok(self.add(Handle::new(id.clone(), managed, account)))
+    }
+
+    fn account(&self, tenant: &str) -> Arc<Account> {
+        let existing = self.read(|tenants| Some(tenants.get(tenant)?.account.clone()));
+        existing.unwrap_or_else(|| self.total.tenant(self.quotas.max_tenant_memory_bytes))
+    }
+
+    fn add(&self, handle: Handle) -> Arc<Handle> {
+        let (handle, mut tenants) =
+            (Arc::new(handle), self.tenants.write().unwrap_or_else(PoisonError::into_inner));
+        let tenant = tenants.entry(handle.id().tenant.clone());
+        let tenant = tenant.or_insert_with(|| Tenant {
+            account: handle.account().clone(),
+            caches: BTreeMap::new(),
+        });
+        tenant.caches.insert(handle.id().cache.clone(), handle.clone());
+        handle
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&BTreeMap<String, Tenant>) -> T) -> T {
+        read(&self.tenants.read().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+/// Decodes a snapshot's body, for fuzzing past the checksum. Says whether it was accepted.
+#[cfg(feature = "unstable-internals")]
+pub fn decode_snapshot(body: &[u8]) -> bool {
+    container::SNAPSHOT.read::<Managed>(body).is_ok()
+        || postcard::from_bytes::<Managed>(body).is_ok()
+}

@@ -1,0 +1,101 @@
+//! Rebuilds the caches from a data directory, saving all that can be saved.
+
+use std::{
+    fmt, fs, io,
+    path::{Path, PathBuf},
+};
+
+use serde::de::DeserializeOwned;
+
+use super::{
+    CacheId, Managed, StoreError,
+    container::{DEFINITION, Format, FormatError, SNAPSHOT},
+    managed::Stored,
+    store::{Store, failed},
+};
+
+/// A damaged file that was set aside.
+#[derive(Debug)]
+pub struct Notice {
+    path: PathBuf,
+    cause: &'static str,
+    moved_to: PathBuf,
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { path, cause, moved_to } = self;
+        write!(
+            f,
+            "{} is damaged: {cause}; it was set aside as {}",
+            path.display(),
+            moved_to.display()
+        )
+    }
+}
+
+/// Reads a file if it is there and whole, and notes it if it is damaged.
+fn read<T: DeserializeOwned>(
+    path: PathBuf,
+    format: Format,
+    is_sound: impl Fn(&T) -> bool,
+    notices: &mut Vec<Notice>,
+) -> Result<Option<T>, StoreError> {
+    let bytes = match fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        bytes => bytes.map_err(failed("read", &path))?,
+    };
+    let cause = match format.read(&bytes) {
+        Ok(value) if is_sound(&value) => return Ok(Some(value)),
+        Ok(_) => "its configuration is impossible",
+        Err(FormatError::Damaged(cause)) => cause,
+        Err(FormatError::Newer(version)) => return Err(StoreError::Newer { path, version }),
+    };
+    notices.push(Notice { moved_to: unused_name(&path), path, cause });
+    Ok(None)
+}
+
+fn unused_name(path: &Path) -> PathBuf {
+    let mut names = (1..1000).map(|n| path.with_added_extension(format!("damaged-{n}")));
+    names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension("damaged"))
+}
+
+type Recovered = (Vec<(CacheId, Managed)>, Vec<Notice>);
+
+pub fn recover(store: &Store) -> Result<Recovered, StoreError> {
+    let is_sound = |stored: &Stored| stored.definition.check().is_ok();
+    let (mut found, mut notices) = (Vec::new(), Vec::new());
+    // All is read before anything is changed, so that a directory from a newer release stays whole.
+    for id in store.list()? {
+        let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
+        let is_sound = |managed: &Managed| is_sound(managed.stored());
+        let snapshot = read(store.path(&id, SNAPSHOT), SNAPSHOT, is_sound, &mut notices)?;
+        found.push((id, stored, snapshot));
+    }
+    let was_clean = store.take_clean_mark()?;
+    for Notice { path, moved_to, .. } in &notices {
+        fs::rename(path, moved_to).map_err(failed("set aside", path))?;
+    }
+    let mut caches = Vec::new();
+    for (id, stored, snapshot) in found {
+        let mut managed = match (stored, snapshot) {
+            (Some(stored), Some(mut managed))
+                if managed.stored().incarnation == stored.incarnation =>
+            {
+                managed.apply(stored);
+                managed
+            }
+            (Some(stored), _) => Managed::empty(stored),
+            (None, Some(managed)) => {
+                store.write_definition(&id, managed.stored())?;
+                managed
+            }
+            (None, None) => continue,
+        };
+        if !was_clean {
+            managed.change_epoch();
+        }
+        caches.push((id, managed));
+    }
+    Ok((caches, notices))
+}
