@@ -9,3 +9,9 @@ mod trace;
 mod planner;
 
 mod tenants;
+
+mod proto;
+
+mod server;
+
+mod client;

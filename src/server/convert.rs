@@ -1,0 +1,267 @@
+//! Between the API's messages and the core's types.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tonic::{Code, Status};
+
+use crate::{
+    cache::{Config, Counters, Decision, Event, Eviction, Invalid, Kind, Outcome, Reason},
+    planner::{self, Estimate, ShadowConfig, Window},
+    policy::{Choice, Objective},
+    proto,
+    tenants::{Definition, Error, Handle, Reply, StoreError},
+};
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        use crate::policy::classifier::ModelError::{NotUsed, WrongClassifier, WrongWindow};
+        let code = match &error {
+            Error::Model(NotUsed | WrongClassifier { .. } | WrongWindow { .. })
+            | Error::StaleSequence { .. }
+            | Error::NoShadows(_) => Code::FailedPrecondition,
+            Error::Invalid(_) | Error::Model(_) => Code::InvalidArgument,
+            Error::NotFound(_) => Code::NotFound,
+            Error::Quota { .. } | Error::CacheFull => Code::ResourceExhausted,
+            Error::Store(StoreError::Io { cause, .. })
+                if cause.kind() == std::io::ErrorKind::StorageFull =>
+            {
+                Code::ResourceExhausted
+            }
+            Error::EpochChanged => Code::Aborted,
+            Error::Closed => Code::Unavailable,
+            Error::Store(_) | Error::Panicked => Code::Internal,
+        };
+        if matches!(error, Error::Store(_) | Error::Panicked) {
+            tracing::error!("{error}");
+        }
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<Invalid> for Status {
+    fn from(invalid: Invalid) -> Self {
+        Error::from(invalid).into()
+    }
+}
+
+#[inline]
+fn known<T: TryFrom<i32>>(field: &str, value: i32) -> Result<T, Invalid> {
+    T::try_from(value)
+        .map_err(|_| Invalid { field: field.into(), rule: "is not a value that this server knows" })
+}
+
+pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, Status> {
+    let choice = |field: &str, text: &str| {
+        text.parse::<Choice>()
+            .map_err(|error| Status::invalid_argument(format!("config.{field}: {error}")))
+    };
+    let or = |percent: f64, default: f64| if percent == 0.0 { default } else { percent };
+    let high_watermark_percent = or(config.high_watermark_percent, 100.0);
+    let (given, mut shadows) =
+        (config.shadows.clone().unwrap_or_default(), ShadowConfig::default());
+    shadows.enabled = !given.disabled;
+    if !given.policies.is_empty() {
+        // One more than the limit is enough to be refused for it.
+        let policies = given.policies.iter().take(ShadowConfig::MOST_POLICIES + 1);
+        shadows.policies =
+            policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;
+    }
+    if given.max_memory_bytes > 0 {
+        shadows.max_memory_bytes = given.max_memory_bytes;
+    }
+    let config = Config {
+        capacity_bytes: config.capacity_bytes,
+        policy: choice("policy", &config.policy)?,
+        objective: match known("config.objective", config.objective)? {
+            proto::Objective::Unspecified | proto::Objective::Hits => Objective::Hits,
+            proto::Objective::Bytes => Objective::Bytes,
+            proto::Objective::Latency => Objective::Latency,
+        },
+        eviction: match known("config.eviction", config.eviction)? {
+            proto::Eviction::Unspecified | proto::Eviction::Inline => Eviction::Inline,
+            proto::Eviction::OnRequest => Eviction::OnRequest,
+        },
+        high_watermark_percent,
+        low_watermark_percent: or(config.low_watermark_percent, high_watermark_percent),
+        max_objects: config.max_objects,
+        block_bytes: config.block_size_bytes,
+        overhead_bytes: config.object_overhead_bytes,
+        seed: config.seed,
+    };
+    let definition = Definition { config, shadows };
+    definition.check()?;
+    Ok(definition)
+}
+
+impl From<Objective> for proto::Objective {
+    fn from(objective: Objective) -> Self {
+        match objective {
+            Objective::Hits => Self::Hits,
+            Objective::Bytes => Self::Bytes,
+            Objective::Latency => Self::Latency,
+        }
+    }
+}
+
+impl From<Eviction> for proto::Eviction {
+    fn from(eviction: Eviction) -> Self {
+        match eviction {
+            Eviction::Inline => Self::Inline,
+            Eviction::OnRequest => Self::OnRequest,
+        }
+    }
+}
+
+pub fn info(handle: &Handle) -> proto::CacheInfo {
+    let status = handle.status();
+    let Definition { config, shadows } = &*status.definition;
+    let config = proto::CacheConfig {
+        capacity_bytes: config.capacity_bytes,
+        policy: config.policy.to_string(),
+        objective: proto::Objective::from(config.objective).into(),
+        eviction: proto::Eviction::from(config.eviction).into(),
+        high_watermark_percent: config.high_watermark_percent,
+        low_watermark_percent: config.low_watermark_percent,
+        max_objects: config.max_objects,
+        block_size_bytes: config.block_bytes,
+        object_overhead_bytes: config.overhead_bytes,
+        shadows: Some(proto::ShadowConfig {
+            disabled: !shadows.enabled,
+            policies: shadows.policies.iter().map(Choice::to_string).collect(),
+            max_memory_bytes: shadows.max_memory_bytes,
+        }),
+        seed: config.seed,
+    };
+    proto::CacheInfo {
+        tenant: handle.id().tenant.clone(),
+        cache: handle.id().cache.clone(),
+        config: Some(config),
+        used_bytes: status.used_bytes,
+        objects: status.objects,
+        epoch: status.epoch,
+        tracked_memory_bytes: status.memory_bytes,
+    }
+}
+
+#[inline]
+fn event(message: &proto::Event, now_ms: u64) -> Result<Event<'_>, Invalid> {
+    let kind = match (known("kind", message.kind)?, known("outcome", message.outcome)?) {
+        (proto::Kind::Stored, _) => Kind::Stored,
+        (proto::Kind::Removed, _) => Kind::Removed,
+        (_, proto::Outcome::Unspecified) => Kind::Access,
+        (_, proto::Outcome::Hit) => Kind::Reported(Outcome::Hit),
+        (_, proto::Outcome::Miss) => Kind::Reported(Outcome::Miss),
+        (_, proto::Outcome::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
+    };
+    let event = Event {
+        kind,
+        key: &message.key,
+        size_bytes: message.size_bytes,
+        time_ms: if message.time_unix_ms == 0 { now_ms } else { message.time_unix_ms },
+        fetch_ms: message.fetch_time_ms,
+        content_type: &message.content_type,
+        ttl_ms: message.ttl_ms,
+        hops: message.hops,
+        held_elsewhere: message.held_elsewhere,
+    };
+    event.check().map(|()| event)
+}
+
+pub fn events(messages: &[proto::Event], now_ms: u64) -> Result<Vec<Event<'_>>, Invalid> {
+    let mut events = Vec::with_capacity(messages.len());
+    for (at, message) in messages.iter().enumerate() {
+        events.push(event(message, now_ms).map_err(|invalid| invalid.within("events", at))?);
+    }
+    Ok(events)
+}
+
+pub fn object(message: &proto::Object) -> Result<Event<'_>, Invalid> {
+    let (time_ms, fetch_ms, ttl_ms) = (message.time_unix_ms, message.fetch_time_ms, message.ttl_ms);
+    let event =
+        Event { time_ms, fetch_ms, ttl_ms, ..Event::access(&message.key, message.size_bytes) };
+    event.check().map(|()| event)
+}
+
+pub fn decisions(reply: &Reply) -> Vec<i32> {
+    let convert = |decision: &Decision| match decision {
+        Decision::Hit => proto::Decision::Hit,
+        Decision::Store => proto::Decision::Store,
+        Decision::Bypass => proto::Decision::Bypass,
+    };
+    reply.decisions.iter().map(convert).map(i32::from).collect()
+}
+
+fn reason(reason: Reason) -> i32 {
+    i32::from(match reason {
+        Reason::Capacity => proto::Reason::Capacity,
+        Reason::Expired => proto::Reason::Expired,
+        Reason::Bypassed => proto::Reason::Bypassed,
+        Reason::TooLarge => proto::Reason::TooLarge,
+        Reason::Removed => proto::Reason::Removed,
+        Reason::Synced => proto::Reason::Synced,
+    })
+}
+
+/// The keys are slices of the reply, not copies.
+pub fn victims(reply: &Arc<Reply>) -> Vec<proto::Victim> {
+    struct Keys(Arc<Reply>);
+    impl AsRef<[u8]> for Keys {
+        fn as_ref(&self) -> &[u8] {
+            self.0.victims.key_bytes()
+        }
+    }
+    let keys = Bytes::from_owner(Keys(reply.clone()));
+    let convert = |victim: crate::cache::Victim| proto::Victim {
+        key: keys.slice_ref(victim.key),
+        size_bytes: victim.size_bytes,
+        reason: reason(victim.reason),
+    };
+    reply.victims.iter().map(convert).collect()
+}
+
+pub fn saturate(total: u128) -> u64 {
+    u64::try_from(total).unwrap_or(u64::MAX)
+}
+
+pub fn stats(counters: &Counters) -> proto::Stats {
+    let removals = Reason::ALL.into_iter().zip(counters.removals);
+    proto::Stats {
+        requests: counters.requests,
+        hits: counters.hits,
+        hit_ratio: counters.hit_ratio(),
+        byte_hit_ratio: counters.byte_hit_ratio(),
+        requested_bytes: saturate(counters.requested_bytes),
+        hit_bytes: saturate(counters.hit_bytes),
+        reduced_latency: counters.reduced_latency(),
+        fetch_time_ms: saturate(counters.fetch_ms),
+        saved_time_ms: saturate(counters.saved_ms),
+        removals: removals
+            .map(|(why, objects)| proto::Removals { reason: reason(why), objects })
+            .collect(),
+    }
+}
+
+pub fn window(value: i32) -> Result<Window, Invalid> {
+    Ok(if known::<proto::Window>("window", value)? == proto::Window::Recent {
+        Window::Recent
+    } else {
+        Window::Lifetime
+    })
+}
+
+pub fn evidence(evidence: planner::Evidence) -> proto::Evidence {
+    let planner::Evidence { requests, sampled_requests, sampling_rate, caveat } = evidence;
+    let (reliable, caveat) = (caveat.is_none(), caveat.unwrap_or_default());
+    proto::Evidence { requests, sampled_requests, sampling_rate, reliable, caveat }
+}
+
+pub fn point(point: &planner::Point) -> proto::CapacityPoint {
+    let Estimate { hit_ratio, byte_hit_ratio, .. } = point.estimate;
+    proto::CapacityPoint { capacity_bytes: point.capacity_bytes, hit_ratio, byte_hit_ratio }
+}
+
+pub fn score(policy: String, estimate: Estimate, is_current: bool) -> proto::PolicyScore {
+    let Estimate { hit_ratio, byte_hit_ratio, reduced_latency } = estimate;
+    proto::PolicyScore { policy, hit_ratio, byte_hit_ratio, reduced_latency, is_current }
+}

@@ -1,0 +1,224 @@
+//! `DecisionService`.
+
+use std::sync::Arc;
+
+use futures_util::stream::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{App, auth::Caller, convert, now_ms, streams};
+use crate::{
+    cache::{self, MAX_SIZE_BYTES},
+    proto::{decision_service_server::DecisionService, *},
+    tenants::{Locked, Managed, Sender},
+};
+
+pub struct Decisions(pub(super) Arc<App>);
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl App {
+    pub(super) async fn record(
+        &self,
+        caller: &Caller,
+        request: RecordRequest,
+    ) -> Result<RecordResponse, Status> {
+        let handle = self.find(caller, &request.tenant, &request.cache)?;
+        let is_brief = |managed: &Managed, request: &RecordRequest| {
+            let bytes =
+                request.events.iter().fold(0u64, |sum, event| sum.saturating_add(event.size_bytes));
+            !managed.may_take_long(request.events.len(), bytes)
+        };
+        let apply = |locked: &mut Locked, request: RecordRequest| {
+            let RecordRequest { events, writer_id, sequence, expected_epoch, .. } = &request;
+            let events = convert::events(events, now_ms())?;
+            let sender = Sender { writer_id, sequence: *sequence, expected_epoch: *expected_epoch };
+            let reply =
+                locked.write(|managed, account| managed.record(&events, sender, account))?;
+            Ok(RecordResponse {
+                decisions: convert::decisions(&reply),
+                victims: convert::victims(&reply),
+                used_bytes: reply.used_bytes,
+                epoch: reply.epoch,
+                more_victims: reply.victims.more,
+            })
+        };
+        self.run(handle, request, is_brief, apply).await
+    }
+}
+
+fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
+    match (0.0..=1.0).contains(&value) {
+        true => Ok(()),
+        false => Err(Status::invalid_argument(format!(
+            "{field} must be a fraction from 0 to 1, such as 0.9"
+        ))),
+    }
+}
+
+#[tonic::async_trait]
+impl DecisionService for Decisions {
+    async fn record(&self, request: Request<RecordRequest>) -> Answer<RecordResponse> {
+        self.0.record(&Caller::of(&request), request.into_inner()).await.map(Response::new)
+    }
+
+    type RecordStreamStream = BoxStream<'static, Result<RecordStreamResponse, Status>>;
+
+    async fn record_stream(
+        &self,
+        request: Request<Streaming<RecordStreamRequest>>,
+    ) -> Answer<Self::RecordStreamStream> {
+        Ok(Response::new(streams::record(
+            self.0.clone(),
+            Caller::of(&request),
+            request.into_inner(),
+        )))
+    }
+
+    async fn evict(&self, request: Request<EvictRequest>) -> Answer<EvictResponse> {
+        let caller = Caller::of(&request);
+        let EvictRequest { tenant, cache, bytes_to_free, dry_run, writer_id, sequence } =
+            request.into_inner();
+        let handle = self.0.find(&caller, &tenant, &cache)?;
+        let evict = move || {
+            let sender = Sender { writer_id: &writer_id, sequence, expected_epoch: 0 };
+            let reply = match dry_run {
+                true => {
+                    handle.lock().read(|managed| Ok(managed.preview(bytes_to_free, now_ms())))?
+                }
+                false => handle
+                    .lock()
+                    .write(|managed, _| managed.evict(bytes_to_free, sender, now_ms()))?,
+            };
+            Ok(EvictResponse {
+                victims: convert::victims(&reply),
+                used_bytes: reply.used_bytes,
+                epoch: reply.epoch,
+                more_victims: reply.victims.more,
+                freed_bytes: reply.freed_bytes,
+            })
+        };
+        self.0.block(&tenant, evict).await.map(Response::new)
+    }
+
+    async fn sync(&self, request: Request<Streaming<SyncRequest>>) -> Answer<SyncResponse> {
+        streams::sync(&self.0, Caller::of(&request), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn get_capacity(
+        &self,
+        request: Request<GetCapacityRequest>,
+    ) -> Answer<GetCapacityResponse> {
+        let &GetCapacityRequest { ref tenant, ref cache, incoming_bytes } = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
+        if incoming_bytes > MAX_SIZE_BYTES {
+            return Err(Status::invalid_argument("incoming_bytes must be at most 2^48"));
+        }
+        let answer = move |managed: &Managed| {
+            let cache = managed.cache();
+            let (capacity_bytes, used_bytes) = (cache.config().capacity_bytes, cache.used_bytes());
+            let bytes_to_free = cache.bytes_to_free_for(incoming_bytes);
+            Ok(GetCapacityResponse {
+                capacity_bytes,
+                used_bytes,
+                free_bytes: capacity_bytes.saturating_sub(used_bytes),
+                objects: cache.objects() as u64,
+                bytes_to_free: bytes_to_free.unwrap_or(0),
+                too_large: bytes_to_free.is_none(),
+                epoch: managed.epoch(),
+            })
+        };
+        self.0.ask(handle, answer).await
+    }
+
+    async fn get_stats(&self, request: Request<GetStatsRequest>) -> Answer<GetStatsResponse> {
+        let GetStatsRequest { tenant, cache } = request.get_ref();
+        let answer = |managed: &Managed| {
+            let stats = managed.cache().stats();
+            let all = convert::stats(&stats.lifetime);
+            Ok(GetStatsResponse {
+                requests: all.requests,
+                hits: all.hits,
+                hit_ratio: all.hit_ratio,
+                byte_hit_ratio: all.byte_hit_ratio,
+                requested_bytes: all.requested_bytes,
+                hit_bytes: all.hit_bytes,
+                reduced_latency: all.reduced_latency,
+                fetch_time_ms: all.fetch_time_ms,
+                saved_time_ms: all.saved_time_ms,
+                removals: all.removals,
+                recent: Some(convert::stats(&stats.recent())),
+            })
+        };
+        self.0.ask(self.0.find(&Caller::of(&request), tenant, cache)?, answer).await
+    }
+
+    async fn get_capacity_curve(
+        &self,
+        request: Request<GetCapacityCurveRequest>,
+    ) -> Answer<GetCapacityCurveResponse> {
+        let asked = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), &asked.tenant, &asked.cache)?;
+        let (hits, bytes, window) =
+            (asked.target_hit_ratio, asked.target_byte_hit_ratio, convert::window(asked.window)?);
+        check_fraction("target_hit_ratio", hits)?;
+        check_fraction("target_byte_hit_ratio", bytes)?;
+        let answer = move |managed: &Managed| {
+            let curve = managed.shadows()?.curve(window);
+            let target = (hits > 0.0 || bytes > 0.0).then(|| curve.size_for(hits, bytes));
+            Ok(GetCapacityCurveResponse {
+                points: curve.points.iter().map(convert::point).collect(),
+                target_capacity_bytes: target.flatten().map_or(0, |target| target.capacity_bytes),
+                target_unreachable: target == Some(None),
+                target_extrapolated: target.flatten().is_some_and(|target| target.is_extrapolated),
+                ceiling: Some(convert::point(&curve.ceiling)),
+                evidence: Some(convert::evidence(curve.evidence)),
+            })
+        };
+        self.0.ask(handle, answer).await
+    }
+
+    async fn compare_policies(
+        &self,
+        request: Request<ComparePoliciesRequest>,
+    ) -> Answer<ComparePoliciesResponse> {
+        let ComparePoliciesRequest { tenant, cache, window } = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
+        let window = convert::window(*window)?;
+        let answer = move |managed: &Managed| {
+            let (comparison, own) =
+                (managed.shadows()?.compare(window), &managed.cache().config().policy);
+            let scores = comparison.scores.iter();
+            Ok(ComparePoliciesResponse {
+                scores: scores
+                    .map(|(policy, score)| {
+                        convert::score(policy.to_string(), *score, policy == own)
+                    })
+                    .collect(),
+                recommended_policy: comparison.recommended.to_string(),
+                actual: Some(convert::score(String::new(), comparison.actual, false)),
+                evidence: Some(convert::evidence(comparison.evidence)),
+            })
+        };
+        self.0.ask(handle, answer).await
+    }
+
+    async fn explain(&self, request: Request<ExplainRequest>) -> Answer<ExplainResponse> {
+        let ExplainRequest { tenant, cache, key } = request.get_ref();
+        let (handle, key) = (self.0.find(&Caller::of(&request), tenant, cache)?, key.clone());
+        cache::Event::access(&key, 0).check()?;
+        let explain = move || handle.lock().read(|managed| Ok(managed.cache().explain(&key)));
+        let cache::Explanation { resident, recall } = self.0.block(tenant, explain).await?;
+        let (is_resident, resident) = (resident.is_some(), resident.unwrap_or_default());
+        Ok(Response::new(ExplainResponse {
+            resident: is_resident,
+            size_bytes: resident.object.size_bytes,
+            requests: recall.requests.unwrap_or(resident.object.count).into(),
+            last_access_unix_ms: resident.object.last_ms,
+            fetch_time_ms: resident.object.fetch_ms,
+            expires_unix_ms: resident.expires_ms.unwrap_or(0),
+            objects_ahead: resident.objects_ahead,
+            bytes_ahead: resident.bytes_ahead,
+            return_probability: recall.return_chance.map(f64::from),
+        }))
+    }
+}

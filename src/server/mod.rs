@@ -1,0 +1,239 @@
+//! The network side: tonic services, tower layers, Prometheus.
+
+mod admin;
+mod auth;
+mod convert;
+mod decision;
+mod layers;
+mod metrics;
+mod process;
+mod streams;
+mod upkeep;
+mod web;
+mod work;
+
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::Context;
+use axum::middleware::from_fn_with_state;
+use tokio::{net::TcpListener, task::spawn_blocking, time::timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::{
+    service::Routes,
+    transport::{self, ServerTlsConfig, server::TcpIncoming},
+};
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+pub use admin::policies;
+pub use convert::definition_from_proto;
+pub use metrics::Scrape;
+pub use web::EXPOSITION;
+
+use crate::{
+    proto::{
+        FILE_DESCRIPTOR_SET,
+        admin_service_server::{self, AdminServiceServer},
+        codec::MAX_REQUEST_BYTES,
+        decision_service_server::{self, DecisionServiceServer},
+    },
+    tenants::{CacheId, Definition, Quotas, Tenants},
+};
+
+/// How long open connections get to finish, out of the whole shutdown timeout.
+const DRAIN: Duration = Duration::from_secs(2);
+
+pub struct Options {
+    pub listen: SocketAddr,
+    pub metrics_listen: SocketAddr,
+    pub data_dir: Option<PathBuf>,
+    pub tokens: Option<PathBuf>,
+    pub tls: Option<ServerTlsConfig>,
+    pub quotas: Quotas,
+    /// Put at each start, and never dropped for being idle.
+    pub caches: Vec<(CacheId, Definition)>,
+    pub snapshot_interval: Duration,
+    pub drop_idle_after: Option<Duration>,
+    pub request_timeout: Duration,
+    pub shutdown_timeout: Duration,
+    pub max_requests_in_flight: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            listen: ([127, 0, 0, 1], 7070).into(),
+            metrics_listen: ([127, 0, 0, 1], 7071).into(),
+            data_dir: None,
+            tokens: None,
+            tls: None,
+            quotas: Quotas {
+                max_memory_bytes: process::default_memory_quota(),
+                ..Quotas::default()
+            },
+            caches: Vec::new(),
+            snapshot_interval: Duration::from_secs(300),
+            drop_idle_after: None,
+            request_timeout: Duration::from_secs(60),
+            shutdown_timeout: Duration::from_secs(25),
+            max_requests_in_flight: 4096,
+        }
+    }
+}
+
+/// What the handlers share.
+struct App {
+    tenants: Tenants,
+    tokens: Option<auth::Tokens>,
+    workers: work::Workers,
+    metrics: metrics::Metrics,
+    in_flight: tokio::sync::Semaphore,
+    request_timeout: Duration,
+    stopping: CancellationToken,
+}
+
+/// The time on the wall.
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+/// A server whose ports are open.
+pub struct Server {
+    grpc: TcpListener,
+    http: TcpListener,
+    options: Options,
+}
+
+impl Server {
+    pub async fn bind(options: Options) -> anyhow::Result<Self> {
+        let bind = async |address, flag| {
+            let bound = TcpListener::bind(address).await;
+            bound.with_context(|| format!("cannot listen on {address}; pick another with --{flag}"))
+        };
+        let grpc = bind(options.listen, "listen").await?;
+        Ok(Self { grpc, http: bind(options.metrics_listen, "metrics-listen").await?, options })
+    }
+
+    /// The gRPC address and the metrics address.
+    pub fn addresses(&self) -> std::io::Result<(SocketAddr, SocketAddr)> {
+        Ok((self.grpc.local_addr()?, self.http.local_addr()?))
+    }
+
+    /// Serves until `stopping` is cancelled, and then for the shutdown timeout at most.
+    pub async fn run(self, stopping: CancellationToken) -> anyhow::Result<()> {
+        let (listen, metrics_listen) = self.addresses()?;
+        let (options, loaded) = (Arc::new(self.options), Arc::new(OnceLock::new()));
+        // The probes answer while a large snapshot loads.
+        let _web = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(web::serve(
+            self.http,
+            loaded.clone(),
+        )));
+        let app = spawn_blocking({
+            let (options, stopping) = (options.clone(), stopping.clone());
+            move || App::load(&options, stopping)
+        });
+        let app = Arc::new(app.await??);
+        let (routes, health) = routes(&app).await?;
+        let incoming = TcpIncoming::from(self.grpc).with_nodelay(Some(true));
+        let stopped = async {
+            stopping.cancelled().await;
+            tracing::info!("shutting down");
+            report_health(&health, ServingStatus::NotServing).await;
+        };
+        let serving =
+            transport(&options)?.add_routes(routes).serve_with_incoming_shutdown(incoming, stopped);
+        upkeep::start(&app, &options);
+        let _ = loaded.set(app.clone());
+        tracing::info!(%listen, %metrics_listen, "listening");
+
+        let drain = DRAIN.min(options.shutdown_timeout / 2);
+        tokio::select! {
+            result = serving => result.context("the gRPC server failed")?,
+            () = async { stopping.cancelled().await; tokio::time::sleep(drain).await } => {
+                tracing::warn!("some connections did not finish in time");
+            }
+        }
+        let closing = spawn_blocking(move || app.tenants.close());
+        let failures = timeout(options.shutdown_timeout - drain, closing).await;
+        let failures =
+            failures.context("the last snapshots did not finish; raise --shutdown-timeout")??;
+        failures
+            .into_iter()
+            .next()
+            .map_or(Ok(()), Err)
+            .context("the last snapshot failed, so clients will resync")
+    }
+}
+
+impl App {
+    fn load(options: &Options, stopping: CancellationToken) -> anyhow::Result<Self> {
+        let tokens = options.tokens.as_deref().map(auth::Tokens::load).transpose()?;
+        let (tenants, notices) = match &options.data_dir {
+            Some(directory) => Tenants::open(directory, options.quotas)?,
+            None => (Tenants::in_memory(options.quotas), Vec::new()),
+        };
+        notices.iter().for_each(|notice| tracing::error!("{notice}"));
+        for (id, definition) in &options.caches {
+            tenants
+                .put(id, definition.clone())
+                .with_context(|| format!("cannot create the cache {id}"))?;
+        }
+        Ok(Self {
+            tenants,
+            tokens,
+            workers: work::Workers::default(),
+            metrics: metrics::Metrics::new()?,
+            in_flight: tokio::sync::Semaphore::new(options.max_requests_in_flight),
+            request_timeout: options.request_timeout,
+            stopping,
+        })
+    }
+}
+
+fn transport(options: &Options) -> anyhow::Result<transport::Server> {
+    let server = transport::Server::builder()
+        // A proxy shares one connection among tenants, so stalled streams must not fill its window.
+        .initial_stream_window_size(1 << 20)
+        .initial_connection_window_size(1 << 30)
+        .max_concurrent_streams(1000)
+        .max_frame_size(256 << 10)
+        .http2_keepalive_interval(Some(Duration::from_secs(30)));
+    match options.tls.clone() {
+        Some(tls) => {
+            server.tls_config(tls).context("cannot use --tls-cert, --tls-key or --tls-client-ca")
+        }
+        None => Ok(server),
+    }
+}
+
+async fn routes(app: &Arc<App>) -> anyhow::Result<(Routes, HealthReporter)> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    report_health(&health, ServingStatus::Serving).await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let admin = AdminServiceServer::new(admin::Admin(app.clone()));
+    let decision = DecisionServiceServer::new(decision::Decisions(app.clone()));
+    let routes = Routes::new(admin.max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(decision.max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(health_service)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+    let layers = tower::ServiceBuilder::new()
+        .layer(from_fn_with_state(app.clone(), layers::observe))
+        .layer(from_fn_with_state(app.clone(), auth::authenticate))
+        .layer(from_fn_with_state(app.clone(), layers::limit));
+    Ok((routes.into_axum_router().layer(layers).into(), health))
+}
+
+async fn report_health(health: &HealthReporter, status: ServingStatus) {
+    for service in ["", admin_service_server::SERVICE_NAME, decision_service_server::SERVICE_NAME] {
+        health.set_service_status(service, status).await;
+    }
+}

@@ -1,0 +1,106 @@
+//! The two streaming calls. Both end when the server shuts down.
+
+use std::{sync::Arc, time::Instant};
+
+use futures_util::{StreamExt, stream::BoxStream};
+use tonic::{Code, Status, Streaming};
+
+use super::{
+    App,
+    auth::Caller,
+    convert,
+    layers::{RECORD_STREAM, name_size_limit},
+    now_ms,
+};
+use crate::{
+    cache::Inventory,
+    proto::*,
+    tenants::{Error, check_addressable},
+};
+
+impl App {
+    async fn next_message<T>(&self, stream: &mut Streaming<T>) -> Result<Option<T>, Status> {
+        let message = self.stopping.run_until_cancelled(stream.message()).await;
+        message.ok_or(Error::Closed)?.map_err(name_size_limit)
+    }
+}
+
+/// A batch is read only when the transport wants another answer, which is the back-pressure.
+pub fn record(
+    app: Arc<App>,
+    caller: Caller,
+    batches: Streaming<RecordStreamRequest>,
+) -> BoxStream<'static, Result<RecordStreamResponse, Status>> {
+    let step = async |(app, caller, mut batches, was_large): (Arc<App>, Caller, _, bool)| {
+        if was_large {
+            // A client that always has a batch ready must not keep this worker to itself.
+            tokio::task::yield_now().await;
+        }
+        let Some(batch) = app.next_message(&mut batches).await? else { return Ok(None) };
+        let RecordStreamRequest { tenant, cache, events, writer_id, sequence, expected_epoch } =
+            batch;
+        let (start, is_large) = (Instant::now(), events.len() > 16);
+        let request = RecordRequest { tenant, cache, events, writer_id, sequence, expected_epoch };
+        let answer = app.record(&caller, request).await;
+        app.metrics.observe(
+            RECORD_STREAM,
+            answer.as_ref().map_or_else(Status::code, |_| Code::Ok),
+            start.elapsed(),
+        );
+        let RecordResponse { decisions, victims, used_bytes, epoch, more_victims } = answer?;
+        let response = RecordStreamResponse { decisions, victims, used_bytes, epoch, more_victims };
+        Ok(Some((response, (app, caller, batches, is_large))))
+    };
+    futures_util::stream::try_unfold((app, caller, batches, false), step).boxed()
+}
+
+/// Gathers the inventory outside the cache's lock and within its tenant's quota, then swaps it in.
+pub async fn sync(
+    app: &App,
+    caller: Caller,
+    mut parts: Streaming<SyncRequest>,
+) -> Result<SyncResponse, Status> {
+    let mut next = async || {
+        let message = tokio::time::timeout(app.request_timeout, app.next_message(&mut parts)).await;
+        message.map_err(|_| {
+            Status::deadline_exceeded("Sync paused for longer than --request-timeout; start again")
+        })?
+    };
+    let first = next().await?;
+    let first = first
+        .ok_or_else(|| Status::invalid_argument("Sync needs a message with tenant and cache"))?;
+    let handle = app.find(&caller, &first.tenant, &first.cache)?;
+    let id = handle.id().clone();
+    let mut gathered = (Inventory::default(), handle.account().reserve(0)?);
+    let mut part = Some(first);
+    while let Some(SyncRequest { tenant, cache, objects }) = part {
+        if (!tenant.is_empty() && tenant != id.tenant) || (!cache.is_empty() && cache != id.cache) {
+            return Err(Status::invalid_argument("tenant and cache must not change within a Sync"));
+        }
+        let gather = move || {
+            let (inventory, reservation) = &mut gathered;
+            for (at, object) in objects.iter().enumerate() {
+                inventory.add(
+                    &convert::object(object).map_err(|invalid| invalid.within("objects", at))?,
+                );
+            }
+            check_addressable(inventory.memory_bytes())?;
+            reservation.grow_to(inventory.memory_bytes()).map(|()| gathered)
+        };
+        gathered = app.block(&id.tenant, gather).await?;
+        part = next().await?;
+    }
+    caller.authorize(app, &id.tenant)?;
+    let apply = move || {
+        let (inventory, _reservation) = gathered;
+        handle.lock().write(|managed, account| {
+            managed.sync(&inventory, now_ms(), account)?;
+            let (objects, used_bytes) =
+                (managed.cache().objects() as u64, managed.cache().used_bytes());
+            Ok(SyncResponse { objects, used_bytes, epoch: managed.epoch() })
+        })
+    };
+    let response = app.block(&id.tenant, apply).await?;
+    tracing::info!(tenant = id.tenant, cache = id.cache, objects = response.objects, "synced");
+    Ok(response)
+}

@@ -1,0 +1,82 @@
+//! Work that runs on a timer: snapshots, reloading tokens, dropping idle caches.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{App, Options};
+use crate::tenants::CacheId;
+
+/// Runs a chore on a blocking thread, with `pause` between runs, until the server stops.
+fn every(app: &Arc<App>, pause: Duration, mut chore: impl FnMut(&App) + Send + 'static) {
+    let app = app.clone();
+    tokio::spawn(async move {
+        while app.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
+            let app = app.clone();
+            let run = tokio::task::spawn_blocking(move || {
+                chore(&app);
+                chore
+            });
+            let Ok(again) = run.await else { return };
+            chore = again;
+        }
+    });
+}
+
+pub fn start(app: &Arc<App>, options: &Options) {
+    every(app, Duration::from_secs(5), |app| app.metrics.run_upkeep());
+    every(app, options.snapshot_interval, |app| {
+        for failure in app.tenants.snapshot() {
+            app.metrics.count_snapshot_failure();
+            tracing::error!("{failure}; the snapshot before it stays");
+        }
+    });
+    let mut last_error = String::new();
+    every(app, Duration::from_secs(1), move |app| {
+        match app.tokens.as_ref().map(|tokens| tokens.reload()) {
+            Some(Ok(true)) => tracing::info!("tokens reloaded"),
+            Some(Err(error)) if error.to_string() != last_error => {
+                last_error = error.to_string();
+                tracing::error!("{error:#}; the old tokens stay");
+            }
+            _ => {}
+        }
+    });
+    if let Some(limit) = options.drop_idle_after {
+        let declared = options.caches.iter().map(|(id, _)| id.clone()).collect();
+        let mut idle = Idle { limit, declared, changed: BTreeMap::new() };
+        every(app, limit / 4, move |app| idle.sweep(app));
+    }
+}
+
+/// Drops caches that nobody writes to, such as those of a tenant that has moved to another replica.
+struct Idle {
+    limit: Duration,
+    declared: Vec<CacheId>,
+    /// Each cache's epoch and revision, and when they were first seen.
+    changed: BTreeMap<CacheId, ((u64, u64), Instant)>,
+}
+
+impl Idle {
+    fn sweep(&mut self, app: &App) {
+        let before = std::mem::take(&mut self.changed);
+        for handle in app.tenants.all().iter().filter(|handle| !self.declared.contains(handle.id()))
+        {
+            let (id, status) = (handle.id(), handle.status());
+            let version = (status.epoch, status.revision);
+            let since = before
+                .get(id)
+                .filter(|seen| seen.0 == version)
+                .map_or_else(Instant::now, |seen| seen.1);
+            if since.elapsed() < self.limit {
+                self.changed.insert(id.clone(), (version, since));
+            } else if let Err(error) = app.tenants.delete(handle) {
+                tracing::warn!(cache = %id, "cannot drop an idle cache: {error}");
+            } else {
+                tracing::info!(cache = %id, "idle cache dropped");
+            }
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Where work on a cache runs.
+//!
+//! Brief work on a free cache runs on the async worker that received it. Anything that might wait or
+//! take long gets a blocking thread, of which one tenant can hold only a few.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, Weak},
+};
+
+use tokio::sync::Semaphore;
+use tonic::Status;
+
+use super::{App, auth::Caller};
+use crate::tenants::{Error, Handle, Locked, Managed, lock};
+
+const THREADS_PER_TENANT: usize = 4;
+
+#[derive(Default)]
+pub struct Workers(Mutex<HashMap<String, Weak<Semaphore>>>);
+
+impl Workers {
+    fn share_of(&self, tenant: &str) -> Arc<Semaphore> {
+        let mut shares = lock(&self.0);
+        shares.get(tenant).and_then(Weak::upgrade).unwrap_or_else(|| {
+            shares.retain(|_, share| share.strong_count() > 0);
+            let share = Arc::new(Semaphore::new(THREADS_PER_TENANT));
+            shares.insert(tenant.into(), Arc::downgrade(&share));
+            share
+        })
+    }
+}
+
+impl App {
+    /// Finds a cache that the caller may use.
+    pub fn find(&self, caller: &Caller, tenant: &str, cache: &str) -> Result<Arc<Handle>, Status> {
+        caller.authorize(self, tenant)?;
+        Ok(self.tenants.get(tenant, cache)?)
+    }
+
+    /// Runs work on a blocking thread, on a tenant's behalf.
+    pub async fn block<T: Send + 'static>(
+        &self,
+        tenant: &str,
+        work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        let permit = self.workers.share_of(tenant).acquire_owned().await;
+        let done = tokio::task::spawn_blocking(move || (work(), permit).0).await;
+        Ok(done.map_err(|_| Status::internal("the request hit a bug; see the server's log"))??)
+    }
+
+    /// Runs work on a cache: right here if the cache is free and `is_brief` says so.
+    pub async fn run<I: Send + 'static, T: Send + 'static>(
+        &self,
+        handle: Arc<Handle>,
+        input: I,
+        is_brief: impl FnOnce(&Managed, &I) -> bool,
+        work: impl FnOnce(&mut Locked, I) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        if let Some(mut locked) = handle.try_lock()
+            && is_brief(locked.peek(), &input)
+        {
+            return Ok(work(&mut locked, input)?);
+        }
+        let tenant = handle.id().tenant.clone();
+        self.block(&tenant, move || work(&mut handle.lock(), input)).await
+    }
+
+    /// Answers a question that takes next to no time.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        handle: Arc<Handle>,
+        question: impl FnOnce(&Managed) -> Result<T, Error> + Send + 'static,
+    ) -> Result<tonic::Response<T>, Status> {
+        let answer = self.run(handle, (), |_, ()| true, |locked, ()| locked.read(question));
+        answer.await.map(tonic::Response::new)
+    }
+}
