@@ -1,4 +1,7 @@
 //! evictd decides what caches keep.
+//!
+//! The library's public face is a [`client`] for the service and the [`proto`] messages that it
+//! speaks. The engine is reached through the service or the command line.
 
 mod policy;
 
@@ -10,8 +13,28 @@ mod planner;
 
 mod tenants;
 
-mod proto;
+pub mod proto;
 
 mod server;
 
-mod client;
+pub mod client;
+
+mod adapter;
+
+mod cli;
+
+pub use cli::run;
+
+/// The engine, for this repository's own tests, benchmarks and fuzz targets. It changes at will.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::{
+        adapter::{Feed, Proxy, Squid, parse_cache_file},
+        cache::*,
+        planner::{Job, ShadowConfig, Shadows, Spool, Window, simulate},
+        policy::{Choice, Family, Objective, POLICIES, classifier::Model},
+        tenants::decode_snapshot,
+        trace::{Logs, Pattern, ReadOptions, Report, Skip, Source, Workload},
+    };
+}

@@ -1,0 +1,238 @@
+//! `evictd cache`: the API from a shell.
+
+mod plan;
+mod rows;
+
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+
+use anyhow::Context;
+use tonic::{Code, Response, Status};
+
+use super::{
+    args::{Connection, Names, Settings, read_file},
+    output::Output,
+    progress::note,
+    units::{Size, fraction, show_bytes},
+};
+use crate::{
+    client::{self, Client},
+    proto::*,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List caches
+    List {
+        /// Only this tenant's
+        #[arg(long, env = "EVICTD_TENANT", default_value = "", hide_default_value = true)]
+        tenant: String,
+    },
+    /// Create a cache, or change the settings that are given
+    Put {
+        #[command(flatten)]
+        names: Names,
+        /// The space to manage; needed for a new cache
+        #[arg(long, value_name = "SIZE")]
+        capacity: Option<Size>,
+        #[command(flatten)]
+        settings: Box<Settings>,
+    },
+    /// Show a cache's settings
+    Get(Names),
+    /// Delete a cache, with its state and its metrics
+    Delete(Names),
+    /// Show hit ratios and removals, for the cache's lifetime and recently
+    Stats(Names),
+    /// Show how full a cache is
+    Capacity {
+        #[command(flatten)]
+        names: Names,
+        /// Also say how much must go to store an object of this size
+        #[arg(long, default_value = "0", value_name = "SIZE")]
+        incoming: Size,
+    },
+    /// Evict objects and list them; you must then delete them from the proxy
+    Evict {
+        #[command(flatten)]
+        names: Names,
+        /// The space to free; 0 is down to the low watermark
+        #[arg(long, default_value = "0", value_name = "SIZE")]
+        bytes: Size,
+        /// Only list them
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Show what is known about one key
+    Explain {
+        #[command(flatten)]
+        names: Names,
+        /// The key, usually a URL
+        key: OsString,
+    },
+    /// Estimate hit ratios from 1/8 to 8 times the capacity
+    Curve {
+        #[command(flatten)]
+        names: Names,
+        /// Find the size that reaches this HR, such as 90%
+        #[arg(long, default_value = "0", value_parser = fraction, value_name = "RATIO")]
+        target_hit_ratio: f64,
+        /// Find the size that reaches this BHR
+        #[arg(long, default_value = "0", value_parser = fraction, value_name = "RATIO")]
+        target_byte_hit_ratio: f64,
+        /// Cover the last five minutes, not the lifetime
+        #[arg(long)]
+        recent: bool,
+    },
+    /// Estimate what other policies would have scored
+    Compare {
+        #[command(flatten)]
+        names: Names,
+        /// Cover the last five minutes, not the lifetime
+        #[arg(long)]
+        recent: bool,
+    },
+    /// Give a cache a classifier from `evictd train`
+    PutModel {
+        #[command(flatten)]
+        names: Names,
+        /// The model file
+        file: PathBuf,
+    },
+}
+
+fn answer<T>(result: Result<Response<T>, Status>) -> Result<T, client::Error> {
+    Ok(result?.into_inner())
+}
+
+fn window(recent: bool) -> i32 {
+    if recent { Window::Recent } else { Window::Lifetime }.into()
+}
+
+/// Creates a cache, or changes only what is given.
+pub async fn put(
+    client: &Client,
+    names: &Names,
+    capacity: Option<u64>,
+    settings: &Settings,
+) -> anyhow::Result<PutCacheResponse> {
+    let (mut admin, Names { tenant, cache }) = (client.admin(&names.tenant)?, names.clone());
+    let existing = match admin
+        .get_cache(GetCacheRequest { tenant: tenant.clone(), cache: cache.clone() })
+        .await
+    {
+        Err(status) if status.code() == Code::NotFound => None,
+        result => answer(result)?.info.and_then(|info| info.config),
+    };
+    let capacity_bytes = capacity.or(existing.as_ref().map(|config| config.capacity_bytes));
+    let capacity_bytes = capacity_bytes
+        .with_context(|| format!("{tenant}/{cache} is new, so it needs --capacity"))?;
+    let mut config = CacheConfig { capacity_bytes, ..existing.unwrap_or_default() };
+    settings.apply(&mut config)?;
+    Ok(answer(admin.put_cache(PutCacheRequest { tenant, cache, config: Some(config) }).await)?)
+}
+
+pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    match command {
+        Command::List { tenant } => {
+            let (mut admin, mut found) = (client.admin(&tenant)?, Vec::new());
+            let mut request =
+                ListCachesRequest { tenant, page_size: 1000, page_token: String::new() };
+            loop {
+                let page = answer(admin.list_caches(request.clone()).await)?;
+                found.extend(page.caches.iter().map(rows::summary));
+                request.page_token = page.next_page_token;
+                if request.page_token.is_empty() {
+                    break output.list(&found)?;
+                }
+            }
+        }
+        Command::Put { names, capacity, settings } => {
+            let put = put(&client, &names, capacity.map(|Size(bytes)| bytes), &settings).await?;
+            output.record(rows::info(&put.info.unwrap_or_default()))?;
+        }
+        Command::Get(Names { tenant, cache }) => {
+            let got =
+                answer(client.admin(&tenant)?.get_cache(GetCacheRequest { tenant, cache }).await)?;
+            output.record(rows::info(&got.info.unwrap_or_default()))?;
+        }
+        Command::Delete(Names { tenant, cache }) => {
+            let done = format!("deleted {tenant}/{cache}");
+            answer(
+                client.admin(&tenant)?.delete_cache(DeleteCacheRequest { tenant, cache }).await,
+            )?;
+            note(done);
+        }
+        Command::Stats(Names { tenant, cache }) => {
+            let stats =
+                client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
+            output.record(rows::stats(&answer(stats)?))?;
+        }
+        Command::Capacity { names: Names { tenant, cache }, incoming: Size(incoming_bytes) } => {
+            let capacity = client
+                .decisions(&tenant)?
+                .get_capacity(GetCapacityRequest { tenant, cache, incoming_bytes })
+                .await;
+            output.record(rows::capacity(&answer(capacity)?))?;
+        }
+        Command::Evict { names: Names { tenant, cache }, bytes: Size(bytes_to_free), dry_run } => {
+            let request =
+                EvictRequest { tenant, cache, bytes_to_free, dry_run, ..Default::default() };
+            let evicted = answer(client.decisions(&request.tenant)?.evict(request).await)?;
+            output.list(&evicted.victims.iter().map(rows::victim).collect::<Vec<_>>())?;
+            if evicted.more_victims {
+                note(format_args!(
+                    "only {} fit in one response; run again for more",
+                    show_bytes(evicted.freed_bytes)
+                ));
+            }
+        }
+        Command::Explain { names: Names { tenant, cache }, key } => {
+            let request = ExplainRequest { tenant, cache, key: key.into_vec().into() };
+            let explained =
+                answer(client.decisions(&request.tenant)?.explain(request.clone()).await)?;
+            output.record(rows::explanation(&request.key, &explained))?;
+        }
+        Command::Curve {
+            names: Names { tenant, cache },
+            target_hit_ratio,
+            target_byte_hit_ratio,
+            recent,
+        } => {
+            let request = GetCapacityCurveRequest {
+                tenant,
+                cache,
+                target_hit_ratio,
+                target_byte_hit_ratio,
+                window: window(recent),
+            };
+            plan::curve(
+                answer(client.decisions(&request.tenant)?.get_capacity_curve(request).await)?,
+                output,
+            )?;
+        }
+        Command::Compare { names: Names { tenant, cache }, recent } => {
+            let request = ComparePoliciesRequest { tenant, cache, window: window(recent) };
+            plan::comparison(
+                answer(client.decisions(&request.tenant)?.compare_policies(request).await)?,
+                output,
+            )?;
+        }
+        Command::PutModel { names: Names { tenant, cache }, file } => {
+            let request = PutModelRequest { tenant, cache, model: read_file(&file)?.into() };
+            answer(client.admin(&request.tenant)?.put_model(request).await)?;
+            note("the model is in use");
+        }
+    }
+    Ok(())
+}

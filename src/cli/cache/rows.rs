@@ -1,0 +1,119 @@
+//! The service's answers as rows.
+
+use crate::{
+    cli::output::{Cell, Row},
+    proto::*,
+};
+
+/// `EVICTION_ON_REQUEST` as `on-request`.
+fn word(name: &str) -> Cell {
+    Cell::Text(
+        name.split_once('_').map_or(name, |(_, word)| word).to_ascii_lowercase().replace('_', "-"),
+    )
+}
+
+/// Bytes that are not UTF-8 are percent-encoded.
+fn key(bytes: &[u8]) -> Cell {
+    let show = |chunk: std::str::Utf8Chunk| {
+        let escaped = chunk.invalid().iter().map(|byte| format!("%{byte:02X}"));
+        chunk.valid().to_owned() + &escaped.collect::<String>()
+    };
+    Cell::Text(bytes.utf8_chunks().map(show).collect())
+}
+
+pub fn summary(info: &CacheInfo) -> Row {
+    let config = info.config.clone().unwrap_or_default();
+    Row(vec![
+        ("tenant", Cell::text(&info.tenant)),
+        ("cache", Cell::text(&info.cache)),
+        ("policy", Cell::text(&config.policy)),
+        ("objective", word(config.objective().as_str_name())),
+        ("capacity_bytes", Cell::Bytes(config.capacity_bytes)),
+        ("used_bytes", Cell::Bytes(info.used_bytes)),
+        ("objects", Cell::Count(info.objects)),
+    ])
+}
+
+pub fn info(info: &CacheInfo) -> Row {
+    let (config, mut row) = (info.config.clone().unwrap_or_default(), summary(info));
+    let shadows = config.shadows.clone().unwrap_or_default();
+    row.0.extend([
+        ("eviction", word(config.eviction().as_str_name())),
+        ("high_watermark_percent", Cell::Number(config.high_watermark_percent)),
+        ("low_watermark_percent", Cell::Number(config.low_watermark_percent)),
+        ("max_objects", Cell::Count(config.max_objects)),
+        ("block_size_bytes", Cell::Bytes(config.block_size_bytes)),
+        ("object_overhead_bytes", Cell::Bytes(config.object_overhead_bytes)),
+        ("shadows", Cell::Flag(!shadows.disabled)),
+        ("shadow_policies", Cell::Text(shadows.policies.join(","))),
+        ("shadow_memory_bytes", Cell::Bytes(shadows.max_memory_bytes)),
+        ("seed", Cell::Id(config.seed)),
+        ("tracked_memory_bytes", Cell::Bytes(info.tracked_memory_bytes)),
+        ("epoch", Cell::Id(info.epoch)),
+    ]);
+    row
+}
+
+pub fn stats(stats: &GetStatsResponse) -> Row {
+    let recent = stats.recent.clone().unwrap_or_default();
+    let removed = |reason| {
+        Cell::Count(stats.removals.iter().filter(|r| r.reason() == reason).map(|r| r.objects).sum())
+    };
+    Row(vec![
+        ("requests", Cell::Count(stats.requests)),
+        ("hits", Cell::Count(stats.hits)),
+        ("hit_ratio", Cell::Ratio(stats.hit_ratio)),
+        ("byte_hit_ratio", Cell::Ratio(stats.byte_hit_ratio)),
+        ("requested_bytes", Cell::Bytes(stats.requested_bytes)),
+        ("hit_bytes", Cell::Bytes(stats.hit_bytes)),
+        ("reduced_latency", Cell::Ratio(stats.reduced_latency).when(stats.fetch_time_ms > 0)),
+        ("recent_requests", Cell::Count(recent.requests)),
+        ("recent_hit_ratio", Cell::Ratio(recent.hit_ratio)),
+        ("recent_byte_hit_ratio", Cell::Ratio(recent.byte_hit_ratio)),
+        (
+            "recent_reduced_latency",
+            Cell::Ratio(recent.reduced_latency).when(recent.fetch_time_ms > 0),
+        ),
+        ("removed_for_capacity", removed(Reason::Capacity)),
+        ("removed_as_expired", removed(Reason::Expired)),
+        ("removed_as_bypassed", removed(Reason::Bypassed)),
+        ("removed_as_too_large", removed(Reason::TooLarge)),
+        ("removed_by_client", removed(Reason::Removed)),
+        ("removed_by_sync", removed(Reason::Synced)),
+    ])
+}
+
+pub fn capacity(capacity: &GetCapacityResponse) -> Row {
+    Row(vec![
+        ("capacity_bytes", Cell::Bytes(capacity.capacity_bytes)),
+        ("used_bytes", Cell::Bytes(capacity.used_bytes)),
+        ("free_bytes", Cell::Bytes(capacity.free_bytes)),
+        ("objects", Cell::Count(capacity.objects)),
+        ("bytes_to_free", Cell::Bytes(capacity.bytes_to_free)),
+        ("too_large", Cell::Flag(capacity.too_large)),
+    ])
+}
+
+pub fn victim(victim: &Victim) -> Row {
+    let reason = word(victim.reason().as_str_name());
+    Row(vec![
+        ("key", key(&victim.key)),
+        ("size_bytes", Cell::Bytes(victim.size_bytes)),
+        ("reason", reason),
+    ])
+}
+
+pub fn explanation(name: &[u8], about: &ExplainResponse) -> Row {
+    Row(vec![
+        ("key", key(name)),
+        ("resident", Cell::Flag(about.resident)),
+        ("requests", Cell::Count(about.requests)),
+        ("size_bytes", Cell::Bytes(about.size_bytes).when(about.resident)),
+        ("last_access_unix_ms", Cell::Id(about.last_access_unix_ms).when(about.resident)),
+        ("fetch_time_ms", Cell::Count(about.fetch_time_ms.into()).when(about.fetch_time_ms > 0)),
+        ("expires_unix_ms", Cell::Id(about.expires_unix_ms).when(about.expires_unix_ms > 0)),
+        ("objects_ahead", Cell::Count(about.objects_ahead).when(about.resident)),
+        ("bytes_ahead", Cell::Bytes(about.bytes_ahead).when(about.resident)),
+        ("return_probability", about.return_probability.map_or(Cell::Missing, Cell::Ratio)),
+    ])
+}

@@ -1,0 +1,129 @@
+//! The command line: arguments and output, a file per command.
+
+mod adapt;
+mod args;
+mod cache;
+mod demo;
+mod generate;
+mod output;
+mod plot;
+mod policies;
+mod progress;
+mod replay;
+mod report;
+mod serve;
+mod simulate;
+mod train;
+mod units;
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use clap::{Parser, Subcommand, ValueEnum};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+/// evictd decides what caches keep.
+#[derive(Parser)]
+#[command(
+    name = "evictd",
+    version,
+    after_help = "Start with `evictd demo`, or `evictd simulate access.log`."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start the service, stream a built-in workload to it, and show the results
+    Demo(demo::Args),
+    /// Run the service
+    Serve(Box<serve::Args>),
+    /// Stream logs to a running service
+    Replay(replay::Args),
+    /// Compare policies and capacities on logs, offline
+    Simulate(simulate::Args),
+    /// Manage and query the caches of a running service
+    Cache(cache::Args),
+    /// List the policies and their parameters
+    Policies(policies::Args),
+    /// Train and score a revisit classifier on logs
+    Train(train::Args),
+    /// Write a synthetic workload as CSV
+    Generate(generate::Args),
+    /// Make a stock Squid, nginx or Varnish obey the service
+    Adapt(adapt::Args),
+}
+
+/// Runs the `evictd` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Demo(args) => block_on(demo::run(args)),
+        Command::Serve(args) => block_on(serve::run(*args)),
+        Command::Replay(args) => block_on(replay::run(args)),
+        Command::Simulate(args) => simulate::run(args),
+        Command::Cache(args) => block_on(cache::run(args)),
+        Command::Policies(args) => policies::run(args),
+        Command::Train(args) => train::run(args),
+        Command::Generate(args) => generate::run(args),
+        Command::Adapt(args) => block_on(adapt::run(args)),
+    };
+    match result {
+        Err(error) if !is_broken_pipe(&error) => {
+            progress::note(format_args!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+/// A reader such as `head` has seen enough, which is no failure.
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(command);
+    // Work that has outlasted its deadline is not waited for.
+    runtime.shutdown_background();
+    result
+}
+
+/// A token that SIGTERM or SIGINT cancels.
+fn stop_signal() -> std::io::Result<CancellationToken> {
+    let stopping = CancellationToken::new();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signal, stopping) = (signal(kind)?, stopping.clone());
+        tokio::spawn(async move {
+            signal.recv().await;
+            stopping.cancel();
+        });
+    }
+    Ok(stopping)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Logs go to stderr: text on a terminal and JSON elsewhere, unless told. `EVICTD_LOG` filters them.
+fn start_logging(format: Option<LogFormat>) {
+    let is_terminal = std::io::stderr().is_terminal();
+    let filter = EnvFilter::try_from_env("EVICTD_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
+    match format.unwrap_or(if is_terminal { LogFormat::Text } else { LogFormat::Json }) {
+        LogFormat::Text => logs.with_ansi(is_terminal).with_target(false).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+}

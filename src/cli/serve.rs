@@ -1,0 +1,198 @@
+//! `evictd serve`. A flag beats its variable, which beats the configuration file.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde::Deserialize;
+use tonic::transport::{Certificate, Identity, ServerTlsConfig};
+
+use super::{
+    LogFormat,
+    args::{Settings, read_file},
+    units::{Size, Span},
+};
+use crate::{
+    proto::CacheConfig,
+    server::{Options, Server, definition_from_proto},
+    tenants::{CacheId, Definition, Quotas},
+};
+
+/// The file's keys are the flags' names, with underscores.
+#[derive(Default, clap::Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Args {
+    /// A TOML file of these settings, which can also declare caches
+    #[arg(long, env = "EVICTD_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+    /// The address for gRPC [default: 127.0.0.1:7070]
+    #[arg(long, env = "EVICTD_LISTEN", value_name = "ADDR")]
+    listen: Option<String>,
+    /// The address for /metrics, /healthz and /readyz [default: 127.0.0.1:7071]
+    #[arg(long, env = "EVICTD_METRICS_LISTEN", value_name = "ADDR")]
+    metrics_listen: Option<String>,
+    /// Keep caches here across restarts [default: in memory only]
+    #[arg(long, env = "EVICTD_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// The pause between snapshots [default: 5m]
+    #[arg(long, env = "EVICTD_SNAPSHOT_INTERVAL", value_name = "DURATION")]
+    snapshot_interval: Option<Span>,
+    /// Require the bearer tokens in this file, which is reloaded when it changes
+    #[arg(long, env = "EVICTD_TOKENS", value_name = "FILE")]
+    tokens: Option<PathBuf>,
+    /// Serve TLS with this certificate chain, in PEM
+    #[arg(long, env = "EVICTD_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its key, in PEM
+    #[arg(long, env = "EVICTD_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Require client certificates from this authority, in PEM
+    #[arg(long, env = "EVICTD_TLS_CLIENT_CA", value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// Listen beyond loopback with neither tokens nor client certificates
+    #[arg(long, env = "EVICTD_ALLOW_UNAUTHENTICATED", num_args = 0..=1, default_missing_value = "true", value_name = "BOOL")]
+    allow_unauthenticated: Option<bool>,
+    /// The most tenants [default: 10000]
+    #[arg(long, env = "EVICTD_MAX_TENANTS", value_name = "COUNT")]
+    max_tenants: Option<u64>,
+    /// The most caches that a tenant may have [default: 10000]
+    #[arg(long, env = "EVICTD_MAX_CACHES_PER_TENANT", value_name = "COUNT")]
+    max_caches_per_tenant: Option<u64>,
+    /// The memory that one tenant's caches may track [default: no limit of its own]
+    #[arg(long, env = "EVICTD_MAX_TENANT_MEMORY", value_name = "SIZE")]
+    max_tenant_memory: Option<Size>,
+    /// The memory that all caches may track [default: half of the container's or machine's]
+    #[arg(long, env = "EVICTD_MAX_MEMORY", value_name = "SIZE")]
+    max_memory: Option<Size>,
+    /// Refuse calls beyond this many at once [default: 4096]
+    #[arg(long, env = "EVICTD_MAX_REQUESTS_IN_FLIGHT", value_name = "COUNT")]
+    max_requests_in_flight: Option<u16>,
+    /// Delete a cache that nothing has written to for this long [default: never]
+    #[arg(long, env = "EVICTD_DROP_IDLE_AFTER", value_name = "DURATION")]
+    drop_idle_after: Option<Span>,
+    /// The longest that a call, or a pause in a Sync, may take [default: 60s]
+    #[arg(long, env = "EVICTD_REQUEST_TIMEOUT", value_name = "DURATION")]
+    request_timeout: Option<Span>,
+    /// The longest that shutting down may take, the last snapshots included [default: 25s]
+    #[arg(long, env = "EVICTD_SHUTDOWN_TIMEOUT", value_name = "DURATION")]
+    shutdown_timeout: Option<Span>,
+    /// How to write logs [default: text on a terminal, else json]
+    #[arg(long, env = "EVICTD_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+    #[arg(skip)]
+    #[serde(default)]
+    caches: Vec<toml::Table>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let file = args.config.as_deref().map(read_config).transpose()?.unwrap_or_default();
+    let log_format = args.log_format.or(file.log_format);
+    let options = options(args, file)?;
+    super::start_logging(log_format);
+    let stopping = super::stop_signal()?;
+    Server::bind(options).await?.run(stopping).await
+}
+
+fn read_config(path: &Path) -> anyhow::Result<Args> {
+    let text = String::from_utf8(read_file(path)?)
+        .with_context(|| format!("{} is not UTF-8", path.display()))?;
+    toml::from_str(&text).with_context(|| format!("cannot use {}", path.display()))
+}
+
+pub fn address(text: &str) -> anyhow::Result<SocketAddr> {
+    let found = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    found.with_context(|| format!("{text:?} is not an address such as 127.0.0.1:7070"))
+}
+
+fn options(args: Args, file: Args) -> anyhow::Result<Options> {
+    let (default, duration) = (Options::default(), |Span(duration)| duration);
+    let pem = |path: Option<PathBuf>| path.as_deref().map(read_file).transpose();
+    let client_ca = pem(args.tls_client_ca.or(file.tls_client_ca))?.map(Certificate::from_pem);
+    let tokens = args.tokens.or(file.tokens);
+    let listen = args.listen.or(file.listen).map_or(Ok(default.listen), |text| address(&text))?;
+    let is_allowed = args.allow_unauthenticated.or(file.allow_unauthenticated) == Some(true);
+    ensure!(
+        listen.ip().to_canonical().is_loopback()
+            || tokens.is_some()
+            || client_ca.is_some()
+            || is_allowed,
+        "anyone who reaches {listen} could read and change every cache; \
+         set --tokens or --tls-client-ca, or pass --allow-unauthenticated"
+    );
+    let tls = match (
+        pem(args.tls_cert.or(file.tls_cert))?,
+        pem(args.tls_key.or(file.tls_key))?,
+        client_ca,
+    ) {
+        (Some(certificate), Some(key), client_ca) => {
+            let tls = ServerTlsConfig::new().identity(Identity::from_pem(certificate, key));
+            Some(client_ca.into_iter().fold(tls, ServerTlsConfig::client_ca_root))
+        }
+        (None, None, None) => None,
+        _ => bail!("TLS needs both --tls-cert and --tls-key"),
+    };
+    let (quotas, bytes) = (default.quotas, |Size(bytes)| bytes);
+    let caches = (1..)
+        .zip(file.caches)
+        .map(|(n, table)| declared(table).with_context(|| format!("[[caches]] number {n}")));
+    Ok(Options {
+        listen,
+        metrics_listen: args
+            .metrics_listen
+            .or(file.metrics_listen)
+            .map_or(Ok(default.metrics_listen), |text| address(&text))?,
+        data_dir: args.data_dir.or(file.data_dir),
+        tokens,
+        tls,
+        quotas: Quotas {
+            max_tenants: args.max_tenants.or(file.max_tenants).unwrap_or(quotas.max_tenants),
+            max_caches_per_tenant: args
+                .max_caches_per_tenant
+                .or(file.max_caches_per_tenant)
+                .unwrap_or(quotas.max_caches_per_tenant),
+            max_tenant_memory_bytes: args
+                .max_tenant_memory
+                .or(file.max_tenant_memory)
+                .map_or(quotas.max_tenant_memory_bytes, bytes),
+            max_memory_bytes: args
+                .max_memory
+                .or(file.max_memory)
+                .map_or(quotas.max_memory_bytes, bytes),
+        },
+        caches: caches.collect::<anyhow::Result<_>>()?,
+        snapshot_interval: args
+            .snapshot_interval
+            .or(file.snapshot_interval)
+            .map_or(default.snapshot_interval, duration),
+        drop_idle_after: args.drop_idle_after.or(file.drop_idle_after).map(duration),
+        request_timeout: args
+            .request_timeout
+            .or(file.request_timeout)
+            .map_or(default.request_timeout, duration),
+        shutdown_timeout: args
+            .shutdown_timeout
+            .or(file.shutdown_timeout)
+            .map_or(default.shutdown_timeout, duration),
+        max_requests_in_flight: args
+            .max_requests_in_flight
+            .or(file.max_requests_in_flight)
+            .map_or(default.max_requests_in_flight, usize::from),
+    })
+}
+
+/// Reads a `[[caches]]` table. It is taken apart by hand because serde cannot both flatten a struct
+/// and refuse unknown keys.
+fn declared(mut table: toml::Table) -> anyhow::Result<(CacheId, Definition)> {
+    let mut take = |key: &str| table.remove(key).with_context(|| format!("{key} is missing"));
+    let id = CacheId::new(
+        &take("tenant")?.try_into::<String>()?,
+        &take("cache")?.try_into::<String>()?,
+    )?;
+    let Size(capacity_bytes) = take("capacity")?.try_into()?;
+    let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
+    table.try_into::<Settings>()?.apply(&mut config)?;
+    Ok((id, definition_from_proto(&config).map_err(|status| anyhow!("{}", status.message()))?))
+}
