@@ -30,11 +30,11 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        adapter::{Feed, Proxy, Squid, parse_cache_file},
+        adapter::parse_cache_file,
         cache::*,
         planner::{Job, ShadowConfig, Shadows, Spool, Window, simulate},
-        policy::{Choice, Family, Objective, POLICIES, classifier::Model},
+        policy::{Choice, Family, Objective, POLICIES, classifier},
         tenants::decode_snapshot,
-        trace::{Logs, Pattern, ReadOptions, Report, Skip, Source, Workload},
+        trace::{Logs, Pattern, ReadOptions, Source, TraceError, Workload},
     };
 }

@@ -85,9 +85,9 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
                 .map(|(policy, capacity)| args.config(policy, capacity, summary))
                 .transpose()?;
             jobs.push(Job {
-                config: args.config(policy, &capacity, summary)?,
                 parent,
                 model: model.clone(),
+                ..Job::new(args.config(policy, &capacity, summary)?)
             });
         }
     }

@@ -22,9 +22,9 @@ pub(super) const SAME_SIZE: usize = 3;
 
 const CHECK_EVERY: u64 = 256;
 /// After this many sampled requests the rate halves, to spare the processor...
-const ENOUGH_REQUESTS: u64 = 200_000;
+const ENOUGH_REQUESTS: u64 = 50_000;
 /// ...provided that the full-size shadow has this many residents.
-const ENOUGH_RESIDENTS: usize = 2048;
+const ENOUGH_RESIDENTS: usize = 1500;
 const CEILING_KEYS: usize = 14_000;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -17,6 +17,12 @@ pub struct Job {
     pub model: Option<Model>,
 }
 
+impl Job {
+    pub fn new(config: Config) -> Self {
+        Self { config, parent: None, model: None }
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Outcome {
     pub counters: Counters,

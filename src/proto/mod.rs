@@ -2,8 +2,6 @@
 //!
 //! Later releases add fields, so build messages with `..Default::default()`.
 
-#![allow(missing_docs, reason = "tonic does not document all that it generates")]
-
 pub(crate) mod codec;
 
 tonic::include_proto!("evictd.v1");

@@ -9,6 +9,7 @@ use crate::policy::{
 };
 
 pub const INPUTS: usize = 32;
+pub const URL_INPUTS: usize = 8;
 /// An input is stored in a byte, in steps of 1/32.
 pub const INPUT_STEP: f32 = 1.0 / 32.0;
 

@@ -59,16 +59,20 @@ impl Horizon {
         at_most(first, 1.0) + log2(at_least(first, 1.0)) * (1.0 / OCTAVES_PER_BUCKET)
     }
 
-    /// The share of each bucket that lies below `age`, and a 1 in the bucket that holds it.
+    /// The share of each bucket that lies below `age`.
     #[inline(always)]
-    pub fn exposure(&self, age: f32) -> (PerBucket, PerBucket) {
-        let (mut shares, mut holds) = ([0.0; BUCKETS], [0.0; BUCKETS]);
-        for bucket in 0..BUCKETS {
-            let share = (age - self.starts[bucket]) / self.widths[bucket];
-            shares[bucket] = at_most(at_least(share, 0.0), 1.0);
-            holds[bucket] = if (share > 0.0) & (share <= 1.0) { 1.0 } else { 0.0 };
+    pub fn exposure(&self, age: f32) -> PerBucket {
+        let mut shares = [0.0; BUCKETS];
+        for ((share, start), width) in shares.iter_mut().zip(self.starts).zip(self.widths) {
+            *share = at_most(at_least((age - start) / width, 0.0), 1.0);
         }
-        (shares, holds)
+        shares
+    }
+
+    /// The bucket that holds `age`, or one past the last.
+    #[inline(always)]
+    pub fn bucket(&self, age: f32) -> usize {
+        self.starts.iter().zip(self.widths).filter(|&(start, width)| start + width < age).count()
     }
 
     /// The best hits per unit of time held, from the start of each bucket, over all times to give up.
@@ -87,10 +91,10 @@ impl Horizon {
         }
         // Holding on into the next bucket pays if the best plan from there beats this bucket alone.
         for bucket in (0..BUCKETS - 1).rev() {
-            let pays = returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1];
-            let carried = std::hint::select_unpredictable(pays, survives[bucket], 0.0);
-            returns[bucket] += carried * returns[bucket + 1];
-            held[bucket] += carried * held[bucket + 1];
+            if returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1] {
+                returns[bucket] += survives[bucket] * returns[bucket + 1];
+                held[bucket] += survives[bucket] * held[bucket + 1];
+            }
         }
         let mut worths = [0.0; BUCKETS];
         for bucket in 0..BUCKETS {
@@ -101,7 +105,7 @@ impl Horizon {
 
     /// The chance of a return between `age` and the end of the last bucket.
     pub fn return_chance(&self, rates: &PerBucket, age: u32) -> f32 {
-        let (passed, _) = self.exposure(age as f32);
+        let passed = self.exposure(age as f32);
         let expected: f32 =
             rates.iter().zip(passed).map(|(rate, passed)| rate * (1.0 - passed)).sum();
         1.0 - libm::expf(-expected)

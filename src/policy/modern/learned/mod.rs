@@ -28,7 +28,7 @@ use crate::policy::{Health, prelude::*, spec::MEMORY};
 use features::{Past, Traffic};
 use math::log2;
 use model::Model;
-use residents::{Entry, Residents};
+use residents::{Entry, Record, Residents, Standing};
 
 pub const SPEC: Spec = Spec {
     name: "learned",
@@ -46,34 +46,26 @@ const ABSENT_PER_RESIDENT: usize = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Learned {
-    objective: Objective,
-    model: Model,
-    traffic: Traffic,
+    observer: Observer,
     residents: Residents,
     /// The pasts of keys that are not resident.
     absent: Memo<Past>,
     least_absent: usize,
     /// The last miss, which is usually stored next.
-    newcomer: Option<Entry>,
+    newcomer: Entry,
+}
+
+/// All that learns from requests.
+#[derive(Serialize, Deserialize)]
+struct Observer {
+    objective: Objective,
+    model: Model,
+    traffic: Traffic,
     /// A moving average, which stands in for a fetch time that is not known.
     fetch_ms: f32,
 }
 
-impl Learned {
-    fn new(settings: &Settings) -> Self {
-        let memory_kib: usize = settings.number(&MEMORY);
-        Self {
-            objective: settings.objective,
-            model: Model::new(memory_kib * SAMPLES_PER_KIB, settings.seed),
-            traffic: Traffic::default(),
-            residents: Residents::new(!settings.seed),
-            absent: Memo::default(),
-            least_absent: memory_kib * ABSENT_PER_KIB,
-            newcomer: None,
-            fetch_ms: 1.0,
-        }
-    }
-
+impl Observer {
     /// The logarithm of what a hit is worth per byte.
     #[inline(always)]
     fn value(&self, request: &Request) -> f32 {
@@ -86,18 +78,44 @@ impl Learned {
         log2(hit / request.size as f32)
     }
 
-    /// Counts a request for a key with this past, and learns from it.
+    /// Counts a request in its key's record, and learns from it.
     #[inline]
-    fn observe(&mut self, tag: u32, mut past: Past, request: &Request) -> Entry {
+    fn observe(
+        &mut self,
+        tag: u32,
+        record: &mut Record,
+        request: &Request,
+        reach: f32,
+    ) -> Standing {
         if request.fetch_ms > 0 {
             self.fetch_ms += (request.fetch_ms as f32 - self.fetch_ms) / 256.0;
         }
+        let Record { past, inputs } = record;
         dispatch!(self.model.level, _ => {
             past.visit(self.model.tick(), self.model.horizon.octaves());
-            let inputs = self.traffic.observe(request, &past);
-            self.model.learn(tag, &mut past, &inputs, request.size, self.residents.reach());
-            Entry::new(tag, past, inputs, self.value(request))
-        })
+            *inputs = self.traffic.observe(request, past);
+            self.model.learn(tag, past, inputs, request.size, reach);
+        });
+        Standing::new(record.past.last, self.value(request))
+    }
+}
+
+impl Learned {
+    fn new(settings: &Settings) -> Self {
+        let memory_kib: usize = settings.number(&MEMORY);
+        let model = Model::new(memory_kib * SAMPLES_PER_KIB, settings.seed);
+        Self {
+            observer: Observer {
+                objective: settings.objective,
+                model,
+                traffic: Traffic::default(),
+                fetch_ms: 1.0,
+            },
+            residents: Residents::new(!settings.seed),
+            absent: Memo::default(),
+            least_absent: memory_kib * ABSENT_PER_KIB,
+            newcomer: Entry::default(),
+        }
     }
 
     #[inline]
@@ -106,59 +124,60 @@ impl Learned {
         self.absent.put(tag, past, limit);
     }
 
-    /// Takes a key's past out of the history, and puts the last miss back into it.
+    /// Makes a key the newcomer, in place of the last, and takes its past out of the history.
     #[inline]
-    fn take_past(&mut self, tag: u32) -> Option<Past> {
-        if let Some(last) = self.newcomer.take() {
-            self.remember(last.tag, last.past());
+    fn welcome(&mut self, tag: u32) -> Option<Past> {
+        let last = std::mem::replace(&mut self.newcomer.tag, tag);
+        if last != 0 {
+            self.remember(last, self.newcomer.record.past);
         }
         self.absent.take(tag)
     }
 
-    /// Takes the entry for an object that is being stored, whether or not it was the last miss.
+    /// Makes an object that is being stored the newcomer, whether or not it was the last miss.
     #[inline]
-    fn take_newcomer(&mut self, request: &Request) -> Entry {
+    fn prepare(&mut self, request: &Request) {
         let tag = tag(request.fingerprint());
-        if let Some(mut entry) = self.newcomer.take_if(|entry| entry.tag == tag) {
-            // A proxy's report of a miss may not have known the size that was stored.
-            entry.revalue(self.value(request));
-            return entry;
+        if self.newcomer.tag != tag {
+            let past = self.welcome(tag);
+            let past =
+                past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
+            self.newcomer.record =
+                Record { past, inputs: self.observer.traffic.describe(request, &past) };
+            self.newcomer.standing = Standing::new(past.last, 0.0);
         }
-        let past =
-            self.take_past(tag).unwrap_or_else(|| Past::assumed(self.model.adopt(), request.count));
-        Entry::new(tag, past, self.traffic.describe(request, &past), self.value(request))
+        // A proxy's report of a miss may not have known the size that was stored.
+        self.newcomer.standing.value = self.observer.value(request);
     }
 }
 
 impl Policy for Learned {
     fn hit(&mut self, slot: Slot, request: &Request) {
-        let entry = self.observe(tag(request.fingerprint()), self.residents.past(slot), request);
-        self.residents.refresh(slot, &entry);
+        let reach = self.residents.reach();
+        let (record, standing) = self.residents.get_mut(slot);
+        *standing = self.observer.observe(tag(request.fingerprint()), record, request, reach);
     }
 
     fn miss(&mut self, request: &Request) {
-        let tag = tag(request.fingerprint());
-        let past = self.take_past(tag).unwrap_or_default();
-        self.newcomer = Some(self.observe(tag, past, request));
+        self.newcomer.record.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
+        let Entry { record, standing, tag } = &mut self.newcomer;
+        *standing = self.observer.observe(*tag, record, request, self.residents.reach());
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
-        if !self.model.is_trusted() {
-            return true;
-        }
-        let mut entry = self.take_newcomer(request);
-        let worth = entry.worth(&self.model);
-        self.newcomer = Some(entry);
-        self.residents.would_yield(worth, room, &self.model)
+        self.prepare(request);
+        let model = &self.observer.model;
+        !model.is_trusted() || self.residents.would_yield(self.newcomer.worth(model), room, model)
     }
 
     fn insert(&mut self, slot: Slot, request: &Request) {
-        let entry = self.take_newcomer(request);
-        self.residents.insert(slot, &entry, request.size);
+        self.prepare(request);
+        self.residents.insert(slot, &self.newcomer, request.size);
+        self.newcomer.tag = 0;
     }
 
     fn resize(&mut self, slot: Slot, request: &Request) {
-        self.residents.resize(slot, request.size, self.value(request));
+        self.residents.resize(slot, request.size, self.observer.value(request));
     }
 
     fn remove(&mut self, slot: Slot) {
@@ -167,7 +186,7 @@ impl Policy for Learned {
     }
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
-        self.residents.choose(&self.model).inspect(|&slot| self.remove(slot))
+        self.residents.choose(&self.observer.model).inspect(|&slot| self.remove(slot))
     }
 
     fn may_take_long(&self) -> bool {
@@ -178,25 +197,28 @@ impl Policy for Learned {
         by_score(
             self.residents
                 .slots()
-                .map(|slot| (self.residents.get(slot).worth(&self.model).into(), slot)),
+                .map(|slot| (self.residents.get(slot).worth(&self.observer.model).into(), slot)),
         )
     }
 
     fn recall(&self, key: &[u8], slot: Option<Slot>) -> Recall {
         let tag = tag(fingerprint(key));
-        let entry =
-            slot.map(|slot| self.residents.get(slot)).or(self.newcomer.filter(|e| e.tag == tag));
-        let past = entry.map(|entry| entry.past()).or_else(|| self.absent.get(tag));
+        let entry = slot
+            .map(|slot| self.residents.get(slot))
+            .or(Some(self.newcomer).filter(|entry| entry.tag == tag));
+        let past = entry.map(|entry| entry.record.past).or_else(|| self.absent.get(tag));
         let return_chance = past.and_then(|past| {
             // The size of an absent object is not kept, so its inputs lack that.
-            let inputs =
-                entry.map_or_else(|| self.traffic.describe_past(&past), |entry| entry.inputs());
-            self.model.return_chance(&inputs, past.last)
+            let inputs = entry.map_or_else(
+                || self.observer.traffic.describe_past(&past),
+                |entry| entry.record.inputs,
+            );
+            self.observer.model.return_chance(&inputs, past.last)
         });
         Recall { requests: past.map(|past| past.count), return_chance }
     }
 
     fn health(&self) -> Option<Health> {
-        Some(self.model.health())
+        Some(self.observer.model.health())
     }
 }

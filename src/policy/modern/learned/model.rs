@@ -6,21 +6,18 @@ use serde::{Deserialize, Serialize};
 use super::{
     features::{Inputs, Past, follow},
     horizon::{BUCKETS, Curve, Horizon, PerBucket},
-    math::{at_least, at_most, exp2},
-    network::{FIRST_LOG_RATE, Optimizer, Weights},
+    math::{at_least, at_most},
+    network::{BATCH, Optimizer, Pass, Weights},
     samples::Samples,
 };
 use crate::policy::{Health, parts::Random};
 
-const BATCH: usize = 32;
 /// Steps of training before the network is trusted.
 const TRUSTED_AFTER: u32 = 16;
 /// Requests between steps, once the model has matured.
 const LONGEST_PAUSE: u32 = 256;
 const FIRST_STEP: f32 = 0.007;
 const LEAST_STEP: f32 = 0.002;
-/// A network whose loss is this far above an untrained one's has diverged.
-const MOST_REGRET: f32 = 4.0;
 
 const LARGE_TIMES_MEAN: f32 = 3.0;
 const SPAN_TIMES_REACH: f32 = 6.0;
@@ -63,8 +60,6 @@ pub struct Model {
 struct Training {
     weights: Weights,
     optimizer: Optimizer,
-    /// A moving average of the loss per sample, less that of the untrained network.
-    regret: f32,
 }
 
 impl Model {
@@ -170,9 +165,9 @@ impl Model {
             self.training.iter_mut().for_each(|training| training.weights.shift_outputs(outward));
             (self.horizon, self.next_edition_at) = (horizon, 0);
         }
-        let regret = dispatch!(self.level, _ => self.train(now));
+        let has_diverged = dispatch!(self.level, _ => self.train(now));
         self.steps = self.steps.saturating_add(1);
-        if regret.is_nan() || regret > MOST_REGRET {
+        if has_diverged {
             self.reset();
         }
         // Often at first, when there is most to learn.
@@ -185,48 +180,46 @@ impl Model {
     /// Starts a new edition: often while the model changes fast, then about every eight reaches.
     fn publish(&mut self, reach: f32) {
         self.edition = self.edition.wrapping_add(1).max(1);
-        let (seen, _) = self.horizon.exposure(self.requests as f32 / 2.0);
+        let seen = self.horizon.exposure(self.requests as f32 / 2.0);
         self.doubts = seen.map(|seen| LEAST_RATE + (1.0 - seen) * UNSEEN_RATE);
         let pause =
             (self.steps / 4).clamp(8, (8.0 * reach / LONGEST_PAUSE as f32).max(256.0) as u32);
         self.next_edition_at = self.steps.saturating_add(pause);
     }
 
-    /// One batch on the piecewise-exponential likelihood, censored at `now`. Returns the regret.
+    /// One batch on the piecewise-exponential likelihood, censored at `now`. Returns whether the
+    /// network has diverged, which is when most of its predictions are wild.
     #[inline(always)]
-    fn train(&mut self, now: u32) -> f32 {
+    fn train(&mut self, now: u32) -> bool {
         let training = self.training.get_or_insert_with(|| {
             let weights = (*self.weights).clone();
-            Box::new(Training { weights, optimizer: Optimizer::default(), regret: 0.0 })
+            Box::new(Training { weights, optimizer: Optimizer::default() })
         });
         // Drawn first, so that the reads from memory overlap.
         let places: [_; BATCH] = std::array::from_fn(|_| self.samples.draw(&mut self.random));
         let drawn = places.map(|sample| sample.copied());
-        let mut batch = Vec::with_capacity(BATCH);
-        let mut regrets = [0.0; BUCKETS];
-        let first_rate = exp2(FIRST_LOG_RATE);
-        for sample in drawn.iter().flatten() {
+        let (mut passes, mut errors) = ([Pass::default(); BATCH], [[0.0; BUCKETS]; BATCH]);
+        let mut wild = 0;
+        for ((sample, pass), errors) in drawn.iter().flatten().zip(&mut passes).zip(&mut errors) {
             let age = if sample.gap > 0 { sample.gap } else { now.wrapping_sub(sample.taken) };
-            let (exposure, holds) = self.horizon.exposure(age as f32);
-            let pass = training.weights.forward(&sample.inputs);
-            let mut errors = pass.rates();
-            for bucket in 0..BUCKETS {
-                let (rate, returned) = (errors[bucket], holds[bucket] * f32::from(sample.gap > 0));
-                let surprise = (FIRST_LOG_RATE - pass.log_rates[bucket]) * std::f32::consts::LN_2;
-                // The product with zero carries a NaN or an infinity through to the regret.
-                regrets[bucket] += (rate - first_rate) * exposure[bucket]
-                    + returned * at_least(surprise, -6.0)
-                    + 0.0 * surprise;
-                errors[bucket] = at_most(rate * exposure[bucket] - returned, 4.0);
+            let (exposure, bucket) =
+                (self.horizon.exposure(age as f32), self.horizon.bucket(age as f32));
+            *pass = training.weights.forward(&sample.inputs);
+            for ((error, rate), exposure) in errors.iter_mut().zip(pass.rates()).zip(exposure) {
+                *error = at_most(rate * exposure, 4.0);
             }
-            batch.push((pass, errors));
+            if sample.gap > 0
+                && let Some(error) = errors.get_mut(bucket)
+            {
+                *error -= 1.0;
+            }
+            wild += usize::from(pass.is_wild());
         }
-        let gradient = training.weights.gradient(&batch);
+        let gradient = training.weights.gradient(&passes, &errors);
         let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), LEAST_STEP);
         training.optimizer.step(&mut training.weights, gradient, rate);
         self.weights.blend(&training.weights, at_least(8.0 / (8.0 + self.steps as f32), 0.03));
-        training.regret += (regrets.iter().sum::<f32>() / BATCH as f32 - training.regret) / 64.0;
-        training.regret
+        wild > BATCH / 2
     }
 
     /// Throws away weights that have gone wrong. The samples stay, so relearning is quick.

@@ -6,17 +6,18 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::{INPUT_STEP, INPUTS, Inputs},
+    features::{INPUT_STEP, INPUTS, Inputs, URL_INPUTS},
     horizon::{BUCKETS, PerBucket},
     math::{at_least, at_most, exp2},
 };
 use crate::policy::parts::Random;
 
+pub const BATCH: usize = 32;
 const HIDDEN: usize = 32;
 /// Bounds on a rate's logarithm.
 const LEAST_LOG_RATE: f32 = -18.0;
 const MOST_LOG_RATE: f32 = 5.0;
-pub const FIRST_LOG_RATE: f32 = -3.5;
+const FIRST_LOG_RATE: f32 = -3.5;
 /// The share of one bucket's step that carries on into the next.
 const CARRY: f32 = 0.7;
 const WEIGHT_DECAY: f32 = 0.05;
@@ -31,6 +32,7 @@ pub struct Weights {
 }
 
 /// The activations of one forward pass.
+#[derive(Clone, Copy, Default)]
 pub struct Pass {
     inputs: [f32; INPUTS],
     hidden: [f32; HIDDEN],
@@ -38,6 +40,12 @@ pub struct Pass {
 }
 
 impl Pass {
+    /// Whether the rate for the youngest ages is NaN, or further out than learning can have taken it.
+    #[inline(always)]
+    pub fn is_wild(&self) -> bool {
+        !(-200.0..30.0).contains(&self.log_rates[0])
+    }
+
     #[inline(always)]
     pub fn rates(&self) -> PerBucket {
         let mut rates = self.log_rates;
@@ -55,13 +63,13 @@ fn add_scaled<const N: usize>(sum: &mut [f32; N], factor: f32, row: &[f32; N]) {
     }
 }
 
-/// `vector x rows`, in two sums so that one addition need not wait for the last.
+/// The sum of the rows, each times its factor. Two sums, so that an addition need not wait for the last.
 #[inline(always)]
-fn multiply<const N: usize>(vector: &[f32], rows: &[[f32; N]]) -> [f32; N] {
+fn multiply<const N: usize>(factor: impl Fn(usize) -> f32, rows: &[[f32; N]]) -> [f32; N] {
     let (mut even, mut odd) = ([0.0; N], [0.0; N]);
-    for (factors, rows) in vector.as_chunks::<2>().0.iter().zip(rows.as_chunks::<2>().0) {
-        add_scaled(&mut even, factors[0], &rows[0]);
-        add_scaled(&mut odd, factors[1], &rows[1]);
+    for (pair, rows) in rows.as_chunks::<2>().0.iter().enumerate() {
+        add_scaled(&mut even, factor(2 * pair), &rows[0]);
+        add_scaled(&mut odd, factor(2 * pair + 1), &rows[1]);
     }
     add_scaled(&mut even, 1.0, &odd);
     even
@@ -80,37 +88,43 @@ impl Weights {
         for (input, &byte) in inputs.iter_mut().zip(bytes) {
             *input = f32::from(byte) * INPUT_STEP;
         }
-        let mut hidden = multiply(&inputs, &self.inner);
+        // The last inputs come from URLs, and are zero for other keys.
+        let used = if bytes[INPUTS - URL_INPUTS..] == [0; URL_INPUTS] {
+            INPUTS - URL_INPUTS
+        } else {
+            INPUTS
+        };
+        let mut hidden = multiply(|input| inputs[input], &self.inner[..used]);
         for level in &mut hidden {
             *level = at_least(*level, 0.0);
         }
-        let mut log_rates = multiply(&hidden, &self.outer);
+        let mut log_rates = multiply(|unit| hidden[unit], &self.outer);
         add_scaled(&mut log_rates, 1.0, &self.bias);
         Pass { inputs, hidden, log_rates }
     }
 
     /// The gradient of a batch, given each pass's error in the log rates.
     #[inline(always)]
-    pub fn gradient(&self, batch: &[(Pass, PerBucket)]) -> Self {
+    pub fn gradient(&self, passes: &[Pass; BATCH], errors: &[PerBucket; BATCH]) -> Self {
         let mut transposed = [[0.0; HIDDEN]; BUCKETS];
         for (unit, row) in self.outer.iter().enumerate() {
             for (bucket, &weight) in row.iter().enumerate() {
                 transposed[bucket][unit] = weight;
             }
         }
-        let mut gradient = Self::default();
-        for (pass, errors) in batch {
-            let mut inner_errors = multiply(errors, &transposed);
+        let mut inner_errors = [[0.0; HIDDEN]; BATCH];
+        for ((inner_errors, pass), errors) in inner_errors.iter_mut().zip(passes).zip(errors) {
+            *inner_errors = multiply(|bucket| errors[bucket], &transposed);
             for (error, &level) in inner_errors.iter_mut().zip(&pass.hidden) {
                 *error = if level > 0.0 { *error } else { 0.0 };
             }
-            for (row, &input) in gradient.inner.iter_mut().zip(&pass.inputs) {
-                add_scaled(row, input, &inner_errors);
-            }
-            for (row, &level) in gradient.outer.iter_mut().zip(&pass.hidden) {
-                add_scaled(row, level, errors);
-            }
-            add_scaled(&mut gradient.bias, 1.0, errors);
+        }
+        let mut gradient = Self { bias: multiply(|_| 1.0, errors), ..Self::default() };
+        for (input, row) in gradient.inner.iter_mut().enumerate() {
+            *row = multiply(|sample| passes[sample].inputs[input], &inner_errors);
+        }
+        for (unit, row) in gradient.outer.iter_mut().enumerate() {
+            *row = multiply(|sample| passes[sample].hidden[unit], errors);
         }
         gradient
     }

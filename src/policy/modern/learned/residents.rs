@@ -34,10 +34,10 @@ const REQUESTS_PER_EVICTION: usize = 6;
 /// All that scoring reads, in half a cache line.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[repr(align(32))]
-struct Standing {
+pub struct Standing {
     curve: Curve,
     /// The logarithm of a hit's value per byte.
-    value: f32,
+    pub value: f32,
     last: u32,
     /// The edition of the model that gave the curve, or 0 if there is no curve yet.
     edition: u16,
@@ -48,12 +48,17 @@ struct Standing {
 /// What a request reads and a prediction needs, in one cache line.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[repr(align(64))]
-struct Record {
-    past: Past,
-    inputs: Inputs,
+pub struct Record {
+    pub past: Past,
+    pub inputs: Inputs,
 }
 
 impl Standing {
+    #[inline]
+    pub fn new(last: u32, value: f32) -> Self {
+        Self { value, last, is_resident: true, ..Self::default() }
+    }
+
     #[inline]
     fn worth(&mut self, record: &Record, model: &Model) -> f32 {
         let age = model.now().wrapping_sub(self.last);
@@ -69,33 +74,15 @@ impl Standing {
 }
 
 /// One key as of its last request.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Entry {
-    record: Record,
-    standing: Standing,
+    pub record: Record,
+    pub standing: Standing,
+    /// Zero for no key at all.
     pub tag: u32,
 }
 
 impl Entry {
-    #[inline]
-    pub fn new(tag: u32, past: Past, inputs: Inputs, value: f32) -> Self {
-        let standing =
-            Standing { value, last: past.last, is_resident: true, ..Standing::default() };
-        Self { record: Record { past, inputs }, standing, tag }
-    }
-
-    pub fn past(&self) -> Past {
-        self.record.past
-    }
-
-    pub fn inputs(&self) -> Inputs {
-        self.record.inputs
-    }
-
-    pub fn revalue(&mut self, value: f32) {
-        self.standing.value = value;
-    }
-
     /// The logarithm of what keeping the object is worth now.
     pub fn worth(&mut self, model: &Model) -> f32 {
         self.standing.worth(&self.record, model)
@@ -182,13 +169,8 @@ impl Residents {
     }
 
     #[inline]
-    pub fn past(&self, slot: Slot) -> Past {
-        self.records[slot].past
-    }
-
-    #[inline]
-    pub fn refresh(&mut self, slot: Slot, entry: &Entry) {
-        (self.records[slot], self.standings[slot]) = (entry.record, entry.standing);
+    pub fn get_mut(&mut self, slot: Slot) -> (&mut Record, &mut Standing) {
+        (&mut self.records[slot], &mut self.standings[slot])
     }
 
     #[inline]
@@ -217,7 +199,7 @@ impl Residents {
         self.unlist(slot);
         self.standings[slot] = Standing::default();
         self.len -= 1;
-        (self.listings[slot].0, self.past(slot))
+        (self.listings[slot].0, self.records[slot].past)
     }
 
     #[inline]

@@ -53,9 +53,10 @@ fn a_model_that_goes_wrong_falls_back_and_recovers() {
     for poison in [f32::NAN, f32::INFINITY, 1e6] {
         let mut cache = Harness::new();
         assert!(cache.hit_ratio(20_000) > 0.48);
-        cache.policy.model.poison(poison);
-        let noticed = (0..2000)
-            .any(|_| cache.hit_ratio(1) >= 0.0 && cache.policy.model.health().falling_back);
+        cache.policy.observer.model.poison(poison);
+        let noticed = (0..2000).any(|_| {
+            cache.hit_ratio(1) >= 0.0 && cache.policy.observer.model.health().falling_back
+        });
         assert!(noticed, "{poison}");
         assert!(cache.hit_ratio(3000) > 0.44, "{poison}");
         assert_eq!(cache.policy.health(), Some(Health { falling_back: false, resets: 1 }));
@@ -77,7 +78,7 @@ fn it_tells_a_hot_key_from_a_one_timer() {
 #[test]
 fn it_keeps_working_while_the_low_bits_of_the_clock_wrap() {
     let mut cache = Harness::new();
-    cache.policy.model.set_clock(u64::from(u32::MAX) - 10_000);
+    cache.policy.observer.model.set_clock(u64::from(u32::MAX) - 10_000);
     cache.hit_ratio(9000);
     assert!(cache.hit_ratio(5000) > 0.48);
 }
@@ -96,7 +97,7 @@ fn the_buckets_follow_a_cache_that_holds_objects_for_a_billion_requests() {
 fn every_instruction_set_computes_the_same_state() {
     let states = [fearless_simd::Level::new(), fearless_simd::Level::baseline()].map(|level| {
         let mut cache = Harness::new();
-        cache.policy.model.level = level;
+        cache.policy.observer.model.level = level;
         (cache.hit_ratio(10_000), cache.keys)
     });
     assert_eq!(states[0], states[1]);

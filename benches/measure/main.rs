@@ -1,0 +1,144 @@
+//! Every figure in the docs. `cargo bench -- NAME [ARGUMENT]` prints one table.
+//!
+//! Times are only compared within one run, taking turns, and the best of several turns counts.
+
+mod capacity;
+mod engine;
+mod papers;
+mod proxies;
+mod ratios;
+mod reading;
+mod service;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use std::{path::Path, time::Instant};
+
+use evictd::internals::*;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Name, argument, what it measures, and the function.
+type Benchmark = (&'static str, &'static str, &'static str, fn(&str));
+
+const BENCHMARKS: &[Benchmark] = &[
+    (
+        "ratios",
+        "TRACES",
+        "learned against the best of libCacheSim, for a folder of traces",
+        ratios::against_peers,
+    ),
+    (
+        "workloads",
+        "",
+        "learned on scans, loops, shifts and floods, and with the latency objective",
+        ratios::on_workloads,
+    ),
+    ("urls", "LOG", "what learned gains from seeing URLs", ratios::from_urls),
+    ("papers", "NASA_LOG", "the three papers' experiments", papers::run),
+    ("curves", "TRACES", "the error of capacity curves", capacity::errors),
+    ("shadows", "", "the time and memory that shadows cost", capacity::cost),
+    ("peer", "SHARED", "the engine's speed beside libCacheSim's", engine::against_peer),
+    (
+        "scaling",
+        "",
+        "each policy's time per event at 100,000 and 1,000,000 residents",
+        engine::scaling,
+    ),
+    ("memory", "[POLICIES]", "memory and time at one and ten million residents", engine::memory),
+    ("churn", "", "memory over 100 million events", engine::churn),
+    ("service", "", "the service beside a server that does nothing", service::against_ceiling),
+    (
+        "isolation",
+        "",
+        "a tenant's latency while another syncs, and 10,000 caches",
+        service::isolation,
+    ),
+    ("reading", "", "log lines read and purges sent per second", reading::run),
+    ("proxies", "NASA_TRACE", "real proxies with and without evictd", proxies::run),
+    // These two are run by the ones above, as processes of their own.
+    ("one-cache", "POLICY/RESIDENTS", "one row of `memory`", engine::one_cache),
+    ("ceiling", "PORT", "the server that does nothing", service::serve_nothing),
+];
+
+fn main() {
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let argument = arguments.get(1).map_or("", String::as_str);
+    match BENCHMARKS
+        .iter()
+        .find(|benchmark| arguments.first().is_some_and(|name| name == benchmark.0))
+    {
+        Some((_, needs, _, run))
+            if !argument.is_empty() || needs.is_empty() || needs.starts_with('[') =>
+        {
+            run(argument)
+        }
+        _ => BENCHMARKS.iter().for_each(|(name, needs, about, _)| {
+            println!("cargo bench -- {:28} {about}", format!("{name} {needs}"))
+        }),
+    }
+}
+
+/// Opens a Markdown table, whose columns are separated by ` | `.
+fn heading(columns: &str) {
+    println!("\n| {columns} |\n|{}", "---|".repeat(columns.split(" | ").count()));
+}
+
+fn logs(path: impl AsRef<Path>) -> Logs {
+    Logs::new(vec![path.as_ref().into()], ReadOptions::default())
+}
+
+/// The `*.csv.gz` traces in a folder, by name.
+fn traces(folder: &str) -> Vec<(String, Spool)> {
+    let names = std::fs::read_dir(folder)
+        .unwrap()
+        .flatten()
+        .filter_map(|entry| entry.file_name().into_string().ok());
+    let mut names: Vec<String> =
+        names.filter_map(|name| Some(name.strip_suffix(".csv.gz")?.into())).collect();
+    names.sort();
+    let spool = |name: &str| Spool::new(&mut logs(format!("{folder}/{name}.csv.gz"))).unwrap();
+    names.into_iter().map(|name| (name.clone(), spool(&name))).collect()
+}
+
+fn config(policy: &str, capacity_bytes: u64, objective: Objective) -> Config {
+    Config { objective, ..Config::new(capacity_bytes, policy.parse().unwrap()) }
+}
+
+fn score(spool: &Spool, config: Config) -> Counters {
+    simulate(spool, &Job::new(config), |_| ()).unwrap().counters
+}
+
+fn geometric_mean(values: impl Iterator<Item = f64>) -> f64 {
+    let logs: Vec<f64> = values.map(f64::ln).collect();
+    (logs.iter().sum::<f64>() / logs.len() as f64).exp()
+}
+
+fn seconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
+
+/// A URL of 60 bytes for each number.
+fn url(number: u64) -> [u8; 60] {
+    let mut url = *b"http://cdn.example.com/assets/images/00/0000000000000000.jpg";
+    let mixed = number.wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    for (at, digit) in (37..39).chain(40..56).enumerate() {
+        url[digit] = b"0123456789abcdef"[(mixed >> (60 - at % 16 * 4)) as usize & 15];
+    }
+    url
+}
+
+/// The nth request of a skewed stream over `objects` objects of 1 to 16 KiB: its object and size.
+fn skewed(n: u64, objects: u64) -> (u64, u64) {
+    let mix = |n: u64| xxhash_rust::xxh3::xxh3_64(&n.to_le_bytes());
+    let object = ((mix(n) as f64 / u64::MAX as f64).powi(3) * objects as f64) as u64;
+    (object, size_of(object))
+}
+
+fn size_of(object: u64) -> u64 {
+    1024 + (object.wrapping_mul(0xD6E8_FEB8_6659_FD93) >> 32) % (15 << 10)
+}

@@ -1,0 +1,21 @@
+# Clients are pods with the label evictd-client. The server opens no connections of its own.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: evictd
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: evictd
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {evictd-client: "true"}
+      ports:
+        - port: 7070
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+      ports:
+        - port: 7071

@@ -1,0 +1,72 @@
+# Clients use http://evictd-router:7070.
+apiVersion: v1
+kind: Service
+metadata:
+  name: evictd-router
+spec:
+  selector:
+    app.kubernetes.io/name: evictd-router
+  ports:
+    - {name: grpc, port: 7070, appProtocol: grpc}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: evictd-router
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: evictd-router
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {evictd-client: "true"}
+      ports:
+        - port: 7070
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: evictd-router
+spec:
+  replicas: 2
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: evictd-router
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: evictd-router
+        evictd-client: "true"
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: envoy
+          image: envoyproxy/envoy:distroless-v1.40.2
+          args: [--disable-hot-restart, --concurrency, "2", -c, /etc/envoy/envoy.yaml]
+          ports:
+            - {name: grpc, containerPort: 7070}
+          readinessProbe:
+            tcpSocket: {port: grpc}
+          resources:
+            requests: {cpu: 250m, memory: 256Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - {name: config, mountPath: /etc/envoy, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: evictd-router}

@@ -1,0 +1,78 @@
+# promtool test rules deploy/monitoring/rules-test.yaml
+rule_files: [rules.yaml]
+tests:
+  - name: three requests in four hit for two hours, and then one in four
+    interval: 1m
+    input_series:
+      - {series: 'evictd_requests_total{tenant="t",cache="c"}', values: 0+480x180}
+      - {series: 'evictd_hits_total{tenant="t",cache="c"}', values: 0+360x120 43320+120x59}
+      - {series: 'evictd_requested_bytes_total{tenant="t",cache="c"}', values: 0+960x180}
+      - {series: 'evictd_hit_bytes_total{tenant="t",cache="c"}', values: 0+480x180}
+    promql_expr_test:
+      - expr: evictd:hit_ratio:rate5m
+        eval_time: 140m
+        exp_samples: [{labels: 'evictd:hit_ratio:rate5m{tenant="t",cache="c"}', value: 0.25}]
+      - expr: evictd:hit_ratio:rate1h
+        eval_time: 100m
+        exp_samples: [{labels: 'evictd:hit_ratio:rate1h{tenant="t",cache="c"}', value: 0.75}]
+      - expr: evictd:byte_hit_ratio:rate5m
+        eval_time: 100m
+        exp_samples: [{labels: 'evictd:byte_hit_ratio:rate5m{tenant="t",cache="c"}', value: 0.5}]
+      - expr: evictd:byte_hit_ratio:rate1h
+        eval_time: 100m
+        exp_samples: [{labels: 'evictd:byte_hit_ratio:rate1h{tenant="t",cache="c"}', value: 0.5}]
+    alert_rule_test:
+      - {alertname: EvictdHitRatioFell, eval_time: 120m, exp_alerts: []}
+      - alertname: EvictdHitRatioFell
+        eval_time: 145m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t, cache: c}
+            exp_annotations: {summary: The hit ratio is 30% below what it was an hour ago.}
+  - name: all is well for twenty minutes, and then nothing is
+    interval: 1m
+    input_series:
+      - {series: 'up{job="evictd"}', values: 1x20 0x20}
+      - {series: 'evictd_model_resets_total{tenant="t",cache="c"}', values: 0x20 1+1x20}
+      - {series: 'evictd_snapshot_failures_total', values: 0x20 1+1x20}
+      - {series: 'evictd_server_tracked_memory_bytes', values: 50x20 95x20}
+      - {series: 'evictd_server_memory_quota_bytes', values: 100x41}
+      - {series: 'evictd_adapter_connected{tenant="t",cache="c"}', values: 1x20 0x20}
+      - {series: 'evictd_adapter_unevictable_bytes{tenant="t",cache="c"}', values: 0x20 5x20}
+      - {series: 'evictd_adapter_stored_bytes{tenant="t",cache="c"}', values: 100x41}
+    alert_rule_test:
+      - {alertname: EvictdDown, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdDown
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: evictd}
+            exp_annotations: {summary: evictd is down. Proxies are evicting by their own policies.}
+      - {alertname: EvictdModelFallingBack, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdModelFallingBack
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t, cache: c}
+            exp_annotations: {summary: The learned model keeps going wrong. Consider another policy.}
+      - {alertname: EvictdSnapshotsFailing, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdSnapshotsFailing
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: Snapshots cannot be written. Check the data volume.}
+      - {alertname: EvictdMemoryQuotaNear, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdMemoryQuotaNear
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: Tracked memory is near the quota. New objects will be refused.}
+      - {alertname: EvictdAdapterBehind, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdAdapterBehind
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t, cache: c}
+            exp_annotations: {summary: An adapter cannot reach the service or keep up with its proxy.}
+      - {alertname: EvictdCannotEvict, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdCannotEvict
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t, cache: c}
+            exp_annotations: {summary: Purges are failing. Run the adapter with --check.}

@@ -1,0 +1,9 @@
+//! Any bytes, as the head of one of Squid's cache files.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Some((_, unit)) = evictd::internals::parse_cache_file(bytes) {
+        assert!(unit.key.len() <= bytes.len());
+    }
+});

@@ -1,0 +1,302 @@
+//! One suite for every registered policy.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use evictd::internals::*;
+use proptest::{
+    collection::vec,
+    prelude::*,
+    test_runner::{RngSeed, TestRunner},
+};
+
+use crate::support::online_policies;
+
+/// Kind, key, size, milliseconds since the last event, TTL.
+type Step = (Kind, u8, u64, u64, u64);
+
+#[derive(Debug, Clone)]
+enum Op {
+    /// With the bytes that its victims may take in the response.
+    Batch(Vec<Step>, usize),
+    Evict(u64),
+    Sync(Vec<(u8, u64)>),
+    Resize(u64),
+    Switch(&'static str),
+}
+
+fn ops() -> impl Strategy<Value = Vec<Op>> {
+    let outcome = prop_oneof![Just(Outcome::Hit), Just(Outcome::Miss), Just(Outcome::Uncacheable)];
+    let kind = prop_oneof![8 => Just(Kind::Access), 2 => outcome.prop_map(Kind::Reported), 2 => Just(Kind::Stored), 1 => Just(Kind::Removed)];
+    let size =
+        prop_oneof![2 => Just(0u64), 12 => 1..40u64, 2 => 40..400u64, 1 => Just(MAX_SIZE_BYTES)];
+    let step =
+        (kind, 0..40u8, size, 0..400_000u64, prop_oneof![6 => Just(0u64), 1 => 1..2_000_000u64]);
+    let op = prop_oneof![
+        40 => (vec(step, 0..30), prop_oneof![4 => Just(usize::MAX), 1 => 0..80usize]).prop_map(|(steps, room)| Op::Batch(steps, room)),
+        6 => prop_oneof![Just(0u64), 1..200u64].prop_map(Op::Evict),
+        2 => vec((0..40u8, 1..60u64), 0..20).prop_map(Op::Sync),
+        2 => (1..400u64).prop_map(Op::Resize),
+        1 => prop::sample::select(vec!["lru", "gdsf", "learned"]).prop_map(Op::Switch),
+    ];
+    vec(op, 1..60)
+}
+
+fn configs(policy: &str) -> impl Strategy<Value = Config> + use<> {
+    let base = Config::new(300, policy.parse().unwrap());
+    (any::<[bool; 4]>(), 0..3usize).prop_map(
+        move |([on_request, watermarks, limited, blocks], objective)| Config {
+            objective: [Objective::Hits, Objective::Bytes, Objective::Latency][objective],
+            eviction: if on_request && limited { Eviction::OnRequest } else { Eviction::Inline },
+            high_watermark_percent: if watermarks { 90.0 } else { 100.0 },
+            low_watermark_percent: if watermarks { 60.0 } else { 100.0 },
+            max_objects: if limited { 9 } else { 0 },
+            block_bytes: if blocks { 8 } else { 0 },
+            overhead_bytes: u64::from(blocks) * 3,
+            ..base.clone()
+        },
+    )
+}
+
+fn runner(cases: u32) -> TestRunner {
+    TestRunner::new(ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })
+}
+
+fn listed(victims: &Victims) -> Vec<(u8, u64)> {
+    victims.iter().map(|victim| (victim.key[0], victim.size_bytes)).collect()
+}
+
+/// A cache, and a client that does as it is told.
+struct Pair {
+    cache: Cache,
+    held: BTreeSet<u8>,
+    now_ms: u64,
+    /// Every answer so far.
+    transcript: Vec<String>,
+}
+
+impl Pair {
+    fn new(config: Config) -> Self {
+        Self { cache: Cache::new(config), held: BTreeSet::new(), now_ms: 1, transcript: Vec::new() }
+    }
+
+    fn apply(&mut self, op: &Op) {
+        let mut victims =
+            Victims::within(if let Op::Batch(_, room) = op { *room } else { usize::MAX });
+        let (config, before) = (self.cache.config().clone(), self.cache.used_bytes());
+        match op {
+            Op::Batch(steps, _) => {
+                steps.iter().for_each(|step| self.record(step, &mut victims));
+                self.cache.settle(&mut victims);
+                if config.eviction == Eviction::OnRequest {
+                    assert_eq!(listed(&victims), []);
+                } else if !victims.more {
+                    assert!(
+                        self.cache.used_bytes() as f64
+                            <= config.capacity_bytes as f64 * config.high_watermark_percent / 100.0
+                    );
+                    assert!(
+                        config.max_objects == 0
+                            || self.cache.objects() as u64 <= config.max_objects
+                    );
+                }
+            }
+            Op::Evict(bytes) => {
+                self.cache.evict(*bytes, self.now_ms, &mut victims);
+                let freed: u64 =
+                    victims.iter().map(|victim| config.charge(victim.size_bytes)).sum();
+                assert!(freed == before - self.cache.used_bytes() && freed >= before.min(*bytes));
+                assert!(*bytes > 0 || self.cache.used_bytes() <= config.capacity_bytes);
+            }
+            Op::Sync(objects) => {
+                let mut inventory = Inventory::default();
+                objects.iter().for_each(|&(key, size)| inventory.add(&Event::access(&[key], size)));
+                self.cache.sync(&inventory, self.now_ms);
+                self.held = objects.iter().map(|&(key, _)| key).collect();
+            }
+            Op::Resize(capacity_bytes) => {
+                self.cache.reconfigure(Config { capacity_bytes: *capacity_bytes, ..config })
+            }
+            Op::Switch(policy) => {
+                self.cache.reconfigure(Config { policy: policy.parse().unwrap(), ..config })
+            }
+        }
+        for (key, _) in listed(&victims) {
+            assert!(self.held.remove(&key), "victim {key} was not held, or came twice");
+        }
+        self.transcript.push(format!("{:?} {:?}", listed(&victims), self.cache.stats().lifetime));
+    }
+
+    fn record(&mut self, &(kind, key, size, pause_ms, ttl_ms): &Step, victims: &mut Victims) {
+        self.now_ms += pause_ms;
+        let (name, fetch_ms) = ([key], u32::from(key % 5) * 20);
+        let event =
+            Event { kind, time_ms: self.now_ms, ttl_ms, fetch_ms, ..Event::access(&name, size) };
+        let decision = self.cache.record(&event, victims).decision;
+        match (kind, decision) {
+            (Kind::Access, Decision::Hit) => assert!(self.held.contains(&key)),
+            (Kind::Access, Decision::Store) | (Kind::Stored, _) => _ = self.held.insert(key),
+            // Deleting it again is harmless if it is among this batch's victims.
+            (Kind::Removed, _) if !listed(victims).iter().any(|victim| victim.0 == key) => {
+                _ = self.held.remove(&key)
+            }
+            _ => {}
+        }
+        self.transcript.push(format!("{decision:?}"));
+    }
+
+    /// Compares the two views, through a dry run of everything.
+    fn audit(&self) {
+        let mut all = Victims::within(usize::MAX);
+        self.cache.preview(u64::MAX, self.now_ms, &mut all);
+        let (residents, config) = (listed(&all), self.cache.config());
+        let weightless = |key: &&u8| {
+            self.cache.explain(&[**key]).resident.is_some_and(|r| r.object.size_bytes == 0)
+        };
+        let mut keys: Vec<u8> = residents.iter().map(|&(key, _)| key).collect();
+        keys.extend(
+            self.held
+                .iter()
+                .filter(weightless)
+                .filter(|key| !residents.iter().any(|r| r.0 == **key)),
+        );
+        keys.sort_unstable();
+        assert_eq!(keys, self.held.iter().copied().collect::<Vec<_>>());
+        assert_eq!(self.cache.objects(), self.held.len());
+        assert_eq!(
+            residents.iter().map(|&(_, size)| config.charge(size)).sum::<u64>(),
+            self.cache.used_bytes()
+        );
+    }
+}
+
+/// One twin is audited by dry runs and the other is saved and reloaded. They also hash with different
+/// secrets. None of that may change an answer.
+#[test]
+fn a_client_that_obeys_holds_exactly_the_residents() {
+    let variants = [
+        "alfur:sweep=false",
+        "pccia:role=parent",
+        "fifo-lru-lfu:reading=literal,max_count=2,max_time=1h",
+        "wrp:samples=2",
+    ];
+    for policy in POLICIES.iter().map(|spec| spec.name).chain(variants) {
+        let result = runner(24).run(&(configs(policy), ops()), |(config, ops)| {
+            let (mut audited, mut reloaded) = (Pair::new(config.clone()), Pair::new(config));
+            for (at, op) in ops.iter().enumerate() {
+                audited.apply(op);
+                audited.audit();
+                reloaded.apply(op);
+                if at % 8 == 7 {
+                    reloaded.cache =
+                        postcard::from_bytes(&postcard::to_stdvec(&reloaded.cache).unwrap())
+                            .unwrap();
+                }
+            }
+            prop_assert_eq!(audited.transcript, reloaded.transcript);
+            Ok(())
+        });
+        result.unwrap_or_else(|failure| panic!("{policy}: {failure}"));
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Naive {
+    size: u64,
+    stored: i64,
+    used: i64,
+    count: i64,
+}
+
+#[test]
+fn the_simple_policies_evict_what_a_scan_of_all_residents_would() {
+    type Rule = fn(&Naive) -> (i64, i64);
+    let rules: [(&str, Rule); 6] = [
+        ("fifo", |o| (o.stored, 0)),
+        ("lru", |o| (o.used, 0)),
+        ("mru", |o| (-o.used, 0)),
+        ("lfu", |o| (o.count, o.used)),
+        ("size", |o| (-(o.size as i64), o.used)),
+        ("alfur:sweep=false", |o| (o.count, o.used - 1_000_000 * o.size as i64)),
+    ];
+    for (policy, rule) in rules {
+        let result = runner(64).run(&vec(0..60u8, 1..400), |keys| {
+            let (mut cache, mut model) = (
+                Cache::new(Config::new(200, policy.parse().unwrap())),
+                BTreeMap::<u8, Naive>::new(),
+            );
+            for (now, key) in (1..).zip(keys) {
+                let (size, mut expected) = (1 + u64::from(key) % 23, Vec::new());
+                while !model.contains_key(&key)
+                    && model.values().map(|o| o.size).sum::<u64>() + size > 200
+                {
+                    let victim = *model.iter().min_by_key(|(_, object)| rule(object)).unwrap().0;
+                    expected.push((victim, model.remove(&victim).unwrap().size));
+                }
+                let object =
+                    model.entry(key).or_insert(Naive { size, stored: now, used: 0, count: 0 });
+                (object.used, object.count) = (now, object.count + 1);
+                let mut victims = Victims::within(usize::MAX);
+                cache.record(
+                    &Event { time_ms: now as u64, ..Event::access(&[key], size) },
+                    &mut victims,
+                );
+                prop_assert_eq!(listed(&victims), expected);
+            }
+            Ok(())
+        });
+        result.unwrap_or_else(|failure| panic!("{policy}: {failure}"));
+    }
+}
+
+/// The decisions on the first 6,000 requests, by a policy that is told each key's next use.
+fn early_decisions(policy: &str, future_seed: u64) -> Vec<Decision> {
+    let part = |seed| {
+        crate::support::service::events(Workload {
+            requests: 6000,
+            objects: 800,
+            requests_per_second: 0.2,
+            seed,
+            ..Workload::default()
+        })
+    };
+    let (past, mut future) = (part(1), part(future_seed));
+    future.reverse();
+    let (mut upcoming, mut next_uses) = (HashMap::new(), Vec::new());
+    for (at, event) in past.iter().chain(&future).collect::<Vec<_>>().into_iter().enumerate().rev()
+    {
+        next_uses.push(upcoming.insert(&event.key, at as u64).unwrap_or(u64::MAX));
+    }
+    let mut cache = Cache::new(Config::new(4 << 20, policy.parse().unwrap()));
+    let decide = |(event, next_use): (&evictd::proto::Event, u64)| {
+        cache.foresee(next_use);
+        let event =
+            Event { time_ms: event.time_unix_ms, ..Event::access(&event.key, event.size_bytes) };
+        cache.record(&event, &mut Victims::discarded()).decision
+    };
+    past.iter().zip(next_uses.into_iter().rev()).map(decide).collect()
+}
+
+#[test]
+fn the_future_changes_no_earlier_decision_of_an_online_policy() {
+    assert!(early_decisions("belady", 1) != early_decisions("belady", 2));
+    for policy in online_policies() {
+        assert!(early_decisions(policy, 1) == early_decisions(policy, 2), "{policy}");
+    }
+}
+
+#[test]
+fn keys_survive_a_shift_in_their_lengths() {
+    let mut cache = Cache::new(Config::new(1000, "fifo".parse().unwrap()));
+    let key = |len: usize, n: usize| format!("{n:0len$}");
+    for len in [2000, 10, 500, 16_384, 30] {
+        for n in 0..1500 {
+            cache.record(&Event::access(key(len, n).as_bytes(), 1), &mut Victims::discarded());
+        }
+        assert!((0..1500).all(|n| cache.contains(key(len, n).as_bytes()) == (n >= 500)));
+    }
+}

@@ -1,0 +1,193 @@
+//! Debian's real proxies, obeying a real service.
+
+mod nginx;
+mod squid;
+#[path = "../support/mod.rs"]
+mod support;
+mod varnish;
+
+use std::{
+    collections::BTreeSet,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use support::{
+    equal, eventually,
+    proxy::{Adapter, Kind, Proxy, files},
+    service::Service,
+};
+
+const BUDGET: u64 = 2 << 20;
+
+/// Paths with query strings, quotes, escapes, dots and bytes that are not UTF-8.
+const ODD_PATHS: [&[u8]; 7] = [
+    b"/9000/a?x=1&y=2",
+    b"/9000/a?x=1&y=3",
+    b"/9000/\"quoted\"[1]|~\\x41",
+    b"/9000/caf\xE9\xFF",
+    b"/9000/a%0d%0aPURGE%20/b%20HTTP/1.1",
+    b"/9000/%2e%2e/x/..%2f%25",
+    b"/9000/?",
+];
+
+/// The nth request of a skewed workload over about five times the budget.
+fn path(n: u64) -> Vec<u8> {
+    let draw = (n.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as f64 / f64::from(1 << 24);
+    let object = (600.0 * draw.powi(3)) as u64;
+    let name = if object % 17 == 5 { "private" } else { "object" };
+    format!("/{}/{name}{object}", 500 + object * 7919 % 30_000).into_bytes()
+}
+
+fn send(proxy: &Proxy, requests: std::ops::Range<u64>) {
+    let mut client = proxy.client();
+    requests.for_each(|n| assert_eq!(client(&path(n), "").unwrap(), 200));
+}
+
+/// The keys in the proxy's cache files, found without the adapter's own parsers.
+fn keys_on_disk(proxy: &Proxy) -> BTreeSet<Vec<u8>> {
+    let (site, end) = (proxy.key(b"/"), if proxy.kind == Kind::Squid { 0 } else { b'\n' });
+    let key = |bytes: Vec<u8>| {
+        Some(
+            bytes[memchr::memmem::find(&bytes, &site)?..]
+                .split(|&byte| byte == end)
+                .next()?
+                .to_vec(),
+        )
+    };
+    files(&proxy.folder.path().join("cache"))
+        .iter()
+        .filter_map(|path| key(std::fs::read(path).ok()?))
+        .collect()
+}
+
+/// Waits until the service's residents are the proxy's, and the proxy is within its budget.
+#[track_caller]
+fn agree(proxy: &Proxy, service: &Service) -> BTreeSet<Vec<u8>> {
+    eventually(|| {
+        let cache = service.cache("proxy");
+        let residents: BTreeSet<Vec<u8>> = cache.residents()?.into_keys().map(Vec::from).collect();
+        let (used, stored) = (cache.info().unwrap().used_bytes, proxy.stored_bytes());
+        if proxy.kind == Kind::Varnish {
+            // It counts headers, which the adapter can only estimate. Uncacheable replies leave markers.
+            let markers = proxy.varnish_counter("SMA.Transient.g_alloc");
+            equal(
+                "objects",
+                residents.len() as u64 + markers,
+                proxy.varnish_counter("MAIN.n_object"),
+            )?;
+            equal("bytes within 1%", stored.abs_diff(used) <= used / 100, true)?;
+        } else {
+            let differing: Vec<_> = residents
+                .symmetric_difference(&keys_on_disk(proxy))
+                .map(|key| key.escape_ascii().to_string())
+                .collect();
+            equal("keys on one side only", differing, Vec::new())?;
+            equal("bytes", stored, used)?;
+        }
+        equal("within the budget", used <= BUDGET, true).map(|()| residents)
+    })
+}
+
+/// Stores the odd paths, and then pushes them out under LRU.
+fn odd_urls_are_tracked_and_purged(kind: Kind) {
+    let Some(proxy) = Proxy::start(kind, BUDGET, |config| config) else { return };
+    let service = Service::start("");
+    let adapter = proxy.adapter(&service, "--policy lru");
+    let (mut client, long) = (proxy.client(), format!("/9000/{}", "x".repeat(3000)));
+    let paths = || ODD_PATHS.into_iter().chain([long.as_bytes()]);
+    paths().for_each(|path| assert_eq!(client(path, "").unwrap(), 200));
+    eventually(|| {
+        equal("residents", agree(&proxy, &service), paths().map(|path| proxy.key(path)).collect())
+    });
+
+    (0..40)
+        .for_each(|n| assert_eq!(client(format!("/100000/big{n}").as_bytes(), "").unwrap(), 200));
+
+    eventually(|| {
+        equal(
+            "odd keys left",
+            paths().filter(|path| agree(&proxy, &service).contains(&proxy.key(path))).count(),
+            0,
+        )
+    });
+    assert_eq!(adapter.metric("skipped_lines_total", ""), 0.0);
+    assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
+    assert_eq!(proxy.origin.other_requests(), 0);
+}
+
+/// Runs a workload, and checks the budget, the residents and the counts.
+fn it_obeys(kind: Kind) -> Option<(Proxy, Service, Adapter)> {
+    let (proxy, service) = (Proxy::start(kind, BUDGET, |config| config)?, Service::start(""));
+    let adapter = proxy.adapter(&service, "");
+    send(&proxy, 0..2500);
+    let cache = service.cache("proxy");
+    eventually(|| equal("requests", cache.stats().requests, 2500));
+    assert!(agree(&proxy, &service).len() > 50);
+    assert_eq!(cache.stats().hits, 2500 - proxy.origin.fetches());
+    assert!(adapter.metric("purges_total", "removed") > 100.0);
+    assert_eq!(
+        adapter.metric("purges_total", "refused") + adapter.metric("skipped_lines_total", ""),
+        0.0
+    );
+    Some((proxy, service, adapter))
+}
+
+/// Requests that keep coming while `faults` runs. It is given a way to let some pass, and the count of failures.
+fn under_traffic(
+    mut client: impl FnMut(&[u8], &str) -> std::io::Result<u16> + Send,
+    faults: impl FnOnce(&dyn Fn(), &AtomicU64),
+) {
+    let (sent, failed, done) = (AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) && sent.load(Relaxed) < 60_000 {
+                let status = client(&path(sent.fetch_add(1, Relaxed)), "");
+                failed.fetch_add(u64::from(!matches!(status, Ok(200))), Relaxed);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        let let_some_pass = || {
+            let until = sent.load(Relaxed) + 300;
+            eventually(|| equal("traffic", sent.load(Relaxed) >= until, true));
+        };
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            faults(&let_some_pass, &failed)
+        }));
+        done.store(true, Relaxed);
+        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    });
+}
+
+/// Kills the service, the adapter and the proxy in turn, with `rotate` in between.
+fn it_survives(kind: Kind, rotate: impl Fn(&Proxy)) {
+    let Some(mut proxy) = Proxy::start(kind, BUDGET, |config| config) else { return };
+    let port = support::free_port();
+    let mut service = Service::start_on(port, "");
+    let mut adapter = proxy.adapter(&service, "");
+    under_traffic(proxy.client(), |let_some_pass, failed| {
+        let_some_pass();
+        service.process.kill();
+        let_some_pass();
+        eventually(|| equal("connected", adapter.metric("connected", ""), 0.0));
+        service = Service::start_on(port, "");
+        let_some_pass();
+        rotate(&proxy);
+        let_some_pass();
+        adapter.process.kill();
+        let_some_pass();
+        adapter = proxy.adapter(&service, "");
+        let_some_pass();
+        assert_eq!(failed.load(Relaxed), 0);
+    });
+    agree(&proxy, &service);
+    under_traffic(proxy.client(), |let_some_pass, failed| {
+        let_some_pass();
+        proxy.kill_and_restart();
+        let_some_pass();
+        failed.store(0, Relaxed);
+        let_some_pass();
+        assert_eq!(failed.load(Relaxed), 0);
+    });
+    agree(&proxy, &service);
+}

@@ -1,0 +1,169 @@
+//! The Kubernetes manifests, the Dockerfile and the systemd units.
+
+use std::{fs, os::unix::process::CommandExt, path::Path, process::Command};
+
+use evictd::client::Client;
+use serde_json::Value;
+
+use crate::support::{
+    EVICTD, Run, evictd, http, open_folder, python, repository, service::*, tool,
+};
+
+fn render(kubectl: &Path, folder: &str, into: &Path) {
+    let text = Command::new(kubectl)
+        .arg("kustomize")
+        .arg(repository("deploy/kubernetes").join(folder))
+        .succeeds();
+    fs::write(into, text).unwrap();
+}
+
+fn documents(python: &Path, yaml: &Path) -> Vec<Value> {
+    let script =
+        "import json, sys, yaml; print(json.dumps(list(yaml.safe_load_all(open(sys.argv[1])))))";
+    serde_json::from_str(&Command::new(python).args(["-c", script]).arg(yaml).succeeds()).unwrap()
+}
+
+fn find<'a>(list: &'a [Value], pointer: &str, prefix: &str) -> &'a Value {
+    list.iter()
+        .find(|item| {
+            item.pointer(pointer)
+                .and_then(Value::as_str)
+                .is_some_and(|text| text.starts_with(prefix))
+        })
+        .unwrap()
+}
+
+fn strings(list: &Value) -> Vec<&str> {
+    list.as_array().unwrap().iter().map(|item| item.as_str().unwrap()).collect()
+}
+
+#[test]
+fn every_overlay_renders_and_validates_strictly() {
+    let (Some(kubectl), Some(validate)) = (tool("kubectl"), tool("kubernetes-validate")) else {
+        return;
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let overlays = fs::read_dir(repository("deploy/kubernetes/overlays")).unwrap().flatten();
+    for name in overlays
+        .map(|entry| format!("overlays/{}", entry.file_name().display()))
+        .chain(["base".into()])
+    {
+        let path = folder.path().join("all.yaml");
+        render(&kubectl, &name, &path);
+        let report = Command::new(&validate).arg("--strict").arg(&path).succeeds();
+        assert!(
+            report.contains("statefulset/evictd") && !report.contains("ERROR"),
+            "{name}: {report}"
+        );
+    }
+}
+
+#[test]
+fn the_dockerfile_passes_hadolint() {
+    let Some(hadolint) = tool("hadolint") else { return };
+    assert_eq!(Command::new(hadolint).arg(repository("deploy/Dockerfile")).succeeds(), "");
+}
+
+#[test]
+fn the_overlays_carry_the_same_rules_and_squid_lines_as_their_sources() {
+    let (Some(kubectl), Some(python)) = (tool("kubectl"), python()) else { return };
+    let file = tempfile::NamedTempFile::new().unwrap();
+    render(&kubectl, "overlays/monitoring", file.path());
+    let rules = documents(&python, &repository("deploy/monitoring/rules.yaml"));
+    assert_eq!(find(&documents(&python, file.path()), "/kind", "PrometheusRule")["spec"], rules[0]);
+
+    render(&kubectl, "overlays/squid", file.path());
+    let objects = documents(&python, file.path());
+    let pod = objects
+        .iter()
+        .find(|object| object["kind"] == "StatefulSet" && object["metadata"]["name"] == "squid")
+        .unwrap();
+    let adapter =
+        find(pod["spec"]["template"]["spec"]["containers"].as_array().unwrap(), "/name", "adapter");
+    let printed = evictd("").args(strings(&adapter["args"])).arg("--print-config").succeeds();
+    assert!(
+        find(&objects, "/metadata/name", "squid-config")["data"]["squid.conf"]
+            .as_str()
+            .unwrap()
+            .contains(&printed)
+    );
+}
+
+#[test]
+fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_probes() {
+    let (Some(kubectl), Some(python)) = (tool("kubectl"), python()) else { return };
+    for overlay in ["base", "overlays/scale-out"] {
+        let root = open_folder();
+        render(&kubectl, overlay, &root.path().join("all.yaml"));
+        let objects = documents(&python, &root.path().join("all.yaml"));
+        let pod = &find(&objects, "/kind", "StatefulSet")["spec"]["template"]["spec"];
+        let container = &pod["containers"][0];
+
+        // Mounts go under a temporary root, and the ports are left to the kernel, on loopback.
+        let mounts: Vec<_> = container["volumeMounts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|mount| mount["mountPath"].as_str().unwrap())
+            .collect();
+        let local = |path: &str| root.path().join(&path[1..]);
+        let localize = |text: &str| {
+            let text = mounts.iter().fold(text.to_owned(), |text, mount| {
+                text.replace(mount, local(mount).to_str().unwrap())
+            });
+            let ports = container["ports"].as_array().unwrap().iter();
+            ports.fold(text, |text, port| {
+                text.replace(&format!("0.0.0.0:{}", port["containerPort"]), "127.0.0.1:0")
+            })
+        };
+        mounts.iter().for_each(|mount| fs::create_dir_all(local(mount)).unwrap());
+        let settings = localize(
+            find(&objects, "/metadata/name", "evictd-config")["data"]["evictd.toml"]
+                .as_str()
+                .unwrap(),
+        );
+        assert!(!settings.contains("0.0.0.0"));
+        fs::write(local("/etc/evictd/evictd.toml"), settings).unwrap();
+        fs::write(local("/run/secrets/evictd/tokens"), "admin secret\n").unwrap();
+        Command::new("cp").arg(EVICTD).arg(root.path()).succeeds();
+
+        let mut command = Command::new(root.path().join("evictd"));
+        command.args(strings(&container["args"]).into_iter().map(localize));
+        if rustix::process::geteuid().is_root() {
+            let user = pod["securityContext"]["runAsUser"].as_u64().unwrap() as u32;
+            std::os::unix::fs::chown(local("/var/lib/evictd"), Some(user), Some(user)).unwrap();
+            command.uid(user).gid(user);
+        }
+        let mut service = Service::run(&mut command);
+        for probe in ["startupProbe", "livenessProbe", "readinessProbe"] {
+            assert_eq!(container[probe]["httpGet"]["port"], "metrics");
+            assert_eq!(
+                http::get(
+                    service.metrics_port,
+                    container[probe]["httpGet"]["path"].as_str().unwrap()
+                )
+                .unwrap()
+                .0,
+                200
+            );
+        }
+        assert!(service.cache("c").put(config("", 1)).is_err());
+        Cache::new(&connect(Client::builder(service.url()).token("secret")), TENANT, "c")
+            .put(config("", 1))
+            .unwrap();
+        assert!(service.process.terminate().success());
+    }
+}
+
+#[test]
+fn the_systemd_units_use_commands_that_exist() {
+    for unit in ["evictd.service", "evictd-squid.service"] {
+        let text = fs::read_to_string(repository("deploy/systemd").join(unit)).unwrap();
+        let arguments = text
+            .lines()
+            .find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/evictd "))
+            .unwrap();
+        // An unknown flag before --help is still an error.
+        assert!(evictd(&format!("{arguments} --help")).succeeds().contains("Usage"));
+    }
+}

@@ -1,0 +1,31 @@
+//! The real binary, over real sockets.
+
+mod api;
+mod cli;
+mod deploy;
+mod envoy;
+mod limits;
+mod outside;
+mod security;
+mod session;
+mod state;
+#[path = "../support/mod.rs"]
+mod support;
+
+use evictd::{internals::Workload, proto::Event};
+use tonic::{Code, Status};
+
+fn workload(requests: u64) -> Vec<Event> {
+    support::service::events(Workload {
+        requests,
+        objects: 2000,
+        requests_per_second: 0.5,
+        ..Workload::default()
+    })
+}
+
+#[track_caller]
+fn refused<T: std::fmt::Debug>(result: Result<T, Status>, code: Code, naming: &str) {
+    let status = result.unwrap_err();
+    assert!(status.code() == code && status.message().contains(naming), "{status}");
+}

@@ -1,0 +1,141 @@
+//! What the tests and benchmarks share: real processes, on loopback.
+
+#![allow(dead_code, reason = "each test binary uses a part of this")]
+
+pub mod http;
+pub mod origin;
+pub mod process;
+pub mod proxy;
+pub mod service;
+
+use std::{
+    io::Write,
+    net::TcpListener,
+    path::{Path, PathBuf},
+    process::{Command, Output},
+    time::{Duration, Instant},
+};
+
+use evictd::internals::{Family, POLICIES};
+
+pub const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
+
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Goes past the test harness, which would hide it.
+fn say_skipped(why: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    writeln!(std::io::stderr(), "{test} is skipped: {why}").unwrap();
+}
+
+/// A file among the reference traces and logs, which are not part of the repository.
+pub fn shared(path: &str) -> Option<PathBuf> {
+    let path = repository("../shared").join(path);
+    if !path.exists() {
+        say_skipped("../shared is absent");
+    }
+    path.exists().then_some(path)
+}
+
+/// Finds a program. `tests/run` installs them all, so under it a missing one is a failure.
+pub fn tool(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = [repository("target/venv/bin"), "/usr/sbin".into()]
+        .into_iter()
+        .chain(std::env::split_paths(&path));
+    let found = folders.map(|folder| folder.join(name)).find(|path| path.exists());
+    if found.is_none() {
+        assert!(std::env::var_os("EVICTD_REQUIRE_TOOLS").is_none(), "{name} is not installed");
+        say_skipped(&format!("{name} is not installed; tests/run installs it"));
+    }
+    found
+}
+
+/// The Python that has the packages in `tests/requirements.txt`.
+pub fn python() -> Option<PathBuf> {
+    tool(repository("target/venv/bin/python").to_str().unwrap())
+}
+
+pub fn online_policies() -> impl Iterator<Item = &'static str> {
+    POLICIES.iter().filter(|spec| spec.family != Family::Yardstick).map(|spec| spec.name)
+}
+
+/// A port for a program that cannot pick its own. It is below the range that the kernel hands out.
+pub fn free_port() -> u16 {
+    static NEXT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+    let next = || {
+        10_000
+            + (std::process::id() * 211 + NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed))
+                % 20_000
+    };
+    (0..1000)
+        .map(|_| next() as u16)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+/// A folder that a proxy can still use after it has dropped its privileges.
+pub fn open_folder() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o777)).unwrap();
+    folder
+}
+
+/// Retries until `attempt` succeeds, and fails with its last complaint after a minute.
+#[track_caller]
+pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(complaint) => assert!(start.elapsed() < Duration::from_secs(60), "{complaint}"),
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn equal<T: PartialEq + std::fmt::Debug>(what: &str, left: T, right: T) -> Result<(), String> {
+    if left == right { Ok(()) } else { Err(format!("{what}: {left:?} is not {right:?}")) }
+}
+
+/// `evictd` with these arguments, which are split at blanks.
+pub fn evictd(arguments: &str) -> Command {
+    let mut command = Command::new(EVICTD);
+    command.args(arguments.split_whitespace());
+    command
+}
+
+pub trait Run {
+    /// Its standard output, once it has succeeded.
+    fn succeeds(&mut self) -> String;
+    /// Both of its outputs, once it has failed without a panic.
+    fn fails(&mut self) -> String;
+    fn json(&mut self) -> serde_json::Value;
+}
+
+fn both(output: &Output) -> String {
+    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into()
+}
+
+impl Run for Command {
+    #[track_caller]
+    fn succeeds(&mut self) -> String {
+        let output = self.output().unwrap();
+        assert!(output.status.success(), "{self:?}: {}", both(&output));
+        String::from_utf8_lossy(&output.stdout).into()
+    }
+
+    #[track_caller]
+    fn fails(&mut self) -> String {
+        let output = self.output().unwrap();
+        assert!(matches!(output.status.code(), Some(1 | 2)), "{self:?}: {}", both(&output));
+        both(&output)
+    }
+
+    #[track_caller]
+    fn json(&mut self) -> serde_json::Value {
+        serde_json::from_str(&self.args(["--output", "json"]).succeeds()).unwrap()
+    }
+}

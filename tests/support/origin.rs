@@ -1,0 +1,81 @@
+//! An origin server. `/SIZE/NAME` is SIZE bytes, and words in NAME choose its headers.
+
+use std::{
+    io::{self, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use super::http::read_head;
+
+pub struct Origin {
+    pub port: u16,
+    /// GETs, their bytes, and requests of any other method.
+    counts: Arc<[AtomicU64; 3]>,
+}
+
+impl Origin {
+    pub fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let origin = Self { port: listener.local_addr().unwrap().port(), counts: Arc::default() };
+        let counts = origin.counts.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let counts = counts.clone();
+                std::thread::spawn(move || serve(stream, &counts));
+            }
+        });
+        origin
+    }
+
+    pub fn fetches(&self) -> u64 {
+        self.counts[0].load(Relaxed)
+    }
+
+    pub fn fetched_bytes(&self) -> u64 {
+        self.counts[1].load(Relaxed)
+    }
+
+    pub fn other_requests(&self) -> u64 {
+        self.counts[2].load(Relaxed)
+    }
+}
+
+fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let mut stream = BufReader::new(stream);
+    loop {
+        let head = read_head(&mut stream)?;
+        let target = head.split(' ').nth(1).unwrap_or("");
+        let size: usize = target.split('/').nth(1).and_then(|size| size.parse().ok()).unwrap_or(0);
+        let headers = match target {
+            _ if target.contains("private") => "Cache-Control: no-store",
+            _ if target.contains("stale") => "Cache-Control: max-age=0, must-revalidate",
+            _ if target.contains("vary2") => {
+                "Cache-Control: max-age=86400\r\nVary: Accept-Encoding, Accept-Language"
+            }
+            _ if target.contains("vary") => "Cache-Control: max-age=86400\r\nVary: Accept-Language",
+            _ => "Cache-Control: max-age=86400",
+        };
+        let (status, size) =
+            if head.contains("if-none-match") { ("304 Not Modified", 0) } else { ("200 OK", size) };
+        counts[if head.starts_with("get ") { 0 } else { 2 }].fetch_add(1, Relaxed);
+        counts[1].fetch_add(size as u64, Relaxed);
+        let date = jiff::Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT");
+        let length = if status.starts_with("304") {
+            String::new()
+        } else {
+            format!("Content-Length: {size}\r\n")
+        };
+        let mut reply = format!(
+            "HTTP/1.1 {status}\r\nDate: {date}\r\nLast-Modified: Mon, 01 Jan 2024 00:00:00 GMT\r\nETag: \"1\"\r\n\
+             Content-Type: text/plain; charset=utf-8\r\n{length}{headers}\r\n\r\n"
+        )
+        .into_bytes();
+        reply.resize(reply.len() + size, b'x');
+        stream.get_mut().write_all(&reply)?;
+    }
+}

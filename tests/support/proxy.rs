@@ -1,0 +1,211 @@
+//! Debian's Squid, nginx and Varnish, configured by `--print-config`, in front of an origin.
+
+use std::{
+    fs, io,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use super::{
+    Run, eventually, evictd, free_port, http, open_folder,
+    origin::Origin,
+    process::Process,
+    service::{Service, TENANT},
+    tool,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Kind {
+    Squid,
+    Nginx,
+    Varnish,
+}
+
+pub struct Proxy {
+    pub process: Process,
+    pub kind: Kind,
+    pub port: u16,
+    pub origin: Origin,
+    /// `adapt` and its arguments for this proxy.
+    pub adapt: String,
+    command: Command,
+    pub folder: tempfile::TempDir,
+}
+
+pub struct Adapter {
+    pub process: Process,
+    pub metrics_port: u16,
+}
+
+impl Adapter {
+    pub fn metric(&self, name: &str, labels: &str) -> f64 {
+        http::metric(self.metrics_port, &format!("evictd_adapter_{name}"), labels)
+            .unwrap_or(f64::NAN)
+    }
+}
+
+/// The files under a folder, but for Squid's journal.
+pub fn files(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let paths = entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] });
+    paths.filter(|path| !path.to_string_lossy().contains("swap.state")).collect()
+}
+
+impl Proxy {
+    /// `edit` may change the printed configuration. `None` if the proxy is not installed.
+    pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Option<Self> {
+        let name = format!("{kind:?}").to_lowercase();
+        let mut command =
+            Command::new(tool(if kind == Kind::Varnish { "varnishd" } else { &name })?);
+        let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
+        let (at, origin_port) = (folder.path().display(), origin.port);
+        let files = format!("--access-log {at}/feed.log --cache-dir {at}/cache");
+        let adapt = match kind {
+            Kind::Squid => format!("--proxy 127.0.0.1:{port} --store-log {at}/store.log {files}"),
+            Kind::Nginx => files,
+            Kind::Varnish => format!("--proxy 127.0.0.1:{port} --instance {at}/varnish"),
+        };
+        let adapt = format!("adapt {name} {adapt} --capacity {capacity_bytes}");
+        let printed = edit(evictd(&format!("{adapt} --print-config")).succeeds());
+        let text;
+        let path = format!("{at}/proxy.conf");
+        match kind {
+            Kind::Squid => {
+                text = format!(
+                    "http_port 127.0.0.1:{port}\npid_filename {at}/pid\ncache_log {at}/cache.log\nnetdb_filename none\n\
+                     pinger_enable off\ndns_nameservers 127.0.0.1\nvisible_hostname proxy.test\nshutdown_lifetime 0 seconds\n\
+                     logfile_rotate 2\ncache_mem 0\nmaximum_object_size 8 MB\nmax_filedescriptors 1024\n{}\n\
+                     http_access allow localhost\nhttp_access deny all\n",
+                    printed.replace(" 16 256\n", " 4 16\n")
+                );
+                fs::write(&path, &text).unwrap();
+                // Several workers need Squid's master process.
+                command.args([
+                    if text.contains("workers") { "--foreground" } else { "-N" },
+                    "-n",
+                    &format!("test{port}"),
+                    "-f",
+                    &path,
+                ]);
+                Command::new(command.get_program()).args(command.get_args()).arg("-z").succeeds();
+            }
+            Kind::Nginx => {
+                let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+                    .map(|k| format!("{k}_temp_path {at}/{k};"));
+                text = format!(
+                    "daemon off; pid {at}/pid; error_log stderr; events {{}}\nhttp {{ {}\n{printed}\n\
+                     upstream origin {{ server 127.0.0.1:{origin_port}; keepalive 8; }}\n\
+                     server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://origin; proxy_http_version 1.1; \
+                     proxy_set_header Connection ''; }} }} }}",
+                    temporary.concat()
+                );
+                command.args(["-e", "stderr", "-c", &path]);
+            }
+            Kind::Varnish => {
+                text = format!(
+                    "vcl 4.1;\nbackend origin {{ .host = \"127.0.0.1\"; .port = \"{origin_port}\"; }}\n{printed}"
+                );
+                let flags = printed.lines().find_map(|line| line.strip_prefix("#   ")).unwrap();
+                command.args(format!("-F -j none -T 127.0.0.1:0 -a 127.0.0.1:{port} -n {at}/varnish -f {path} {flags}").split(' '));
+            }
+        }
+        fs::write(&path, text).unwrap();
+        let mut process = Process::start(&mut command);
+        process.wait_for_port(port);
+        let proxy = Self { process, kind, port, origin, adapt, command, folder };
+        proxy.wait_until_it_stores();
+        Some(proxy)
+    }
+
+    /// Squid stores nothing until it has read its directory.
+    fn wait_until_it_stores(&self) {
+        if self.kind == Kind::Squid && self.folder.path().join("cache/00").exists() {
+            eventually(|| {
+                let log =
+                    fs::read_to_string(self.folder.path().join("cache.log")).unwrap_or_default();
+                let latest = log.rsplit("Starting Squid Cache").next().unwrap();
+                latest.contains("Completed Validation").then_some(()).ok_or(log.clone())
+            });
+        }
+    }
+
+    pub fn kill_and_restart(&mut self) {
+        self.process.kill();
+        let _ = fs::remove_file(self.folder.path().join("pid"));
+        self.process =
+            eventually(|| match std::net::TcpListener::bind(("127.0.0.1", self.port)).map(drop) {
+                Ok(()) => Ok(Process::start(&mut self.command)),
+                Err(error) => Err(error.to_string()),
+            });
+        self.process.wait_for_port(self.port);
+        self.wait_until_it_stores();
+    }
+
+    /// Starts an adapter for the cache `proxy`, and waits until the service has it.
+    pub fn adapter(&self, service: &Service, arguments: &str) -> Adapter {
+        let arguments =
+            format!("{} --metrics-listen 127.0.0.1:0 --cache proxy {arguments}", self.adapt);
+        let mut process = Process::start(&mut service.cli(&arguments));
+        let line = process.wait_for("following the proxy");
+        assert_eq!(line["tenant"], TENANT);
+        process.wait_for("syncing");
+        let metrics_port =
+            line["metrics_listen"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap();
+        Adapter { process, metrics_port }
+    }
+
+    /// The key that the service knows a path by.
+    pub fn key(&self, path: &[u8]) -> Vec<u8> {
+        let site = if self.kind == Kind::Squid {
+            format!("http://127.0.0.1:{}", self.origin.port)
+        } else {
+            "site.test".into()
+        };
+        [site.as_bytes(), path].concat()
+    }
+
+    /// A client, which takes a path and extra headers and gives the status.
+    pub fn client(&self) -> impl FnMut(&[u8], &str) -> io::Result<u16> + Send + use<> {
+        let mut connection = http::Connection::new(self.port);
+        let (prefix, host) = match self.kind {
+            Kind::Squid => (self.key(b""), format!("127.0.0.1:{}", self.origin.port)),
+            _ => (Vec::new(), "site.test".into()),
+        };
+        move |path, headers| {
+            connection.get(&[&prefix, path].concat(), &host, headers).map(|(status, _)| status)
+        }
+    }
+
+    /// A number on one of Squid's manager pages.
+    pub fn squid_figure(&self, page: &str, name: &str) -> f64 {
+        let (_, text) = http::get(self.port, &format!("/squid-internal-mgr/{page}")).unwrap();
+        let value = text
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .unwrap_or_else(|| panic!("{text}"));
+        value.split([' ', ':', '=', '\t']).find_map(|word| word.parse().ok()).unwrap()
+    }
+
+    pub fn varnish_counter(&self, name: &str) -> u64 {
+        let mut command = Command::new("varnishstat");
+        let line = command
+            .arg("-n")
+            .arg(self.folder.path().join("varnish"))
+            .args(["-1", "-f", name])
+            .succeeds();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// By the proxy's own count, or for nginx the file system's.
+    pub fn stored_bytes(&self) -> u64 {
+        let on_disk = |path: &PathBuf| {
+            path.metadata().map_or(0, |file| file.len().next_multiple_of(file.blksize()))
+        };
+        match self.kind {
+            Kind::Squid => self.squid_figure("storedir", "Current Store Swap Size") as u64 * 1024,
+            Kind::Nginx => files(&self.folder.path().join("cache")).iter().map(on_disk).sum(),
+            Kind::Varnish => self.varnish_counter("SMA.s0.g_bytes"),
+        }
+    }
+}
