@@ -128,7 +128,7 @@ impl Driver {
         while (is_due || self.session.pending() > 0)
             && self.retry_at.is_none_or(|at| at <= Instant::now())
         {
-            let Self { proxy, feed, session, metrics, .. } = self;
+            let (Self { proxy, feed, session, metrics, .. }, start) = (&mut *self, Instant::now());
             let inventory = || {
                 let is_first = feed.lines == 0 && feed.ledger.objects() == 0;
                 let changed = block_in_place(|| scan(proxy.as_mut(), feed, metrics));
@@ -151,7 +151,9 @@ impl Driver {
                     self.purge(answer.victims.into_iter().map(|victim| victim.key).collect());
                 }
                 Some(Err(client::Error::Rpc(status))) if status.code() != Code::InvalidArgument => {
-                    if self.retry_at.replace(Instant::now() + RECONNECT_PAUSE).is_none() {
+                    // An attempt may have cost a scan, which must not run back to back.
+                    let pause = (2 * start.elapsed()).clamp(RECONNECT_PAUSE, 60 * RECONNECT_PAUSE);
+                    if self.retry_at.replace(Instant::now() + pause).is_none() {
                         tracing::warn!(
                             "{}; the proxy is on its own until this passes",
                             client::Error::Rpc(status)
@@ -201,9 +203,7 @@ impl Driver {
             audit.proxy_was_down = true;
             return;
         };
-        if std::mem::take(&mut audit.proxy_was_down) {
-            (self.feed.is_in_doubt, audit.scan_pause) = (true, audit.least_scan_pause);
-        }
+        self.feed.is_in_doubt |= std::mem::take(&mut audit.proxy_was_down);
         let ledger = &self.feed.ledger;
         let drift = total.map_or(0, |total| total.wrapping_sub(ledger.bytes()) as i64);
         let is_real =
@@ -211,13 +211,8 @@ impl Driver {
         (audit.drift, audit.strikes) = (drift, if is_real { audit.strikes + 1 } else { 0 });
         self.metrics.set_drift(total.map(|_| drift));
         let has_drifted = audit.strikes >= AUDITS_TO_BELIEVE;
-        if has_drifted && total.is_some_and(|total| self.proxy.has_lost_all(total, ledger)) {
-            tracing::warn!("the proxy has lost its objects; starting afresh");
-            audit.strikes = 0;
-            return self.start_afresh();
-        }
         let is_unsettled = has_drifted || ledger.stuck_bytes() > 0;
-        if drift == 0 && !is_unsettled {
+        if self.feed.is_in_doubt || (drift == 0 && !is_unsettled) {
             audit.scan_pause = audit.least_scan_pause;
         }
         let since_scan = audit.scanned_at.elapsed();
@@ -232,14 +227,6 @@ impl Driver {
                 (2 * audit.scan_pause).min(LONGEST_SCAN_PAUSE).max(audit.least_scan_pause);
             audit.scanned_at = Instant::now();
         }
-    }
-
-    /// Empties the ledger. What the proxy does still hold of it is purged, so that it leaves no orphan.
-    fn start_afresh(&mut self) {
-        let keys: Vec<Bytes> = self.feed.ledger.keys().cloned().collect();
-        self.purge(keys.clone());
-        self.feed.ledger.replace(Some(Vec::new()));
-        keys.into_iter().for_each(|key| self.feed.changed(key));
     }
 }
 

@@ -111,6 +111,10 @@ impl Feed {
         }
     }
 
+    pub fn release_all(&mut self) {
+        self.ledger.replace(Some(Vec::new())).into_iter().for_each(|key| self.changed(key));
+    }
+
     /// Announces the stores that have waited long enough.
     pub fn end_waits(&mut self) {
         while let Some((_, key)) =

@@ -76,12 +76,6 @@ pub trait Proxy: Send {
 
     /// The proxy's own count of its bytes, if it gives one. An error means that it is down.
     fn total_bytes(&mut self) -> std::io::Result<Option<u64>>;
-
-    /// Whether a total this far from the ledger's means that the ledger is worthless and that no scan
-    /// can mend it.
-    fn has_lost_all(&self, _total_bytes: u64, _ledger: &Ledger) -> bool {
-        false
-    }
 }
 
 /// Undoes the `\xNN`, `\"` and `\\` with which nginx and varnishncsa write odd bytes.

@@ -72,7 +72,13 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         ])
     });
     output.list(&rows.collect::<Vec<_>>())?;
-    let tell = |text: String| if output.is_table() { say(text) } else { Ok(progress::note(text)) };
+    let tell = |text: String| {
+        if output.is_table() {
+            return say(text);
+        }
+        progress::note(text);
+        Ok(())
+    };
     tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. These caches aim at HR.".into())?;
     tell("Try your own traffic with `evictd simulate access.log`.".into())?;
     if keep {

@@ -68,16 +68,17 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
     failure.map_or(response, Status::into_http)
 }
 
-/// Sheds load and enforces the timeout. A `Sync` may run on, as long as its messages keep coming.
+/// Sheds load and enforces the timeout. A `Sync` has limits of its own: its tenant's quota, and a
+/// timeout for each message.
 pub async fn limit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+    if method(&request) == SYNC {
+        return next.run(request).await;
+    }
     let Ok(_permit) = app.in_flight.try_acquire() else {
         let message =
             "too many requests are in flight; retry later, or raise --max-requests-in-flight";
         return Status::resource_exhausted(message).into_http();
     };
-    if method(&request) == SYNC {
-        return next.run(request).await;
-    }
     tokio::time::timeout(app.request_timeout, next.run(request)).await.unwrap_or_else(|_| {
         let message =
             "the request outlasted --request-timeout and may still apply; retry with its sequence";

@@ -15,6 +15,8 @@ use super::{App, auth::Caller};
 use crate::tenants::{Error, Handle, Locked, Managed, lock};
 
 const THREADS_PER_TENANT: usize = 4;
+/// So that one tenant's queue cannot use up the limit on calls in flight.
+const WAITING_PER_TENANT: usize = 1024;
 
 #[derive(Default)]
 pub struct Workers(Mutex<HashMap<String, Weak<Semaphore>>>);
@@ -44,7 +46,13 @@ impl App {
         tenant: &str,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Status> {
-        let permit = self.workers.share_of(tenant).acquire_owned().await;
+        let share = self.workers.share_of(tenant);
+        if Arc::strong_count(&share) > WAITING_PER_TENANT {
+            return Err(Status::resource_exhausted(
+                "too many of this tenant's calls are waiting; retry later",
+            ));
+        }
+        let permit = share.acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || (work(), permit).0).await;
         Ok(done.map_err(|_| Status::internal("the request hit a bug; see the server's log"))??)
     }

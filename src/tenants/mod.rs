@@ -29,6 +29,8 @@ pub use writers::Reply;
 use quota::Account;
 use store::Store;
 
+const CLOSING_THREADS: usize = 16;
+
 /// A panic is dealt with where it happens, so a poisoned lock guards nothing broken.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -141,16 +143,30 @@ impl Tenants {
         self.total.used_bytes()
     }
 
-    /// Snapshots each cache that has changed, and returns the failures.
+    /// Snapshots each cache that has changed, one at a time, and returns the failures.
     pub fn snapshot(&self) -> Vec<StoreError> {
+        self.snapshot_each(&self.all())
+    }
+
+    fn snapshot_each(&self, handles: &[Arc<Handle>]) -> Vec<StoreError> {
         let Some(store) = &self.store else { return Vec::new() };
-        self.all().iter().filter_map(|handle| handle.snapshot(store).err()).collect()
+        handles.iter().filter_map(|handle| handle.snapshot(store).err()).collect()
     }
 
     /// Refuses all further work and snapshots. If that succeeds, the next start keeps the epochs.
     pub fn close(&self) -> Vec<StoreError> {
-        self.all().iter().for_each(|handle| handle.close());
-        let failures = self.snapshot();
+        let (handles, failures) = (self.all(), Mutex::new(Vec::new()));
+        handles.iter().for_each(|handle| handle.close());
+        // Thousands of small caches would otherwise wait for the disk one after another.
+        std::thread::scope(|scope| {
+            for share in handles.chunks(handles.len().div_ceil(CLOSING_THREADS).max(1)) {
+                scope.spawn(|| {
+                    let failed = self.snapshot_each(share);
+                    lock(&failures).extend(failed);
+                });
+            }
+        });
+        let failures = std::mem::take(&mut *lock(&failures));
         match &self.store {
             Some(store) if failures.is_empty() => store.mark_clean().err().into_iter().collect(),
             _ => failures,

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use super::{
-    number,
+    Skip, number,
     text::{iso_time_ms, thousandths},
 };
 
 /// Why a row cannot be read.
 pub enum Problem {
-    Malformed,
+    Skip(Skip),
     /// Any reading would be a guess, so reading stops.
     Ambiguous(String),
 }
@@ -44,7 +44,7 @@ pub fn decimal(cell: &[u8], is_whole: bool) -> Result<u64, Problem> {
     };
     let scientific = || plain.parse::<f64>().ok().filter(|n| (0.0..1e16).contains(n));
     let value = thousandths(plain.as_bytes()).or_else(|| Some((scientific()? * 1e3) as u64));
-    value.ok_or(Problem::Malformed)
+    value.ok_or(Problem::Skip(if is_whole { Skip::BadSize } else { Skip::BadTime }))
 }
 
 /// A time in seconds or a finer unit, or an ISO date.
@@ -61,7 +61,7 @@ pub fn time_ms(cell: &[u8], is_ms: bool) -> Result<u64, Problem> {
         Some(1 | 2) => Problem::Ambiguous(format!(
             "the date {text:?} could be day or month first; write ISO dates or Unix seconds"
         )),
-        _ => Problem::Malformed,
+        _ => Problem::Skip(Skip::BadTime),
     })
 }
 

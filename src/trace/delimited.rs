@@ -1,7 +1,7 @@
 //! CSV and TSV with a header, and headerless `time key size`.
 
 use super::{
-    Fields,
+    Fields, Skip,
     cells::{Problem, decimal, epoch_ms, time_ms},
     number,
     text::{content_type, milliseconds, thousandths},
@@ -181,7 +181,7 @@ impl Table {
     /// `None` for a row of empty cells, or the header repeated.
     pub fn parse(&mut self, line: &[u8]) -> Result<Option<Event<'_>>, Problem> {
         let layout = &self.layout;
-        let columns = self.splitter.split(line).ok_or(Problem::Malformed)?;
+        let columns = self.splitter.split(line).ok_or(Problem::Skip(Skip::Malformed))?;
         let cell = |column: usize| if column < columns { self.splitter.field(column) } else { b"" };
         let is_empty_from = |first| (first..columns).all(|column| cell(column).is_empty());
         if is_empty_from(0) || line == layout.header {
@@ -189,7 +189,7 @@ impl Table {
         }
         // Extra cells mean a delimiter inside a key, which would shift the columns after it.
         if !is_empty_from(layout.columns) || cell(layout.key).is_empty() {
-            return Err(Problem::Malformed);
+            return Err(Problem::Skip(Skip::Malformed));
         }
         let optional = |column: Option<usize>| {
             column.and_then(|column| decimal(cell(column), false).ok()).unwrap_or(0)

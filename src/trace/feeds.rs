@@ -16,7 +16,7 @@ pub const NGINX_FORMAT: &str = "$msec nginx:$upstream_cache_status $status $requ
     $body_bytes_sent $request_time $evictd_type $host$request_uri";
 
 pub const VARNISH_FORMAT: &str = "%{sec}t varnish:%{Varnish:handling}x %s %m %b %D \
-    %{VCL_Log:evictd-type}x %{VCL_Log:evictd-key}x";
+    %{VCL_Log:evictd-type}x; %{VCL_Log:evictd-key}x";
 
 /// A request as a proxy reports it.
 #[derive(Debug, PartialEq)]
@@ -116,5 +116,5 @@ fn tagged<'a>(
         },
         content_type: content_type(kind),
     };
-    (!url.is_empty()).then_some(Served { line, outcome })
+    (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome })
 }

@@ -148,7 +148,7 @@ impl Parser {
             Self::Plain => parse_plain(text).map_or(malformed, Parsed::Access),
             Self::Table(table) => match table.parse(text) {
                 Ok(event) => event.map_or(Parsed::Nothing, Parsed::Access),
-                Err(Problem::Malformed) => malformed,
+                Err(Problem::Skip(reason)) => Parsed::Skipped(reason),
                 Err(Problem::Ambiguous(cause)) => Parsed::Ambiguous(cause),
             },
         }

@@ -75,7 +75,8 @@ impl Logs {
                 Vec::new(),
                 ReadOptions { format: self.options.format, ..ReadOptions::default() },
             );
-            let mut first_ms = 0;
+            // A file with no access of its own may hold 304s, which need the others to come first.
+            let mut first_ms = u64::MAX;
             probe.read_file(&path, input::open(&path, Arc::default()), &mut |event| {
                 first_ms = event.time_ms;
                 false
@@ -131,10 +132,19 @@ impl Logs {
                 Parsed::Access(event) => {
                     self.report.stripped_queries +=
                         u64::from(is_squid && event.key.ends_with(b"?"));
+                    if !line.is_terminated {
+                        let warning = format!(
+                            "the last line of {} has no end; it was counted, but may be cut",
+                            path.display()
+                        );
+                        self.report.warnings.push(warning);
+                    }
                     self.emit(event, each)?;
                     continue;
                 }
-                Parsed::Skipped(Skip::Malformed) if !line.is_terminated => Skip::CutShort,
+                Parsed::Skipped(Skip::Malformed | Skip::BadSize) if !line.is_terminated => {
+                    Skip::CutShort
+                }
                 Parsed::Skipped(reason) => reason,
             };
             self.report.skip(reason, || format!("{} line {}", path.display(), line.number));
@@ -178,7 +188,9 @@ impl Source for Logs {
         }
         match (self.report.accesses, self.report.notes()) {
             (1.., _) => Ok(()),
-            (0, notes) if notes.is_empty() => Err(TraceError::Empty("the input is empty".into())),
+            (0, notes) if notes.is_empty() => {
+                Err(TraceError::Empty("the input is empty, or only a header".into()))
+            }
             (0, notes) => Err(TraceError::Empty(notes.join("; "))),
         }
     }

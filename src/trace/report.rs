@@ -6,6 +6,8 @@ use std::{collections::BTreeMap, fmt};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Skip {
     Malformed,
+    BadSize,
+    BadTime,
     CutShort,
     OverLimit,
     Tunnel,
@@ -18,6 +20,8 @@ impl fmt::Display for Skip {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
             Self::Malformed => "malformed",
+            Self::BadSize => "the size column holds no number of bytes",
+            Self::BadTime => "the time column holds no Unix time or ISO date",
             Self::CutShort => "cut short at the end of the file",
             Self::OverLimit => "over the limit on key, size or time",
             Self::Tunnel => "tunnel",

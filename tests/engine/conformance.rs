@@ -254,18 +254,15 @@ fn the_simple_policies_evict_what_a_scan_of_all_residents_would() {
 }
 
 /// The decisions on the first 6,000 requests, by a policy that is told each key's next use.
-fn early_decisions(policy: &str, future_seed: u64) -> Vec<Decision> {
-    let part = |seed| {
-        crate::support::service::events(Workload {
-            requests: 6000,
-            objects: 800,
-            requests_per_second: 0.2,
-            seed,
-            ..Workload::default()
-        })
-    };
-    let (past, mut future) = (part(1), part(future_seed));
-    future.reverse();
+fn early_decisions(policy: &str, future_turn: usize) -> Vec<Decision> {
+    let past = crate::support::service::events(Workload {
+        requests: 6000,
+        objects: 800,
+        requests_per_second: 0.2,
+        ..Workload::default()
+    });
+    let mut future = past.clone();
+    future.rotate_left(2000 * future_turn);
     let (mut upcoming, mut next_uses) = (HashMap::new(), Vec::new());
     for (at, event) in past.iter().chain(&future).collect::<Vec<_>>().into_iter().enumerate().rev()
     {

@@ -30,10 +30,11 @@ fn replay_agrees_everywhere(log: &std::path::Path) {
     );
     assert!(replayed[0] > 0.3);
     assert_eq!(ratios(&service.cli("cache stats --cache c").json()), replayed);
-    assert_eq!(
-        ["evictd_hit_ratio", "evictd_byte_hit_ratio"].map(|name| service.metric(name, "").unwrap()),
-        replayed
-    );
+    for (name, replayed) in ["evictd_hit_ratio", "evictd_byte_hit_ratio"].into_iter().zip(replayed)
+    {
+        // serde_json may misread the last bit.
+        assert!((service.metric(name, "").unwrap() - replayed).abs() < 1e-15);
+    }
     assert_eq!(
         ratios(&evictd(&format!("simulate {log} --policy learned --capacity 16MiB")).json()[0]),
         replayed

@@ -212,7 +212,9 @@ impl Proxy for Squid {
 
     fn purge(&mut self, units: &[(Id, &Unit)]) -> Vec<Purged> {
         let mut results = purge::run(&mut self.connection, units);
-        // Without its marker, a variant answers 404 and keeps its space.
+        let removed = units.iter().zip(&results).filter(|(_, result)| **result == Purged::Removed);
+        let removed: foldhash::HashSet<_> = removed.map(|((_, unit), _)| &unit.key).collect();
+        // A marker with no variant, or the reverse, answers 404 and keeps its space.
         for (&(id, unit), result) in units.iter().zip(&mut results) {
             let directory =
                 self.open.as_ref().and_then(|open| open.directories.get((id >> 32) as usize));
@@ -221,7 +223,7 @@ impl Proxy for Squid {
                     .and_then(|d| d.read(id as u32))
                     .is_some_and(|(_, stored)| stored.key == unit.key)
             };
-            if *result == Purged::Absent && unit.variant.is_some() && is_on_disk() {
+            if *result == Purged::Absent && !removed.contains(&unit.key) && is_on_disk() {
                 *result = Purged::Unnameable;
             }
         }

@@ -1,9 +1,9 @@
 //! The `PURGE` request for each unit.
 //!
-//! A URL with `Vary` has a marker and a file for each variant, and an ordinary purge takes the marker
-//! with one variant at most. But Squid's key is a hash of the URL joined to the variant string, so a
-//! purge of the two joined takes exactly that variant. A string that names several headers has blanks
-//! and cannot go in a URL. It is turned back into headers, which works for one variant of the URL.
+//! A URL with `Vary` has a marker and a file for each variant. A purge takes the marker only together
+//! with the one variant that its headers match. But Squid's key is a hash of the URL joined to the
+//! variant string, so a purge of the two joined takes exactly that variant. A string that names several
+//! headers has blanks and cannot go in a URL, so of such variants only one can be purged.
 
 use crate::{
     adapter::{
@@ -13,33 +13,38 @@ use crate::{
     policy::Url,
 };
 
-/// In the order of sending: the marker must outlast the purge that goes through it.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Way<'a> {
-    Joined(&'a [u8]),
-    Headers(&'a [u8]),
-    Plain,
-}
-
-fn way(unit: &Unit) -> Way<'_> {
-    match unit.variant.as_deref() {
-        Some(variant) if variant.contains(&b' ') => Way::Headers(variant),
-        Some(variant) => Way::Joined(variant),
-        None => Way::Plain,
+pub fn run(connection: &mut Connection, units: &[(Id, &Unit)]) -> Vec<Purged> {
+    let mut planned: Vec<(usize, Option<Request>)> = Vec::new();
+    for same_url in units.chunk_by(|a, b| a.1.key == b.1.key) {
+        let mut variants = same_url.iter().filter_map(|(_, unit)| unit.variant.as_deref());
+        let (first, with_marker) =
+            (planned.len(), variants.clone().find(|v| v.contains(&b' ')).or(variants.next()));
+        planned.extend((first..).zip(same_url.iter().map(|(_, unit)| request(unit, with_marker))));
+        // The marker goes first, while the variant that it needs is still there.
+        planned[first..].sort_by_key(|&(at, _)| units[at].1.variant.is_some());
     }
+    let (order, requests): (Vec<_>, Vec<_>) = planned.into_iter().unzip();
+    let mut results: Vec<_> = order.into_iter().zip(connection.purge(&requests)).collect();
+    results.sort_by_key(|&(at, _)| at);
+    results.into_iter().map(|(_, result)| result).collect()
 }
 
-fn request(unit: &Unit) -> Option<Request> {
+/// `with_marker` is the variant that is to go with the URL's marker.
+fn request(unit: &Unit, with_marker: Option<&[u8]>) -> Option<Request> {
     let (url, host) = (&unit.key[..], Url::new(&unit.key).host);
     let scheme = &url[..memchr::memmem::find(url, b"://")?];
     if scheme.is_empty() || !scheme.iter().all(u8::is_ascii_alphabetic) {
         return None;
     }
-    match way(unit) {
-        Way::Plain => Request::new("PURGE", url, host, &[]),
-        Way::Joined(variant) => Request::new("PURGE", &[url, variant].concat(), host, &[]),
-        Way::Headers(variant) => {
-            let headers: Vec<_> = variant.split(|&byte| byte == b' ').filter_map(header).collect();
+    match unit.variant.as_deref() {
+        Some(variant) if !variant.contains(&b' ') => {
+            Request::new("PURGE", &[url, variant].concat(), host, &[])
+        }
+        Some(variant) if Some(variant) != with_marker => None,
+        _ => {
+            let items =
+                with_marker.into_iter().flat_map(|variant| variant.split(|&byte| byte == b' '));
+            let headers: Vec<_> = items.filter_map(header).collect();
             Request::new(
                 "PURGE",
                 url,
@@ -62,13 +67,4 @@ fn header(item: &[u8]) -> Option<(&[u8], Vec<u8>)> {
         value.extend(rest);
     }
     Some((name, value))
-}
-
-pub fn run(connection: &mut Connection, units: &[(Id, &Unit)]) -> Vec<Purged> {
-    let mut order: Vec<usize> = (0..units.len()).collect();
-    order.sort_by_key(|&at| way(units[at].1));
-    let requests: Vec<_> = order.iter().map(|&at| request(units[at].1)).collect();
-    let mut results: Vec<_> = order.into_iter().zip(connection.purge(&requests)).collect();
-    results.sort_by_key(|&(at, _)| at);
-    results.into_iter().map(|(_, result)| result).collect()
 }

@@ -18,12 +18,14 @@ pub struct Tool {
 }
 
 impl Tool {
-    pub fn start(command: &mut Command) -> anyhow::Result<Self> {
+    pub fn start(mut command: Command) -> anyhow::Result<Self> {
         let name = command.get_program().display().to_string();
-        let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
-        let mut child =
-            child.with_context(|| format!("cannot run {name}; install Varnish's tools"))?;
-        let output = BufReader::new(child.stdout.take().context("the tool has no output")?);
+        // Notices such as "Log reacquired" go to stderr, and matter in their place among the lines.
+        let (output, input) = std::io::pipe()?;
+        let child = command.stdin(Stdio::null()).stdout(input.try_clone()?).stderr(input).spawn();
+        let child = child.with_context(|| format!("cannot run {name}; install Varnish's tools"))?;
+        drop(command);
+        let output = BufReader::new(output);
         let (sender, lines) = sync_channel(QUEUED_LINES);
         std::thread::Builder::new().spawn(move || {
             output.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))

@@ -12,7 +12,7 @@ use anyhow::{Context, anyhow, ensure};
 use foldhash::HashMap;
 
 use super::{
-    Feed, Finding, Id, Ledger, PROBE_HOST, Proxy, Purged, Unit,
+    Feed, Finding, Id, PROBE_HOST, Proxy, Purged, Unit,
     http::{Connection, Request},
     unescape,
 };
@@ -66,16 +66,14 @@ impl Varnish {
         }
     }
 
-    fn tool(&self, name: &str) -> Command {
+    fn tool(&self, name: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(name);
-        command.args(self.instance.iter().flat_map(|instance| ["-n", instance]));
+        command.args(self.instance.iter().flat_map(|instance| ["-n", instance])).args(arguments);
         command
     }
 
-    fn object_log(&self) -> Command {
-        let mut command = self.tool("varnishlog");
-        command.args(["-g", "raw", "-i", objects::TAGS]);
-        command
+    fn object_log(&self, mode: &str) -> anyhow::Result<Tool> {
+        Tool::start(self.tool("varnishlog", &[mode, "-g", "raw", "-i", objects::TAGS]))
     }
 
     /// The storage's used and free bytes, or the status with which Varnish failed to give them.
@@ -105,8 +103,7 @@ impl Varnish {
         fix: &str,
     ) -> anyhow::Result<()> {
         let output = self
-            .tool("varnishadm")
-            .args(["-t", "2", "param.show", name])
+            .tool("varnishadm", &["-t", "2", "param.show", name])
             .output()
             .context("cannot run varnishadm")?;
         let text = String::from_utf8_lossy(&output.stdout);
@@ -193,8 +190,8 @@ impl Proxy for Varnish {
     fn open(&mut self) -> anyhow::Result<u64> {
         self.check_vcl()?;
         let accesses =
-            Tool::start(self.tool("varnishncsa").args(["-t", "off", "-F", feeds::VARNISH_FORMAT]))?;
-        self.tools = Some([accesses, Tool::start(self.object_log().args(["-t", "off"]))?]);
+            Tool::start(self.tool("varnishncsa", &["-toff", "-F", feeds::VARNISH_FORMAT]))?;
+        self.tools = Some([accesses, self.object_log("-toff")?]);
         Ok(1)
     }
 
@@ -204,6 +201,12 @@ impl Proxy for Varnish {
         let mut has_more = true;
         for _ in 0..LINES_PER_POLL {
             let object = objects.next_line().context("varnishlog has ended")?;
+            if object.as_ref().is_some_and(|line| line.starts_with(b"Log reacquired")) {
+                // Varnish has restarted, empty, and its new log holds all that it has stored since.
+                (self.has_scanned, feed.is_in_doubt) = (false, true);
+                (self.objects, self.known) = (Objects::new(&self.storage), Memo::default());
+                feed.release_all();
+            }
             match object.as_ref().and_then(|line| self.objects.read(line)) {
                 Some(Change::Stored(id, unit)) => self.store(id, unit, feed),
                 Some(Change::Gone(id)) => feed.released(id),
@@ -225,7 +228,7 @@ impl Proxy for Varnish {
             return Ok(None);
         }
         let (mut objects, mut units) = (Objects::new(&self.storage), HashMap::default());
-        for line in Tool::start(self.object_log().arg("-d"))?.lines() {
+        for line in self.object_log("-d")?.lines() {
             match objects.read(&line) {
                 Some(Change::Stored(id, unit)) => {
                     self.known.put(tag(fingerprint(&unit.key)), (), KEYS_REMEMBERED);
@@ -249,10 +252,5 @@ impl Proxy for Varnish {
 
     fn total_bytes(&mut self) -> io::Result<Option<u64>> {
         Ok(self.space()?.ok().map(|(used, _)| used))
-    }
-
-    /// A restart empties Varnish and logs nothing about it.
-    fn has_lost_all(&self, total_bytes: u64, ledger: &Ledger) -> bool {
-        total_bytes < ledger.bytes() / 2
     }
 }

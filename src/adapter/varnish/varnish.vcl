@@ -28,5 +28,5 @@ sub vcl_backend_fetch {{
 }}
 
 sub vcl_deliver {{
-    std.log("evictd-type:" + regsub(resp.http.content-type + "", "^([\w.+/-]*).*$", "\1") + ";");
+    std.log("evictd-type:" + regsub(resp.http.content-type + "", "^([\w.+/-]*).*$", "\1"));
 }}
