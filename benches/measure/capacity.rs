@@ -27,7 +27,7 @@ fn shadowed(
     let mut served = Vec::new();
     let step = |events: &[Event]| {
         spent[0] += seconds(|| {
-            served.extend(events.iter().map(|event| cache.record(event, &mut Victims::discarded())))
+            cache.record_all(events, &mut Victims::discarded(), |_, answer, _| served.push(answer))
         });
         spent[1] += seconds(|| {
             events

@@ -79,12 +79,13 @@ impl Rig {
             let batch = (self.position..self.position + 500).map(|n| skewed(n, 4 * self.residents));
             let batch: Vec<_> = batch.map(|(object, size)| (url(object), size)).collect();
             self.position += 500;
-            let (time_ms, victims) = (self.position * 50, &mut Victims::discarded());
-            spent += seconds(|| {
-                batch.iter().for_each(|(key, size)| {
-                    _ = self.cache.record(&Event { time_ms, ..Event::access(key, *size) }, victims)
-                })
-            });
+            let time_ms = self.position * 50;
+            let events: Vec<_> = batch
+                .iter()
+                .map(|(key, size)| Event { time_ms, ..Event::access(key, *size) })
+                .collect();
+            spent +=
+                seconds(|| self.cache.record_all(&events, &mut Victims::discarded(), |_, _, _| ()));
         }
         spent * 1e9 / events as f64
     }

@@ -76,6 +76,12 @@ impl Index {
         self.table.find(spread(hash), |&slot| self.key(slot) == key).copied()
     }
 
+    /// The slot that a key with this hash probably has, found without reading any entry.
+    #[inline]
+    pub fn guess(&self, hash: u32) -> Option<Slot> {
+        self.table.find(spread(hash), |_| true).copied()
+    }
+
     pub fn slot_of(&self, key: &[u8]) -> Option<Slot> {
         self.find(key, self.hash(key))
     }

@@ -39,10 +39,6 @@ impl Cache {
         self.policy.health()
     }
 
-    pub fn now_ms(&self) -> u64 {
-        self.now_ms
-    }
-
     pub fn used_bytes(&self) -> u64 {
         u64::try_from(self.used).unwrap_or(u64::MAX)
     }

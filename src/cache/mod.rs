@@ -3,6 +3,7 @@
 //! A victim that does not fit in a response simply stays resident until a later call announces it.
 //! So the cache never believes that its client has deleted something that it was not told about.
 
+mod batch;
 mod config;
 mod deadlines;
 mod event;

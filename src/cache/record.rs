@@ -18,8 +18,17 @@ impl Cache {
     /// Applies one event that has passed [`Event::check`]. End each batch with [`Self::settle`].
     #[inline]
     pub fn record(&mut self, event: &Event, victims: &mut Victims) -> Served {
+        self.record_hashed(event, self.index.hash(event.key), victims)
+    }
+
+    #[inline]
+    pub(super) fn record_hashed(
+        &mut self,
+        event: &Event,
+        hash: u32,
+        victims: &mut Victims,
+    ) -> Served {
         self.advance(event.time_ms);
-        let hash = self.index.hash(event.key);
         let slot = self.index.find(event.key, hash);
         let object = self.merge(event, slot);
         let decision = match (event.kind, slot) {

@@ -81,6 +81,13 @@ impl Victims {
         Self { keys, listed, by_hash, budget: None, more: false }
     }
 
+    /// Makes room for `count` victims with keys of about `key_len` bytes, to save regrowing.
+    pub fn reserve(&mut self, count: usize, key_len: usize) {
+        self.keys.reserve(count * key_len);
+        self.listed.reserve(count);
+        self.by_hash.reserve(count, |&at| spread(self.listed[at as usize].hash));
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Victim<'_>> {
         self.listed.iter().filter_map(|listed| {
             let key = self.keys.get(listed.start..listed.end)?;

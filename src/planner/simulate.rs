@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Spool, SpoolError};
 use crate::{
     cache::{Cache, Config, Counters, Decision, Event, Victims},
-    policy::{Family, classifier::Model},
+    policy::{Family, NEVER, classifier::Model},
 };
 
 #[derive(Debug, Clone)]
@@ -49,13 +49,15 @@ pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outc
     let (mut victims, mut elapsed) = (Victims::discarded(), Duration::ZERO);
     spool.replay(|events| {
         let start = Instant::now();
-        for event in events {
-            if let Some(&next_use) = next_uses.next() {
-                child.foresee(next_use);
-            }
-            match &mut parent {
-                Some(parent) => ask_both(&mut child, parent, event, &mut victims),
-                None => _ = child.record(event, &mut victims),
+        if parent.is_none() && !is_yardstick {
+            child.record_all(events, &mut victims, |_, _, _| ());
+        } else {
+            for event in events {
+                child.foresee(next_uses.next().copied().unwrap_or(NEVER));
+                match &mut parent {
+                    Some(parent) => ask_both(&mut child, parent, event, &mut victims),
+                    None => _ = child.record(event, &mut victims),
+                }
             }
         }
         elapsed += start.elapsed();

@@ -90,6 +90,12 @@ pub trait Policy: Send + Saved {
         None
     }
 
+    /// Warms the processor's cache for requests that are coming: for the residents in `hits`, and for
+    /// the keys in `misses`. Fills `victims` with the likely next ones, and returns how many it gave.
+    fn read_ahead(&self, _hits: &[Slot], _misses: &[&[u8]], _victims: &mut [Slot]) -> usize {
+        0
+    }
+
     /// Whether the next requests could cost time in proportion to the residents.
     fn may_take_long(&self) -> bool {
         false

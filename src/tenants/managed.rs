@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 
 use super::{Definition, Error, Reply, quota::Account, writers::Writers};
 use crate::{
-    cache::{Cache, Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
+    cache::{Cache, Event, Invalid, Inventory, MAX_KEY_BYTES, Reason, Victims},
     planner::Shadows,
     policy::classifier::Model,
 };
@@ -171,14 +171,17 @@ impl Managed {
             }
         };
         let mut victims = Victims::within(RESPONSE_BYTES.saturating_sub(events.len()));
-        let decide = |event| {
-            let served = self.cache.record(event, &mut victims);
+        if self.cache.stats().lifetime.removals[Reason::Capacity as usize] > 0 {
+            // A full cache evicts about as much as it stores.
+            victims.reserve(events.len().min(1024), 64);
+        }
+        let mut decisions = Vec::with_capacity(events.len());
+        self.cache.record_all(events, &mut victims, |event, served, now_ms| {
+            decisions.push(served.decision);
             if let Some(shadows) = &mut self.shadows {
-                shadows.observe(event, served, self.cache.now_ms());
+                shadows.observe(event, served, now_ms);
             }
-            served.decision
-        };
-        let decisions = events.iter().map(decide).collect();
+        });
         self.cache.settle(&mut victims);
         let reply = Arc::new(Reply { decisions, ..self.reply(victims, 0) });
         self.recorders.remember(sender, &reply);

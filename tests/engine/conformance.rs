@@ -297,3 +297,20 @@ fn keys_survive_a_shift_in_their_lengths() {
         assert!((0..1500).all(|n| cache.contains(key(len, n).as_bytes()) == (n >= 500)));
     }
 }
+
+#[test]
+fn reading_ahead_changes_no_answer() {
+    let keys: Vec<[u8; 8]> =
+        (0..60_000u64).map(|n| (n * n % 49_999 * n % 30_000).to_le_bytes()).collect();
+    let events: Vec<Event> = keys.iter().map(|key| Event::access(key, 1)).collect();
+    for policy in ["fifo", "lru", "sieve", "s3fifo", "learned"] {
+        let [mut single, mut batched] =
+            [(); 2].map(|()| Cache::new(Config::new(10_000, policy.parse().unwrap())));
+        let victims = &mut Victims::discarded();
+        let expected: Vec<_> =
+            events.iter().map(|event| single.record(event, victims).decision).collect();
+        let mut decisions = Vec::new();
+        batched.record_all(&events, victims, |_, served, _| decisions.push(served.decision));
+        assert!(decisions == expected && single.objects() == 10_000, "{policy}");
+    }
+}

@@ -15,7 +15,7 @@ fn shadowed(policy: &str, requests: u64, max_memory_bytes: u64) -> Shadows {
         Shadows::new(&config, &ShadowConfig { enabled: true, policies, max_memory_bytes });
     let mut cache = Cache::new(config);
     let mut observe = |event: Event| {
-        shadows.observe(&event, cache.record(&event, &mut Victims::discarded()), cache.now_ms());
+        shadows.observe(&event, cache.record(&event, &mut Victims::discarded()), event.time_ms);
         true
     };
     workload(requests).read(&mut observe).unwrap();

@@ -27,7 +27,7 @@ pub fn repository(path: &str) -> PathBuf {
 /// Goes past the test harness, which would hide it.
 fn say_skipped(why: &str) {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    writeln!(std::io::stderr(), "{test} is skipped: {why}").unwrap();
+    std::io::stderr().write_all(format!("{test} is skipped: {why}\n").as_bytes()).unwrap();
 }
 
 /// A file among the reference traces and logs, which are not part of the repository.

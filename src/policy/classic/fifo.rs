@@ -29,6 +29,10 @@ impl Policy for Fifo {
         self.0.pop()
     }
 
+    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
+        fill(victims, self.0.iter())
+    }
+
     fn order(&self, _now_ms: u64) -> Order<'_> {
         Box::new(self.0.iter())
     }

@@ -31,6 +31,11 @@ impl Policy for Lru {
         self.0.pop()
     }
 
+    fn read_ahead(&self, hits: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
+        touch(hits.iter().map(|&slot| self.0.older(slot).unwrap_or(0)));
+        fill(victims, self.0.iter())
+    }
+
     fn order(&self, _now_ms: u64) -> Order<'_> {
         Box::new(self.0.iter())
     }

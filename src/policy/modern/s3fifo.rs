@@ -118,6 +118,10 @@ impl Policy for S3Fifo {
         }
     }
 
+    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
+        fill(victims, self.queues.iter(SMALL))
+    }
+
     fn order(&self, _now_ms: u64) -> Order<'_> {
         let first = self.head().map_or(SMALL, |slot| self.queues.segment_of(slot));
         let pass = move |spared| {

@@ -51,6 +51,10 @@ impl Policy for Sieve {
         }
     }
 
+    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
+        fill(victims, std::iter::successors(self.hand, |&slot| self.queue.newer(slot)))
+    }
+
     fn order(&self, _now_ms: u64) -> Order<'_> {
         let lap = move |visited| {
             let ahead = std::iter::successors(self.hand, |&slot| self.queue.newer(slot));

@@ -193,6 +193,11 @@ impl Policy for Learned {
         self.absent.is_about_to_grow(ABSENT_PER_RESIDENT * self.residents.len())
     }
 
+    fn read_ahead(&self, hits: &[Slot], misses: &[&[u8]], victims: &mut [Slot]) -> usize {
+        touch(misses.iter().filter_map(|key| Some(self.absent.get(tag(fingerprint(key)))?.last)));
+        self.residents.read_ahead(hits, victims)
+    }
+
     fn order(&self, _now_ms: u64) -> Order<'_> {
         by_score(
             self.residents

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::policy::{
     Room, Slot,
-    parts::{Column, Random},
+    parts::{Column, Random, fill, touch},
 };
 
 /// The recent arrivals that are watched. Many lose their worth within moments.
@@ -210,6 +210,18 @@ impl Residents {
         }
     }
 
+    /// As [`crate::policy::Policy::read_ahead`].
+    pub fn read_ahead(&self, hits: &[Slot], victims: &mut [Slot]) -> usize {
+        touch(hits.iter().map(|&slot| self.records[slot].past.last ^ self.standings[slot].last));
+        let count = fill(victims, self.candidates.iter().rev().map(|candidate| candidate.slot()));
+        touch(
+            victims[..count]
+                .iter()
+                .map(|&slot| self.records[slot].past.last ^ self.listings[slot].0),
+        );
+        count
+    }
+
     /// Whether room can be made from residents that are worth less than `worth`.
     #[inline]
     pub fn would_yield(&mut self, worth: f32, room: &Room, model: &Model) -> bool {
@@ -252,7 +264,7 @@ impl Residents {
         drawn.clear();
         drawn.extend(self.candidates.iter().map(|candidate| candidate.slot()));
         drawn.retain(|&slot| standings[slot].is_candidate);
-        let mut kept = drawn.len();
+        let runners_up = drawn.len();
         // A small cache has few draws to find its victim in, and can afford more.
         let evictions = if evictions < 4 { 2 * evictions } else { evictions };
         self.by_size.draw(evictions * DRAWN_BY_SIZE, random, drawn);
@@ -264,7 +276,8 @@ impl Residents {
                 random.below(self.arrivals.len()) >> random.below(11 - evictions.ilog2() as usize);
             self.arrivals[(self.arrived - 1 - back) % ARRIVALS]
         }));
-        for at in kept..drawn.len() {
+        let mut kept = runners_up;
+        for at in runners_up..drawn.len() {
             let standing = &mut standings[drawn[at]];
             drawn[kept] = drawn[at];
             kept += usize::from(standing.is_resident & !standing.is_candidate);
@@ -279,9 +292,7 @@ impl Residents {
         // Touching the records that will be needed lets the processor fetch them side by side.
         let stale =
             |&slot: &Slot| if standings[slot].edition == model.edition { drawn[0] } else { slot };
-        std::hint::black_box(
-            drawn.iter().fold(0, |sum, slot| sum ^ records[stale(slot)].past.last),
-        );
+        touch(drawn.iter().map(|slot| records[stale(slot)].past.last));
         let score =
             |&slot: &Slot| Candidate::new(standings[slot].worth(&records[slot], model), slot);
         candidates.clear();
