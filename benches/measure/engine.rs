@@ -20,7 +20,7 @@ pub fn against_peer(shared: &str) {
     ];
     let trace = format!("{shared}/traces/scarab.csv.gz");
     let mut best = [[f64::MAX; 2]; PAIRS.len()];
-    for _ in 0..5 {
+    for _ in 0..4 {
         let ours = support::evictd(&format!(
             "simulate {trace} --capacity 10% --jobs 1 --policy {}",
             PAIRS.map(|pair| pair.0).join(",")

@@ -4,12 +4,15 @@ use std::{
     fs::File,
     io::{self, Write},
     os::unix::fs::FileExt,
-    sync::OnceLock,
+    sync::{
+        OnceLock,
+        mpsc::{Receiver, sync_channel},
+    },
 };
 
 use foldhash::HashMap;
 
-use super::distinct::Distinct;
+use super::distinct::{Distinct, Totals};
 use crate::{
     cache::Event,
     policy::{NEVER, fingerprint},
@@ -52,16 +55,34 @@ pub struct Spool {
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
+/// Encoded events, with each one's fingerprint and size.
+#[derive(Default)]
+struct Chunk {
+    bytes: Vec<u8>,
+    objects: Vec<(u64, u64)>,
+}
+
+/// Writes the chunks and counts their objects. Returns the file, each chunk's length, and the counts.
+fn store(chunks: Receiver<Chunk>) -> io::Result<(File, Vec<usize>, Distinct)> {
+    let (mut file, mut lengths, mut distinct) =
+        (tempfile::tempfile()?, Vec::new(), Distinct::new(EXACT_OBJECTS));
+    for Chunk { bytes, objects } in chunks {
+        file.write_all(&bytes)?;
+        lengths.push(bytes.len());
+        for (fingerprint, size_bytes) in objects {
+            distinct.observe(fingerprint, size_bytes);
+        }
+    }
+    Ok((file, lengths, distinct))
+}
+
 impl Spool {
+    /// Parses on this thread, while another stores what has been parsed.
     pub fn new(source: &mut dyn Source) -> Result<Self, SpoolError> {
-        let mut file = tempfile::tempfile()?;
-        let (mut chunk, mut chunk_bytes) = (Vec::new(), Vec::new());
-        let mut flush = |chunk: &mut Vec<u8>| {
-            chunk_bytes.push(chunk.len());
-            file.write_all(chunk).map(|()| chunk.clear())
-        };
-        let (mut summary, mut distinct) = (Summary::default(), Distinct::new(EXACT_OBJECTS));
-        let (mut first_ms, mut written) = (None, Ok(()));
+        let (sender, chunks) = sync_channel(16);
+        let storing = std::thread::Builder::new().spawn(move || store(chunks))?;
+        let (mut summary, mut chunk, mut first_ms, mut encoded) =
+            (Summary::default(), Chunk::default(), None, Ok(()));
         source.read(&mut |event| {
             summary.requests += 1;
             summary.requested_bytes += u128::from(event.size_bytes);
@@ -69,18 +90,24 @@ impl Spool {
             let elapsed_ms = event.time_ms.saturating_sub(*first_ms.get_or_insert(event.time_ms));
             summary.duration_ms = summary.duration_ms.max(elapsed_ms);
             summary.has_fetch_times |= event.fetch_ms > 0;
-            distinct.observe(fingerprint(event.key), event.size_bytes);
-            written = postcard::to_io(&event, &mut chunk).map(drop).map_err(io::Error::other);
-            if written.is_ok() && summary.requests.is_multiple_of(CHUNK_EVENTS as u64) {
-                written = flush(&mut chunk);
+            chunk.objects.push((fingerprint(event.key), event.size_bytes));
+            encoded = postcard::to_io(&event, &mut chunk.bytes).map(drop);
+            if chunk.objects.len() < CHUNK_EVENTS {
+                return encoded.is_ok();
             }
-            written.is_ok()
+            let next = Chunk {
+                bytes: Vec::with_capacity(chunk.bytes.len() * 9 / 8),
+                objects: Vec::with_capacity(CHUNK_EVENTS),
+            };
+            encoded.is_ok() && sender.send(std::mem::replace(&mut chunk, next)).is_ok()
         })?;
-        written?;
-        flush(&mut chunk)?;
-        let totals = distinct.totals();
-        let (objects, distinct_bytes, one_timers) =
-            (totals.objects, totals.bytes, totals.one_timers);
+        encoded.map_err(io::Error::other)?;
+        // If this fails, the other thread has the reason.
+        let _ = sender.send(chunk);
+        drop(sender);
+        let (file, chunk_bytes, distinct) =
+            storing.join().map_err(|_| io::Error::other("its thread failed"))??;
+        let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
         let summary = Summary {
             objects,
             distinct_bytes,

@@ -34,9 +34,26 @@ impl<'a> Iterator for Fields<'a> {
     fn next(&mut self) -> Option<&'a [u8]> {
         let rest = self.rest();
         let field;
-        (field, self.0) = rest.split_at(memchr::memchr2(b' ', b'\t', rest).unwrap_or(rest.len()));
+        (field, self.0) = rest.split_at(first_blank(rest));
         (!field.is_empty()).then_some(field)
     }
+}
+
+/// Looks at eight bytes at a time. Most fields are too short to repay a call to `memchr`.
+#[inline]
+fn first_blank(text: &[u8]) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    let zero_bytes = |word: u64| word.wrapping_sub(ONES) & !word & (ONES << 7);
+    let (words, rest) = text.as_chunks();
+    for (at, word) in words.iter().enumerate() {
+        let word = u64::from_le_bytes(*word);
+        let blanks = zero_bytes(word ^ (ONES * u64::from(b' ')))
+            | zero_bytes(word ^ (ONES * u64::from(b'\t')));
+        if blanks != 0 {
+            return 8 * at + blanks.trailing_zeros() as usize / 8;
+        }
+    }
+    8 * words.len() + rest.iter().position(|byte| b" \t".contains(byte)).unwrap_or(rest.len())
 }
 
 /// A whole number in plain digits.

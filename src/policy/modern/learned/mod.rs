@@ -35,14 +35,13 @@ pub const SPEC: Spec = Spec {
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
     params: &[MEMORY],
-    footprint: Footprint::per_resident(190).plus_kib(192),
+    footprint: Footprint::per_resident(180).plus_kib(192),
     build: |settings| Box::new(Learned::new(settings)),
 };
 
 /// What `memory_kib` buys.
 const SAMPLES_PER_KIB: usize = 10;
 const ABSENT_PER_KIB: usize = 8;
-const ABSENT_PER_RESIDENT: usize = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Learned {
@@ -119,9 +118,13 @@ impl Learned {
     }
 
     #[inline]
+    fn most_absent(&self) -> usize {
+        self.least_absent.max(self.residents.len() * 3 / 2)
+    }
+
+    #[inline]
     fn remember(&mut self, tag: u32, past: Past) {
-        let limit = self.least_absent.max(ABSENT_PER_RESIDENT * self.residents.len());
-        self.absent.put(tag, past, limit);
+        self.absent.put(tag, past, self.most_absent());
     }
 
     /// Makes a key the newcomer, in place of the last, and takes its past out of the history.
@@ -190,7 +193,7 @@ impl Policy for Learned {
     }
 
     fn may_take_long(&self) -> bool {
-        self.absent.is_about_to_grow(ABSENT_PER_RESIDENT * self.residents.len())
+        self.absent.is_about_to_grow(self.most_absent())
     }
 
     fn read_ahead(&self, hits: &[Slot], misses: &[&[u8]], victims: &mut [Slot]) -> usize {
