@@ -2,6 +2,7 @@
 //!
 //! Misses are counted at the origin, and the space held is sampled from the proxy itself. Requests
 //! are paced, since Squid's own eviction runs once a second and would fall behind.
+//! `EVICTD_BENCH_TABLE` picks tables by a part of their title.
 
 use std::time::Duration;
 
@@ -15,8 +16,10 @@ use super::{
 
 const REQUESTS: usize = 100_000;
 const PER_SECOND: u32 = 1000;
+const EQUAL_BYTES: &str = "At equal bytes held";
 const MIB: f64 = 1_048_576.0;
 
+#[derive(Clone, Copy)]
 struct Run {
     kind: Kind,
     /// evictd's objective, or else Squid's own policy.
@@ -54,7 +57,15 @@ impl Run {
         config.lines().map(edit).collect::<Vec<_>>().join("\n") + "\n"
     }
 
-    fn measure(&self, paths: &[String]) -> String {
+    /// Between its evictions Squid runs over its mark. So for equal bytes held, a short run finds by how
+    /// much, and the mark is lowered to match.
+    fn calibrated(self, paths: &[String]) -> Self {
+        let (held_mib, _) = self.measure(&paths[..paths.len() / 4]);
+        Self { budget: (2.0 * self.budget as f64 - held_mib * MIB) as u64, ..self }
+    }
+
+    /// Returns the mean MiB held, and the table's row.
+    fn measure(&self, paths: &[String]) -> (f64, String) {
         let (proxy, service) = (
             Proxy::start(self.kind, self.budget, |config| self.edit(config)).unwrap(),
             Service::start(""),
@@ -86,16 +97,18 @@ impl Run {
             .is_ok()
             .then(|| service.metric("evictd_removals_total", "\"removed\"").unwrap_or(0.0));
         let show = |figure: Option<f64>| figure.map_or("".into(), |figure| figure.to_string());
-        format!(
+        let held_mib = held.iter().sum::<f64>() / held.len() as f64;
+        let row = format!(
             "| {:?} | {name} | {} | {:.1} | {} | {:.0} | {} | {:.0} |",
             self.kind,
             show(store),
-            held.iter().sum::<f64>() / held.len() as f64,
+            held_mib,
             proxy.origin.fetches(),
             proxy.origin.fetched_bytes() as f64 / MIB,
             show(own),
             paths.len() as f64 / start.elapsed().as_secs_f64(),
-        )
+        );
+        (held_mib, row)
     }
 }
 
@@ -116,14 +129,8 @@ pub fn run(trace: &str) {
     // What --print-config gives for this budget.
     let printed = ((budget + (4 << 20)) * 100 / 95).div_ceil(1 << 20);
     let groups = [
-        (
-            "At equal bytes held",
-            [hits, bytes]
-                .map(|ours| squid(ours, budget, None))
-                .into_iter()
-                .chain([lru, gdsf, lfuda].map(|own| squid(own, budget, Some(roomy))))
-                .collect(),
-        ),
+        ("Steered", [hits, bytes].map(|ours| squid(ours, budget, None)).into()),
+        (EQUAL_BYTES, [lru, gdsf, lfuda].map(|own| squid(own, budget, Some(roomy))).into()),
         (
             "At equal cache_dir",
             [lru, gdsf, lfuda].map(|own| squid(own, printed << 20, Some(printed))).into(),
@@ -141,14 +148,18 @@ pub fn run(trace: &str) {
         ),
     ];
     println!("The budget is {:.2} MiB.", budget as f64 / MIB);
-    for (title, runs) in groups {
+    let wanted = std::env::var("EVICTD_BENCH_TABLE").unwrap_or_default();
+    for (title, runs) in groups.into_iter().filter(|(title, _)| title.contains(&wanted)) {
+        let measure = |run: Run| {
+            if title == EQUAL_BYTES { run.calibrated(&paths) } else { run }.measure(&paths).1
+        };
         heading(&format!(
             "{title} | Evicting | cache_dir, MiB | Mean held, MiB | Misses | Missed MiB | Evicted by the proxy itself | Requests/s"
         ));
         for together in runs.chunks(3) {
             std::thread::scope(|scope| {
                 let threads: Vec<_> =
-                    together.iter().map(|run| scope.spawn(|| run.measure(&paths))).collect();
+                    together.iter().map(|&run| scope.spawn(move || measure(run))).collect();
                 threads.into_iter().for_each(|thread| println!("{}", thread.join().unwrap()));
             });
         }
