@@ -32,6 +32,7 @@ struct Run {
 
 impl Run {
     fn edit(&self, config: String) -> String {
+        let low = |store_mib: u64| (100 * self.budget).div_ceil(store_mib << 20).min(95);
         let edit = |line: &str| match (
             line.split(' ').collect::<Vec<_>>().as_slice(),
             self.steering,
@@ -43,8 +44,10 @@ impl Run {
             (["cache_dir", kind, path, ..], _, Some(mib)) => {
                 format!("cache_dir {kind} {path} {mib} 16 256")
             }
-            (["cache_swap_low", _], Err(_), Some(mib)) => {
-                format!("cache_swap_low {}", (100 * self.budget).div_ceil(mib << 20).min(95))
+            (["cache_swap_low", _], Err(_), Some(mib)) => format!("cache_swap_low {}", low(mib)),
+            // The nearer the marks, the more Squid evicts at a time, and the less it lags.
+            (["cache_swap_high", _], Err(_), Some(mib)) if low(mib) < 95 => {
+                format!("cache_swap_high {}", low(mib) + 1)
             }
             (["proxy_cache_path", ..], Err(_), _) => {
                 line.replace("min_free=1g", &format!("max_size={} manager_sleep=10ms", self.budget))

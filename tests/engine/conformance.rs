@@ -253,8 +253,8 @@ fn the_simple_policies_evict_what_a_scan_of_all_residents_would() {
     }
 }
 
-/// The decisions on the first 6,000 requests, by a policy that is told each key's next use.
-fn early_decisions(policy: &str, future_turn: usize) -> Vec<Decision> {
+/// The decisions and victims on the first 6,000 requests, by a policy that is told each key's next use.
+fn early_decisions(policy: &str, future_turn: usize) -> Vec<(Decision, Vec<Vec<u8>>)> {
     let past = crate::support::service::events(Workload {
         requests: 6000,
         objects: 800,
@@ -273,7 +273,9 @@ fn early_decisions(policy: &str, future_turn: usize) -> Vec<Decision> {
         cache.foresee(next_use);
         let event =
             Event { time_ms: event.time_unix_ms, ..Event::access(&event.key, event.size_bytes) };
-        cache.record(&event, &mut Victims::discarded()).decision
+        let mut victims = Victims::within(usize::MAX);
+        let decision = cache.record(&event, &mut victims).decision;
+        (decision, victims.iter().map(|victim| victim.key.to_vec()).collect())
     };
     past.iter().zip(next_uses.into_iter().rev()).map(decide).collect()
 }
