@@ -209,6 +209,6 @@ impl Shadows {
 
     /// Whether the next `events` could take more than a moment.
     pub fn may_take_long(&self, events: usize) -> bool {
-        (events * self.tallies.shadows.len()) >> self.scale.halvings > 8192
+        (events * self.tallies.shadows.len()) >> self.scale.halvings > 1024
     }
 }
