@@ -10,9 +10,18 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(files, ["proto"])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure()
-        .bytes(".")
-        .codec_path("crate::proto::codec::Codec")
-        .compile_fds(descriptors)?;
+    let builder = || tonic_prost_build::configure().codec_path("crate::proto::codec::Codec");
+    // Only the benchmark's server that does nothing is built on the generated messages.
+    let has_server = env::var_os("CARGO_FEATURE_UNSTABLE_INTERNALS").is_some();
+    builder().bytes(".").build_server(has_server).compile_fds(descriptors.clone())?;
+
+    // The server's own stubs, which leave the messages of the two busiest calls encoded.
+    fs::create_dir_all(out.join("server"))?;
+    let mut server = builder().build_client(false).extern_path(".evictd.v1", "crate::proto");
+    for message in ["Request", "Response", "StreamRequest", "StreamResponse"] {
+        let name = format!(".evictd.v1.Record{message}");
+        server = server.extern_path(name, "crate::proto::codec::Encoded");
+    }
+    server.out_dir(out.join("server")).compile_fds(descriptors)?;
     Ok(())
 }

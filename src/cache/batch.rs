@@ -1,64 +1,98 @@
-//! A batch of events, read ahead.
+//! A batch of events, with their memory fetched ahead.
 //!
-//! In a large cache, an event spends most of its time waiting for memory, on a chain of reads that each
-//! depend on the last. So a few events ahead, each link of their chains is read for all of them at once,
-//! and the waits overlap. These reads change nothing.
+//! In a large cache, an event spends most of its time waiting for a chain of reads: the table, then the
+//! entry, then the key. An eviction has a chain of its own. So while one event is served, each link is
+//! prefetched for a later one, and the waits overlap the work. None of this changes any answer.
 
-use std::hint::black_box;
-
-use super::{Cache, Event, Served, Victims};
+use super::{Cache, Event, Reason, Served, Victims};
 use crate::policy::Slot;
 
-const GROUP: usize = 32;
-/// A smaller cache stays in the processor's, and reading ahead would only cost.
+/// The events between the prefetch of one link and that of the next.
+const STRIDE: usize = 4;
+/// The evictions that are foreseen.
+const VICTIMS_AHEAD: usize = 8;
+/// Holds all that is under way, of either kind.
+const RING: usize = 16;
+/// A smaller cache stays in the processor's, and prefetching would only cost.
 const WORTH_IT_FROM: usize = 8192;
+
+/// The victims that the policy expects. Its counts run on from the cache's count of evictions.
+struct Lookout {
+    slots: [Slot; RING],
+    foreseen: usize,
+    /// How many had been foreseen one and two events ago.
+    earlier: [usize; 2],
+    /// How many have had their whole chain prefetched.
+    followed: usize,
+}
+
+impl Lookout {
+    fn new(evicted: usize) -> Self {
+        Self { slots: [0; RING], foreseen: evicted, earlier: [evicted; 2], followed: evicted }
+    }
+
+    #[inline]
+    fn advance(&mut self, cache: &Cache) {
+        let evicted = cache.evictions();
+        for at in self.followed.max(evicted)..self.earlier[1] {
+            cache.index.prefetch_removal(self.slots[at % RING]);
+        }
+        self.followed = self.earlier[1];
+        self.foreseen = self.foreseen.max(evicted);
+        while self.foreseen < evicted + VICTIMS_AHEAD {
+            let previous =
+                (self.foreseen > evicted).then(|| self.slots[(self.foreseen - 1) % RING]);
+            let Some(slot) = cache.policy.victim_after(previous) else { break };
+            cache.index.prefetch_entry(slot);
+            self.slots[self.foreseen % RING] = slot;
+            self.foreseen += 1;
+        }
+        self.earlier = [self.foreseen, self.earlier[0]];
+    }
+}
 
 impl Cache {
     /// [`Self::record`] for each event. `each` is given the event, its answer and the cache's time.
+    #[inline]
     pub fn record_all(
         &mut self,
         events: &[Event],
         victims: &mut Victims,
         mut each: impl FnMut(&Event, Served, u64),
     ) {
-        for group in events.chunks(GROUP) {
-            let mut hashes = [0; GROUP];
-            hashes
-                .iter_mut()
-                .zip(group)
-                .for_each(|(hash, event)| *hash = self.index.hash(event.key));
-            if self.index.len() >= WORTH_IT_FROM && group.len() > 1 {
-                self.read_ahead(group, &hashes);
+        let is_worth_it = self.index.len() >= WORTH_IT_FROM && events.len() > 1;
+        let (mut hashes, mut guesses) = ([0; RING], [0; RING]);
+        let mut lookout = Lookout::new(self.evictions());
+        for turn in 0..events.len() + 3 * STRIDE {
+            let at_link = |link: usize| {
+                let at = turn.checked_sub(link * STRIDE)?;
+                Some((at % RING, events.get(at)?))
+            };
+            if let Some((at, event)) = at_link(0) {
+                hashes[at] = self.index.hash(event.key);
+                self.index.prefetch_table(hashes[at]);
             }
-            for (event, hash) in group.iter().zip(hashes) {
-                let served = self.record_hashed(event, hash, victims);
+            if is_worth_it {
+                if let Some((at, event)) = at_link(1) {
+                    let guess = self.index.guess(hashes[at]);
+                    guesses[at] = guess.unwrap_or(0);
+                    self.index.prefetch_entry(guesses[at]);
+                    self.policy.expect(event.key, guess);
+                }
+                if let Some((at, _)) = at_link(2) {
+                    self.index.prefetch_key(guesses[at]);
+                }
+                lookout.advance(self);
+            }
+            if let Some((at, event)) = at_link(3) {
+                let served = self.record_hashed(event, hashes[at], victims);
                 each(event, served, self.now_ms);
             }
         }
     }
 
-    fn read_ahead(&self, group: &[Event], hashes: &[u32; GROUP]) {
-        // The slots that the events probably hit, and then those that their misses will probably evict.
-        let (mut slots, mut hits): ([Slot; GROUP], _) = ([0; GROUP], 0);
-        let mut absent: [&[u8]; GROUP] = [&[]; GROUP];
-        for (at, (event, &hash)) in group.iter().zip(hashes).enumerate() {
-            let slot = self.index.guess(hash);
-            (slots[hits], absent[at - hits]) = (slot.unwrap_or(0), event.key);
-            hits += usize::from(slot.is_some());
-        }
-        let (found, victims) = slots[..group.len()].split_at_mut(hits);
-        let known = hits + self.policy.read_ahead(found, &absent[..group.len() - hits], victims);
-        let mut sum = 0;
-        for &slot in &slots[..known] {
-            sum ^= self.index.hash_of(slot);
-        }
-        for &slot in &slots[..known] {
-            let key = self.index.key(slot);
-            sum ^= u32::from(key.first().unwrap_or(&0) ^ key.last().unwrap_or(&0));
-        }
-        for &slot in &slots[hits..known] {
-            sum ^= self.index.guess(self.index.hash_of(slot)).unwrap_or(0);
-        }
-        black_box(sum);
+    #[inline]
+    fn evictions(&self) -> usize {
+        self.stats.lifetime.removals[Reason::Capacity as usize] as usize
     }
 }

@@ -79,8 +79,13 @@ impl Cache {
     /// Whether the cache, with a newcomer of this space if any, passes `limit` or its object limit.
     #[inline]
     pub(super) fn is_over(&self, limit: u64, incoming: Option<u64>) -> bool {
-        self.excess(limit, incoming.unwrap_or(0)) > 0
+        self.passes(limit, incoming)
             || self.index.len() + usize::from(incoming.is_some()) > self.limits.objects
+    }
+
+    #[inline]
+    fn passes(&self, limit: u64, incoming: Option<u64>) -> bool {
+        self.used + u128::from(incoming.unwrap_or(0)) > limit.into()
     }
 
     #[inline]
@@ -92,7 +97,7 @@ impl Cache {
     /// Inline eviction: once past the high watermark, down to the low one.
     #[inline]
     pub(super) fn make_room(&mut self, incoming: Option<u64>, victims: &mut Victims) {
-        self.draining |= self.excess(self.limits.high, incoming.unwrap_or(0)) > 0;
+        self.draining |= self.passes(self.limits.high, incoming);
         let limit = if self.draining { self.limits.low } else { self.limits.high };
         let mut has_evicted = false;
         while self.is_over(limit, incoming) && self.index.len() > 0 {

@@ -3,10 +3,10 @@
 use std::hash::{BuildHasher, Hasher};
 
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
 
-use super::keys::Keys;
+use super::{keys::Keys, table::Table};
 use crate::policy::Slot;
 
 const SIZE_BITS: u32 = 49;
@@ -43,15 +43,9 @@ impl Entry {
     }
 }
 
-/// Widens a hash for hashbrown, which takes buckets from the low bits and tags from the high ones.
-#[inline]
-pub fn spread(hash: u32) -> u64 {
-    u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15)
-}
-
 #[derive(Debug, Default)]
 pub struct Index {
-    table: HashTable<Slot>,
+    table: Table,
     entries: Vec<Entry>,
     vacant: Vec<Slot>,
     keys: Keys,
@@ -61,7 +55,7 @@ pub struct Index {
 
 impl Index {
     /// Memory per resident beyond its key, with the table at its average load.
-    pub const BYTES_PER_RESIDENT: u64 = size_of::<Entry>() as u64 + 12;
+    pub const BYTES_PER_RESIDENT: u64 = size_of::<Entry>() as u64 + 10;
 
     #[inline]
     pub fn hash(&self, key: &[u8]) -> u32 {
@@ -73,13 +67,38 @@ impl Index {
 
     #[inline]
     pub fn find(&self, key: &[u8], hash: u32) -> Option<Slot> {
-        self.table.find(spread(hash), |&slot| self.key(slot) == key).copied()
+        self.table.find(hash, |slot| self.key(slot) == key)
     }
 
     /// The slot that a key with this hash probably has, found without reading any entry.
     #[inline]
     pub fn guess(&self, hash: u32) -> Option<Slot> {
-        self.table.find(spread(hash), |_| true).copied()
+        self.table.find(hash, |_| true)
+    }
+
+    #[inline]
+    pub fn prefetch_table(&self, hash: u32) {
+        self.table.prefetch(hash);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, slot: Slot) {
+        prefetch_index(&self.entries, slot as usize);
+    }
+
+    /// Reads the entry.
+    #[inline]
+    pub fn prefetch_key(&self, slot: Slot) {
+        if let Some(entry) = self.entries.get(slot as usize) {
+            self.keys.prefetch(entry.key_at, entry.key_len());
+        }
+    }
+
+    /// Reads the entry.
+    #[inline]
+    pub fn prefetch_removal(&self, slot: Slot) {
+        self.prefetch_key(slot);
+        self.table.prefetch(self.entries.get(slot as usize).map_or(0, |entry| entry.hash));
     }
 
     pub fn slot_of(&self, key: &[u8]) -> Option<Slot> {
@@ -92,6 +111,9 @@ impl Index {
         if self.keys.is_sparse() {
             self.compact_keys();
         }
+        if self.table.headroom() == 0 {
+            self.grow_table();
+        }
         let slot = self.vacant.pop().unwrap_or_else(|| {
             self.entries.push(Entry::default());
             self.entries.len() as Slot - 1
@@ -100,16 +122,14 @@ impl Index {
         let key_at = self.keys.add(key);
         self.entries[slot as usize] = Entry { len_and_size, hash, key_at, ..Entry::default() };
         self.set(slot, object);
-        self.table.insert_unique(spread(hash), slot, |&at| spread(self.entries[at as usize].hash));
+        self.table.insert(hash, slot);
         slot
     }
 
     #[inline]
     pub fn remove(&mut self, slot: Slot) {
         let entry = std::mem::take(&mut self.entries[slot as usize]);
-        if let Ok(found) = self.table.find_entry(spread(entry.hash), |&other| other == slot) {
-            found.remove();
-        }
+        self.table.remove(entry.hash, slot);
         self.keys.release(entry.key_at, entry.key_len());
         self.vacant.push(slot);
     }
@@ -177,7 +197,14 @@ impl Index {
 
     /// Inserts that fit before the table is rebuilt.
     pub fn headroom(&self) -> usize {
-        self.table.capacity() - self.table.len()
+        self.table.headroom()
+    }
+
+    #[cold]
+    fn grow_table(&mut self) {
+        let mut table = Table::beyond(self.len());
+        self.slots().for_each(|slot| table.insert(self.hash_of(slot), slot));
+        self.table = table;
     }
 
     #[cold]

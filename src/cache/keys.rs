@@ -1,5 +1,7 @@
 //! Keys, packed into one buffer with no allocation or header of their own.
 
+use prefetch_index::prefetch_index;
+
 const UNIT: usize = 8;
 const NONE: u32 = u32::MAX;
 
@@ -25,6 +27,13 @@ impl Keys {
     #[inline]
     pub fn get(&self, at: u32, len: usize) -> &[u8] {
         &self.bytes[at as usize * UNIT..][..len]
+    }
+
+    /// Starts to fetch both ends of a key.
+    #[inline]
+    pub fn prefetch(&self, at: u32, len: usize) {
+        prefetch_index(&self.bytes, at as usize * UNIT);
+        prefetch_index(&self.bytes, at as usize * UNIT + len.saturating_sub(1));
     }
 
     #[inline]

@@ -16,6 +16,7 @@ mod record;
 mod scale;
 mod state;
 mod stats;
+mod table;
 mod victims;
 
 pub use config::{Config, Eviction};

@@ -221,7 +221,8 @@ impl Cache {
         }
         let needed = self.excess(self.limits.high, request.space).min(request.space);
         let space_of = |slot| self.scale.space(self.config.charge(self.index.get(slot).size_bytes));
-        let room = Room { needed, space_of: &space_of };
+        let whole = self.used_bytes().saturating_add(request.space - needed);
+        let room = Room { needed, whole, space_of: &space_of };
         (!self.policy.admit(request, &room)).then_some(Reason::Bypassed)
     }
 

@@ -35,10 +35,10 @@ impl Scale {
     #[inline]
     pub fn weight(self, fingerprint: u64, size: u64) -> Option<f64> {
         // The high bits, because policies index their own tables by the low ones.
-        let draw = (fingerprint >> 32) as u128 * u128::from(self.typical_bytes.max(1));
-        let share = size.max(self.typical_bytes).max(1);
-        (draw << self.halvings < u128::from(share) << 32)
-            .then(|| (self.typical_bytes.max(1) as f64 / share as f64 / self.rate()).max(1.0))
+        let (draw, typical) = (fingerprint >> 32 << self.halvings, self.typical_bytes.max(1));
+        let share = size.max(typical);
+        ((u128::from(draw) * u128::from(typical)) >> 32 < share.into())
+            .then(|| (typical as f64 / share as f64 / self.rate()).max(1.0))
     }
 
     #[inline]

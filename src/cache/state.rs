@@ -9,8 +9,8 @@ use serde::{
 };
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::{Cache, Config, Deadlines, Event, Index, Limits, Object, Scale, Stats};
-use crate::policy::{Slot, parts::Memo};
+use super::{Cache, Config, Event, Index, Limits, Object, Scale};
+use crate::policy::Slot;
 
 /// The slab slot by slot, since a policy's state refers to residents by slot.
 struct Slab<I>(I);
@@ -54,36 +54,45 @@ impl<'de> Visitor<'de> for Slab<Index> {
     }
 }
 
-type Loaded =
-    (Config, Scale, Slab<Index>, Vec<Slot>, Deadlines, Memo<u32>, bool, u64, Stats, ByteBuf);
+/// What is stored of a cache: borrowed when it is written, and owned when it is read.
+#[derive(Serialize, Deserialize)]
+struct State<I, D, F, S> {
+    config: Config,
+    scale: Scale,
+    slab: I,
+    vacant: Vec<Slot>,
+    deadlines: D,
+    fetch_times: F,
+    draining: bool,
+    now_ms: u64,
+    stats: S,
+    policy: ByteBuf,
+}
 
 impl Serialize for Cache {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let policy = ByteBuf::from(self.policy.save().map_err(ser::Error::custom)?);
-        let Self { config, scale, index, deadlines, fetch_times, draining, now_ms, stats, .. } =
-            self;
-        (
-            config,
-            scale,
-            Slab(index),
-            index.vacant(),
-            deadlines,
-            fetch_times,
-            draining,
-            now_ms,
-            stats,
-            policy,
-        )
-            .serialize(serializer)
+        let state = State {
+            config: self.config.clone(),
+            scale: self.scale,
+            slab: Slab(&self.index),
+            vacant: self.index.vacant().to_vec(),
+            deadlines: &self.deadlines,
+            fetch_times: &self.fetch_times,
+            draining: self.draining,
+            now_ms: self.now_ms,
+            stats: &self.stats,
+            policy: self.policy.save().map_err(ser::Error::custom)?.into(),
+        };
+        state.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Cache {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (
+        let State {
             config,
             scale,
-            Slab(mut index),
+            slab: Slab(mut index),
             vacant,
             deadlines,
             fetch_times,
@@ -91,7 +100,7 @@ impl<'de> Deserialize<'de> for Cache {
             now_ms,
             stats,
             policy,
-        ) = Loaded::deserialize(deserializer)?;
+        } = State::<Slab<Index>, _, _, _>::deserialize(deserializer)?;
         // A shadow may be eight times the largest cache.
         let nominal =
             Config { capacity_bytes: config.capacity_bytes.div_ceil(8), ..config.clone() };

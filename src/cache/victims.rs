@@ -1,9 +1,8 @@
 //! What comes out of a cache: the objects that its client must delete.
 
-use hashbrown::HashTable;
-use serde::{Deserialize, Serialize};
+use std::num::NonZeroU32;
 
-use super::index::spread;
+use serde::{Deserialize, Serialize};
 
 /// Why an object left.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +47,9 @@ struct Listed {
     end: usize,
     size_bytes: u64,
     hash: u32,
+    /// The place of the last victim before it in its chain.
+    #[serde(skip)]
+    earlier: Option<NonZeroU32>,
     /// `None` once the key has been stored again.
     reason: Option<Reason>,
 }
@@ -58,8 +60,12 @@ pub struct Victims {
     #[serde(with = "serde_bytes")]
     keys: Vec<u8>,
     listed: Vec<Listed>,
+    /// By the low bits of a hash, the place of the latest victim, counted from 1. Mostly empty.
     #[serde(skip)]
-    by_hash: HashTable<u32>,
+    chains: Vec<Option<NonZeroU32>>,
+    /// How many victims to make room for, once there is one.
+    #[serde(skip)]
+    expected: usize,
     /// Bytes that the response may still grow by. `None` keeps no list at all.
     budget: Option<usize>,
     /// Victims are waiting that did not fit.
@@ -69,6 +75,7 @@ pub struct Victims {
 impl Victims {
     /// An upper bound on a victim's encoding, beyond its key.
     const FRAMING_BYTES: usize = 20;
+    const CHAINS_PER_VICTIM: usize = 8;
 
     /// A list that stops growing near `bytes`. It may overshoot by one victim.
     pub fn within(bytes: usize) -> Self {
@@ -77,15 +84,13 @@ impl Victims {
 
     /// For a simulation, which has no client to tell.
     pub fn discarded() -> Self {
-        let (keys, listed, by_hash) = Default::default();
-        Self { keys, listed, by_hash, budget: None, more: false }
+        let (keys, listed, chains) = Default::default();
+        Self { keys, listed, chains, expected: 0, budget: None, more: false }
     }
 
-    /// Makes room for `count` victims with keys of about `key_len` bytes, to save regrowing.
-    pub fn reserve(&mut self, count: usize, key_len: usize) {
-        self.keys.reserve(count * key_len);
-        self.listed.reserve(count);
-        self.by_hash.reserve(count, |&at| spread(self.listed[at as usize].hash));
+    /// Saves regrowing, if there turn out to be any victims.
+    pub fn expecting(self, victims: usize) -> Self {
+        Self { expected: victims.min(1024), ..self }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Victim<'_>> {
@@ -95,13 +100,15 @@ impl Victims {
         })
     }
 
-    /// The keys, end to end. Each victim's key is a slice of this.
-    pub fn key_bytes(&self) -> &[u8] {
-        &self.keys
+    /// At least what the victims take in a response.
+    pub fn encoded_bytes(&self) -> usize {
+        self.keys.len() + self.listed.len() * Self::FRAMING_BYTES
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.keys.capacity() + self.listed.capacity() * (size_of::<Listed>() + 8)
+        self.keys.capacity()
+            + self.listed.capacity() * size_of::<Listed>()
+            + size_of_val(&self.chains[..])
     }
 
     #[inline]
@@ -120,26 +127,52 @@ impl Victims {
     pub(super) fn push(&mut self, victim: Victim, hash: u32) {
         let Some(budget) = &mut self.budget else { return };
         *budget = budget.saturating_sub(victim.key.len() + Self::FRAMING_BYTES);
+        if self.chains.len() <= self.listed.len() * Self::CHAINS_PER_VICTIM {
+            self.grow(victim.key.len());
+        }
         let start = self.keys.len();
         self.keys.extend_from_slice(victim.key);
         let (end, size_bytes, reason) = (self.keys.len(), victim.size_bytes, Some(victim.reason));
-        self.listed.push(Listed { start, end, size_bytes, hash, reason });
-        let rehash = |&at: &u32| spread(self.listed[at as usize].hash);
-        self.by_hash.insert_unique(spread(hash), self.listed.len() as u32 - 1, rehash);
+        let earlier = self.chain(hash, self.listed.len());
+        self.listed.push(Listed { start, end, size_bytes, hash, earlier, reason });
     }
 
     /// Takes back a victim that is resident again.
     #[inline]
     pub(super) fn cancel(&mut self, key: &[u8], hash: u32) {
-        if self.listed.is_empty() {
-            return;
+        let mut next = self.chains.get(self.chain_of(hash)).copied().flatten();
+        while let Some(place) = next {
+            let listed = &mut self.listed[place.get() as usize - 1];
+            if listed.hash == hash && self.keys[listed.start..listed.end] == *key {
+                // Any earlier listing of this key has been taken back already.
+                listed.reason = None;
+                return;
+            }
+            next = listed.earlier;
         }
-        let is_it = |&at: &u32| {
-            let listed = &self.listed[at as usize];
-            self.keys[listed.start..listed.end] == *key
-        };
-        if let Ok(found) = self.by_hash.find_entry(spread(hash), is_it) {
-            self.listed[found.remove().0 as usize].reason = None;
+    }
+
+    #[inline]
+    fn chain_of(&self, hash: u32) -> usize {
+        hash as usize & self.chains.len().wrapping_sub(1)
+    }
+
+    /// Puts the victim at `at` first in its chain, and returns the one that was.
+    #[inline]
+    fn chain(&mut self, hash: u32, at: usize) -> Option<NonZeroU32> {
+        let chain = self.chain_of(hash);
+        std::mem::replace(&mut self.chains[chain], NonZeroU32::new(at as u32 + 1))
+    }
+
+    #[cold]
+    fn grow(&mut self, key_len: usize) {
+        let room = self.expected.max(self.listed.len() + 1).next_power_of_two();
+        let more = room - self.listed.len();
+        self.keys.reserve(more * key_len.min(128));
+        self.listed.reserve(more);
+        self.chains = vec![None; room * Self::CHAINS_PER_VICTIM];
+        for at in 0..self.listed.len() {
+            self.listed[at].earlier = self.chain(self.listed[at].hash, at);
         }
     }
 }

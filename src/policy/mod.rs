@@ -90,10 +90,14 @@ pub trait Policy: Send + Saved {
         None
     }
 
-    /// Warms the processor's cache for requests that are coming: for the residents in `hits`, and for
-    /// the keys in `misses`. Fills `victims` with the likely next ones, and returns how many it gave.
-    fn read_ahead(&self, _hits: &[Slot], _misses: &[&[u8]], _victims: &mut [Slot]) -> usize {
-        0
+    /// A request is coming, probably for this slot or for none. A chance to prefetch what it will read.
+    fn expect(&self, _key: &[u8], _slot: Option<Slot>) {}
+
+    /// A guess at the next victim, or at the one after `previous`, which may have left since.
+    ///
+    /// It only steers prefetching, and is a chance to prefetch what that eviction will read.
+    fn victim_after(&self, _previous: Option<Slot>) -> Option<Slot> {
+        None
     }
 
     /// Whether the next requests could cost time in proportion to the residents.
@@ -127,6 +131,8 @@ pub trait Policy: Send + Saved {
 pub struct Room<'a> {
     /// The space that is lacking. It is 0 when only the limit on objects is in the way.
     pub needed: u64,
+    /// The space that there is for the newcomer and the residents that stay.
+    pub whole: u64,
     pub space_of: &'a dyn Fn(Slot) -> u64,
 }
 

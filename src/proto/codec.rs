@@ -2,62 +2,97 @@
 //!
 //! An empty list item is two bytes on the wire and a hundred in memory, so items are counted first.
 
-use bytes::{Buf, Bytes};
+use std::marker::PhantomData;
+
+use bytes::{Buf, BufMut, Bytes};
 use prost::{Message, encoding};
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tonic::{
     Status,
-    codec::{BufferSettings, DecodeBuf},
+    codec::{DecodeBuf, Decoder, EncodeBuf, Encoder},
 };
-use tonic_prost::ProstEncoder;
 
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 const MAX_ITEMS: usize = 1 << 20;
 /// The fields beside the list.
 const OTHER_FIELDS: usize = 8;
 /// Decoding more than this would hold up the other tasks on a worker thread.
-const LARGE_BYTES: usize = 512 << 10;
+pub const LARGE_BYTES: usize = 512 << 10;
 
-pub struct Codec<T, U>(std::marker::PhantomData<(T, U)>);
+/// A message as it is on the wire.
+pub struct Encoded(pub Bytes);
 
-pub struct Decoder<U>(std::marker::PhantomData<U>);
-
-impl<T, U> Default for Codec<T, U> {
-    fn default() -> Self {
-        Self(std::marker::PhantomData)
-    }
+/// A generated message, or an [`Encoded`] one.
+pub trait Wire: Sized + Send + 'static {
+    fn read(bytes: Bytes) -> Result<Self, Status>;
+    fn write(self, buffer: &mut EncodeBuf) -> Result<(), Status>;
 }
 
-impl<T: Message + Send + 'static, U: Message + Default + Send + 'static> tonic::codec::Codec
-    for Codec<T, U>
-{
-    type Encode = T;
-    type Decode = U;
-    type Encoder = ProstEncoder<T>;
-    type Decoder = Decoder<U>;
-
-    fn encoder(&mut self) -> Self::Encoder {
-        ProstEncoder::new(BufferSettings::default())
-    }
-
-    fn decoder(&mut self) -> Self::Decoder {
-        Decoder(std::marker::PhantomData)
-    }
-}
-
-impl<U: Message + Default> tonic::codec::Decoder for Decoder<U> {
-    type Item = U;
-    type Error = Status;
-
-    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
-        let bytes = buffer.copy_to_bytes(buffer.remaining());
+impl<T: Message + Default + 'static> Wire for T {
+    fn read(bytes: Bytes) -> Result<Self, Status> {
         let flavor = || Handle::try_current().ok().map(|runtime| runtime.runtime_flavor());
         if bytes.len() > LARGE_BYTES && flavor() == Some(RuntimeFlavor::MultiThread) {
             tokio::task::block_in_place(|| decode(bytes))
         } else {
             decode(bytes)
         }
-        .map(Some)
+    }
+
+    fn write(self, buffer: &mut EncodeBuf) -> Result<(), Status> {
+        self.encode(buffer).map_err(|error| Status::internal(error.to_string()))
+    }
+}
+
+impl Wire for Encoded {
+    fn read(bytes: Bytes) -> Result<Self, Status> {
+        Ok(Self(bytes))
+    }
+
+    fn write(self, buffer: &mut EncodeBuf) -> Result<(), Status> {
+        buffer.put_slice(&self.0);
+        Ok(())
+    }
+}
+
+/// Writes `T` and reads `U`.
+pub struct Codec<T, U>(PhantomData<(T, U)>);
+
+impl<T, U> Default for Codec<T, U> {
+    fn default() -> Self {
+        Self(PhantomData)
+    }
+}
+
+impl<T: Wire, U: Wire> tonic::codec::Codec for Codec<T, U> {
+    type Encode = T;
+    type Decode = U;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self::default()
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self::default()
+    }
+}
+
+impl<T: Wire, U> Encoder for Codec<T, U> {
+    type Item = T;
+    type Error = Status;
+
+    fn encode(&mut self, message: T, buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        message.write(buffer)
+    }
+}
+
+impl<T, U: Wire> Decoder for Codec<T, U> {
+    type Item = U;
+    type Error = Status;
+
+    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
+        U::read(buffer.copy_to_bytes(buffer.remaining())).map(Some)
     }
 }
 

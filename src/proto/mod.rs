@@ -1,4 +1,4 @@
-//! The messages and stubs of the `evictd.v1` API.
+//! The messages and client stubs of the `evictd.v1` API.
 //!
 //! Later releases add fields, so build messages with `..Default::default()`.
 

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
-use super::{App, auth::Caller, convert};
+use super::{App, auth::Caller, convert, stubs::admin_service_server::AdminService};
 use crate::{
     policy::{DEFAULT_POLICY, Family, POLICIES},
-    proto::{admin_service_server::AdminService, *},
+    proto::*,
     tenants::{CacheId, check_name},
 };
 

@@ -1,12 +1,10 @@
 //! Between the API's messages and the core's types.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use tonic::{Code, Status};
 
 use crate::{
-    cache::{Config, Counters, Decision, Event, Eviction, Invalid, Kind, Outcome, Reason},
+    cache::{Config, Counters, Decision, Event, Eviction, Invalid, Kind, Outcome, Reason, Victim},
     planner::{self, Estimate, ShadowConfig, Window},
     policy::{Choice, Objective},
     proto,
@@ -145,35 +143,15 @@ pub fn info(handle: &Handle) -> proto::CacheInfo {
 }
 
 #[inline]
-fn event(message: &proto::Event, now_ms: u64) -> Result<Event<'_>, Invalid> {
-    let kind = match (known("kind", message.kind)?, known("outcome", message.outcome)?) {
+pub fn kind(kind: i32, outcome: i32) -> Result<Kind, Invalid> {
+    Ok(match (known("kind", kind)?, known("outcome", outcome)?) {
         (proto::Kind::Stored, _) => Kind::Stored,
         (proto::Kind::Removed, _) => Kind::Removed,
         (_, proto::Outcome::Unspecified) => Kind::Access,
         (_, proto::Outcome::Hit) => Kind::Reported(Outcome::Hit),
         (_, proto::Outcome::Miss) => Kind::Reported(Outcome::Miss),
         (_, proto::Outcome::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
-    };
-    let event = Event {
-        kind,
-        key: &message.key,
-        size_bytes: message.size_bytes,
-        time_ms: if message.time_unix_ms == 0 { now_ms } else { message.time_unix_ms },
-        fetch_ms: message.fetch_time_ms,
-        content_type: &message.content_type,
-        ttl_ms: message.ttl_ms,
-        hops: message.hops,
-        held_elsewhere: message.held_elsewhere,
-    };
-    event.check().map(|()| event)
-}
-
-pub fn events(messages: &[proto::Event], now_ms: u64) -> Result<Vec<Event<'_>>, Invalid> {
-    let mut events = Vec::with_capacity(messages.len());
-    for (at, message) in messages.iter().enumerate() {
-        events.push(event(message, now_ms).map_err(|invalid| invalid.within("events", at))?);
-    }
-    Ok(events)
+    })
 }
 
 pub fn object(message: &proto::Object) -> Result<Event<'_>, Invalid> {
@@ -183,37 +161,36 @@ pub fn object(message: &proto::Object) -> Result<Event<'_>, Invalid> {
     event.check().map(|()| event)
 }
 
-pub fn decisions(reply: &Reply) -> Vec<i32> {
-    let convert = |decision: &Decision| match decision {
-        Decision::Hit => proto::Decision::Hit,
-        Decision::Store => proto::Decision::Store,
-        Decision::Bypass => proto::Decision::Bypass,
-    };
-    reply.decisions.iter().map(convert).map(i32::from).collect()
+impl From<Decision> for proto::Decision {
+    fn from(decision: Decision) -> Self {
+        match decision {
+            Decision::Hit => Self::Hit,
+            Decision::Store => Self::Store,
+            Decision::Bypass => Self::Bypass,
+        }
+    }
+}
+
+impl From<Reason> for proto::Reason {
+    fn from(reason: Reason) -> Self {
+        match reason {
+            Reason::Capacity => Self::Capacity,
+            Reason::Expired => Self::Expired,
+            Reason::Bypassed => Self::Bypassed,
+            Reason::TooLarge => Self::TooLarge,
+            Reason::Removed => Self::Removed,
+            Reason::Synced => Self::Synced,
+        }
+    }
 }
 
 fn reason(reason: Reason) -> i32 {
-    i32::from(match reason {
-        Reason::Capacity => proto::Reason::Capacity,
-        Reason::Expired => proto::Reason::Expired,
-        Reason::Bypassed => proto::Reason::Bypassed,
-        Reason::TooLarge => proto::Reason::TooLarge,
-        Reason::Removed => proto::Reason::Removed,
-        Reason::Synced => proto::Reason::Synced,
-    })
+    proto::Reason::from(reason).into()
 }
 
-/// The keys are slices of the reply, not copies.
-pub fn victims(reply: &Arc<Reply>) -> Vec<proto::Victim> {
-    struct Keys(Arc<Reply>);
-    impl AsRef<[u8]> for Keys {
-        fn as_ref(&self) -> &[u8] {
-            self.0.victims.key_bytes()
-        }
-    }
-    let keys = Bytes::from_owner(Keys(reply.clone()));
-    let convert = |victim: crate::cache::Victim| proto::Victim {
-        key: keys.slice_ref(victim.key),
+pub fn victims(reply: &Reply) -> Vec<proto::Victim> {
+    let convert = |victim: Victim| proto::Victim {
+        key: Bytes::copy_from_slice(victim.key),
         size_bytes: victim.size_bytes,
         reason: reason(victim.reason),
     };

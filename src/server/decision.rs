@@ -5,10 +5,16 @@ use std::sync::Arc;
 use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{App, auth::Caller, convert, now_ms, streams};
+use super::{
+    App, auth::Caller, convert, now_ms, streams, stubs::decision_service_server::DecisionService,
+    wire,
+};
 use crate::{
-    cache::{self, MAX_SIZE_BYTES},
-    proto::{decision_service_server::DecisionService, *},
+    cache::{self, Event, MAX_SIZE_BYTES},
+    proto::{
+        codec::{Encoded, LARGE_BYTES, Wire},
+        *,
+    },
     tenants::{Locked, Managed, Sender},
 };
 
@@ -17,32 +23,29 @@ pub struct Decisions(pub(super) Arc<App>);
 type Answer<T> = Result<Response<T>, Status>;
 
 impl App {
-    pub(super) async fn record(
-        &self,
-        caller: &Caller,
-        request: RecordRequest,
-    ) -> Result<RecordResponse, Status> {
-        let handle = self.find(caller, &request.tenant, &request.cache)?;
-        let is_brief = |managed: &Managed, request: &RecordRequest| {
-            let bytes =
-                request.events.iter().fold(0u64, |sum, event| sum.saturating_add(event.size_bytes));
-            !managed.may_take_long(request.events.len(), bytes)
+    /// Serves a batch: right here if it is brief and its cache is free, and otherwise on a thread.
+    pub(super) async fn record(&self, caller: &Caller, batch: Encoded) -> Result<Encoded, Status> {
+        let (header, now_ms) = (wire::Header::read(batch.0.clone())?, now_ms());
+        let handle = self.find(caller, &header.tenant, &header.cache)?;
+        let apply = |mut locked: Locked, events: &[Event], sender: Sender| {
+            let reply = locked.write(|managed, account| managed.record(events, sender, account))?;
+            drop(locked);
+            Ok(Encoded(wire::response(&reply)))
         };
-        let apply = |locked: &mut Locked, request: RecordRequest| {
-            let RecordRequest { events, writer_id, sequence, expected_epoch, .. } = &request;
-            let events = convert::events(events, now_ms())?;
-            let sender = Sender { writer_id, sequence: *sequence, expected_epoch: *expected_epoch };
-            let reply =
-                locked.write(|managed, account| managed.record(&events, sender, account))?;
-            Ok(RecordResponse {
-                decisions: convert::decisions(&reply),
-                victims: convert::victims(&reply),
-                used_bytes: reply.used_bytes,
-                epoch: reply.epoch,
-                more_victims: reply.victims.more,
-            })
+        if batch.0.len() <= LARGE_BYTES {
+            let events = wire::events(&batch.0, now_ms)?;
+            if let Some(locked) = handle.try_lock()
+                && !locked.peek().may_take_long(&events)
+            {
+                return Ok(apply(locked, &events, header.sender())?);
+            }
+        }
+        let tenant = header.tenant.clone();
+        let work = move || {
+            let events = wire::events(&batch.0, now_ms)?;
+            apply(handle.lock(), &events, header.sender())
         };
-        self.run(handle, request, is_brief, apply).await
+        self.block(&tenant, work).await
     }
 }
 
@@ -57,15 +60,15 @@ fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
 
 #[tonic::async_trait]
 impl DecisionService for Decisions {
-    async fn record(&self, request: Request<RecordRequest>) -> Answer<RecordResponse> {
+    async fn record(&self, request: Request<Encoded>) -> Answer<Encoded> {
         self.0.record(&Caller::of(&request), request.into_inner()).await.map(Response::new)
     }
 
-    type RecordStreamStream = BoxStream<'static, Result<RecordStreamResponse, Status>>;
+    type RecordStreamStream = BoxStream<'static, Result<Encoded, Status>>;
 
     async fn record_stream(
         &self,
-        request: Request<Streaming<RecordStreamRequest>>,
+        request: Request<Streaming<Encoded>>,
     ) -> Answer<Self::RecordStreamStream> {
         Ok(Response::new(streams::record(
             self.0.clone(),

@@ -10,7 +10,11 @@ mod process;
 mod streams;
 mod upkeep;
 mod web;
+mod wire;
 mod work;
+mod stubs {
+    include!(concat!(env!("OUT_DIR"), "/server/evictd.v1.rs"));
+}
 
 use std::{
     net::SocketAddr,
@@ -35,13 +39,12 @@ pub use metrics::Scrape;
 pub use web::EXPOSITION;
 
 use crate::{
-    proto::{
-        FILE_DESCRIPTOR_SET,
-        admin_service_server::{self, AdminServiceServer},
-        codec::MAX_REQUEST_BYTES,
-        decision_service_server::{self, DecisionServiceServer},
-    },
+    proto::{FILE_DESCRIPTOR_SET, codec::MAX_REQUEST_BYTES},
     tenants::{CacheId, Definition, Quotas, Tenants},
+};
+use stubs::{
+    admin_service_server::{self, AdminServiceServer},
+    decision_service_server::{self, DecisionServiceServer},
 };
 
 /// How long open connections get to finish, out of the whole shutdown timeout.

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     cache::Inventory,
-    proto::*,
+    proto::{SyncRequest, SyncResponse, codec::Encoded},
     tenants::{Error, check_addressable},
 };
 
@@ -29,27 +29,27 @@ impl App {
 pub fn record(
     app: Arc<App>,
     caller: Caller,
-    batches: Streaming<RecordStreamRequest>,
-) -> BoxStream<'static, Result<RecordStreamResponse, Status>> {
-    let step = async |(app, caller, mut batches, was_large): (Arc<App>, Caller, _, bool)| {
+    batches: Streaming<Encoded>,
+) -> BoxStream<'static, Result<Encoded, Status>> {
+    let step = async |(app, caller, mut batches, was_large): (
+        Arc<App>,
+        Caller,
+        Streaming<Encoded>,
+        bool,
+    )| {
         if was_large {
             // A client that always has a batch ready must not keep this worker to itself.
             tokio::task::yield_now().await;
         }
         let Some(batch) = app.next_message(&mut batches).await? else { return Ok(None) };
-        let RecordStreamRequest { tenant, cache, events, writer_id, sequence, expected_epoch } =
-            batch;
-        let (start, is_large) = (Instant::now(), events.len() > 16);
-        let request = RecordRequest { tenant, cache, events, writer_id, sequence, expected_epoch };
-        let answer = app.record(&caller, request).await;
+        let (start, is_large) = (Instant::now(), batch.0.len() > 1024);
+        let answer = app.record(&caller, batch).await;
         app.metrics.observe(
             RECORD_STREAM,
             answer.as_ref().map_or_else(Status::code, |_| Code::Ok),
             start.elapsed(),
         );
-        let RecordResponse { decisions, victims, used_bytes, epoch, more_victims } = answer?;
-        let response = RecordStreamResponse { decisions, victims, used_bytes, epoch, more_victims };
-        Ok(Some((response, (app, caller, batches, is_large))))
+        Ok(Some((answer?, (app, caller, batches, is_large))))
     };
     futures_util::stream::try_unfold((app, caller, batches, false), step).boxed()
 }

@@ -9,10 +9,10 @@ use std::{
 };
 
 use tokio::sync::Semaphore;
-use tonic::Status;
+use tonic::{Response, Status};
 
 use super::{App, auth::Caller};
-use crate::tenants::{Error, Handle, Locked, Managed, lock};
+use crate::tenants::{Error, Handle, Managed, lock};
 
 const THREADS_PER_TENANT: usize = 4;
 /// So that one tenant's queue cannot use up the limit on calls in flight.
@@ -57,30 +57,16 @@ impl App {
         Ok(done.map_err(|_| Status::internal("the request hit a bug; see the server's log"))??)
     }
 
-    /// Runs work on a cache: right here if the cache is free and `is_brief` says so.
-    pub async fn run<I: Send + 'static, T: Send + 'static>(
-        &self,
-        handle: Arc<Handle>,
-        input: I,
-        is_brief: impl FnOnce(&Managed, &I) -> bool,
-        work: impl FnOnce(&mut Locked, I) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Status> {
-        if let Some(mut locked) = handle.try_lock()
-            && is_brief(locked.peek(), &input)
-        {
-            return Ok(work(&mut locked, input)?);
-        }
-        let tenant = handle.id().tenant.clone();
-        self.block(&tenant, move || work(&mut handle.lock(), input)).await
-    }
-
     /// Answers a question that takes next to no time.
     pub async fn ask<T: Send + 'static>(
         &self,
         handle: Arc<Handle>,
         question: impl FnOnce(&Managed) -> Result<T, Error> + Send + 'static,
-    ) -> Result<tonic::Response<T>, Status> {
-        let answer = self.run(handle, (), |_, ()| true, |locked, ()| locked.read(question));
-        answer.await.map(tonic::Response::new)
+    ) -> Result<Response<T>, Status> {
+        if let Some(mut locked) = handle.try_lock() {
+            return Ok(locked.read(question)?.into());
+        }
+        let tenant = handle.id().tenant.clone();
+        self.block(&tenant, move || handle.lock().read(question)).await.map(Response::new)
     }
 }

@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 
 use super::{Definition, Error, Reply, quota::Account, writers::Writers};
 use crate::{
-    cache::{Cache, Event, Invalid, Inventory, MAX_KEY_BYTES, Reason, Victims},
+    cache::{Cache, Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
     planner::Shadows,
     policy::classifier::Model,
 };
@@ -144,9 +144,10 @@ impl Managed {
     }
 
     /// Whether a batch is better run on a thread of its own.
-    pub fn may_take_long(&self, events: usize, incoming_bytes: u64) -> bool {
-        self.cache.may_take_long(events, incoming_bytes)
-            || self.shadows.as_ref().is_some_and(|shadows| shadows.may_take_long(events))
+    pub fn may_take_long(&self, events: &[Event]) -> bool {
+        let bytes = events.iter().fold(0u64, |sum, event| sum.saturating_add(event.size_bytes));
+        self.cache.may_take_long(events.len(), bytes)
+            || self.shadows.as_ref().is_some_and(|shadows| shadows.may_take_long(events.len()))
     }
 
     /// Applies a batch of checked events, or none of them.
@@ -170,11 +171,9 @@ impl Managed {
                 self.reserve_by_shedding(self.cache.memory_to_record(events, true), account)?
             }
         };
-        let mut victims = Victims::within(RESPONSE_BYTES.saturating_sub(events.len()));
-        if self.cache.stats().lifetime.removals[Reason::Capacity as usize] > 0 {
-            // A full cache evicts about as much as it stores.
-            victims.reserve(events.len().min(1024), 64);
-        }
+        // A full cache evicts about as much as it stores.
+        let mut victims =
+            Victims::within(RESPONSE_BYTES.saturating_sub(events.len())).expecting(events.len());
         let mut decisions = Vec::with_capacity(events.len());
         self.cache.record_all(events, &mut victims, |event, served, now_ms| {
             decisions.push(served.decision);

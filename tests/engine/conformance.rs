@@ -301,7 +301,7 @@ fn keys_survive_a_shift_in_their_lengths() {
 }
 
 #[test]
-fn reading_ahead_changes_no_answer() {
+fn prefetching_changes_no_answer() {
     let keys: Vec<[u8; 8]> =
         (0..60_000u64).map(|n| (n * n % 49_999 * n % 30_000).to_le_bytes()).collect();
     let events: Vec<Event> = keys.iter().map(|key| Event::access(key, 1)).collect();

@@ -169,6 +169,20 @@ fn learned_holds_on_to_part_of_a_loop_that_defeats_lru() {
 }
 
 #[test]
+fn learned_does_not_flush_its_hot_set_for_a_huge_newcomer() {
+    // Half of the requests are for a hot set. A quarter of the new keys return at once.
+    let request = |n: u32| match n / 2 {
+        turn if n % 2 == 1 => (turn * 7919 % 1000, 1),
+        turn if turn % 5 == 4 => (10_000 + turn - 2, 1),
+        turn => (10_000 + turn, if turn % 1000 == 0 { 1100 } else { 1 }),
+    };
+    let requests = (0..60_000).map(request).map(|(key, size)| (key.to_le_bytes().into(), size));
+    let config = Config { objective: Objective::Bytes, ..Config::new(1200, Choice::default()) };
+    let hits = counters(&mut Script(requests.collect()), config).hits;
+    assert!(hits > 30_000, "{hits}, and the best possible is 35,000");
+}
+
+#[test]
 fn learned_is_best_at_whichever_objective_it_is_given() {
     let measures: [fn(&Counters) -> f64; 3] =
         [Counters::hit_ratio, Counters::byte_hit_ratio, Counters::reduced_latency];

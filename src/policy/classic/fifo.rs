@@ -29,8 +29,8 @@ impl Policy for Fifo {
         self.0.pop()
     }
 
-    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
-        fill(victims, self.0.iter())
+    fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        self.0.victim_after(previous)
     }
 
     fn order(&self, _now_ms: u64) -> Order<'_> {

@@ -31,9 +31,12 @@ impl Policy for Lru {
         self.0.pop()
     }
 
-    fn read_ahead(&self, hits: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
-        touch(hits.iter().map(|&slot| self.0.older(slot).unwrap_or(0)));
-        fill(victims, self.0.iter())
+    fn expect(&self, _: &[u8], slot: Option<Slot>) {
+        self.0.prefetch(slot.unwrap_or(0));
+    }
+
+    fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        self.0.victim_after(previous)
     }
 
     fn order(&self, _now_ms: u64) -> Order<'_> {

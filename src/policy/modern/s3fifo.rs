@@ -118,8 +118,8 @@ impl Policy for S3Fifo {
         }
     }
 
-    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
-        fill(victims, self.queues.iter(SMALL))
+    fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        self.queues.victim_after(SMALL, previous).inspect(|&slot| self.fingerprints.prefetch(slot))
     }
 
     fn order(&self, _now_ms: u64) -> Order<'_> {

@@ -51,8 +51,8 @@ impl Policy for Sieve {
         }
     }
 
-    fn read_ahead(&self, _: &[Slot], _: &[&[u8]], victims: &mut [Slot]) -> usize {
-        fill(victims, std::iter::successors(self.hand, |&slot| self.queue.newer(slot)))
+    fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        if previous.is_none() { self.hand } else { self.queue.victim_after(previous) }
     }
 
     fn order(&self, _now_ms: u64) -> Order<'_> {

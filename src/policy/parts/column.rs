@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
 
 use crate::policy::Slot;
@@ -17,6 +18,12 @@ impl<T: Default + Clone> Column<T> {
             self.0.resize(slot as usize + 1, T::default());
         }
         self[slot] = value;
+    }
+
+    /// Starts to fetch a value into the processor's cache. Any slot will do.
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch_index(&self.0, slot as usize);
     }
 
     pub fn get(&self, slot: Slot) -> Option<&T> {

@@ -78,6 +78,12 @@ impl Links {
         }
     }
 
+    /// The next newer member, whose own link is prefetched. Any slot will do.
+    #[inline]
+    pub fn peek_newer(&self, slot: Slot) -> Option<Slot> {
+        some(self.0.get(slot)?.newer).inspect(|&newer| self.0.prefetch(newer))
+    }
+
     pub fn iter(&self, ends: &Ends) -> impl Iterator<Item = Slot> + use<'_> {
         std::iter::successors(ends.oldest(), |&slot| some(self.0[slot].newer))
     }
@@ -125,6 +131,17 @@ impl Queue {
     #[inline]
     pub fn newer(&self, slot: Slot) -> Option<Slot> {
         some(self.links.0[slot].newer)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        self.links.0.prefetch(slot);
+    }
+
+    /// As [`crate::policy::Policy::victim_after`], when the oldest leave first.
+    #[inline]
+    pub fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        previous.map_or(self.oldest(), |slot| self.links.peek_newer(slot))
     }
 
     pub fn older(&self, slot: Slot) -> Option<Slot> {

@@ -1,24 +1,31 @@
 //! A compact, forgetful map, for history that outlives eviction.
 
+use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
+use wide::u32x8;
 
 const WAYS: usize = 7;
 const EMPTY: u32 = 0;
 
+/// A tag for each way, and then the way that goes next.
+///
 /// Half a cache line, so that a lookup of an unknown key reads nothing else.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[repr(align(32))]
-struct Set {
-    tags: [u32; WAYS],
-    next_to_go: u32,
-}
+struct Set([u32; WAYS + 1]);
 
 impl Set {
-    #[inline]
+    #[inline(always)]
     fn find(&self, tag: u32) -> Option<usize> {
-        let matches =
-            (0..WAYS).fold(0u32, |bits, way| bits | u32::from(self.tags[way] == tag) << way);
-        (matches != 0).then_some(matches.trailing_zeros() as usize)
+        let way =
+            u32x8::from_array(self.0).simd_eq(u32x8::splat(tag)).to_bitmask().trailing_zeros();
+        Some(way as usize).filter(|&way| way < WAYS)
+    }
+
+    #[inline(always)]
+    fn next_to_go(&mut self) -> usize {
+        self.0[WAYS] = (self.0[WAYS] + 1) % WAYS as u32;
+        self.0[WAYS] as usize
     }
 }
 
@@ -45,6 +52,12 @@ impl<V: Copy + Default> Memo<V> {
         Some(self.values[set * WAYS + way])
     }
 
+    /// Starts to fetch the tags that a lookup reads.
+    #[inline]
+    pub fn prefetch(&self, tag: u32) {
+        prefetch_index(&self.sets, self.set_of(tag));
+    }
+
     /// Finds a value, or stores the default as [`Self::put`] would.
     #[inline]
     pub fn get_or_default(&mut self, tag: u32, limit: usize) -> &mut V {
@@ -61,7 +74,7 @@ impl<V: Copy + Default> Memo<V> {
     #[inline]
     pub fn take(&mut self, tag: u32) -> Option<V> {
         let (set, way) = self.locate(tag)?;
-        self.sets[set].tags[way] = EMPTY;
+        self.sets[set].0[way] = EMPTY;
         self.len -= 1;
         Some(self.values[set * WAYS + way])
     }
@@ -109,12 +122,9 @@ impl<V: Copy + Default> Memo<V> {
     fn place(&mut self, tag: u32, value: V) -> usize {
         let at = self.set_of(tag);
         let set = &mut self.sets[at];
-        let way = set.find(tag).or_else(|| set.find(EMPTY)).unwrap_or_else(|| {
-            set.next_to_go = (set.next_to_go + 1) % WAYS as u32;
-            set.next_to_go as usize
-        });
-        self.len += usize::from(set.tags[way] == EMPTY);
-        set.tags[way] = tag;
+        let way = set.find(tag).or_else(|| set.find(EMPTY)).unwrap_or_else(|| set.next_to_go());
+        self.len += usize::from(set.0[way] == EMPTY);
+        set.0[way] = tag;
         self.values[at * WAYS + way] = value;
         at * WAYS + way
     }
@@ -125,7 +135,7 @@ impl<V: Copy + Default> Memo<V> {
         let values = vec![V::default(); sets * WAYS];
         let old =
             std::mem::replace(self, Self { sets: vec![Set::default(); sets], values, len: 0 });
-        let tags = old.sets.iter().flat_map(|set| set.tags);
+        let tags = old.sets.iter().flat_map(|set| set.0.into_iter().take(WAYS));
         for (tag, value) in tags.zip(old.values).filter(|&(tag, _)| tag != EMPTY) {
             self.place(tag, value);
         }

@@ -22,21 +22,6 @@ pub use segments::Segments;
 
 use super::{Order, Slot};
 
-/// Copies as many slots as fit, and returns their number.
-#[inline]
-pub fn fill(into: &mut [Slot], slots: impl Iterator<Item = Slot>) -> usize {
-    into.iter_mut().zip(slots).fold(0, |count, (place, slot)| {
-        *place = slot;
-        count + 1
-    })
-}
-
-/// Reads values only to bring them into the processor's cache.
-#[inline]
-pub fn touch(values: impl Iterator<Item = u32>) {
-    std::hint::black_box(values.fold(0, |sum, value| sum ^ value));
-}
-
 /// The order of residents that each have a score, lowest first.
 pub fn by_score<'a>(scores: impl Iterator<Item = (f64, Slot)>) -> Order<'a> {
     let mut scores: Vec<_> = scores.collect();

@@ -96,6 +96,13 @@ impl Segments {
         self.segments[segment].ends.newest()
     }
 
+    /// As [`crate::policy::Policy::victim_after`], when the oldest of `segment` leave first.
+    #[inline]
+    pub fn victim_after(&self, segment: usize, previous: Option<Slot>) -> Option<Slot> {
+        let next = previous.map_or(self.oldest(segment), |slot| self.links.peek_newer(slot));
+        next.inspect(|&slot| self.members.prefetch(slot))
+    }
+
     /// Members in all segments.
     pub fn len(&self) -> usize {
         self.len

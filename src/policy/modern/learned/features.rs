@@ -32,8 +32,28 @@ pub struct Past {
     decayed: [f32; 4],
     /// The last three gaps as logarithms, newest first. Zero is no gap.
     gaps: [u8; 3],
-    /// Whether a training sample waits for this key's return.
-    pub is_sampled: bool,
+    pub marks: Marks,
+}
+
+/// What has become of a key since its last request. As bits, which keep a past to 32 bytes.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Marks(u8);
+
+impl Marks {
+    /// A training sample waits for its return.
+    pub const SAMPLED: Self = Self(1);
+    /// The policy evicted it or turned it away.
+    pub const GIVEN_UP: Self = Self(2);
+
+    #[inline]
+    pub fn has(self, mark: Self) -> bool {
+        self.0 & mark.0 != 0
+    }
+
+    #[inline]
+    pub fn add(&mut self, mark: Self) {
+        self.0 |= mark.0;
+    }
 }
 
 impl Past {

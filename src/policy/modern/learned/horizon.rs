@@ -1,6 +1,9 @@
 //! Ages in buckets, and what keeping an object is worth at each.
 
+use std::f32::consts::LOG2_E;
+
 use serde::{Deserialize, Serialize};
+use wide::u8x16;
 
 use super::math::{at_least, at_most, exp2, log2, round};
 
@@ -59,6 +62,14 @@ impl Horizon {
         at_most(first, 1.0) + log2(at_least(first, 1.0)) * (1.0 / OCTAVES_PER_BUCKET)
     }
 
+    /// The inverse of [`Self::position`].
+    #[inline]
+    pub fn age_at(&self, position: f32) -> f32 {
+        self.widths[0]
+            * at_most(position, 1.0)
+            * exp2(at_least(position - 1.0, 0.0) * OCTAVES_PER_BUCKET)
+    }
+
     /// The share of each bucket that lies below `age`.
     #[inline(always)]
     pub fn exposure(&self, age: f32) -> PerBucket {
@@ -91,16 +102,33 @@ impl Horizon {
         }
         // Holding on into the next bucket pays if the best plan from there beats this bucket alone.
         for bucket in (0..BUCKETS - 1).rev() {
-            if returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1] {
-                returns[bucket] += survives[bucket] * returns[bucket + 1];
-                held[bucket] += survives[bucket] * held[bucket + 1];
-            }
+            let pays = returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1];
+            // As arithmetic, since a branch would be unpredictable.
+            let onward = f32::from_bits(survives[bucket].to_bits() * u32::from(pays));
+            returns[bucket] += onward * returns[bucket + 1];
+            held[bucket] += onward * held[bucket + 1];
         }
         let mut worths = [0.0; BUCKETS];
         for bucket in 0..BUCKETS {
             worths[bucket] = log2(returns[bucket] / held[bucket]);
         }
         Curve::new(&worths)
+    }
+
+    /// The hits to expect from `age` on, less the cost of the time at the rate 2^`price`.
+    pub fn surplus(&self, curve: &Curve, age: u32, price: f32) -> f32 {
+        let (passed, price) = (self.exposure(age as f32), exp2(price));
+        let (mut waiting, mut surplus) = (1.0, 0.0);
+        for (bucket, passed) in passed.into_iter().enumerate().filter(|(_, passed)| *passed < 1.0) {
+            let rate = exp2(curve.at(bucket as f32 + 0.5));
+            if rate <= price {
+                break;
+            }
+            let stays = exp2(-LOG2_E * rate * self.widths[bucket] * (1.0 - passed));
+            surplus += waiting * (1.0 - stays) * (1.0 - price / rate);
+            waiting *= stays;
+        }
+        surplus
     }
 
     /// The chance of a return between `age` and the end of the last bucket.
@@ -135,16 +163,42 @@ impl Curve {
         Self { peak: peaks[0], drops }
     }
 
+    /// Past the last bucket, worth is taken to fall as 1/age.
+    #[inline(always)]
+    fn drop(&self, bucket: usize) -> f32 {
+        let beyond = f32::from(bucket >= BUCKETS) * OCTAVES_PER_BUCKET * STEPS_PER_OCTAVE;
+        f32::from(self.drops[bucket.min(BUCKETS - 1)]) + beyond
+    }
+
     /// A bucket's worth is placed at its middle, since its rate is the mean over all of it.
     ///
-    /// Past the last bucket, worth is taken to fall as 1/age.
+    /// The slope is the harmonic mean of those to its neighbours, and flat at a peak. A straight line
+    /// down from a peak would give up the objects of a loop just before they return.
     #[inline]
     pub fn at(&self, position: f32) -> f32 {
-        let position = at_least(position - 0.5, 0.0);
         let bucket = (round(position - 0.499).1 as usize).min(BUCKETS - 1);
-        let here = f32::from(self.drops[bucket]);
-        let beyond = here + OCTAVES_PER_BUCKET * STEPS_PER_OCTAVE;
-        let next = self.drops.get(bucket + 1).map_or(beyond, |&drop| f32::from(drop));
-        self.peak - (here + (next - here) * (position - bucket as f32)) * (1.0 / STEPS_PER_OCTAVE)
+        let here = self.drop(bucket);
+        let (before, after) =
+            (here - self.drop(bucket.saturating_sub(1)), self.drop(bucket + 1) - here);
+        let slope = 2.0 * at_least(before * after, 0.0) / (before + after + 1e-3);
+        let past_middle = position - bucket as f32 - 0.5;
+        let beyond = at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET;
+        self.peak - (here + slope * at_most(past_middle, 0.5)) * (1.0 / STEPS_PER_OCTAVE) - beyond
+    }
+
+    /// About the first position after `from` where the worth is down to `price`.
+    #[inline]
+    pub fn falls_to(&self, price: f32, from: f32) -> f32 {
+        let limit = (self.peak - price) * STEPS_PER_OCTAVE;
+        let first = (round(from).1 as usize).min(BUCKETS);
+        let steps = round(at_most(at_least(limit - 0.5, 0.0), 255.0)).1 as u8;
+        let below = u8x16::from_array(self.drops).simd_gt(u8x16::splat(steps)).to_bitmask();
+        let bucket = first + (below >> first).trailing_zeros() as usize;
+        if bucket >= BUCKETS {
+            return f32::INFINITY;
+        }
+        let (before, here) = (self.drop(bucket.saturating_sub(1)), self.drop(bucket));
+        let share = (limit - before) / at_least(here - before, 0.01);
+        bucket as f32 - 0.5 + at_most(at_least(share, 0.0), 1.0)
     }
 }

@@ -9,33 +9,36 @@
 //!
 //! The least worth among sampled candidates goes, and a newcomer that is worth less than its victims
 //! is bypassed. The network trains online, from nothing. O(1): at most one prediction per request and
-//! about ten candidates per eviction. `docs/learned.md` has the reasons behind the parts.
+//! a few candidates per eviction. `docs/learned.md` has the reasons behind the parts.
 
-mod by_size;
 mod features;
 mod horizon;
 mod math;
 mod model;
 mod network;
+mod recency;
 mod residents;
 mod samples;
+mod standing;
 #[cfg(test)]
 mod tests;
 
 use fearless_simd::dispatch;
 
 use crate::policy::{Health, prelude::*, spec::MEMORY};
-use features::{Past, Traffic};
+use features::{Marks, Past, Traffic};
 use math::log2;
 use model::Model;
-use residents::{Entry, Record, Residents, Standing};
+use recency::Visit;
+use residents::Residents;
+use standing::{Entry, Record, Standing};
 
 pub const SPEC: Spec = Spec {
     name: "learned",
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
     params: &[MEMORY],
-    footprint: Footprint::per_resident(180).plus_kib(192),
+    footprint: Footprint::per_resident(184).plus_kib(192),
     build: |settings| Box::new(Learned::new(settings)),
 };
 
@@ -65,16 +68,21 @@ struct Observer {
 }
 
 impl Observer {
-    /// The logarithm of what a hit is worth per byte.
+    /// What a hit is worth.
     #[inline(always)]
-    fn value(&self, request: &Request) -> f32 {
-        let hit = match self.objective {
+    fn gain(&self, request: &Request) -> f32 {
+        match self.objective {
             Objective::Hits => 1.0,
             Objective::Bytes => request.bytes.max(1) as f32,
             Objective::Latency if request.fetch_ms == 0 => self.fetch_ms,
             Objective::Latency => request.fetch_ms as f32,
-        };
-        log2(hit / request.size as f32)
+        }
+    }
+
+    /// The logarithm of that per byte.
+    #[inline(always)]
+    fn value(&self, request: &Request) -> f32 {
+        log2(self.gain(request) / request.size as f32)
     }
 
     /// Counts a request in its key's record, and learns from it.
@@ -84,14 +92,24 @@ impl Observer {
         tag: u32,
         record: &mut Record,
         request: &Request,
+        is_hit: bool,
         reach: f32,
     ) -> Standing {
         if request.fetch_ms > 0 {
             self.fetch_ms += (request.fetch_ms as f32 - self.fetch_ms) / 256.0;
         }
         let Record { past, inputs } = record;
+        let visit = Visit {
+            now: self.model.tick(),
+            last: (past.count > 0).then_some(past.last),
+            space: request.space as f32,
+            value: self.gain(request),
+            is_hit,
+            was_given_up: past.marks.has(Marks::GIVEN_UP),
+        };
         dispatch!(self.model.level, _ => {
-            past.visit(self.model.tick(), self.model.horizon.octaves());
+            self.model.recency.observe(&visit);
+            past.visit(visit.now, self.model.horizon.octaves());
             *inputs = self.traffic.observe(request, past);
             self.model.learn(tag, past, inputs, request.size, reach);
         });
@@ -156,26 +174,33 @@ impl Learned {
 
 impl Policy for Learned {
     fn hit(&mut self, slot: Slot, request: &Request) {
-        let reach = self.residents.reach();
-        let (record, standing) = self.residents.get_mut(slot);
-        *standing = self.observer.observe(tag(request.fingerprint()), record, request, reach);
+        let (tag, reach) = (tag(request.fingerprint()), self.residents.reach());
+        let standing =
+            self.observer.observe(tag, self.residents.record_mut(slot), request, true, reach);
+        self.residents.renew(slot, standing, self.observer.model.now());
     }
 
     fn miss(&mut self, request: &Request) {
         self.newcomer.record.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
         let Entry { record, standing, tag } = &mut self.newcomer;
-        *standing = self.observer.observe(*tag, record, request, self.residents.reach());
+        *standing = self.observer.observe(*tag, record, request, false, self.residents.reach());
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
         self.prepare(request);
-        let model = &self.observer.model;
-        !model.is_trusted() || self.residents.would_yield(self.newcomer.worth(model), room, model)
+        let model = &mut self.observer.model;
+        model.recency.room = room.whole as f32;
+        let is_admitted =
+            !model.is_trusted() || self.residents.would_yield(&mut self.newcomer, room, model);
+        if !is_admitted {
+            self.newcomer.record.past.marks.add(Marks::GIVEN_UP);
+        }
+        is_admitted
     }
 
     fn insert(&mut self, slot: Slot, request: &Request) {
         self.prepare(request);
-        self.residents.insert(slot, &self.newcomer, request.size);
+        self.residents.insert(slot, &mut self.newcomer, request.size, &self.observer.model);
         self.newcomer.tag = 0;
     }
 
@@ -189,16 +214,29 @@ impl Policy for Learned {
     }
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
-        self.residents.choose(&self.observer.model).inspect(|&slot| self.remove(slot))
+        let slot = self.residents.choose(&self.observer.model)?;
+        self.residents.record_mut(slot).past.marks.add(Marks::GIVEN_UP);
+        self.remove(slot);
+        Some(slot)
+    }
+
+    fn set_capacity(&mut self, bytes: u64) {
+        self.observer.model.recency.room = bytes as f32;
     }
 
     fn may_take_long(&self) -> bool {
         self.absent.is_about_to_grow(self.most_absent())
     }
 
-    fn read_ahead(&self, hits: &[Slot], misses: &[&[u8]], victims: &mut [Slot]) -> usize {
-        touch(misses.iter().filter_map(|key| Some(self.absent.get(tag(fingerprint(key)))?.last)));
-        self.residents.read_ahead(hits, victims)
+    fn expect(&self, key: &[u8], slot: Option<Slot>) {
+        match slot {
+            Some(slot) => self.residents.prefetch(slot),
+            None => self.absent.prefetch(tag(fingerprint(key))),
+        }
+    }
+
+    fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        self.residents.victim_after(previous)
     }
 
     fn order(&self, _now_ms: u64) -> Order<'_> {

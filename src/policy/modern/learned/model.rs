@@ -4,10 +4,11 @@ use fearless_simd::{Level, dispatch};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::{Inputs, Past, follow},
+    features::{Inputs, Marks, Past, follow},
     horizon::{BUCKETS, Curve, Horizon, PerBucket},
     math::{at_least, at_most},
     network::{BATCH, Optimizer, Pass, Weights},
+    recency::Recency,
     samples::Samples,
 };
 use crate::policy::{Health, parts::Random};
@@ -20,6 +21,9 @@ const FIRST_STEP: f32 = 0.007;
 const LEAST_STEP: f32 = 0.002;
 
 const LARGE_TIMES_MEAN: f32 = 3.0;
+/// A large object's request counts as this many toward the next step, so that training keeps up
+/// with the bytes.
+const LARGE_HASTE: u32 = 16;
 const SPAN_TIMES_REACH: f32 = 6.0;
 const HOT_REQUESTS: f32 = 16.0;
 
@@ -32,6 +36,7 @@ const UNSEEN_RATE: f32 = 0.25;
 #[derive(Serialize, Deserialize)]
 pub struct Model {
     pub horizon: Horizon,
+    pub recency: Recency,
     /// The moving average of the weights in training, which is steadier than they are.
     weights: Box<Weights>,
     /// Allocated with the first step, so that an idle cache stays small.
@@ -67,6 +72,7 @@ impl Model {
         let mut random = Random::new(seed);
         Self {
             horizon: Horizon::new(0),
+            recency: Recency::default(),
             weights: Weights::new(&mut random),
             training: None,
             samples: Samples::new(most_samples),
@@ -133,7 +139,7 @@ impl Model {
     /// Learns from a request. `reach` is about the age to which the cache holds objects.
     #[inline(always)]
     pub fn learn(&mut self, tag: u32, past: &mut Past, inputs: &Inputs, size: u64, reach: f32) {
-        if past.is_sampled || past.count == 1 {
+        if std::mem::take(&mut past.marks).has(Marks::SAMPLED) || past.count == 1 {
             self.samples.close(tag, past.last);
         }
         self.requests += 1;
@@ -146,12 +152,11 @@ impl Model {
         let share = if is_large { self.large_share } else { 1.0 - self.large_share };
         let chance =
             at_most(self.samples.limit(is_large) as f32 / (SPAN_TIMES_REACH * reach * share), 1.0);
-        past.is_sampled =
-            self.random.unit() * at_least(past.frequency() / HOT_REQUESTS, 1.0) < chance;
-        if past.is_sampled {
+        if self.random.unit() * at_least(past.frequency() / HOT_REQUESTS, 1.0) < chance {
+            past.marks.add(Marks::SAMPLED);
             self.samples.open(tag, *inputs, past.last, is_large);
         }
-        self.until_step -= 1;
+        self.until_step = self.until_step.saturating_sub(if is_large { LARGE_HASTE } else { 1 });
         if self.until_step == 0 {
             self.step(past.last, reach);
         }
@@ -183,7 +188,7 @@ impl Model {
         let seen = self.horizon.exposure(self.requests as f32 / 2.0);
         self.doubts = seen.map(|seen| LEAST_RATE + (1.0 - seen) * UNSEEN_RATE);
         let pause =
-            (self.steps / 4).clamp(8, (8.0 * reach / LONGEST_PAUSE as f32).max(256.0) as u32);
+            (self.steps / 8).clamp(2, (8.0 * reach / LONGEST_PAUSE as f32).max(64.0) as u32);
         self.next_edition_at = self.steps.saturating_add(pause);
     }
 

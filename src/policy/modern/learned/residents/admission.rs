@@ -1,0 +1,48 @@
+//! Whether a newcomer is worth the evictions that it would cost.
+
+use super::{
+    Entry, Model, Residents, Standing,
+    search::{Candidate, Search},
+};
+use crate::policy::{Room, Slot};
+
+/// Draws that stand for all the bytes, when a newcomer needs a share of them that shows in so few.
+const SURVEY: usize = 64;
+
+impl Residents {
+    /// Whether the newcomer is worth more than the residents that it would displace.
+    #[inline]
+    pub fn would_yield(&mut self, newcomer: &mut Entry, room: &Room, model: &Model) -> bool {
+        let worth = newcomer.worth(model);
+        let share = room.needed as f32 / room.whole as f32;
+        if share * SURVEY as f32 > 1.0 {
+            return self.survey(&newcomer.standing, worth, share, model);
+        }
+        self.least(model);
+        let limit = Candidate::new(worth, 0);
+        let live =
+            self.search.candidates.iter().rev().filter(|c| self.standings[c.slot()].is_candidate);
+        // If it beats every candidate, there are surely more like them.
+        self.search.candidates.first().is_none_or(|&best| best < limit)
+            || room.is_made_by(live.take_while(|&&c| c < limit).map(|c| c.slot()))
+    }
+
+    /// Whether a huge newcomer beats the `share` of all bytes that is worth least.
+    ///
+    /// What it displaces is lost for good. So it must earn more in all, and not only for a moment.
+    #[inline(never)]
+    fn survey(&mut self, newcomer: &Standing, worth: f32, share: f32, model: &Model) -> bool {
+        let Self { search: Search { drawn, random, .. }, standings, records, .. } = self;
+        drawn.clear();
+        self.by_size.draw(SURVEY, random, drawn);
+        let score =
+            |&slot: &Slot| Candidate::new(standings[slot].worth(&records[slot], model), slot);
+        let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
+        lowest.sort_unstable();
+        lowest.truncate((share * SURVEY as f32).ceil() as usize);
+        let price = lowest.first().map_or(0.0, |least| least.worth());
+        let surplus: f32 = lowest.iter().map(|c| standings[c.slot()].surplus(price, model)).sum();
+        lowest.last().is_none_or(|dearest| dearest.worth() < worth)
+            && newcomer.surplus(price, model) * lowest.len() as f32 >= surplus
+    }
+}
