@@ -174,7 +174,7 @@ impl Managed {
         // A full cache evicts about as much as it stores.
         let mut victims =
             Victims::within(RESPONSE_BYTES.saturating_sub(events.len())).expecting(events.len());
-        let mut decisions = Vec::with_capacity(events.len());
+        let (mut decisions, shadow_bytes) = (Vec::with_capacity(events.len()), self.shadow_bytes());
         self.cache.record_all(events, &mut victims, |event, served, now_ms| {
             decisions.push(served.decision);
             if let Some(shadows) = &mut self.shadows {
@@ -182,6 +182,10 @@ impl Managed {
             }
         });
         self.cache.settle(&mut victims);
+        // What the shadows add is only known afterwards.
+        if account.reserve(self.shadow_bytes().saturating_sub(shadow_bytes)).is_err() {
+            self.shadows = None;
+        }
         let reply = Arc::new(Reply { decisions, ..self.reply(victims, 0) });
         self.recorders.remember(sender, &reply);
         Ok(reply)
