@@ -55,21 +55,77 @@ pub struct Spool {
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
-/// Encoded events, with each one's fingerprint and size.
+/// Events on their way to the file, with their keys and content types set apart.
 #[derive(Default)]
 struct Chunk {
-    bytes: Vec<u8>,
-    objects: Vec<(u64, u64)>,
+    /// Each with where its key and its content type end.
+    events: Vec<(Event<'static>, usize, usize)>,
+    keys: Vec<u8>,
+    content_types: String,
+}
+
+impl Chunk {
+    fn sized_like(other: &Self) -> Self {
+        Self {
+            events: Vec::with_capacity(CHUNK_EVENTS),
+            keys: Vec::with_capacity(other.keys.len() * 9 / 8),
+            content_types: String::with_capacity(other.content_types.len() * 9 / 8),
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, event: Event) {
+        let Event {
+            kind,
+            key,
+            size_bytes,
+            time_ms,
+            fetch_ms,
+            content_type,
+            ttl_ms,
+            hops,
+            held_elsewhere,
+        } = event;
+        self.keys.extend_from_slice(key);
+        self.content_types.push_str(content_type);
+        let bare = Event {
+            kind,
+            size_bytes,
+            time_ms,
+            fetch_ms,
+            ttl_ms,
+            hops,
+            held_elsewhere,
+            ..Event::default()
+        };
+        self.events.push((bare, self.keys.len(), self.content_types.len()));
+    }
+
+    fn iter(&self) -> impl Iterator<Item = Event<'_>> {
+        self.events.iter().scan((0, 0), |starts, &(event, key_end, type_end)| {
+            let (key_start, type_start) = std::mem::replace(starts, (key_end, type_end));
+            let (key, content_type) =
+                (&self.keys[key_start..key_end], &self.content_types[type_start..type_end]);
+            Some(Event { key, content_type, ..event })
+        })
+    }
 }
 
 /// Writes the chunks and counts their objects. Returns the file, each chunk's length, and the counts.
 fn store(chunks: Receiver<Chunk>) -> io::Result<(File, Vec<usize>, Distinct)> {
     let (mut file, mut lengths, mut distinct) =
         (tempfile::tempfile()?, Vec::new(), Distinct::new(EXACT_OBJECTS));
-    for Chunk { bytes, objects } in chunks {
+    let (mut bytes, mut objects) = (Vec::new(), Vec::new());
+    for chunk in chunks {
+        bytes.clear();
+        for event in chunk.iter() {
+            postcard::to_io(&event, &mut bytes).map_err(io::Error::other)?;
+            objects.push((fingerprint(event.key), event.size_bytes));
+        }
         file.write_all(&bytes)?;
         lengths.push(bytes.len());
-        for (fingerprint, size_bytes) in objects {
+        // In a loop of their own, so that their waits for memory overlap.
+        for (fingerprint, size_bytes) in objects.drain(..) {
             distinct.observe(fingerprint, size_bytes);
         }
     }
@@ -81,8 +137,7 @@ impl Spool {
     pub fn new(source: &mut dyn Source) -> Result<Self, SpoolError> {
         let (sender, chunks) = sync_channel(16);
         let storing = std::thread::Builder::new().spawn(move || store(chunks))?;
-        let (mut summary, mut chunk, mut first_ms, mut encoded) =
-            (Summary::default(), Chunk::default(), None, Ok(()));
+        let (mut summary, mut chunk, mut first_ms) = (Summary::default(), Chunk::default(), None);
         source.read(&mut |event| {
             summary.requests += 1;
             summary.requested_bytes += u128::from(event.size_bytes);
@@ -90,18 +145,13 @@ impl Spool {
             let elapsed_ms = event.time_ms.saturating_sub(*first_ms.get_or_insert(event.time_ms));
             summary.duration_ms = summary.duration_ms.max(elapsed_ms);
             summary.has_fetch_times |= event.fetch_ms > 0;
-            chunk.objects.push((fingerprint(event.key), event.size_bytes));
-            encoded = postcard::to_io(&event, &mut chunk.bytes).map(drop);
-            if chunk.objects.len() < CHUNK_EVENTS {
-                return encoded.is_ok();
+            chunk.push(event);
+            if chunk.events.len() < CHUNK_EVENTS {
+                return true;
             }
-            let next = Chunk {
-                bytes: Vec::with_capacity(chunk.bytes.len() * 9 / 8),
-                objects: Vec::with_capacity(CHUNK_EVENTS),
-            };
-            encoded.is_ok() && sender.send(std::mem::replace(&mut chunk, next)).is_ok()
+            let next = Chunk::sized_like(&chunk);
+            sender.send(std::mem::replace(&mut chunk, next)).is_ok()
         })?;
-        encoded.map_err(io::Error::other)?;
         // If this fails, the other thread has the reason.
         let _ = sender.send(chunk);
         drop(sender);

@@ -2,7 +2,9 @@
 
 use std::io::{self, Read};
 
-const BUFFER_BYTES: usize = 1 << 20;
+/// Small enough to stay in the processor's cache. It grows for a longer line.
+const BUFFER_BYTES: usize = 64 << 10;
+const LONGEST_LINE_BYTES: usize = 1 << 20;
 
 pub struct Lines<R> {
     input: R,
@@ -47,8 +49,10 @@ impl<R: Read> Lines<R> {
                 }
                 continue;
             }
-            if self.end - start == BUFFER_BYTES {
+            if self.end - start == LONGEST_LINE_BYTES {
                 (is_overlong, self.start) = (true, self.end);
+            } else if self.end - start == self.buffer.len() {
+                self.buffer.resize(2 * self.buffer.len(), 0);
             }
             if self.refill()? == 0 {
                 if self.end == 0 {

@@ -1,6 +1,7 @@
 //! Fields, numbers and times in lines of bytes.
 
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
+use wide::u8x16;
 
 /// The blank-separated fields of a line.
 #[derive(Clone)]
@@ -12,6 +13,7 @@ impl<'a> Fields<'a> {
     }
 
     /// All that has not been taken yet.
+    #[inline(always)]
     pub fn rest(&self) -> &'a [u8] {
         self.0.trim_ascii_start()
     }
@@ -30,7 +32,7 @@ impl<'a> Fields<'a> {
 impl<'a> Iterator for Fields<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         let rest = self.rest();
         let field;
@@ -39,21 +41,18 @@ impl<'a> Iterator for Fields<'a> {
     }
 }
 
-/// Looks at eight bytes at a time. Most fields are too short to repay a call to `memchr`.
-#[inline]
+/// Looks at 16 bytes at a time. Most fields are too short to repay a call to `memchr`.
+#[inline(always)]
 fn first_blank(text: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    let zero_bytes = |word: u64| word.wrapping_sub(ONES) & !word & (ONES << 7);
-    let (words, rest) = text.as_chunks();
-    for (at, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        let blanks = zero_bytes(word ^ (ONES * u64::from(b' ')))
-            | zero_bytes(word ^ (ONES * u64::from(b'\t')));
+    let (blocks, rest) = text.as_chunks();
+    for (at, &block) in blocks.iter().enumerate() {
+        let is = |byte| u8x16::from_array(block).simd_eq(u8x16::splat(byte));
+        let blanks = (is(b' ') | is(b'\t')).to_bitmask();
         if blanks != 0 {
-            return 8 * at + blanks.trailing_zeros() as usize / 8;
+            return 16 * at + blanks.trailing_zeros() as usize;
         }
     }
-    8 * words.len() + rest.iter().position(|byte| b" \t".contains(byte)).unwrap_or(rest.len())
+    16 * blocks.len() + rest.iter().position(|byte| b" \t".contains(byte)).unwrap_or(rest.len())
 }
 
 /// A whole number in plain digits.
