@@ -40,9 +40,10 @@ impl Residents {
         let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
         lowest.sort_unstable();
         lowest.truncate((share * SURVEY as f32).ceil() as usize);
-        let price = lowest.first().map_or(0.0, |least| least.worth());
-        let surplus: f32 = lowest.iter().map(|c| standings[c.slot()].surplus(price, model)).sum();
-        lowest.last().is_none_or(|dearest| dearest.worth() < worth)
-            && newcomer.surplus(price, model) * lowest.len() as f32 >= surplus
+        let (Some(least), Some(dearest)) = (lowest.first(), lowest.last()) else { return true };
+        let surplus = |lost: &Candidate| standings[lost.slot()].surplus(least.worth(), model);
+        let lost = lowest.iter().map(surplus).sum::<f32>() / lowest.len() as f32;
+        // Once it is in, it keeps its room only while it beats the best of what it displaced.
+        worth > dearest.worth() && newcomer.surplus(dearest.worth(), model) >= lost
     }
 }
