@@ -47,7 +47,12 @@ impl Deadlines {
 
     #[inline]
     pub fn first_due(&self, now_ms: u64) -> Option<(Slot, Reason)> {
-        if self.is_empty() { None } else { self.due(now_ms).next() }
+        if self.is_empty() { None } else { self.earliest(now_ms) }
+    }
+
+    #[inline(never)]
+    fn earliest(&self, now_ms: u64) -> Option<(Slot, Reason)> {
+        self.due(now_ms).next()
     }
 
     /// Those whose deadline has passed, earliest first.

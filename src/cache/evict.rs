@@ -95,7 +95,7 @@ impl Cache {
     }
 
     /// Inline eviction: once past the high watermark, down to the low one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn make_room(&mut self, incoming: Option<u64>, victims: &mut Victims) {
         self.draining |= self.passes(self.limits.high, incoming);
         let limit = if self.draining { self.limits.low } else { self.limits.high };
@@ -135,7 +135,7 @@ impl Cache {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict_one(&mut self, now_ms: u64, victims: &mut Victims) -> bool {
         let due = self.deadlines.first_due(now_ms).inspect(|&(slot, _)| self.policy.remove(slot));
         let chosen = due.or_else(|| Some((self.policy.evict(now_ms)?, Reason::Capacity)));
@@ -147,6 +147,9 @@ impl Cache {
 
     #[inline]
     fn announce(&self, slot: Slot, reason: Reason, victims: &mut Victims) {
+        if victims.is_discarded() {
+            return;
+        }
         let (key, size_bytes) = (self.index.key(slot), self.index.get(slot).size_bytes);
         victims.push(Victim { key, size_bytes, reason }, self.index.hash_of(slot));
     }

@@ -56,7 +56,7 @@ impl Cache {
     }
 
     /// The object as the event describes it, with gaps filled from what is known.
-    #[inline]
+    #[inline(always)]
     fn merge(&self, event: &Event, slot: Option<Slot>) -> Object {
         let known = slot.map(|slot| self.index.get(slot)).unwrap_or_default();
         // A proxy's time for a hit is the time to serve it, not to fetch it.
@@ -74,7 +74,7 @@ impl Cache {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hit(
         &mut self,
         event: &Event,
@@ -91,7 +91,7 @@ impl Cache {
         Decision::Hit
     }
 
-    #[inline]
+    #[inline(always)]
     fn miss(
         &mut self,
         event: &Event,
@@ -133,6 +133,7 @@ impl Cache {
         }
     }
 
+    #[inline(never)]
     fn report(
         &mut self,
         event: &Event,
@@ -167,6 +168,7 @@ impl Cache {
     }
 
     /// A proxy stored a new object.
+    #[inline(never)]
     fn stored(
         &mut self,
         event: &Event,
@@ -188,6 +190,7 @@ impl Cache {
     }
 
     /// A proxy stored a new copy of a resident.
+    #[inline(never)]
     fn replace(
         &mut self,
         event: &Event,
@@ -201,14 +204,14 @@ impl Cache {
     }
 
     /// Why a newcomer should not be stored, if it should not.
-    #[inline]
+    #[inline(always)]
     fn refusal(&mut self, request: &Request, victims: &mut Victims) -> Option<Reason> {
         if request.space > self.limits.high {
             return Some(Reason::TooLarge);
         }
         // Space held by expired objects is there for the taking.
-        while self.is_over(self.limits.high, Some(request.space))
-            && let Some((slot, reason)) = self.deadlines.first_due(self.now_ms)
+        while let Some((slot, reason)) = self.deadlines.first_due(self.now_ms)
+            && self.is_over(self.limits.high, Some(request.space))
         {
             if !self.may_announce(victims) {
                 return None;
@@ -226,7 +229,7 @@ impl Cache {
         (!self.policy.admit(request, &room)).then_some(Reason::Bypassed)
     }
 
-    #[inline]
+    #[inline(always)]
     fn store(
         &mut self,
         event: &Event,
@@ -243,6 +246,7 @@ impl Cache {
     }
 
     /// Restores the limits after a resident grew. False if it has outgrown the cache.
+    #[inline(never)]
     fn fit(&mut self, slot: Slot, victims: &mut Victims) -> bool {
         let fits = self.space_of(slot) <= self.limits.high;
         if fits {

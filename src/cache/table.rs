@@ -24,7 +24,7 @@ struct Bucket {
 impl Bucket {
     /// The first way with this tag whose slot `is_it` accepts.
     #[inline(always)]
-    fn find(&self, tag: u8, mut is_it: impl FnMut(Slot) -> bool) -> Option<usize> {
+    fn find(&self, tag: u8, is_it: impl Fn(Slot) -> bool) -> Option<usize> {
         let mut ways = u8x16::from_array(self.head).simd_eq(u8x16::splat(tag)).to_bitmask();
         loop {
             let way = ways.trailing_zeros() as usize;
@@ -84,11 +84,11 @@ impl Table {
 
     /// The first slot under this hash's tag that `is_it` accepts.
     #[inline(always)]
-    pub fn find(&self, hash: u32, mut is_it: impl FnMut(Slot) -> bool) -> Option<Slot> {
+    pub fn find(&self, hash: u32, is_it: impl Fn(Slot) -> bool + Copy) -> Option<Slot> {
         let mut at = self.home(hash);
         loop {
             let bucket = self.buckets.get(at)?;
-            if let Some(way) = bucket.find(tag(hash), &mut is_it) {
+            if let Some(way) = bucket.find(tag(hash), is_it) {
                 return Some(bucket.slots[way]);
             }
             if bucket.passed() == 0 || self.after(at) == self.home(hash) {

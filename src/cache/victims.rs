@@ -112,6 +112,11 @@ impl Victims {
     }
 
     #[inline]
+    pub(super) fn is_discarded(&self) -> bool {
+        self.budget.is_none()
+    }
+
+    #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.budget == Some(0)
     }
@@ -125,8 +130,8 @@ impl Victims {
 
     #[inline]
     pub(super) fn push(&mut self, victim: Victim, hash: u32) {
-        let Some(budget) = &mut self.budget else { return };
-        *budget = budget.saturating_sub(victim.key.len() + Self::FRAMING_BYTES);
+        self.budget =
+            self.budget.map(|left| left.saturating_sub(victim.key.len() + Self::FRAMING_BYTES));
         if self.chains.len() <= self.listed.len() * Self::CHAINS_PER_VICTIM {
             self.grow(victim.key.len());
         }
