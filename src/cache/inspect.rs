@@ -1,6 +1,6 @@
 //! Questions that change nothing.
 
-use super::{Cache, Config, Deadlines, Event, Index, Kind, Object, Stats};
+use super::{Cache, Config, Deadlines, Event, Index, Kind, Object, Stats, keys::Keys};
 use crate::policy::{Health, Recall};
 
 /// A cache this small does anything quickly.
@@ -92,7 +92,8 @@ impl Cache {
             let deadline = if event.ttl_ms > 0 { Deadlines::BYTES_EACH } else { 0 };
             let adds = matches!(event.kind, Kind::Access | Kind::Stored)
                 && !(look_up && self.contains(event.key));
-            u64::from(adds) * (self.bytes_per_resident() + event.key.len() as u64 + deadline)
+            u64::from(adds)
+                * (self.bytes_per_resident() + Keys::bytes_for(event.key.len()) + deadline)
         };
         let requests = events.iter().filter(|event| event.kind != Kind::Removed).count() as u64;
         events.iter().map(to_store).sum::<u64>() + self.fixed_bytes_after(requests)

@@ -24,6 +24,12 @@ impl Keys {
     /// Positions are 32 bits, which reach this far.
     pub const MOST_BYTES: u64 = UNIT as u64 * NONE as u64;
 
+    /// The memory that a key of this length takes.
+    #[inline]
+    pub fn bytes_for(len: usize) -> u64 {
+        (units(len) * UNIT) as u64
+    }
+
     #[inline]
     pub fn get(&self, at: u32, len: usize) -> &[u8] {
         &self.bytes[at as usize * UNIT..][..len]

@@ -111,9 +111,8 @@ fn memory_is_refused_per_tenant_and_in_all_until_some_is_freed() {
         cache
     };
     let (first, second) = (fill("a", "--max-tenant-memory"), fill("b", "--max-memory"));
-    assert!(
-        service.metric("evictd_server_tracked_memory_bytes", "").unwrap() <= f64::from(3 << 20)
-    );
+    let tracked = service.metric("evictd_server_tracked_memory_bytes", "").unwrap();
+    assert!(tracked <= f64::from(3 << 20), "{tracked}");
     assert!(first.info().unwrap().objects > 1500, "the shadows should have been shed to make room");
     first.record(batch(0)).unwrap();
     let objects =
