@@ -9,6 +9,7 @@ mod memo;
 mod pool;
 mod ranked;
 mod segments;
+mod tiers;
 
 pub use column::Column;
 pub use ghosts::Ghosts;
@@ -19,6 +20,7 @@ pub use memo::{Memo, tag};
 pub use pool::{Pool, Random};
 pub use ranked::{Rank, Ranked};
 pub use segments::Segments;
+pub use tiers::Tiers;
 
 use super::{Order, Slot};
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::Heap;
-use crate::policy::{Order, Policy, Recall, Request, Room, Slot};
+use crate::policy::{Order, Policy, Request, Room, Slot};
 
 /// A rule whose priorities change only when their object is requested or resized.
 pub trait Rank: Send + Serialize + DeserializeOwned {
@@ -16,19 +16,11 @@ pub trait Rank: Send + Serialize + DeserializeOwned {
     /// Sees each new resident before its priority is asked for.
     fn inserted(&mut self, _slot: Slot, _request: &Request) {}
 
-    /// Sees each departure, whatever its cause.
-    fn departed(&mut self, _slot: Slot) {}
-
     /// Sees the priority of each victim.
     fn evicted(&mut self, _priority: f64) {}
 
     /// The highest priority that a newcomer may displace. `None` admits every newcomer.
     fn admission_priority(&self, _request: &Request) -> Option<f64> {
-        None
-    }
-
-    /// The requests counted for a key, if the rule keeps a history.
-    fn recall(&self, _key: &[u8], _slot: Option<Slot>) -> Option<u32> {
         None
     }
 }
@@ -80,7 +72,6 @@ impl<R: Rank> Policy for Ranked<R> {
 
     fn remove(&mut self, slot: Slot) {
         self.heap.remove(slot);
-        self.rule.departed(slot);
     }
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
@@ -92,9 +83,5 @@ impl<R: Rank> Policy for Ranked<R> {
 
     fn order(&self, _now_ms: u64) -> Order<'_> {
         Box::new(self.heap.iter().map(|(slot, _)| slot))
-    }
-
-    fn recall(&self, key: &[u8], slot: Option<Slot>) -> Recall {
-        Recall { requests: self.rule.recall(key, slot), return_chance: None }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::math::{at_least, at_most, exp2, log2, round};
+use super::math::{at_least, at_most, exp2, follow, log2, round};
 use crate::policy::{
     Request,
     parts::{Memo, tag},
@@ -128,12 +128,6 @@ impl Group {
         follow(&mut self.gap, past.gap(0), weight * f32::from(past.count > 1));
         self.last = past.last;
     }
-}
-
-/// Moves an average. The tiny term keeps it out of the subnormal range, where arithmetic is slow.
-#[inline(always)]
-pub fn follow(average: &mut f32, value: f32, weight: f32) {
-    *average += weight * (value - *average + 1e-12);
 }
 
 /// The tags of a request's groups: the same size, the same directory, and the same type on the same

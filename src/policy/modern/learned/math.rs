@@ -1,4 +1,4 @@
-//! Logarithms and powers in plain arithmetic.
+//! Logarithms, powers and sums in plain arithmetic.
 //!
 //! They vectorize, and unlike the platform's they give the same bits on every machine.
 
@@ -40,6 +40,33 @@ pub fn at_least(x: f32, bound: f32) -> f32 {
 #[inline(always)]
 pub fn at_most(x: f32, bound: f32) -> f32 {
     if x < bound { x } else { bound }
+}
+
+/// Moves an average. The tiny term keeps it out of the subnormal range, where arithmetic is slow.
+#[inline(always)]
+pub fn follow(average: &mut f32, value: f32, weight: f32) {
+    *average += weight * (value - *average + 1e-12);
+}
+
+#[inline(always)]
+pub fn add_scaled<const N: usize>(sum: &mut [f32; N], factor: f32, row: &[f32; N]) {
+    for (sum, value) in sum.iter_mut().zip(row) {
+        *sum += factor * value;
+    }
+}
+
+/// The sum of an even number of rows, each times its factor.
+///
+/// Two sums, so that an addition need not wait for the last.
+#[inline(always)]
+pub fn multiply<const N: usize>(factor: impl Fn(usize) -> f32, rows: &[[f32; N]]) -> [f32; N] {
+    let (mut even, mut odd) = ([0.0; N], [0.0; N]);
+    for (pair, rows) in rows.as_chunks::<2>().0.iter().enumerate() {
+        add_scaled(&mut even, factor(2 * pair), &rows[0]);
+        add_scaled(&mut odd, factor(2 * pair + 1), &rows[1]);
+    }
+    add_scaled(&mut even, 1.0, &odd);
+    even
 }
 
 #[cfg(test)]

@@ -16,12 +16,15 @@ mod horizon;
 mod math;
 mod model;
 mod network;
+mod optimizer;
+mod pace;
 mod recency;
 mod residents;
 mod samples;
 mod standing;
 #[cfg(test)]
 mod tests;
+mod whitening;
 
 use fearless_simd::dispatch;
 
@@ -38,7 +41,7 @@ pub const SPEC: Spec = Spec {
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
     params: &[MEMORY],
-    footprint: Footprint::per_resident(184).plus_kib(192),
+    footprint: Footprint::per_resident(184).plus_kib(200),
     build: |settings| Box::new(Learned::new(settings)),
 };
 
@@ -120,7 +123,7 @@ impl Observer {
 impl Learned {
     fn new(settings: &Settings) -> Self {
         let memory_kib: usize = settings.number(&MEMORY);
-        let model = Model::new(memory_kib * SAMPLES_PER_KIB, settings.seed);
+        let model = Model::new(memory_kib * SAMPLES_PER_KIB, settings.objective, settings.seed);
         Self {
             observer: Observer {
                 objective: settings.objective,

@@ -4,34 +4,33 @@ use fearless_simd::{Level, dispatch};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::{Inputs, Marks, Past, follow},
+    features::{Inputs, Marks, Past},
     horizon::{BUCKETS, Curve, Horizon, PerBucket},
-    math::{at_least, at_most},
-    network::{BATCH, Optimizer, Pass, Weights},
+    math::{at_least, at_most, follow},
+    network::{BATCH, Pass, Weights},
+    optimizer::Optimizer,
+    pace::{LONGEST_PAUSE, Pace},
     recency::Recency,
     samples::Samples,
 };
-use crate::policy::{Health, parts::Random};
+use crate::policy::{Health, Objective, parts::Random};
 
 /// Steps of training before the network is trusted.
 const TRUSTED_AFTER: u32 = 16;
-/// Requests between steps, once the model has matured.
-const LONGEST_PAUSE: u32 = 256;
 const FIRST_STEP: f32 = 0.007;
-const LEAST_STEP: f32 = 0.002;
+const LEAST_STEP: f32 = 0.005;
+/// The steps that the weights in use are averaged over.
+const AVERAGED_STEPS: f32 = 64.0;
 
-const LARGE_TIMES_MEAN: f32 = 3.0;
-/// A large object's request counts as this many toward the next step, so that training keeps up
-/// with the bytes.
-const LARGE_HASTE: u32 = 16;
-const SPAN_TIMES_REACH: f32 = 6.0;
+const LARGE_TIMES_MEAN: f32 = 1.5;
+const SPAN_TIMES_REACH: f32 = 12.0;
 const HOT_REQUESTS: f32 = 16.0;
 
 /// No return is ever ruled out, so that a tiny object is not given up for a trifle.
 const LEAST_RATE: f32 = 0.0005;
 /// The rate to hope for at ages that the cache is too young to have seen. Without it, a young cache
 /// evicts everything old and so never profits from the first long cycle.
-const UNSEEN_RATE: f32 = 0.25;
+const UNSEEN_RATE: f32 = 0.33;
 
 #[derive(Serialize, Deserialize)]
 pub struct Model {
@@ -52,7 +51,7 @@ pub struct Model {
     steps: u32,
     /// Rates added to every prediction, for what the network cannot know.
     doubts: PerBucket,
-    until_step: u32,
+    pace: Pace,
     /// Changes when curves from earlier weights should be computed again. Never 0.
     pub edition: u16,
     next_edition_at: u32,
@@ -68,7 +67,7 @@ struct Training {
 }
 
 impl Model {
-    pub fn new(most_samples: usize, seed: u64) -> Self {
+    pub fn new(most_samples: usize, objective: Objective, seed: u64) -> Self {
         let mut random = Random::new(seed);
         Self {
             horizon: Horizon::new(0),
@@ -83,7 +82,7 @@ impl Model {
             random,
             steps: 0,
             doubts: [0.0; BUCKETS],
-            until_step: 2 * BATCH as u32,
+            pace: Pace::new(objective),
             edition: 1,
             next_edition_at: 0,
             resets: 0,
@@ -156,8 +155,7 @@ impl Model {
             past.marks.add(Marks::SAMPLED);
             self.samples.open(tag, *inputs, past.last, is_large);
         }
-        self.until_step = self.until_step.saturating_sub(if is_large { LARGE_HASTE } else { 1 });
-        if self.until_step == 0 {
+        if self.pace.is_due(f32::from(is_large) * size as f32 / at_least(self.recency.room, 1.0)) {
             self.step(past.last, reach);
         }
     }
@@ -175,8 +173,7 @@ impl Model {
         if has_diverged {
             self.reset();
         }
-        // Often at first, when there is most to learn.
-        self.until_step = (2 + self.steps / 20).min(LONGEST_PAUSE);
+        self.pace.rest(self.steps);
         if self.steps >= self.next_edition_at {
             self.publish(reach);
         }
@@ -220,10 +217,10 @@ impl Model {
             }
             wild += usize::from(pass.is_wild());
         }
-        let gradient = training.weights.gradient(&passes, &errors);
         let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), LEAST_STEP);
-        training.optimizer.step(&mut training.weights, gradient, rate);
-        self.weights.blend(&training.weights, at_least(8.0 / (8.0 + self.steps as f32), 0.03));
+        training.optimizer.step(&mut training.weights, &passes, &errors, rate);
+        let share = at_least(8.0 / (8.0 + self.steps as f32), 1.0 / AVERAGED_STEPS);
+        self.weights.blend(&training.weights, share);
         wild > BATCH / 2
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     features::{INPUT_STEP, INPUTS, Inputs, URL_INPUTS},
     horizon::{BUCKETS, PerBucket},
-    math::{at_least, at_most, exp2},
+    math::{add_scaled, at_least, at_most, exp2, multiply},
 };
 use crate::policy::parts::Random;
 
@@ -18,15 +18,12 @@ const HIDDEN: usize = 32;
 const LEAST_LOG_RATE: f32 = -18.0;
 const MOST_LOG_RATE: f32 = 5.0;
 const FIRST_LOG_RATE: f32 = -3.5;
-/// The share of one bucket's step that carries on into the next.
-const CARRY: f32 = 0.7;
-const WEIGHT_DECAY: f32 = 0.05;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[repr(align(64))]
 pub struct Weights {
     /// The first input is constant, so its row is the hidden layer's bias.
-    inner: [[f32; HIDDEN]; INPUTS],
+    pub inner: [[f32; HIDDEN]; INPUTS],
     outer: [PerBucket; HIDDEN],
     bias: PerBucket,
 }
@@ -34,7 +31,7 @@ pub struct Weights {
 /// The activations of one forward pass.
 #[derive(Clone, Copy, Default)]
 pub struct Pass {
-    inputs: [f32; INPUTS],
+    pub inputs: [f32; INPUTS],
     hidden: [f32; HIDDEN],
     pub log_rates: PerBucket,
 }
@@ -54,25 +51,6 @@ impl Pass {
         }
         rates
     }
-}
-
-#[inline(always)]
-fn add_scaled<const N: usize>(sum: &mut [f32; N], factor: f32, row: &[f32; N]) {
-    for (sum, value) in sum.iter_mut().zip(row) {
-        *sum += factor * value;
-    }
-}
-
-/// The sum of the rows, each times its factor. Two sums, so that an addition need not wait for the last.
-#[inline(always)]
-fn multiply<const N: usize>(factor: impl Fn(usize) -> f32, rows: &[[f32; N]]) -> [f32; N] {
-    let (mut even, mut odd) = ([0.0; N], [0.0; N]);
-    for (pair, rows) in rows.as_chunks::<2>().0.iter().enumerate() {
-        add_scaled(&mut even, factor(2 * pair), &rows[0]);
-        add_scaled(&mut odd, factor(2 * pair + 1), &rows[1]);
-    }
-    add_scaled(&mut even, 1.0, &odd);
-    even
 }
 
 impl Weights {
@@ -146,74 +124,22 @@ impl Weights {
     }
 
     #[inline(always)]
-    fn parts(&self) -> [&[f32]; 3] {
+    pub fn parts(&self) -> [&[f32]; 3] {
         [self.inner.as_flattened(), self.outer.as_flattened(), &self.bias]
     }
 
     #[inline(always)]
-    fn parts_mut(&mut self) -> [&mut [f32]; 3] {
+    pub fn parts_mut(&mut self) -> [&mut [f32]; 3] {
         [self.inner.as_flattened_mut(), self.outer.as_flattened_mut(), &mut self.bias]
     }
 
     #[inline(always)]
-    fn output_rows(&mut self) -> impl Iterator<Item = &mut PerBucket> {
+    pub fn output_rows(&mut self) -> impl Iterator<Item = &mut PerBucket> {
         self.outer.iter_mut().chain([&mut self.bias])
     }
 
     #[cfg(test)]
     pub fn poison(&mut self, value: f32) {
         self.outer.as_flattened_mut().fill(value);
-    }
-}
-
-/// Adam, over the differences between neighbouring buckets.
-///
-/// A step in one bucket carries on into the older ones. So ages that the cache has not lived to see
-/// inherit what the younger ones have learned.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Optimizer {
-    mean: Weights,
-    square: Weights,
-    steps: u32,
-}
-
-impl Optimizer {
-    #[inline(always)]
-    pub fn step(&mut self, weights: &mut Weights, mut gradient: Weights, rate: f32) {
-        for row in gradient.output_rows() {
-            for bucket in (1..BUCKETS).rev() {
-                row[bucket - 1] += CARRY * row[bucket];
-            }
-        }
-        self.steps = self.steps.saturating_add(1);
-        // Plain averages at first, which is what Adam's bias correction amounts to.
-        let fresh = 1.0 / self.steps as f32;
-        let (to_mean, to_square) = (at_least(fresh, 0.1), at_least(fresh, 0.005));
-        let moments = self.mean.parts_mut().into_iter().zip(self.square.parts_mut());
-        for ((means, squares), steps) in moments.zip(gradient.parts_mut()) {
-            for ((mean, square), step) in means.iter_mut().zip(squares).zip(steps) {
-                // The tiny terms keep idle weights' moments out of the slow subnormal range.
-                *mean += to_mean * (*step - *mean + 1e-15);
-                *square += to_square * (*step * *step - *square + 1e-4);
-                *step = rate * *mean / square.sqrt();
-            }
-        }
-        for row in gradient.output_rows() {
-            for bucket in 1..BUCKETS {
-                row[bucket] += CARRY * row[bucket - 1];
-            }
-            // What is carried makes a step larger, so each is halved.
-            for step in row {
-                *step *= 0.5;
-            }
-        }
-        let keep = 1.0 - rate * WEIGHT_DECAY;
-        for ((weights, steps), keep) in
-            weights.parts_mut().into_iter().zip(gradient.parts()).zip([keep, keep, 1.0])
-        {
-            for (weight, step) in weights.iter_mut().zip(steps) {
-                *weight = *weight * keep - step + 1e-20;
-            }
-        }
     }
 }

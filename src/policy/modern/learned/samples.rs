@@ -7,9 +7,10 @@ use super::features::Inputs;
 use crate::policy::parts::Random;
 
 /// The large stratum gets one sample in this many.
-const LARGE_ONE_IN: usize = 8;
+const LARGE_ONE_IN: usize = 4;
 /// A large sample is drawn at most this much more often than an ordinary one.
 const MOST_BOOST: f32 = 64.0;
+const MOST_LARGE_SHARE: f32 = 0.4;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Sample {
@@ -99,7 +100,7 @@ impl Samples {
     pub fn draw(&self, random: &mut Random) -> Option<&Sample> {
         let [ordinary, large] = self.rings.each_ref().map(|ring| ring.samples.len() as f32);
         // A handful of samples must not be learned by heart.
-        let share = (large * MOST_BOOST / (ordinary + 1.0)).min(0.5);
+        let share = (large * MOST_BOOST / (ordinary + 1.0)).min(MOST_LARGE_SHARE);
         self.rings[usize::from(random.unit() < share)].draw(random)
     }
 }

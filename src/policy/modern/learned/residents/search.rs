@@ -6,7 +6,7 @@
 use fearless_simd::dispatch;
 use serde::{Deserialize, Serialize};
 
-use super::{super::features::follow, Model, Residents};
+use super::{super::math::follow, Model, Residents};
 use crate::policy::{Slot, parts::Random};
 
 /// The recent arrivals that are watched. Many lose their worth within moments.
