@@ -78,6 +78,7 @@ impl Cache {
                 self.index.prefetch_table(hash);
             }
             self.index.prefetch_key(guesses[at % STRIDE]);
+            self.policy.expect_soon(guesses[at % STRIDE]);
             if let Some(later) = events.get(at + 2 * STRIDE) {
                 let guess = self.index.guess(hashes[at + 2 * STRIDE]);
                 guesses[at % STRIDE] = guess.unwrap_or(0);

@@ -1,5 +1,6 @@
 //! What-if questions: simulation of a whole trace, and shadow caches beside a live one.
 
+mod backlog;
 mod curve;
 mod distinct;
 mod rows;

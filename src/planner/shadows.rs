@@ -7,7 +7,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::distinct::Distinct;
+use super::{
+    backlog::{Backlog, Sampled},
+    distinct::Distinct,
+};
 use crate::{
     cache::{
         Cache, Checkpoints, Config, Decision, Event, Eviction, Invalid, Kind, Outcome, Scale,
@@ -20,7 +23,9 @@ use crate::{
 pub(super) const EIGHTHS: [u64; 7] = [1, 2, 4, 8, 16, 32, 64];
 pub(super) const SAME_SIZE: usize = 3;
 
+/// Memory is checked after this many sampled requests, and after any key longer than this.
 const CHECK_EVERY: u64 = 256;
+const LONG_KEY_BYTES: usize = 512;
 /// After this many sampled requests the rate halves, to spare the processor...
 const ENOUGH_REQUESTS: u64 = 50_000;
 /// ...provided that the full-size shadow has this many residents.
@@ -62,6 +67,11 @@ impl ShadowConfig {
 pub(super) type Amount = [f64; 3];
 
 #[inline]
+fn amount(size_bytes: u64, fetch_ms: u32) -> Amount {
+    [1.0, size_bytes as f64, f64::from(fetch_ms)]
+}
+
+#[inline]
 fn add(total: &mut Amount, amount: Amount, weight: f64) {
     total.iter_mut().zip(amount).for_each(|(total, amount)| *total += amount * weight);
 }
@@ -93,6 +103,7 @@ pub struct Shadows {
     pub(super) distinct: Distinct,
     pub(super) tallies: Tallies,
     pub(super) checkpoints: Checkpoints<Tallies>,
+    backlog: Backlog,
     sampled_at_halving: u64,
 }
 
@@ -114,6 +125,7 @@ impl Shadows {
             distinct: Distinct::new(CEILING_KEYS),
             tallies: Tallies { shadows, ..Tallies::default() },
             checkpoints: Checkpoints::default(),
+            backlog: Backlog::default(),
             sampled_at_halving: 0,
         }
     }
@@ -122,7 +134,7 @@ impl Shadows {
     #[inline]
     pub fn observe(&mut self, event: &Event, served: Served, now_ms: u64) {
         let Served { decision, size_bytes, fetch_ms } = served;
-        let amount = [1.0, size_bytes as f64, f64::from(fetch_ms)];
+        let amount = amount(size_bytes, fetch_ms);
         if matches!(event.kind, Kind::Stored | Kind::Removed) {
             return;
         }
@@ -131,36 +143,57 @@ impl Shadows {
         if event.kind == Kind::Reported(Outcome::Uncacheable) {
             return add(&mut self.tallies.uncacheable, amount, 1.0);
         }
-        let (key, missed) = (fingerprint(event.key), f64::from(decision != Decision::Hit));
-        add(&mut self.tallies.missed, amount, missed);
+        let (key, is_miss) = (fingerprint(event.key), decision != Decision::Hit);
+        add(&mut self.tallies.missed, amount, is_miss.into());
         add(&mut self.tallies.first, amount, self.distinct.observe(key, size_bytes));
         if let Some(weight) = self.scale.weight(key, self.real.charge(size_bytes)) {
-            add(&mut self.tallies.missed_in_sample, amount, missed * weight);
             let access =
                 Event { kind: Kind::Access, size_bytes, fetch_ms, time_ms: now_ms, ..*event };
-            self.simulate(&access, amount, weight);
+            self.sample(Sampled { access, weight, is_miss });
         }
     }
 
-    fn simulate(&mut self, access: &Event, amount: Amount, weight: f64) {
+    /// While every key is simulated the answers are exact, and so nothing may wait.
+    #[inline(never)]
+    fn sample(&mut self, request: Sampled) {
+        if self.scale.halvings == 0 {
+            self.simulate(&[request]);
+        } else if self.backlog.push(&request) {
+            let backlog = std::mem::take(&mut self.backlog);
+            self.simulate(&backlog.requests());
+        }
+    }
+
+    fn simulate(&mut self, requests: &[Sampled]) {
         if self.caches.is_empty() {
             self.caches = self.build();
         }
+        let count = |missed: &mut Amount, Sampled { access, weight, .. }: &Sampled, is_miss| {
+            add(missed, amount(access.size_bytes, access.fetch_ms), weight * f64::from(is_miss));
+        };
         let victims = &mut Victims::discarded();
         for (cache, missed) in self.caches.iter_mut().zip(&mut self.tallies.shadows) {
-            if cache.record(access, victims).decision != Decision::Hit {
-                add(missed, amount, weight);
+            for request in requests {
+                let served = cache.record(&request.access, victims);
+                count(missed, request, served.decision != Decision::Hit);
             }
         }
-        self.tallies.sampled_requests += 1;
-        if self.tallies.sampled_requests.is_multiple_of(CHECK_EVERY) || access.key.len() > 512 {
-            let has_seen_enough = self.tallies.sampled_requests - self.sampled_at_halving
-                > ENOUGH_REQUESTS
-                && self.caches[SAME_SIZE].objects() >= ENOUGH_RESIDENTS;
-            if has_seen_enough || self.resident_memory_bytes() > self.resident_budget_bytes() {
-                self.halve();
-            }
+        for request in requests {
+            count(&mut self.tallies.missed_in_sample, request, request.is_miss);
         }
+        self.tallies.sampled_requests += requests.len() as u64;
+        let is_check_due = self.tallies.sampled_requests % CHECK_EVERY < requests.len() as u64
+            || requests.iter().any(|request| request.access.key.len() > LONG_KEY_BYTES);
+        if is_check_due && self.should_halve() {
+            self.halve();
+        }
+    }
+
+    fn should_halve(&self) -> bool {
+        let has_seen_enough = self.tallies.sampled_requests - self.sampled_at_halving
+            > ENOUGH_REQUESTS
+            && self.caches[SAME_SIZE].objects() >= ENOUGH_RESIDENTS;
+        has_seen_enough || self.resident_memory_bytes() > self.resident_budget_bytes()
     }
 
     fn build(&self) -> Vec<Cache> {
@@ -204,7 +237,8 @@ impl Shadows {
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.caches.iter().map(Cache::memory_bytes).sum::<u64>() + self.distinct.memory_bytes()
+        let caches: u64 = self.caches.iter().map(Cache::memory_bytes).sum();
+        caches + self.distinct.memory_bytes() + self.backlog.memory_bytes()
     }
 
     /// Whether the next `events` could take more than a moment.

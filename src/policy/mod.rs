@@ -93,6 +93,9 @@ pub trait Policy: Send + Saved {
     /// A request is coming, probably for this slot or for none. A chance to prefetch what it will read.
     fn expect(&self, _key: &[u8], _slot: Option<Slot>) {}
 
+    /// What [`expect`](Self::expect) prefetched for a slot has arrived. A chance to follow its links.
+    fn expect_soon(&self, _slot: Slot) {}
+
     /// A guess at the next victim, or at the one after `previous`, which may have left since.
     ///
     /// It only steers prefetching, and is a chance to prefetch what that eviction will read.

@@ -35,6 +35,10 @@ impl Policy for Lru {
         self.0.prefetch(slot.unwrap_or(0));
     }
 
+    fn expect_soon(&self, slot: Slot) {
+        self.0.prefetch_neighbours(slot);
+    }
+
     fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
         self.0.victim_after(previous)
     }

@@ -138,6 +138,14 @@ impl Queue {
         self.links.0.prefetch(slot);
     }
 
+    /// Starts to fetch what [`Self::requeue`] writes. Any slot will do.
+    #[inline]
+    pub fn prefetch_neighbours(&self, slot: Slot) {
+        let Link { older, newer } = self.links.0.get(slot).copied().unwrap_or_default();
+        self.prefetch(older);
+        self.prefetch(newer);
+    }
+
     /// As [`crate::policy::Policy::victim_after`], when the oldest leave first.
     #[inline]
     pub fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
