@@ -1,6 +1,7 @@
 //! What-if questions: simulation of a whole trace, and shadow caches beside a live one.
 
 mod backlog;
+mod chunk;
 mod curve;
 mod distinct;
 mod rows;

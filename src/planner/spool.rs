@@ -2,8 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, Write},
-    os::unix::fs::FileExt,
+    io,
     sync::{
         OnceLock,
         mpsc::{Receiver, sync_channel},
@@ -12,7 +11,10 @@ use std::{
 
 use foldhash::HashMap;
 
-use super::distinct::{Distinct, Totals};
+use super::{
+    chunk::{Chunk, Extent},
+    distinct::{Distinct, Totals},
+};
 use crate::{
     cache::Event,
     policy::{NEVER, fingerprint},
@@ -50,86 +52,25 @@ pub struct Summary {
 
 pub struct Spool {
     file: File,
-    chunk_bytes: Vec<usize>,
+    extents: Vec<Extent>,
     summary: Summary,
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
-/// Events on their way to the file, with their keys and content types set apart.
-#[derive(Default)]
-struct Chunk {
-    /// Each with where its key and its content type end.
-    events: Vec<(Event<'static>, usize, usize)>,
-    keys: Vec<u8>,
-    content_types: String,
-}
-
-impl Chunk {
-    fn sized_like(other: &Self) -> Self {
-        Self {
-            events: Vec::with_capacity(CHUNK_EVENTS),
-            keys: Vec::with_capacity(other.keys.len() * 9 / 8),
-            content_types: String::with_capacity(other.content_types.len() * 9 / 8),
-        }
-    }
-
-    #[inline]
-    fn push(&mut self, event: Event) {
-        let Event {
-            kind,
-            key,
-            size_bytes,
-            time_ms,
-            fetch_ms,
-            content_type,
-            ttl_ms,
-            hops,
-            held_elsewhere,
-        } = event;
-        self.keys.extend_from_slice(key);
-        self.content_types.push_str(content_type);
-        let bare = Event {
-            kind,
-            size_bytes,
-            time_ms,
-            fetch_ms,
-            ttl_ms,
-            hops,
-            held_elsewhere,
-            ..Event::default()
-        };
-        self.events.push((bare, self.keys.len(), self.content_types.len()));
-    }
-
-    fn iter(&self) -> impl Iterator<Item = Event<'_>> {
-        self.events.iter().scan((0, 0), |starts, &(event, key_end, type_end)| {
-            let (key_start, type_start) = std::mem::replace(starts, (key_end, type_end));
-            let (key, content_type) =
-                (&self.keys[key_start..key_end], &self.content_types[type_start..type_end]);
-            Some(Event { key, content_type, ..event })
-        })
-    }
-}
-
-/// Writes the chunks and counts their objects. Returns the file, each chunk's length, and the counts.
-fn store(chunks: Receiver<Chunk>) -> io::Result<(File, Vec<usize>, Distinct)> {
-    let (mut file, mut lengths, mut distinct) =
+/// Writes the chunks and counts their objects.
+fn store(chunks: Receiver<Chunk>) -> io::Result<(File, Vec<Extent>, Distinct)> {
+    let (file, mut extents, mut distinct) =
         (tempfile::tempfile()?, Vec::new(), Distinct::new(EXACT_OBJECTS));
-    let (mut bytes, mut objects) = (Vec::new(), Vec::new());
+    let mut objects = Vec::new();
     for chunk in chunks {
-        bytes.clear();
-        for event in chunk.iter() {
-            postcard::to_io(&event, &mut bytes).map_err(io::Error::other)?;
-            objects.push((fingerprint(event.key), event.size_bytes));
-        }
-        file.write_all(&bytes)?;
-        lengths.push(bytes.len());
+        extents.push(chunk.append(&file, extents.last())?);
+        objects.extend(chunk.iter().map(|event| (fingerprint(event.key), event.size_bytes)));
         // In a loop of their own, so that their waits for memory overlap.
         for (fingerprint, size_bytes) in objects.drain(..) {
             distinct.observe(fingerprint, size_bytes);
         }
     }
-    Ok((file, lengths, distinct))
+    Ok((file, extents, distinct))
 }
 
 impl Spool {
@@ -146,7 +87,7 @@ impl Spool {
             summary.duration_ms = summary.duration_ms.max(elapsed_ms);
             summary.has_fetch_times |= event.fetch_ms > 0;
             chunk.push(event);
-            if chunk.events.len() < CHUNK_EVENTS {
+            if chunk.len() < CHUNK_EVENTS {
                 return true;
             }
             let next = Chunk::sized_like(&chunk);
@@ -155,7 +96,7 @@ impl Spool {
         // If this fails, the other thread has the reason.
         let _ = sender.send(chunk);
         drop(sender);
-        let (file, chunk_bytes, distinct) =
+        let (file, extents, distinct) =
             storing.join().map_err(|_| io::Error::other("its thread failed"))??;
         let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
         let summary = Summary {
@@ -165,7 +106,7 @@ impl Spool {
             is_exact: distinct.is_exact(),
             ..summary
         };
-        Ok(Self { file, chunk_bytes, summary, next_uses: OnceLock::new() })
+        Ok(Self { file, extents, summary, next_uses: OnceLock::new() })
     }
 
     pub fn summary(&self) -> &Summary {
@@ -174,18 +115,10 @@ impl Spool {
 
     /// Calls `each` with the events, a chunk at a time. Threads may do so at once.
     pub fn replay(&self, mut each: impl FnMut(&[Event])) -> io::Result<()> {
-        let (mut buffer, mut offset) = (Vec::new(), 0);
-        for &len in &self.chunk_bytes {
-            buffer.resize(len, 0);
-            self.file.read_exact_at(&mut buffer, offset)?;
-            offset += len as u64;
-            let (mut rest, mut events) = (&buffer[..], Vec::with_capacity(CHUNK_EVENTS));
-            while !rest.is_empty() {
-                let event;
-                (event, rest) = postcard::take_from_bytes(rest).map_err(io::Error::other)?;
-                events.push(event);
-            }
-            each(&events);
+        let mut chunk = Chunk::default();
+        for extent in &self.extents {
+            chunk = chunk.reload(&self.file, extent)?;
+            each(&chunk.iter().collect::<Vec<_>>());
         }
         Ok(())
     }

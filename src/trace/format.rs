@@ -7,7 +7,9 @@ use super::{
     cells::Problem,
     clf::Clf,
     delimited::{Layout, Table, parse_plain},
-    feeds, lines, squid,
+    feeds,
+    lines::{Lines, TextLine},
+    squid,
     web::{Line, Sizes},
 };
 use crate::cache::Event;
@@ -79,12 +81,11 @@ fn web_line<'a>(format: Format, clf: &mut Clf, text: &'a [u8]) -> Option<Line<'a
 impl Parser {
     /// Picks the parser for a file that opens with `head`, and says how many lines precede the data.
     pub fn detect(head: &[u8], wanted: Option<Format>) -> Result<(Self, u64), String> {
-        let mut all = lines::Lines::new(head);
+        let mut all = Lines::new(head);
         let mut sample = Vec::new();
-        while let Ok(Some(line)) = all.next() {
-            if !line.text.is_empty() {
-                sample.push((line.number, line.text.to_vec()));
-            }
+        while let Ok(lines @ [_, ..]) = all.batch().as_deref() {
+            let filled = lines.iter().filter(|line| !line.text.is_empty());
+            sample.extend(filled.map(|line| (line.number, line.text.to_vec())));
         }
         let score = |format| {
             let mut clf = Clf::default();
@@ -138,19 +139,36 @@ impl Parser {
         matches!(self, Self::Web(Format::Squid | Format::SquidFeed, _))
     }
 
+    /// Tells `each` what each line is, until it fails.
     #[inline]
-    pub fn parse<'a>(&'a mut self, text: &'a [u8], sizes: &mut Sizes) -> Parsed<'a> {
-        let malformed = Parsed::Skipped(Skip::Malformed);
+    pub fn parse<E>(
+        &mut self,
+        lines: &[TextLine],
+        sizes: &mut Sizes,
+        mut each: impl FnMut(&TextLine, Parsed) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let access = |event: Result<_, _>| event.map_or_else(Parsed::Skipped, Parsed::Access);
         match self {
-            Self::Web(format, clf) => web_line(*format, clf, text).map_or(malformed, |line| {
-                sizes.access(&line).map_or_else(Parsed::Skipped, Parsed::Access)
+            Self::Web(format, clf) => {
+                let web: Vec<_> =
+                    lines.iter().map(|line| web_line(*format, clf, line.text)).collect();
+                sizes.warm(web.iter().flatten());
+                lines.iter().zip(&web).try_for_each(|(line, web)| {
+                    let web = web.as_ref().ok_or(Skip::Malformed);
+                    each(line, access(web.and_then(|web| sizes.access(web))))
+                })
+            }
+            Self::Plain => lines.iter().try_for_each(|line| {
+                each(line, access(parse_plain(line.text).ok_or(Skip::Malformed)))
             }),
-            Self::Plain => parse_plain(text).map_or(malformed, Parsed::Access),
-            Self::Table(table) => match table.parse(text) {
-                Ok(event) => event.map_or(Parsed::Nothing, Parsed::Access),
-                Err(Problem::Skip(reason)) => Parsed::Skipped(reason),
-                Err(Problem::Ambiguous(cause)) => Parsed::Ambiguous(cause),
-            },
+            Self::Table(table) => lines.iter().try_for_each(|line| {
+                let parsed = match table.parse(line.text) {
+                    Ok(event) => event.map_or(Parsed::Nothing, Parsed::Access),
+                    Err(Problem::Skip(reason)) => Parsed::Skipped(reason),
+                    Err(Problem::Ambiguous(cause)) => Parsed::Ambiguous(cause),
+                };
+                each(line, parsed)
+            }),
         }
     }
 }

@@ -1,10 +1,14 @@
 //! Splits input into lines, in bounded memory.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    ops::Range,
+};
 
 /// Small enough to stay in the processor's cache. It grows for a longer line.
 const BUFFER_BYTES: usize = 64 << 10;
 const LONGEST_LINE_BYTES: usize = 1 << 20;
+const BATCH_LINES: usize = 64;
 
 pub struct Lines<R> {
     input: R,
@@ -34,37 +38,53 @@ impl<R: Read> Lines<R> {
         }
     }
 
-    /// The next line, ended by LF, CRLF or CR.
-    #[inline]
-    pub fn next(&mut self) -> io::Result<Option<TextLine<'_>>> {
+    /// The next few lines, each ended by LF, CRLF or CR. None at all means the end of the input.
+    ///
+    /// It waits for input only until it has one line.
+    pub fn batch(&mut self) -> io::Result<Vec<TextLine<'_>>> {
         let mut is_overlong = false;
-        let (start, end, is_terminated) = loop {
-            let start = self.start;
-            if let Some(at) = memchr::memchr2(b'\n', b'\r', &self.buffer[start..self.end]) {
-                let is_return = self.buffer[start + at] == b'\r';
-                let ends_crlf = at == 0 && !is_return && self.last_was_return;
-                (self.start, self.last_was_return) = (start + at + 1, is_return);
-                if !ends_crlf || is_overlong {
-                    break (start, start + at, true);
-                }
-                continue;
+        let (first, is_terminated) = loop {
+            if let Some(span) = self.take_buffered() {
+                break (span, true);
             }
-            if self.end - start == LONGEST_LINE_BYTES {
-                (is_overlong, self.start) = (true, self.end);
-            } else if self.end - start == self.buffer.len() {
+            if self.end - self.start == LONGEST_LINE_BYTES {
+                (is_overlong, self.start, self.last_was_return) = (true, self.end, false);
+            } else if self.end - self.start == self.buffer.len() {
                 self.buffer.resize(2 * self.buffer.len(), 0);
             }
             if self.refill()? == 0 {
                 if self.end == 0 {
-                    return Ok(None);
+                    return Ok(Vec::new());
                 }
                 self.start = self.end;
-                break (0, self.end, false);
+                break (0..self.end, false);
             }
         };
-        self.number += 1;
-        let text = if is_overlong { b"\0" } else { trim(&self.buffer[start..end]) };
-        Ok(Some(TextLine { text, number: self.number, is_terminated }))
+        let mut spans = Vec::with_capacity(BATCH_LINES);
+        spans.push(first);
+        spans.extend(std::iter::from_fn(|| self.take_buffered()).take(BATCH_LINES - 1));
+        let line = |span| {
+            self.number += 1;
+            let is_stub = std::mem::take(&mut is_overlong);
+            let text = if is_stub { b"\0" } else { trim(&self.buffer[span]) };
+            TextLine { text, number: self.number, is_terminated }
+        };
+        Ok(spans.into_iter().map(line).collect())
+    }
+
+    /// The next line, if all of it has been read.
+    #[inline]
+    fn take_buffered(&mut self) -> Option<Range<usize>> {
+        loop {
+            let start = self.start;
+            let end = start + memchr::memchr2(b'\n', b'\r', &self.buffer[start..self.end])?;
+            let is_return = self.buffer[end] == b'\r';
+            let ends_crlf = end == start && !is_return && self.last_was_return;
+            (self.start, self.last_was_return) = (end + 1, is_return);
+            if !ends_crlf {
+                return Some(start..end);
+            }
+        }
     }
 
     fn refill(&mut self) -> io::Result<usize> {

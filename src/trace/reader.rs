@@ -10,7 +10,7 @@ use super::{
     Format, Report, Skip, Source, TraceError,
     format::{Parsed, Parser},
     input::{self, HEAD_BYTES, Input},
-    lines::Lines,
+    lines::{Lines, TextLine},
     oracle,
     web::Sizes,
 };
@@ -117,39 +117,43 @@ impl Logs {
         let (head, input) = input::peek(input::decode(&head, input), HEAD_BYTES)?;
         let (mut parser, preamble) = Parser::detect(&head, format).map_err(Stop::Content)?;
         let (needs_terminator, is_squid) = (parser.needs_terminator(), parser.is_squid());
-        let mut lines = Lines::new(input);
-        while let Some(line) = lines.next()? {
-            if line.number <= preamble || line.text.trim_ascii().is_empty() {
-                continue;
-            }
-            let reason = match parser.parse(line.text, &mut self.sizes) {
-                Parsed::Nothing => continue,
+        let report = &mut self.report;
+        let mut take = |line: &TextLine, parsed: Parsed| {
+            let reason = match parsed {
+                Parsed::Nothing => return Ok(()),
                 Parsed::Ambiguous(cause) => {
                     return Err(Stop::Content(format!("line {}: {cause}", line.number)));
                 }
                 _ if needs_terminator && !line.is_terminated => Skip::CutShort,
                 Parsed::Access(event) if event.check().is_err() => Skip::OverLimit,
                 Parsed::Access(event) => {
-                    self.report.stripped_queries +=
-                        u64::from(is_squid && event.key.ends_with(b"?"));
+                    report.stripped_queries += u64::from(is_squid && event.key.ends_with(b"?"));
                     if !line.is_terminated {
                         let warning = format!(
                             "the last line of {} has no end; it was counted, but may be cut",
                             path.display()
                         );
-                        self.report.warnings.push(warning);
+                        report.warnings.push(warning);
                     }
-                    self.emit(event, each)?;
-                    continue;
+                    return emit(event, report, each);
                 }
                 Parsed::Skipped(Skip::Malformed | Skip::BadSize) if !line.is_terminated => {
                     Skip::CutShort
                 }
                 Parsed::Skipped(reason) => reason,
             };
-            self.report.skip(reason, || format!("{} line {}", path.display(), line.number));
+            report.skip(reason, || format!("{} line {}", path.display(), line.number));
+            Ok(())
+        };
+        let mut lines = Lines::new(input);
+        loop {
+            let mut batch = lines.batch()?;
+            if batch.is_empty() {
+                return Ok(());
+            }
+            batch.retain(|line| line.number > preamble && !line.text.trim_ascii().is_empty());
+            parser.parse(&batch, &mut self.sizes, &mut take)?;
         }
-        Ok(())
     }
 
     fn read_oracle(&mut self, input: Input, each: Each) -> Result<(), Stop> {
@@ -160,21 +164,18 @@ impl Logs {
             input.read_exact(&mut bytes)?;
             let record = oracle::Record::new(&bytes);
             let event = Event::access(key.format(record.id).as_bytes(), record.size_bytes.into());
-            self.emit(Event { time_ms: u64::from(record.time_s) * 1000, ..event }, each)?;
+            let time_ms = u64::from(record.time_s) * 1000;
+            emit(Event { time_ms, ..event }, &mut self.report, each)?;
         }
         Ok(())
     }
+}
 
-    #[inline]
-    fn emit(&mut self, event: Event, each: Each) -> Result<(), Stop> {
-        self.report.accesses += 1;
-        // To the service a time of 0 means now, which would set it apart from the simulator.
-        if each(Event { time_ms: event.time_ms.max(1), ..event }) {
-            Ok(())
-        } else {
-            Err(Stop::Enough)
-        }
-    }
+#[inline]
+fn emit(event: Event, report: &mut Report, each: Each) -> Result<(), Stop> {
+    report.accesses += 1;
+    // To the service a time of 0 means now, which would set it apart from the simulator.
+    if each(Event { time_ms: event.time_ms.max(1), ..event }) { Ok(()) } else { Err(Stop::Enough) }
 }
 
 impl Source for Logs {

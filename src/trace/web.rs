@@ -35,6 +35,15 @@ pub struct Sizes {
 }
 
 impl Sizes {
+    /// Looks up lines that are coming, in a loop so short that its waits for memory overlap.
+    #[inline]
+    pub fn warm<'a>(&self, lines: impl Iterator<Item = &'a Line<'a>>) {
+        let keys: Vec<u64> = lines.map(|line| fingerprint(line.url)).collect();
+        for key in keys {
+            std::hint::black_box(self.young.get(&key).copied());
+        }
+    }
+
     #[inline]
     pub fn access<'a>(&mut self, line: &Line<'a>) -> Result<Event<'a>, Skip> {
         match (line.method, line.status) {

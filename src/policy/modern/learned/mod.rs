@@ -239,6 +239,10 @@ impl Policy for Learned {
     }
 
     fn victim_after(&self, previous: Option<Slot>) -> Option<Slot> {
+        // Its tag has arrived by now, and says where its past will go.
+        if let Some(tag) = previous.and_then(|slot| self.residents.tag(slot)) {
+            self.absent.prefetch(tag);
+        }
         self.residents.victim_after(previous)
     }
 

@@ -60,6 +60,12 @@ impl Residents {
         }
     }
 
+    /// Any slot will do.
+    #[inline]
+    pub fn tag(&self, slot: Slot) -> Option<u32> {
+        self.listings.get(slot).map(|&(tag, _)| tag)
+    }
+
     #[inline]
     pub fn record_mut(&mut self, slot: Slot) -> &mut Record {
         &mut self.records[slot]
