@@ -123,6 +123,7 @@ impl Cache {
         self.scale = scale;
         self.limits = Limits::new(&self.config, scale);
         self.policy.set_capacity(self.limits.high);
+        self.policy.set_stride(1 << scale.halvings);
         self.remeasure();
         self.settle(&mut Victims::discarded());
     }

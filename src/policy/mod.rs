@@ -114,6 +114,9 @@ pub trait Policy: Send + Saved {
     /// The cache's capacity changed. Also called once before any request.
     fn set_capacity(&mut self, _bytes: u64) {}
 
+    /// From now on the cache sees a sample, in which each request stands for this many.
+    fn set_stride(&mut self, _requests: u32) {}
+
     /// Replaces the policy's classifier. On an error the old one stays.
     fn put_model(&mut self, _model: Model) -> Result<(), ModelError> {
         Err(ModelError::NotUsed)

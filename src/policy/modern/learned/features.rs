@@ -20,6 +20,8 @@ const GAP_STEPS_PER_OCTAVE: f32 = 7.0;
 const GROUPS: usize = 4096;
 /// The requests that a group's averages reach back over.
 const GROUP_MEMORY: f32 = 16.0;
+/// The requests after which a cache no longer counts as young.
+const YOUTH: f32 = 65_536.0;
 /// The inputs that do not come from groups, each of which gives four more.
 const OWN_INPUTS: usize = 20;
 
@@ -162,7 +164,7 @@ impl Traffic {
     #[inline(always)]
     pub fn observe(&mut self, request: &Request, past: &Past) -> Inputs {
         let log_size = log2(request.size as f32);
-        self.seen = at_most(self.seen + 1.0, 65_536.0);
+        self.seen = at_most(self.seen + 1.0, YOUTH);
         follow(&mut self.log_size, log_size, 1.0 / self.seen);
         let mut inputs = self.own_inputs(log_size, past);
         for (inputs, tag) in
@@ -204,11 +206,11 @@ impl Traffic {
     fn own_inputs(&self, log_size: f32, past: &Past) -> [f32; INPUTS] {
         let lifetime = past.last.wrapping_sub(past.first) as f32;
         let ([a, b, c, d], count) = (past.decayed, past.count as f32);
-        let mut logs = [a, b, c, d, count, lifetime, count - 1.0, 1.0];
+        let mut logs = [a, b, c, d, count, lifetime, count - 1.0, self.seen];
         for value in &mut logs {
             *value = log2(at_least(*value, 1.0));
         }
-        let [a, b, c, d, count, lifetime, gaps, _] = logs;
+        let [a, b, c, d, count, lifetime, gaps, seen] = logs;
         let has = |which: usize| f32::from(past.gaps[which] > 0);
         let own: [f32; OWN_INPUTS] = [
             1.0,
@@ -219,7 +221,8 @@ impl Traffic {
             past.gap(2),
             has(0) - 0.5,
             has(1) - 0.5,
-            has(2) - 0.5,
+            // At first every key looks new, and the samples from then must not speak for later.
+            (log2(YOUTH) - seen) * 0.4,
             a * 0.5,
             b * 0.5,
             c * 0.4 - 0.3,

@@ -177,16 +177,17 @@ impl Learned {
 
 impl Policy for Learned {
     fn hit(&mut self, slot: Slot, request: &Request) {
-        let (tag, reach) = (tag(request.fingerprint()), self.residents.reach());
+        let (tag, reach) = (tag(request.fingerprint()), self.residents.reach(&self.observer.model));
         let standing =
             self.observer.observe(tag, self.residents.record_mut(slot), request, true, reach);
-        self.residents.renew(slot, standing, self.observer.model.now());
+        self.residents.renew(slot, standing, &self.observer.model);
     }
 
     fn miss(&mut self, request: &Request) {
         self.newcomer.record.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
         let Entry { record, standing, tag } = &mut self.newcomer;
-        *standing = self.observer.observe(*tag, record, request, false, self.residents.reach());
+        let reach = self.residents.reach(&self.observer.model);
+        *standing = self.observer.observe(*tag, record, request, false, reach);
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
@@ -225,6 +226,10 @@ impl Policy for Learned {
 
     fn set_capacity(&mut self, bytes: u64) {
         self.observer.model.recency.room = bytes as f32;
+    }
+
+    fn set_stride(&mut self, requests: u32) {
+        self.observer.model.stride = requests;
     }
 
     fn may_take_long(&self) -> bool {

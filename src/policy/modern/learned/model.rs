@@ -47,6 +47,8 @@ pub struct Model {
     /// Counts requests, and the objects of [`Self::adopt`].
     clock: u64,
     requests: u64,
+    /// What each request counts as. Ages thus keep their meaning when a shadow's sample is halved.
+    pub stride: u32,
     random: Random,
     steps: u32,
     /// Rates added to every prediction, for what the network cannot know.
@@ -79,6 +81,7 @@ impl Model {
             large_share: 0.0,
             clock: 0,
             requests: 0,
+            stride: 1,
             random,
             steps: 0,
             doubts: [0.0; BUCKETS],
@@ -98,7 +101,7 @@ impl Model {
 
     #[inline]
     pub fn tick(&mut self) -> u32 {
-        self.clock += 1;
+        self.clock += u64::from(self.stride);
         self.now()
     }
 
@@ -141,7 +144,7 @@ impl Model {
         if std::mem::take(&mut past.marks).has(Marks::SAMPLED) || past.count == 1 {
             self.samples.close(tag, past.last);
         }
-        self.requests += 1;
+        self.requests += u64::from(self.stride);
         let weight = 1.0 / self.requests.min(65_536) as f32;
         follow(&mut self.mean_size, size as f32, weight);
         let is_large = size as f32 > LARGE_TIMES_MEAN * self.mean_size;
@@ -149,8 +152,8 @@ impl Model {
         // Thinned so that each ring spans many times the reach. Hot keys are never victims, so they are
         // thinned further. Neither depends on what happens next, so neither biases the rates.
         let share = if is_large { self.large_share } else { 1.0 - self.large_share };
-        let chance =
-            at_most(self.samples.limit(is_large) as f32 / (SPAN_TIMES_REACH * reach * share), 1.0);
+        let span = SPAN_TIMES_REACH * reach * share;
+        let chance = at_most(self.samples.limit(is_large) as f32 * self.stride as f32 / span, 1.0);
         if self.random.unit() * at_least(past.frequency() / HOT_REQUESTS, 1.0) < chance {
             past.marks.add(Marks::SAMPLED);
             self.samples.open(tag, *inputs, past.last, is_large);
@@ -184,8 +187,8 @@ impl Model {
         self.edition = self.edition.wrapping_add(1).max(1);
         let seen = self.horizon.exposure(self.requests as f32 / 2.0);
         self.doubts = seen.map(|seen| LEAST_RATE + (1.0 - seen) * UNSEEN_RATE);
-        let pause =
-            (self.steps / 8).clamp(2, (8.0 * reach / LONGEST_PAUSE as f32).max(64.0) as u32);
+        let steps_per_reach = reach / (self.stride as f32 * LONGEST_PAUSE as f32);
+        let pause = (self.steps / 8).clamp(2, (8.0 * steps_per_reach).max(64.0) as u32);
         self.next_edition_at = self.steps.saturating_add(pause);
     }
 

@@ -44,8 +44,14 @@ impl Residents {
 
     /// About the age to which this cache holds objects.
     #[inline]
-    pub fn reach(&self) -> f32 {
-        self.search.victim_age.max(2.0 * self.len as f32)
+    pub fn reach(&self, model: &Model) -> f32 {
+        self.search.victim_age.max(2.0 * self.turn(model))
+    }
+
+    /// The time that one request for each resident takes.
+    #[inline]
+    fn turn(&self, model: &Model) -> f32 {
+        self.len as f32 * model.stride as f32
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> + '_ {
@@ -73,9 +79,9 @@ impl Residents {
 
     /// Gives a resident the standing of a new request.
     #[inline]
-    pub fn renew(&mut self, slot: Slot, standing: Standing, now: u32) {
+    pub fn renew(&mut self, slot: Slot, standing: Standing, model: &Model) {
         self.standings[slot] = standing;
-        self.reviews.set(slot, now, self.len as f32 * LEAVE_AFTER_HIT);
+        self.reviews.set(slot, model.now(), self.turn(model) * LEAVE_AFTER_HIT);
     }
 
     #[inline]
@@ -85,7 +91,7 @@ impl Residents {
             0.0
         } else {
             let worth = entry.worth(model);
-            entry.standing.leave(worth, self.search.price, self.reach(), model)
+            entry.standing.leave(worth, self.search.price, self.reach(model), model)
         };
         self.reviews.set(slot, model.now(), leave);
         self.records.set(slot, entry.record);

@@ -141,7 +141,7 @@ impl Residents {
         while self.search.candidates.pop_if(|c| !self.standings[c.slot()].is_candidate).is_some() {}
         let evictions = (self.len / RESIDENTS_PER_ROUND).clamp(1, LONGEST_ROUND);
         let is_stale = model.now().wrapping_sub(self.search.drawn_at) as usize
-            > evictions * REQUESTS_PER_EVICTION;
+            > evictions * REQUESTS_PER_EVICTION * model.stride as usize;
         if self.len > 0
             && (self.search.evictions_left == 0 || is_stale || self.search.candidates.is_empty())
         {
@@ -215,7 +215,7 @@ impl Residents {
     /// Lets the other candidates go, each with a date for its next review.
     #[inline(always)]
     fn keep_lowest(&mut self, keep: usize, model: &Model) {
-        let (price, reach) = (self.search.price, self.reach());
+        let (price, reach) = (self.search.price, self.reach(model));
         let Self { search: Search { candidates, .. }, standings, reviews, .. } = self;
         if candidates.len() > keep {
             candidates.select_nth_unstable(keep);
