@@ -2,7 +2,7 @@
 
 use evictd::proto::*;
 use tokio_stream::StreamExt;
-use tonic::Code::{DeadlineExceeded, InvalidArgument, ResourceExhausted};
+use tonic::Code::{DeadlineExceeded, FailedPrecondition, InvalidArgument, ResourceExhausted};
 
 use crate::{
     about, refused,
@@ -127,6 +127,22 @@ fn memory_is_refused_per_tenant_and_in_all_until_some_is_freed() {
 
     first.evict(u64::MAX, false).unwrap();
     second.record(batch(999)).unwrap();
+}
+
+#[test]
+fn shadows_that_outgrow_a_quota_within_one_batch_go_at_once() {
+    let service = Service::start("--max-tenant-memory 2MiB");
+    let cache = service.create("c", config("lru", 1 << 40));
+    let curve =
+        || call(cache.decisions().get_capacity_curve(about!(cache, GetCapacityCurveRequest {})));
+    curve().unwrap();
+
+    cache.record((0..500).map(|n| access(format!("{n:01000}"), 1))).unwrap();
+
+    refused(curve(), FailedPrecondition, "shed");
+    assert_eq!(cache.info().unwrap().objects, 500);
+    let tracked = service.metric("evictd_server_tracked_memory_bytes", "").unwrap();
+    assert!(tracked <= f64::from(2 << 20), "{tracked}");
 }
 
 #[test]

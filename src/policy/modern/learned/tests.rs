@@ -84,6 +84,19 @@ fn it_keeps_working_while_the_low_bits_of_the_clock_wrap() {
 }
 
 #[test]
+fn a_sampled_request_ages_the_others_as_much_as_those_that_it_stands_for() {
+    let mut cache = Harness::new();
+    cache.hit_ratio(5000);
+    cache.policy.set_stride(512);
+    cache.hit_ratio(20_000);
+    assert_eq!(cache.policy.observer.model.now(), 5000 + 512 * 20_000);
+    assert!(cache.hit_ratio(5000) > 0.48);
+    // At the lowest rate the clock wraps every few hundred requests.
+    cache.policy.set_stride(1 << 24);
+    assert!(cache.hit_ratio(5000) > 0.2);
+}
+
+#[test]
 fn the_buckets_follow_a_cache_that_holds_objects_for_a_billion_requests() {
     let mut horizon = horizon::Horizon::new(0);
     assert!(horizon.position(1_000_000_000) > horizon::BUCKETS as f32);
