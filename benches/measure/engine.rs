@@ -19,37 +19,39 @@ pub fn against_peer(shared: &str) {
         ("learned", "3L-hits"),
     ];
     let trace = format!("{shared}/traces/scarab.csv.gz");
-    let mut best = [[f64::MAX; 2]; PAIRS.len()];
-    for _ in 0..4 {
+    let mut turns = PAIRS.map(|_| Vec::new());
+    // Many, since a shared machine's speed changes from second to second.
+    for _ in 0..15 {
         let ours = support::evictd(&format!(
             "simulate {trace} --capacity 10% --jobs 1 --policy {}",
             PAIRS.map(|pair| pair.0).join(",")
         ))
         .json();
-        let mut peer = Command::new(repository("target/venv/bin/python"));
-        let theirs = peer
-            .args([
-                &format!("{shared}/peer.py"),
-                &trace,
-                "--fractions",
-                "0.1",
-                "--policies",
-                &PAIRS.map(|pair| pair.1).join(","),
-            ])
+        let theirs = Command::new(repository("target/venv/bin/python"))
+            .args([&format!("{shared}/peer.py"), &trace, "--fractions", "0.1", "--policies"])
+            .arg(PAIRS.map(|pair| pair.1).join(","))
             .succeeds();
         for (at, line) in theirs.lines().skip(1).enumerate() {
-            best[at][0] = best[at][0].min(ours[at]["ns_per_request"].as_f64().unwrap());
-            best[at][1] = best[at][1].min(line.rsplit(',').next().unwrap().parse().unwrap());
+            let theirs: f64 = line.rsplit(',').next().unwrap().parse().unwrap();
+            turns[at].push([ours[at]["ns_per_request"].as_f64().unwrap(), theirs]);
         }
     }
-    heading("Policy | ns/request | libCacheSim | ns/request | Times as fast");
-    for ((policy, peer), [ours, theirs]) in PAIRS.iter().zip(best) {
-        println!("| {policy} | {ours:.0} | {peer} | {theirs:.0} | {:.2} |", theirs / ours);
-    }
-    println!(
-        "\nGeometric mean of the first five: {:.2}",
-        geometric_mean(best[..5].iter().map(|[ours, theirs]| theirs / ours))
+    heading(
+        "Policy | Best, ns/request | libCacheSim | Best, ns/request | Times as fast | In the median turn",
     );
+    let mut ratios = Vec::new();
+    for ((policy, peer), turns) in PAIRS.iter().zip(turns) {
+        let [ours, theirs] =
+            [0, 1].map(|side| turns.iter().map(|turn| turn[side]).fold(f64::MAX, f64::min));
+        let [median, ..] = quantiles(turns.iter().map(|[ours, theirs]| theirs / ours).collect());
+        println!(
+            "| {policy} | {ours:.0} | {peer} | {theirs:.0} | {:.2} | {median:.2} |",
+            theirs / ours
+        );
+        ratios.push([theirs / ours, median]);
+    }
+    let [best, median] = [0, 1].map(|at| geometric_mean(ratios[..5].iter().map(|both| both[at])));
+    println!("\nGeometric mean of the first five: {best:.2}, and {median:.2} in the median turn");
 }
 
 /// A cache that is held at a number of residents, under a skewed stream over four times as many.

@@ -16,7 +16,7 @@ use evictd::{
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming, transport::server::TcpIncoming};
 
-use super::{heading, seconds, size_of, skewed, url};
+use super::{heading, quantiles, seconds, size_of, skewed, url};
 use crate::{
     about,
     support::{equal, eventually, free_port, http, process::Process, service::*},
@@ -104,11 +104,6 @@ fn stream(server: &Process, cache: &Cache, turn: u64) -> f64 {
 fn time_one(cache: &Cache, n: u64) -> f64 {
     let event = event(n);
     1e6 * seconds(|| drop(cache.record([event]).unwrap()))
-}
-
-fn quantiles(mut samples: Vec<f64>) -> [f64; 3] {
-    samples.sort_by(f64::total_cmp);
-    [50, 99, 100].map(|percent| samples[(samples.len() - 1) * percent / 100])
 }
 
 pub fn against_ceiling(_: &str) {

@@ -73,7 +73,7 @@ impl Index {
     /// The slot that a key with this hash probably has, found without reading any entry.
     #[inline]
     pub fn guess(&self, hash: u32) -> Option<Slot> {
-        self.table.find(hash, |_| true)
+        self.table.guess(hash)
     }
 
     #[inline]

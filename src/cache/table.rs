@@ -3,6 +3,8 @@
 //! hashbrown reads two lines for a lookup and cannot prefetch either. Under churn it also fills with
 //! tombstones, and then stops to rebuild itself.
 
+use std::hint::select_unpredictable;
+
 use prefetch_index::prefetch_index;
 use wide::u8x16;
 
@@ -22,10 +24,16 @@ struct Bucket {
 }
 
 impl Bucket {
+    /// A bit for each way with this tag. Higher bits mean nothing.
+    #[inline(always)]
+    fn ways_with(&self, tag: u8) -> u32 {
+        u8x16::from_array(self.head).simd_eq(u8x16::splat(tag)).to_bitmask()
+    }
+
     /// The first way with this tag whose slot `is_it` accepts.
     #[inline(always)]
     fn find(&self, tag: u8, is_it: impl Fn(Slot) -> bool) -> Option<usize> {
-        let mut ways = u8x16::from_array(self.head).simd_eq(u8x16::splat(tag)).to_bitmask();
+        let mut ways = self.ways_with(tag);
         loop {
             let way = ways.trailing_zeros() as usize;
             if is_it(*self.slots.get(way)?) {
@@ -96,6 +104,14 @@ impl Table {
             }
             at = self.after(at);
         }
+    }
+
+    /// What [`Self::find`] will probably give. It has no branch that could be mispredicted.
+    #[inline(always)]
+    pub fn guess(&self, hash: u32) -> Option<Slot> {
+        let bucket = self.buckets.get(self.home(hash))?;
+        let way = bucket.ways_with(tag(hash)).trailing_zeros() as usize;
+        select_unpredictable(way < WAYS, Some(bucket.slots[way.min(WAYS - 1)]), None)
     }
 
     /// There must be headroom.

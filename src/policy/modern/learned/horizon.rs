@@ -91,8 +91,8 @@ impl Horizon {
     /// `rates` are the returns expected in each bucket, were the object to wait through all of it.
     #[inline(always)]
     pub fn curve(&self, rates: &PerBucket) -> Curve {
-        let (mut survives, mut returns, mut held) =
-            ([0.0; BUCKETS], [0.0; BUCKETS], [0.0; BUCKETS]);
+        // Padded, so that each can be read from any bucket on.
+        let [mut survives, mut returns, mut held] = [[0.0; 2 * BUCKETS]; 3];
         for (bucket, &rate) in rates.iter().enumerate() {
             // The series for e^rate keeps the chance of a return exact where it is tiny.
             let series = 1.0 + rate * (0.5 + rate * (1.0 / 6.0 + rate * (1.0 / 24.0)));
@@ -100,17 +100,19 @@ impl Horizon {
             returns[bucket] = rate * series * survives[bucket];
             held[bucket] = self.widths[bucket] * series * survives[bucket];
         }
-        // Holding on into the next bucket pays if the best plan from there beats this bucket alone.
-        for bucket in (0..BUCKETS - 1).rev() {
-            let pays = returns[bucket + 1] * held[bucket] > returns[bucket] * held[bucket + 1];
-            // As arithmetic, since a branch would be unpredictable.
-            let onward = f32::from_bits(survives[bucket].to_bits() * u32::from(pays));
-            returns[bucket] += onward * returns[bucket + 1];
-            held[bucket] += onward * held[bucket + 1];
+        // The plans from all starts grow side by side, a bucket at a time.
+        let ([mut hits, mut time, mut worths], mut waiting) = ([[0.0; BUCKETS]; 3], [1.0; BUCKETS]);
+        for further in 0..BUCKETS {
+            for start in 0..BUCKETS {
+                hits[start] += waiting[start] * returns[start + further];
+                time[start] += waiting[start] * held[start + further];
+                // The floor keeps it out of the subnormal range, where arithmetic is slow.
+                waiting[start] = at_least(waiting[start] * survives[start + further], 1e-20);
+                worths[start] = at_least(hits[start] / time[start], worths[start]);
+            }
         }
-        let mut worths = [0.0; BUCKETS];
-        for bucket in 0..BUCKETS {
-            worths[bucket] = log2(returns[bucket] / held[bucket]);
+        for worth in &mut worths {
+            *worth = log2(*worth);
         }
         Curve::new(&worths)
     }
