@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     features::Past,
+    math::at_most,
     model::Model,
     standing::{Entry, Record, Standing},
 };
@@ -19,6 +20,8 @@ use search::Search;
 
 /// Requests for each resident between a hit and its review. Hot objects are thus never scored.
 const LEAVE_AFTER_HIT: f32 = 0.25;
+/// That leave grows with the root of the object's frequency, up to this many times.
+const MOST_LEAVES: f32 = 8.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct Residents {
@@ -81,7 +84,8 @@ impl Residents {
     #[inline]
     pub fn renew(&mut self, slot: Slot, standing: Standing, model: &Model) {
         self.standings[slot] = standing;
-        self.reviews.set(slot, model.now(), self.turn(model) * LEAVE_AFTER_HIT);
+        let leaves = at_most(self.records[slot].past.frequency().sqrt(), MOST_LEAVES);
+        self.reviews.set(slot, model.now(), leaves * LEAVE_AFTER_HIT * self.turn(model));
     }
 
     #[inline]

@@ -15,8 +15,11 @@ const ARRIVALS: usize = 1024;
 const DRAWN_BY_REVIEW: usize = 2;
 const DRAWN_BY_SIZE: f32 = 4.0;
 const DRAWN_BY_ARRIVAL: f32 = 2.0;
-/// Blind draws are cut to this share while none finds a victim, and are whole once this share do.
-const LEAST_EFFORT: f32 = 0.2;
+/// A blind draw is a find if it is this many octaves below the price. Nearer ones would save little.
+const FIND_MARGIN: f32 = 0.25;
+/// While there are no finds, a round draws blind as if it had only this many evictions.
+const IDLE_EVICTIONS: f32 = 1.6;
+/// The share of finds at which it draws for them all.
 const RICH_HAUL: f32 = 0.1;
 /// Candidates that carry over to the next round.
 const RUNNERS_UP: usize = 16;
@@ -60,7 +63,7 @@ pub struct Search {
     /// A moving average of the highest worth that a round gives up, and the rounds in it.
     pub price: f32,
     rounds: f32,
-    /// Moving averages: the share of blind draws that are below the price, and the age of victims.
+    /// Moving averages: the share of blind draws that are finds, and the age of victims.
     haul: f32,
     pub victim_age: f32,
     pub random: Random,
@@ -95,8 +98,9 @@ impl Search {
     }
 
     fn count_haul(&mut self, blind_from: usize) {
-        let (blind, price) = (&self.candidates[blind_from..], Candidate::new(self.price, 0));
-        let found = blind.iter().filter(|&&candidate| candidate < price).count();
+        let (blind, bar) =
+            (&self.candidates[blind_from..], Candidate::new(self.price - FIND_MARGIN, 0));
+        let found = blind.iter().filter(|&&candidate| candidate < bar).count();
         follow(&mut self.haul, found as f32 / blind.len().max(1) as f32, 1.0 / PRICE_ROUNDS);
     }
 
@@ -162,11 +166,10 @@ impl Residents {
     /// Fills `drawn` with the runners-up, the reviews and the blind draws. Returns where those start.
     #[inline(always)]
     fn draw(&mut self, evictions: usize, now: u32) -> usize {
+        let effort = (IDLE_EVICTIONS / evictions as f32 + self.search.haul / RICH_HAUL).min(1.0);
         // A small cache has few draws to find its victim in, and can afford more.
-        let (evictions, effort) = match evictions {
-            ..4 => (2 * evictions, 1.0),
-            _ => (evictions, (LEAST_EFFORT + self.search.haul / RICH_HAUL).min(1.0)),
-        };
+        let (evictions, effort) =
+            if evictions < 4 { (2 * evictions, 1.0) } else { (evictions, effort) };
         let blind = |each: f32| (each * effort * evictions as f32).ceil() as usize;
         let Self { search, standings, reviews, .. } = self;
         let Search { drawn, candidates, arrivals, arrived, random, .. } = search;
