@@ -72,20 +72,25 @@ impl Cache {
         }
         let hashes: Vec<u32> = events.iter().map(|event| self.index.hash(event.key)).collect();
         hashes.iter().take(3 * STRIDE).for_each(|&hash| self.index.prefetch_table(hash));
-        let (mut guesses, mut lookout) = ([0; STRIDE], Lookout::new(self.evictions()));
+        // A ring of the guesses for this event and the ones after it.
+        let mut guesses = [None; 2 * STRIDE];
+        let mut lookout = Lookout::new(self.evictions());
         for (at, (event, &hash)) in events.iter().zip(&hashes).enumerate() {
             if let Some(&hash) = hashes.get(at + 3 * STRIDE) {
                 self.index.prefetch_table(hash);
             }
-            self.index.prefetch_key(guesses[at % STRIDE]);
-            self.policy.expect_soon(guesses[at % STRIDE]);
+            let guess = guesses[at % guesses.len()];
+            let soon = guesses[(at + STRIDE) % guesses.len()].unwrap_or(0);
+            self.index.prefetch_key(soon);
+            self.policy.expect_soon(soon);
             if let Some(later) = events.get(at + 2 * STRIDE) {
                 let guess = self.index.guess(hashes[at + 2 * STRIDE]);
-                guesses[at % STRIDE] = guess.unwrap_or(0);
-                self.index.prefetch_entry(guesses[at % STRIDE]);
+                guesses[at % guesses.len()] = guess;
+                self.index.prefetch_entry(guess.unwrap_or(0));
                 self.policy.expect(later.key, guess);
             }
-            let served = self.record_hashed(event, hash, victims);
+            let slot = self.index.confirm(guess, event.key, hash);
+            let served = self.record_found(event, hash, slot, victims);
             if served.decision == Decision::Store {
                 lookout.advance(self);
             }

@@ -145,7 +145,7 @@ impl Cache {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn announce(&self, slot: Slot, reason: Reason, victims: &mut Victims) {
         if victims.is_discarded() {
             return;

@@ -65,9 +65,18 @@ impl Index {
         (hash ^ hash >> 32) as u32
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: &[u8], hash: u32) -> Option<Slot> {
         self.table.find(hash, |slot| self.key(slot) == key)
+    }
+
+    /// [`Self::find`], which spares the table if an earlier [`Self::guess`] was right.
+    #[inline(always)]
+    pub fn confirm(&self, guess: Option<Slot>, key: &[u8], hash: u32) -> Option<Slot> {
+        match guess {
+            Some(slot) if self.key(slot) == key => guess,
+            _ => self.find(key, hash),
+        }
     }
 
     /// The slot that a key with this hash probably has, found without reading any entry.
@@ -106,7 +115,7 @@ impl Index {
     }
 
     /// Adds a key that is absent.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, key: &[u8], hash: u32, object: Object) -> Slot {
         if self.keys.is_sparse() {
             self.compact_keys();
@@ -118,15 +127,16 @@ impl Index {
             self.entries.push(Entry::default());
             self.entries.len() as Slot - 1
         });
-        let len_and_size = (key.len() as u64) << SIZE_BITS;
+        let Object { size_bytes, last_ms, fetch_ms, count } = object;
+        let len_and_size = (key.len() as u64) << SIZE_BITS | size_bytes;
         let key_at = self.keys.add(key);
-        self.entries[slot as usize] = Entry { len_and_size, hash, key_at, ..Entry::default() };
-        self.set(slot, object);
+        self.entries[slot as usize] =
+            Entry { len_and_size, last_ms, fetch_ms, count, hash, key_at };
         self.table.insert(hash, slot);
         slot
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slot: Slot) {
         let entry = std::mem::take(&mut self.entries[slot as usize]);
         self.table.remove(entry.hash, slot);

@@ -42,7 +42,7 @@ impl Keys {
         prefetch_index(&self.bytes, at as usize * UNIT + len.saturating_sub(1));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, key: &[u8]) -> u32 {
         let units = units(key.len());
         self.live_bytes += units * UNIT;

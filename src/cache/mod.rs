@@ -143,7 +143,7 @@ impl Cache {
     }
 
     /// Makes a key resident, with no regard for the limits.
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, hash: u32, object: Object, request: &Request) -> Slot {
         let slot = self.index.insert(request.key, hash, object);
         self.used += u128::from(request.space);
@@ -162,7 +162,7 @@ impl Cache {
     }
 
     /// Drops a resident that the policy has already forgotten.
-    #[inline]
+    #[inline(always)]
     fn forget(&mut self, slot: Slot, reason: Reason) {
         self.used -= u128::from(self.space_of(slot));
         self.stats.lifetime.removals[reason as usize] += 1;

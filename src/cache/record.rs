@@ -16,20 +16,20 @@ pub struct Served {
 
 impl Cache {
     /// Applies one event that has passed [`Event::check`]. End each batch with [`Self::settle`].
-    #[inline]
     pub fn record(&mut self, event: &Event, victims: &mut Victims) -> Served {
-        self.record_hashed(event, self.index.hash(event.key), victims)
+        let hash = self.index.hash(event.key);
+        self.record_found(event, hash, self.index.find(event.key, hash), victims)
     }
 
-    #[inline]
-    pub(super) fn record_hashed(
+    #[inline(always)]
+    pub(super) fn record_found(
         &mut self,
         event: &Event,
         hash: u32,
+        slot: Option<Slot>,
         victims: &mut Victims,
     ) -> Served {
         self.advance(event.time_ms);
-        let slot = self.index.find(event.key, hash);
         let object = self.merge(event, slot);
         let decision = match (event.kind, slot) {
             (Kind::Access, Some(slot)) if !self.deadlines.is_due(slot, self.now_ms) => {
