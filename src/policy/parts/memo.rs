@@ -59,7 +59,7 @@ impl<V: Copy + Default> Memo<V> {
     }
 
     /// Finds a value, or stores the default as [`Self::put`] would.
-    #[inline]
+    #[inline(always)]
     pub fn get_or_default(&mut self, tag: u32, limit: usize) -> &mut V {
         let at = match self.locate(tag) {
             Some((set, way)) => set * WAYS + way,

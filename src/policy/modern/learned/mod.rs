@@ -89,7 +89,7 @@ impl Observer {
     }
 
     /// Counts a request in its key's record, and learns from it.
-    #[inline]
+    #[inline(always)]
     fn observe(
         &mut self,
         tag: u32,
@@ -149,7 +149,7 @@ impl Learned {
     }
 
     /// Makes a key the newcomer, in place of the last, and takes its past out of the history.
-    #[inline]
+    #[inline(always)]
     fn welcome(&mut self, tag: u32) -> Option<Past> {
         let last = std::mem::replace(&mut self.newcomer.tag, tag);
         if last != 0 {
@@ -159,19 +159,25 @@ impl Learned {
     }
 
     /// Makes an object that is being stored the newcomer, whether or not it was the last miss.
-    #[inline]
+    #[inline(always)]
     fn prepare(&mut self, request: &Request) {
         let tag = tag(request.fingerprint());
         if self.newcomer.tag != tag {
-            let past = self.welcome(tag);
-            let past =
-                past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
-            self.newcomer.record =
-                Record { past, inputs: self.observer.traffic.describe(request, &past) };
-            self.newcomer.standing = Standing::new(past.last, 0.0);
+            self.introduce(tag, request);
         }
         // A proxy's report of a miss may not have known the size that was stored.
         self.newcomer.standing.value = self.observer.value(request);
+    }
+
+    /// Welcomes a key that is stored apart from any request for it.
+    #[inline(never)]
+    fn introduce(&mut self, tag: u32, request: &Request) {
+        let past = self.welcome(tag);
+        let past =
+            past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
+        self.newcomer.record =
+            Record { past, inputs: self.observer.traffic.describe(request, &past) };
+        self.newcomer.standing = Standing::new(past.last, 0.0);
     }
 }
 
@@ -192,19 +198,20 @@ impl Policy for Learned {
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
         self.prepare(request);
-        let model = &mut self.observer.model;
+        let (newcomer, model) = (&mut self.newcomer, &mut self.observer.model);
         model.recency.room = room.whole as f32;
-        let is_admitted =
-            !model.is_trusted() || self.residents.would_yield(&mut self.newcomer, room, model);
+        let is_admitted = !model.is_trusted()
+            || dispatch!(model.level, _ => self.residents.would_yield(newcomer, room, model));
         if !is_admitted {
-            self.newcomer.record.past.marks.add(Marks::GIVEN_UP);
+            newcomer.record.past.marks.add(Marks::GIVEN_UP);
         }
         is_admitted
     }
 
     fn insert(&mut self, slot: Slot, request: &Request) {
         self.prepare(request);
-        self.residents.insert(slot, &mut self.newcomer, request.size, &self.observer.model);
+        let (newcomer, model) = (&mut self.newcomer, &self.observer.model);
+        dispatch!(model.level, _ => self.residents.insert(slot, newcomer, request.size, model));
         self.newcomer.tag = 0;
     }
 

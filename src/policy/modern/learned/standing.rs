@@ -96,7 +96,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    #[inline]
+    #[inline(always)]
     pub fn worth(&mut self, model: &Model) -> f32 {
         self.standing.worth(&self.record, model)
     }

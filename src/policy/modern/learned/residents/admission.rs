@@ -11,7 +11,7 @@ const SURVEY: usize = 64;
 
 impl Residents {
     /// Whether the newcomer is worth more than the residents that it would displace.
-    #[inline]
+    #[inline(always)]
     pub fn would_yield(&mut self, newcomer: &mut Entry, room: &Room, model: &Model) -> bool {
         let worth = newcomer.worth(model);
         let share = room.needed as f32 / room.whole as f32;

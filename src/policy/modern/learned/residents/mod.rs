@@ -88,7 +88,7 @@ impl Residents {
         self.reviews.set(slot, model.now(), leaves * LEAVE_AFTER_HIT * self.turn(model));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, slot: Slot, entry: &mut Entry, size: u64, model: &Model) {
         // An object that was not weighed against others has no curve yet, and is due at once.
         let leave = if entry.standing.is_stale(model) {
@@ -120,7 +120,7 @@ impl Residents {
         (self.listings[slot].0, self.records[slot].past)
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlist(&mut self, slot: Slot) {
         let (_, place) = self.listings[slot];
         if let Some(moved) = self.by_size.remove(place) {
