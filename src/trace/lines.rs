@@ -53,7 +53,7 @@ impl<R: Read> Lines<R> {
                 self.buffer.resize(2 * self.buffer.len(), 0);
             }
             if self.refill()? == 0 {
-                if self.end == 0 {
+                if self.end == 0 && !is_overlong {
                     return Ok(Vec::new());
                 }
                 self.start = self.end;
@@ -103,4 +103,19 @@ pub fn trim(mut line: &[u8]) -> &[u8] {
         line = rest;
     }
     line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_overlong_last_line_is_counted_wherever_it_ends() {
+        for len in [LONGEST_LINE_BYTES, LONGEST_LINE_BYTES + 1, 2 * LONGEST_LINE_BYTES] {
+            let mut lines = Lines::new(io::repeat(b'x').take(len as u64));
+            let texts: Vec<_> = lines.batch().unwrap().iter().map(|line| line.text).collect();
+            assert_eq!(texts, [b"\0"], "{len}");
+            assert!(lines.batch().unwrap().is_empty());
+        }
+    }
 }
