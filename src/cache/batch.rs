@@ -84,10 +84,10 @@ impl Cache {
             self.index.prefetch_key(soon);
             self.policy.expect_soon(soon);
             if let Some(later) = events.get(at + 2 * STRIDE) {
-                let guess = self.index.guess(hashes[at + 2 * STRIDE]);
-                guesses[at % guesses.len()] = guess;
-                self.index.prefetch_entry(guess.unwrap_or(0));
-                self.policy.expect(later.key, guess);
+                let later_guess = self.index.guess(hashes[at + 2 * STRIDE]);
+                guesses[at % guesses.len()] = later_guess;
+                self.index.prefetch_entry(later_guess.unwrap_or(0));
+                self.policy.expect(later.key, later_guess);
             }
             let slot = self.index.confirm(guess, event.key, hash);
             let served = self.record_found(event, hash, slot, victims);

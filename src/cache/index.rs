@@ -71,6 +71,8 @@ impl Index {
     }
 
     /// [`Self::find`], which spares the table if an earlier [`Self::guess`] was right.
+    ///
+    /// A slot that was vacated since has an empty key, which no event has.
     #[inline(always)]
     pub fn confirm(&self, guess: Option<Slot>, key: &[u8], hash: u32) -> Option<Slot> {
         match guess {
@@ -127,11 +129,10 @@ impl Index {
             self.entries.push(Entry::default());
             self.entries.len() as Slot - 1
         });
-        let Object { size_bytes, last_ms, fetch_ms, count } = object;
-        let len_and_size = (key.len() as u64) << SIZE_BITS | size_bytes;
+        let len_and_size = (key.len() as u64) << SIZE_BITS;
         let key_at = self.keys.add(key);
-        self.entries[slot as usize] =
-            Entry { len_and_size, last_ms, fetch_ms, count, hash, key_at };
+        self.entries[slot as usize] = Entry { len_and_size, hash, key_at, ..Entry::default() };
+        self.set(slot, object);
         self.table.insert(hash, slot);
         slot
     }

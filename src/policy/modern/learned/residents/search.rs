@@ -166,10 +166,11 @@ impl Residents {
     /// Fills `drawn` with the runners-up, the reviews and the blind draws. Returns where those start.
     #[inline(always)]
     fn draw(&mut self, evictions: usize, now: u32) -> usize {
-        let effort = (IDLE_EVICTIONS / evictions as f32 + self.search.haul / RICH_HAUL).min(1.0);
         // A small cache has few draws to find its victim in, and can afford more.
-        let (evictions, effort) =
-            if evictions < 4 { (2 * evictions, 1.0) } else { (evictions, effort) };
+        let (evictions, effort) = match evictions {
+            ..4 => (2 * evictions, 1.0),
+            n => (n, (IDLE_EVICTIONS / n as f32 + self.search.haul / RICH_HAUL).min(1.0)),
+        };
         let blind = |each: f32| (each * effort * evictions as f32).ceil() as usize;
         let Self { search, standings, reviews, .. } = self;
         let Search { drawn, candidates, arrivals, arrived, random, .. } = search;
