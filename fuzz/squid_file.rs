@@ -3,7 +3,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Some((_, unit)) = evictd::internals::parse_cache_file(bytes) {
-        assert!(unit.key.len() <= bytes.len());
+    if let Some(file) = evictd::internals::parse_cache_file(bytes, 0) {
+        assert!(file.unit.key.len() <= bytes.len());
     }
 });

@@ -3,6 +3,10 @@
 //! The library's public face is a [`client`] for the service and the [`proto`] messages that it
 //! speaks. The engine is reached through the service or the command line.
 
+mod base;
+
+mod scrape;
+
 mod policy;
 
 mod cache;
@@ -30,7 +34,7 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        adapter::parse_cache_file,
+        adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
         planner::{Job, ShadowConfig, Shadows, Spool, Window, simulate},
         policy::{Choice, Family, Objective, POLICIES, classifier},

@@ -76,3 +76,15 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, tenant: t, cache: c}
             exp_annotations: {summary: Purges are failing. Run the adapter with --check.}
+  - name: a proxy starts to evict by itself
+    interval: 1m
+    input_series:
+      - {series: 'evictd_adapter_alarm{kind="proxy_evicts"}', values: 0x5 1x30}
+      - {series: 'evictd_adapter_alarm{kind="setting"}', values: 0x35}
+    alert_rule_test:
+      - {alertname: EvictdAdapterAlarm, eval_time: 10m, exp_alerts: []}
+      - alertname: EvictdAdapterAlarm
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: proxy_evicts}
+            exp_annotations: {summary: "An adapter cannot do its job (proxy_evicts). See its log, and run it with --check."}

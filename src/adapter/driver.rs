@@ -1,240 +1,224 @@
 //! The loop that keeps a proxy and the service in step: read, report, purge.
 //!
-//! The steps take turns on one thread. So a purge's result is in the ledger before any later line is
-//! read, and cannot undo a newer store of the same URL.
+//! The steps take turns on one thread, and each is brief. A scan and a `Sync` advance a slice in each
+//! turn, so neither holds up the others, and nothing that they find can race with a newer store.
 
 use std::{
+    collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-use tokio::{runtime::Handle, task::block_in_place};
 use tokio_util::sync::CancellationToken;
-use tonic::Code;
 
-use super::{Feed, Metrics, Proxy, Purged};
-use crate::{
-    client::{self, Session},
-    server::now_ms,
+use super::{
+    Budget, Feed, Id, Metrics, Mode, Opened, Proxy, Purged,
+    alarms::{Alarm, Alarms, Totals},
+    audit::{AUDIT_EVERY, Audit},
+    ledger::State,
+    link::Link,
+    metrics::Values,
 };
+use crate::{base::now_ms, client::Session};
 
-const IDLE_PAUSE: Duration = Duration::from_millis(5);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
-const AUDIT_EVERY: Duration = Duration::from_secs(1);
-/// Events kept through an outage. Past this they are dropped, and a `Sync` mends the residents.
-const MOST_PENDING: usize = 100_000;
-/// Audits in a row that must find the totals apart before that counts.
-const AUDITS_TO_BELIEVE: u32 = 3;
-const LONGEST_SCAN_PAUSE: Duration = Duration::from_secs(600);
+const SCAN_SLICE: Duration = Duration::from_millis(20);
+/// The pause between slices, which leaves the disk to the proxy.
+const SCAN_PAUSE: Duration = Duration::from_millis(5);
+const PURGES_PER_TURN: usize = 512;
 
 pub struct Driver {
     proxy: Box<dyn Proxy>,
-    session: Session,
+    mode: Mode,
+    link: Link,
     feed: Feed,
-    metrics: Arc<Metrics>,
-    purges: bool,
-    /// When to try the service again, if it is down.
-    retry_at: Option<Instant>,
+    budget: Budget,
+    /// The units of each victim that is still to be purged.
+    victims: VecDeque<Vec<Id>>,
+    /// The time spent on the scan under way, if one is.
+    scanning: Option<Duration>,
     audit: Audit,
-}
-
-/// The comparison of the ledger with the proxy's own total.
-struct Audit {
-    last_at: Instant,
-    drift: i64,
-    /// Audits in a row whose drift was not just lines still to be read.
-    strikes: u32,
-    proxy_was_down: bool,
-    scanned_at: Instant,
-    /// It doubles while scans fail to mend the drift.
-    scan_pause: Duration,
-    least_scan_pause: Duration,
+    audited: (Instant, Totals),
+    alarms: Alarms,
+    values: Values,
 }
 
 impl Driver {
-    /// `proxy` must be open. Without `purges` the driver only watches.
+    /// `proxy` must be open. Call this within a tokio runtime.
     pub fn new(
-        proxy: Box<dyn Proxy>,
-        block_bytes: u64,
+        (proxy, opened): (Box<dyn Proxy>, Opened),
+        mode: Mode,
+        budget: Budget,
         session: Session,
-        purges: bool,
-        metrics: Arc<Metrics>,
+        stopping: CancellationToken,
     ) -> Self {
-        let (now, pause) = (Instant::now(), AUDIT_EVERY);
-        let audit = Audit {
-            last_at: now,
-            drift: 0,
-            strikes: 0,
-            proxy_was_down: false,
-            scanned_at: now,
-            scan_pause: pause,
-            least_scan_pause: pause,
-        };
+        let mut alarms = Alarms::default();
+        for finding in &opened.settings {
+            if let Some(problem) = finding.problem() {
+                tracing::warn!(check = finding.check, "{problem}");
+                alarms.raised[Alarm::Setting as usize] = true;
+            }
+        }
         Self {
             proxy,
-            session,
-            feed: Feed::new(block_bytes),
-            metrics,
-            purges,
-            retry_at: None,
-            audit,
+            mode,
+            link: Link::new(session, stopping),
+            feed: Feed::new(opened.block_bytes),
+            budget,
+            victims: VecDeque::new(),
+            scanning: Some(Duration::ZERO),
+            audit: Audit::new(),
+            audited: (Instant::now(), Totals::default()),
+            alarms,
+            values: Values::default(),
         }
     }
 
-    /// Blocks until `stopping` is cancelled. Only an error that retrying cannot mend ends it sooner.
-    pub fn run(mut self, runtime: &Handle, stopping: &CancellationToken) -> anyhow::Result<()> {
+    /// Blocks until it is told to stop. Only an error that retrying cannot mend ends it sooner.
+    pub fn run(mut self, metrics: &Arc<Metrics>) -> anyhow::Result<()> {
         // An empty batch, so that a warm proxy is adopted even if it has no traffic.
-        let mut is_due = true;
-        while !stopping.is_cancelled() {
+        let (mut is_due, mut began) = (true, Instant::now());
+        while !self.link.stopping.is_cancelled() {
+            let stored_before = self.feed.counts.stored_bytes;
             let has_more = self.proxy.poll(&mut self.feed)?;
             self.feed.end_waits();
-            if self.audit.last_at.elapsed() >= AUDIT_EVERY {
+            if self.audited.0.elapsed() >= AUDIT_EVERY {
                 self.audit();
-                // It also finds out about a restarted service.
+                // It also finds out about a restarted service, and about evictions by hand.
                 is_due = true;
             }
-            let was_idle = self.feed.events.is_empty();
-            self.report(std::mem::take(&mut is_due), runtime, stopping)?;
-            self.metrics.update(
-                &self.feed,
-                self.session.pending(),
-                self.retry_at.is_none(),
-                self.lag(has_more),
-            );
-            if was_idle && !has_more {
-                std::thread::sleep(IDLE_PAUSE);
+            let stored_bytes = self.feed.counts.stored_bytes.wrapping_sub(stored_before);
+            let took = std::mem::replace(&mut began, Instant::now()).elapsed();
+            let is_idle = self.feed.events.is_empty();
+            let pause = self.budget.turn(took, stored_bytes, self.feed.events.len());
+            is_due = self.report(is_due)?;
+            self.purge();
+            self.scan();
+            self.link.sync(&mut self.feed);
+            self.publish(metrics, has_more);
+            if !has_more && !is_due && self.victims.is_empty() {
+                let is_busy = self.scanning.is_some() || self.link.is_syncing();
+                self.proxy
+                    .wait(if is_busy { pause.min(SCAN_PAUSE) } else { pause }, is_idle && !is_busy);
             }
         }
         Ok(())
     }
 
-    fn lag(&self, has_more: bool) -> Duration {
-        Duration::from_millis(if has_more { now_ms().saturating_sub(self.feed.time_ms) } else { 0 })
-    }
-
-    /// Sends all that is pending, and obeys the answers.
-    fn report(
-        &mut self,
-        mut is_due: bool,
-        runtime: &Handle,
-        stopping: &CancellationToken,
-    ) -> anyhow::Result<()> {
-        self.feed.events.drain(..).for_each(|event| self.session.push(event));
-        if self.session.pending() > MOST_PENDING && self.retry_at.is_some() {
-            self.metrics.count_dropped(self.session.pending());
-            self.session.reset();
-        }
-        while (is_due || self.session.pending() > 0)
-            && self.retry_at.is_none_or(|at| at <= Instant::now())
-        {
-            let (Self { proxy, feed, session, metrics, .. }, start) = (&mut *self, Instant::now());
-            let inventory = || {
-                let is_first = feed.lines == 0 && feed.ledger.objects() == 0;
-                let changed = block_in_place(|| scan(proxy.as_mut(), feed, metrics));
-                // Pending events from before the scan could otherwise have the last word.
-                changed.into_iter().filter(|_| !is_first).for_each(|key| feed.changed(key));
-                tracing::info!(
-                    objects = feed.ledger.objects(),
-                    bytes = feed.ledger.bytes(),
-                    "syncing"
-                );
-                feed.inventory()
-            };
-            match runtime.block_on(stopping.run_until_cancelled(session.flush(inventory))) {
-                None => break,
-                Some(Ok(answer)) => {
-                    if self.retry_at.take().is_some() {
-                        tracing::info!("the service is back");
-                    }
-                    is_due = answer.more_victims;
-                    self.purge(answer.victims.into_iter().map(|victim| victim.key).collect());
+    /// Sends all that is pending. Returns whether more victims are waiting.
+    fn report(&mut self, mut is_due: bool) -> anyhow::Result<bool> {
+        self.link.queue(&mut self.feed);
+        let mut has_more_victims = false;
+        while std::mem::take(&mut is_due) || self.link.pending() > 0 {
+            let Some(answer) = self.link.send()? else { return Ok(false) };
+            has_more_victims = answer.more_victims;
+            for victim in answer.victims.iter().filter(|_| self.mode == Mode::Steer) {
+                // Only what the ledger lists is ever purged, whatever the service says.
+                self.victims.push_back(self.feed.doom(&victim.key));
+                if self.link.pending() > 0 {
+                    // A store of it may still be on its way to the service.
+                    self.feed.changed(&victim.key);
                 }
-                Some(Err(client::Error::Rpc(status))) if status.code() != Code::InvalidArgument => {
-                    // An attempt may have cost a scan, which must not run back to back.
-                    let pause = (2 * start.elapsed()).clamp(RECONNECT_PAUSE, 60 * RECONNECT_PAUSE);
-                    if self.retry_at.replace(Instant::now() + pause).is_none() {
-                        tracing::warn!(
-                            "{}; the proxy is on its own until this passes",
-                            client::Error::Rpc(status)
-                        );
-                    }
-                }
-                Some(Err(error)) => return Err(error.into()),
             }
         }
-        Ok(())
+        Ok(has_more_victims)
     }
 
-    /// Only what the ledger lists is ever purged, whatever the service says.
-    fn purge(&mut self, keys: Vec<Bytes>) {
-        if !self.purges || keys.is_empty() {
+    fn purge(&mut self) {
+        let is_doomed =
+            |feed: &Feed, id| feed.ledger.get(id).is_some_and(|u| u.state == State::Doomed);
+        let victims = self.victims.drain(..self.victims.len().min(PURGES_PER_TURN));
+        let ids: Vec<Id> = victims.flatten().filter(|&id| is_doomed(&self.feed, id)).collect();
+        if ids.is_empty() {
             return;
         }
-        let units: Vec<_> = keys.iter().flat_map(|key| self.feed.ledger.units_of(key)).collect();
-        let results: Vec<_> =
-            units.iter().map(|&(id, _)| id).zip(self.proxy.purge(&units)).collect();
-        let had_stuck = self.feed.ledger.stuck_bytes() > 0;
-        for (id, result) in results {
-            self.metrics.count_purge(result);
-            if matches!(result, Purged::Removed | Purged::Absent) {
-                self.feed.ledger.remove(id);
-            } else {
-                if !had_stuck && self.feed.ledger.stuck_bytes() == 0 {
-                    tracing::warn!(
-                        ?result,
-                        "an object could not be purged; run with --check to find out why"
-                    );
+        for (&id, result) in ids.iter().zip(self.proxy.purge(&ids, &mut self.feed)) {
+            self.values.purges[result as usize] += 1;
+            self.audit.proxy_was_down |= result == Purged::Unreachable;
+            match result {
+                _ if !is_doomed(&self.feed, id) => {}
+                Purged::Removed | Purged::Absent => self.feed.released(id),
+                Purged::Unnameable => self.feed.ledger.set_state(id, State::Lost),
+                Purged::Refused | Purged::Unreachable => {
+                    self.feed.ledger.set_state(id, State::Stuck)
                 }
-                self.feed.ledger.mark_stuck(id);
-                self.audit.proxy_was_down |= result == Purged::Unreachable;
             }
         }
-        // A store of one of these may still be on its way to the service.
-        if self.session.pending() > 0 || !self.feed.events.is_empty() {
-            keys.into_iter().for_each(|key| self.feed.changed(key));
+        self.review_stuck();
+    }
+
+    /// Warns of unevictable bytes at once, and not at the next audit.
+    fn review_stuck(&mut self) {
+        if self.stuck_share() > Alarms::MOST_STUCK {
+            self.alarms.set(Alarm::PurgesFreeNothing, true);
+        }
+    }
+
+    fn stuck_share(&self) -> f64 {
+        // What is unlisted counts for less, since a proxy frees an object only when its last reader is done.
+        let unlisted = if self.mode == Mode::Steer { self.audit.unlisted_bytes() / 10 } else { 0 };
+        (self.feed.ledger.stuck_bytes() + unlisted) as f64 / self.budget.capacity_bytes as f64
+    }
+
+    fn scan(&mut self) {
+        let (Some(busy), start) = (self.scanning, Instant::now()) else { return };
+        let result = self.proxy.scan(&mut self.feed, start + SCAN_SLICE);
+        self.scanning = Some(busy + start.elapsed());
+        if let Err(error) = &result {
+            tracing::error!("{error:#}; going on with what is known");
+            self.feed.is_in_doubt = true;
+        }
+        if result.unwrap_or(true) {
+            self.audit.scan_ended(self.scanning.take().unwrap_or_default());
+            self.values.scans += 1;
+            self.feed.is_listed = true;
         }
     }
 
     fn audit(&mut self) {
-        let audit = &mut self.audit;
-        audit.last_at = Instant::now();
-        let Ok(total) = self.proxy.total_bytes() else {
-            audit.proxy_was_down = true;
-            return;
+        let (purges, counts) = (self.values.purges, self.feed.counts);
+        let now = Totals {
+            counts,
+            purges: purges.iter().sum(),
+            removed: purges[Purged::Removed as usize],
         };
-        self.feed.is_in_doubt |= std::mem::take(&mut audit.proxy_was_down);
-        let ledger = &self.feed.ledger;
-        let drift = total.map_or(0, |total| total.wrapping_sub(ledger.bytes()) as i64);
-        let is_real =
-            drift != 0 && (drift == audit.drift || drift.unsigned_abs() > ledger.bytes() / 20);
-        (audit.drift, audit.strikes) = (drift, if is_real { audit.strikes + 1 } else { 0 });
-        self.metrics.set_drift(total.map(|_| drift));
-        let has_drifted = audit.strikes >= AUDITS_TO_BELIEVE;
-        let is_unsettled = has_drifted || ledger.stuck_bytes() > 0;
-        if self.feed.is_in_doubt || (drift == 0 && !is_unsettled) {
-            audit.scan_pause = audit.least_scan_pause;
+        let (_, then) = std::mem::replace(&mut self.audited, (Instant::now(), now));
+        let steers = self.mode == Mode::Steer;
+        self.alarms.review(now, self.stuck_share(), steers, self.proxy.shows_stores());
+        if self.scanning.is_some() {
+            return;
         }
-        let since_scan = audit.scanned_at.elapsed();
-        // A proxy that gives no total is scanned now and then, to notice what it removes by itself.
-        let is_routine = total.is_none() && since_scan > LONGEST_SCAN_PAUSE;
-        if (self.feed.is_in_doubt || is_unsettled || is_routine) && since_scan >= audit.scan_pause {
-            let changed = scan(self.proxy.as_mut(), &mut self.feed, &self.metrics);
-            changed.into_iter().for_each(|key| self.feed.changed(key));
-            // Scanning takes a twentieth of the time at most.
-            audit.least_scan_pause = AUDIT_EVERY.max(20 * audit.last_at.elapsed());
-            audit.scan_pause =
-                (2 * audit.scan_pause).min(LONGEST_SCAN_PAUSE).max(audit.least_scan_pause);
-            audit.scanned_at = Instant::now();
+        if self.audit.run(self.proxy.as_mut(), &mut self.feed) {
+            (self.scanning, self.feed.is_in_doubt) = (Some(Duration::ZERO), false);
+        }
+        if self.budget.is_auto
+            && let Ok(limit) = self.proxy.limit_bytes(self.feed.ledger.bytes())
+        {
+            let own = counts.proxy_evictions - then.counts.proxy_evictions;
+            let own = if steers && self.proxy.evicts_only_when_full() { own } else { 0 };
+            let stuck = self.feed.ledger.stuck_bytes();
+            if let Some((capacity, percent)) =
+                self.budget.review(limit, stuck, (own, now.purges - then.purges))
+            {
+                self.link.resize(capacity, percent);
+            }
         }
     }
-}
 
-/// Rebuilds the ledger from the proxy, and returns the keys that changed.
-fn scan(proxy: &mut dyn Proxy, feed: &mut Feed, metrics: &Metrics) -> Vec<Bytes> {
-    metrics.count_scan();
-    let found =
-        proxy.scan().inspect_err(|error| tracing::error!("{error:#}; going on with what is known"));
-    feed.is_in_doubt = found.is_err();
-    feed.ledger.replace(found.ok().flatten())
+    fn publish(&mut self, metrics: &Metrics, has_more: bool) {
+        let Self { feed, link, .. } = self;
+        metrics.publish(Values {
+            counts: feed.counts,
+            dropped_events: link.dropped_events,
+            bytes: feed.ledger.bytes(),
+            stuck_bytes: feed.ledger.stuck_bytes(),
+            budget_bytes: self.budget.bytes(),
+            objects: feed.ledger.objects(),
+            pending: link.pending(),
+            is_connected: link.is_connected(),
+            lag_ms: if has_more { now_ms().saturating_sub(feed.time_ms) } else { 0 },
+            drift: self.audit.drift,
+            alarms: self.alarms.raised,
+            ..self.values
+        });
+    }
 }

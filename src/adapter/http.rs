@@ -5,11 +5,13 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
-    net::{TcpStream, ToSocketAddrs},
+    net::{SocketAddr, TcpStream, ToSocketAddrs},
     time::Duration,
 };
 
-use super::Purged;
+use socket2::{Domain, Socket, Type};
+
+use super::{OWN_ADDRESS, Purged};
 
 const PIPELINE: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -22,7 +24,7 @@ const LONGEST_BODY: u64 = 4 << 20;
 pub struct Request(Vec<u8>);
 
 impl Request {
-    /// `None` if the target or a header holds a byte that could end it.
+    /// `None` if the target or a header holds a byte that could end it. An empty host is left out.
     pub fn new(
         method: &str,
         target: &[u8],
@@ -47,16 +49,24 @@ impl Request {
         let is_header = |&(name, value): &(&[u8], &[u8])| {
             is_name(name) && !value.iter().any(u8::is_ascii_control)
         };
-        if !is_word(target) || !is_word(host) || !headers.iter().all(is_header) {
+        if !is_word(target) || !(host.is_empty() || is_word(host)) || !headers.iter().all(is_header)
+        {
             return None;
         }
-        let mut bytes =
-            [method.as_bytes(), b" ", target, b" HTTP/1.1\r\nHost: ", host, b"\r\n"].concat();
-        for (name, value) in headers {
+        let mut bytes = [method.as_bytes(), b" ", target, b" HTTP/1.1\r\n"].concat();
+        let host = [(&b"Host"[..], host)].into_iter().filter(|_| !host.is_empty());
+        for (name, value) in host.chain(headers.iter().copied()) {
             bytes.extend([name, &b": "[..], value, b"\r\n"].concat());
         }
         bytes.extend(b"\r\n");
         Some(Self(bytes))
+    }
+
+    /// Adds text that may hold blanks to the target, for a proxy that allows them.
+    pub fn with_target_suffix(mut self, suffix: &[u8]) -> Option<Self> {
+        let version = memchr::memmem::find(&self.0, b" HTTP/1.1\r\n")?;
+        self.0.splice(version..version, suffix.iter().copied());
+        (!suffix.iter().any(u8::is_ascii_control)).then_some(self)
     }
 }
 
@@ -66,22 +76,43 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
+/// The address that a connection comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// [`OWN_ADDRESS`], which the printed rules trust.
+    Own,
+    Localhost,
+}
+
 pub struct Connection {
     address: String,
+    source: Source,
     stream: Option<BufReader<TcpStream>>,
 }
 
 impl Connection {
     /// Nothing is ever sent anywhere but `address`.
-    pub fn new(address: &str) -> Self {
+    pub fn new(address: &str, source: Source) -> Self {
         Self {
             address: address.trim_start_matches("http://").trim_end_matches('/').into(),
+            source,
             stream: None,
         }
     }
 
     pub fn address(&self) -> &str {
         &self.address
+    }
+
+    pub fn source(&self) -> Source {
+        self.source
+    }
+
+    pub fn by_other_source(&self) -> Self {
+        Self::new(
+            &self.address,
+            if self.source == Source::Own { Source::Localhost } else { Source::Own },
+        )
     }
 
     pub fn send(&mut self, request: Option<Request>) -> io::Result<Response> {
@@ -91,14 +122,19 @@ impl Connection {
     }
 
     /// Sends purges, and answers for each. A missing request stands for a unit that none can name.
-    pub fn purge(&mut self, requests: &[Option<Request>]) -> Vec<Purged> {
+    pub fn purge(
+        &mut self,
+        requests: &[Option<Request>],
+        is_ours: fn(&Response) -> bool,
+    ) -> Vec<Purged> {
         let mut responses = Vec::new();
         if let Err(error) =
             self.send_all(&requests.iter().flatten().collect::<Vec<_>>(), &mut responses)
         {
             tracing::debug!("cannot purge at {}: {error}", self.address);
         }
-        let mut statuses = responses.iter().map(|response| response.status);
+        let mut statuses =
+            responses.iter().map(|response| if is_ours(response) { response.status } else { 0 });
         let result = |request: &Option<Request>| match request.as_ref().map(|_| statuses.next()) {
             None => Purged::Unnameable,
             Some(None) => Purged::Unreachable,
@@ -148,7 +184,12 @@ impl Connection {
 
     fn connect(&self) -> io::Result<BufReader<TcpStream>> {
         let mut stream = Err(io::ErrorKind::AddrNotAvailable.into());
-        for address in self.address.to_socket_addrs()? {
+        let mut addresses: Vec<_> = self.address.to_socket_addrs()?.collect();
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+        for address in addresses {
+            if self.source == Source::Own {
+                stream = stream.or_else(|_| connect_from_own_address(address));
+            }
             stream = stream.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
         }
         let stream = stream?;
@@ -157,6 +198,14 @@ impl Connection {
         stream.set_write_timeout(Some(TIMEOUT))?;
         Ok(BufReader::with_capacity(64 << 10, stream))
     }
+}
+
+/// It fails for a proxy on another host, or one that only speaks IPv6.
+fn connect_from_own_address(address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    socket.bind(&SocketAddr::from((OWN_ADDRESS, 0)).into())?;
+    socket.connect_timeout(&address.into(), TIMEOUT)?;
+    Ok(socket.into())
 }
 
 fn read_line(stream: &mut impl BufRead, into: &mut Vec<u8>) -> io::Result<()> {

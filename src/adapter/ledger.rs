@@ -3,33 +3,116 @@
 //! A proxy stores *units*: files, or objects in memory. One URL may have several, such as the variants
 //! of a reply with `Vary`. To the service they are one object, which is kept or evicted whole.
 
-use bytes::Bytes;
-use foldhash::HashMap;
+use std::{hash::BuildHasher, sync::Arc};
 
+use bytes::Bytes;
+use foldhash::{HashMap, fast::RandomState};
+use hashbrown::HashTable;
+
+use super::freshness::Life;
 use crate::{cache::MAX_SIZE_BYTES, proto::Object};
 
 /// The proxy's own name for a unit.
 pub type Id = u128;
+pub type Key = Arc<[u8]>;
+type Slot = u32;
+
+const NO_SLOT: Slot = Slot::MAX;
+/// Entries come in pages, so that growing never copies them.
+const PAGE: usize = 4096;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Unit {
-    pub key: Bytes,
+    pub key: Key,
     pub size_bytes: u64,
-    /// When it was last used or stored, or 0.
+    /// When it was stored.
     pub time_ms: u64,
-    /// What tells it from the key's other units, where a purge must say so.
-    pub variant: Option<Box<[u8]>>,
+    pub life: Life,
+    /// Whether its URL has variants.
+    pub varies: bool,
+    /// What a purge needs beside the key, if anything.
+    pub handle: Option<Box<[u8]>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    /// The service counts it.
+    Live,
+    /// The service has evicted it, and the purge is still to come.
+    Doomed,
+    /// It withstood a purge, and will be tried again.
+    Stuck,
+    /// No purge can name it.
+    Lost,
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    /// In halves, since a `u128` would pad the entry past a cache line.
+    id: [u64; 2],
+    pub key: Key,
+    pub size_bytes: u64,
+    pub time_ms: u64,
+    pub life: Life,
+    pub varies: bool,
+    pub state: State,
+    is_confirmed: bool,
+    /// The key's next live unit.
+    next: Slot,
+}
+
+impl Entry {
+    pub fn id(&self) -> Id {
+        u128::from(self.id[0]) << 64 | u128::from(self.id[1])
+    }
+}
+
+#[derive(Default)]
+struct Slab {
+    pages: Vec<Vec<Option<Entry>>>,
+    vacant: Vec<Slot>,
+}
+
+impl Slab {
+    fn get(&self, slot: Slot) -> Option<&Entry> {
+        self.pages.get(slot as usize / PAGE)?.get(slot as usize % PAGE)?.as_ref()
+    }
+
+    fn place(&mut self, slot: Slot) -> &mut Option<Entry> {
+        &mut self.pages[slot as usize / PAGE][slot as usize % PAGE]
+    }
+
+    fn add(&mut self, entry: Entry) -> Slot {
+        if self.vacant.is_empty() {
+            let start = (self.pages.len() * PAGE) as Slot;
+            self.vacant.extend((start..start + PAGE as Slot).rev());
+            self.pages.push(std::iter::repeat_with(|| None).take(PAGE).collect());
+        }
+        let slot = self.vacant.pop().unwrap_or_default();
+        *self.place(slot) = Some(entry);
+        slot
+    }
+
+    fn key(&self, slot: Slot) -> &[u8] {
+        self.get(slot).map_or(&[], |entry| &entry.key)
+    }
+
+    fn id(&self, slot: Slot) -> Option<Id> {
+        self.get(slot).map(Entry::id)
+    }
 }
 
 #[derive(Default)]
 pub struct Ledger {
-    /// Each unit, and whether it has withstood a purge.
-    units: HashMap<Id, (Unit, bool)>,
-    /// Only the units that have not.
-    by_key: HashMap<Bytes, Vec<Id>>,
+    slab: Slab,
+    by_id: HashTable<Slot>,
+    /// The first live unit of each key.
+    by_key: HashTable<Slot>,
+    handles: HashMap<Slot, Box<[u8]>>,
+    hasher: RandomState,
     block_bytes: u64,
-    bytes: u64,
-    stuck_bytes: u64,
+    /// The space of the units in each [`State`].
+    bytes: [u64; 4],
 }
 
 impl Ledger {
@@ -37,90 +120,215 @@ impl Ledger {
         Self { block_bytes, ..Self::default() }
     }
 
-    fn space(&self, unit: &Unit) -> u64 {
-        unit.size_bytes.next_multiple_of(self.block_bytes.max(1))
+    pub fn space(&self, size_bytes: u64) -> u64 {
+        size_bytes.min(MAX_SIZE_BYTES).next_multiple_of(self.block_bytes.max(1))
     }
 
     /// The space of all units, as the proxy counts it.
     pub fn bytes(&self) -> u64 {
-        self.bytes
+        self.bytes.iter().copied().fold(0, u64::wrapping_add)
     }
 
     /// The part of that which could not be evicted.
     pub fn stuck_bytes(&self) -> u64 {
-        self.stuck_bytes
+        self.bytes[State::Stuck as usize].wrapping_add(self.bytes[State::Lost as usize])
     }
 
     pub fn objects(&self) -> usize {
         self.by_key.len()
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
-        self.by_key.keys()
+    fn slot_of(&self, id: Id) -> Option<Slot> {
+        self.by_id
+            .find(self.hasher.hash_one(Some(id)), |&slot| self.slab.id(slot) == Some(id))
+            .copied()
     }
 
-    pub fn get(&self, id: Id) -> Option<&Unit> {
-        self.units.get(&id).map(|(unit, _)| unit)
+    pub fn get(&self, id: Id) -> Option<&Entry> {
+        self.slab.get(self.slot_of(id)?)
     }
 
-    pub fn units_of(&self, key: &[u8]) -> impl Iterator<Item = (Id, &Unit)> {
-        self.by_key.get(key).into_iter().flatten().filter_map(|&id| Some((id, self.get(id)?)))
+    pub fn handle(&self, id: Id) -> Option<&[u8]> {
+        self.handles.get(&self.slot_of(id)?).map(|handle| &handle[..])
+    }
+
+    fn first_of(&self, key: &[u8]) -> Option<Slot> {
+        self.by_key.find(self.hasher.hash_one(key), |&slot| self.slab.key(slot) == key).copied()
+    }
+
+    /// A key's live units.
+    pub fn units_of(&self, key: &[u8]) -> impl Iterator<Item = &Entry> + Clone {
+        let first = self.first_of(key).and_then(|slot| self.slab.get(slot));
+        std::iter::successors(first, |entry| self.slab.get(entry.next))
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.slab.pages.iter().flatten().flatten()
     }
 
     /// A key as the service should see it. The service rounds a size up to whole blocks itself.
-    pub fn object(&self, key: &[u8]) -> Option<Object> {
-        let (_, first) = self.units_of(key).next()?;
-        let others = self.units_of(key).skip(1).map(|(_, unit)| self.space(unit));
-        let size_bytes = others.fold(first.size_bytes, u64::saturating_add).min(MAX_SIZE_BYTES);
-        let time_unix_ms = self.units_of(key).map(|(_, unit)| unit.time_ms).max()?;
-        Some(Object { key: first.key.clone(), size_bytes, time_unix_ms, ..Object::default() })
+    pub fn object(&self, key: &[u8], now_ms: u64) -> Option<Object> {
+        let units = self.units_of(key);
+        let first = units.clone().next()?;
+        let others = units.clone().skip(1).map(|unit| self.space(unit.size_bytes));
+        let end_ms = Life::last_end_ms(units.clone().map(|unit| (unit.time_ms, unit.life)));
+        Some(Object {
+            key: Bytes::copy_from_slice(key),
+            size_bytes: others.fold(first.size_bytes, u64::saturating_add).min(MAX_SIZE_BYTES),
+            time_unix_ms: units.map(|unit| unit.time_ms).max()?,
+            ttl_ms: end_ms.map_or(0, |end_ms| end_ms.saturating_sub(now_ms).max(1)),
+            ..Object::default()
+        })
+    }
+
+    /// The objects on one page, or `None` past the last. Each that stays is on exactly one.
+    pub fn page(&self, number: usize, now_ms: u64) -> Option<impl Iterator<Item = Object>> {
+        let entries = self.slab.pages.get(number)?.iter().zip((number * PAGE) as Slot..);
+        Some(entries.filter_map(move |(entry, slot)| {
+            let key = &entry.as_ref()?.key;
+            (self.first_of(key)? == slot).then(|| self.object(key, now_ms))?
+        }))
     }
 
     /// Returns the unit that had this id before.
-    pub fn insert(&mut self, id: Id, mut unit: Unit) -> Option<Unit> {
+    pub fn insert(&mut self, id: Id, unit: Unit) -> Option<Entry> {
         let displaced = self.remove(id);
-        unit.size_bytes = unit.size_bytes.min(MAX_SIZE_BYTES);
-        self.bytes = self.bytes.wrapping_add(self.space(&unit));
-        self.by_key.entry(unit.key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(id);
-        self.units.insert(id, (unit, false));
+        let Unit { key, size_bytes, time_ms, life, varies, handle } = unit;
+        let shared = self.units_of(&key).next().map(|sibling| sibling.key.clone());
+        let slot = self.slab.add(Entry {
+            id: [(id >> 64) as u64, id as u64],
+            key: shared.unwrap_or(key),
+            size_bytes: size_bytes.min(MAX_SIZE_BYTES),
+            time_ms,
+            life,
+            varies,
+            state: State::Live,
+            is_confirmed: true,
+            next: NO_SLOT,
+        });
+        let hash = |&slot: &Slot| self.hasher.hash_one(self.slab.id(slot));
+        self.by_id.insert_unique(hash(&slot), slot, hash);
+        self.handles.extend(handle.map(|handle| (slot, handle)));
+        self.enter(slot);
         displaced
     }
 
-    pub fn remove(&mut self, id: Id) -> Option<Unit> {
-        self.mark_stuck(id);
-        let (unit, _) = self.units.remove(&id)?;
-        self.bytes = self.bytes.wrapping_sub(self.space(&unit));
-        self.stuck_bytes = self.stuck_bytes.wrapping_sub(self.space(&unit));
-        Some(unit)
+    pub fn remove(&mut self, id: Id) -> Option<Entry> {
+        let slot = self.slot_of(id)?;
+        self.leave(slot);
+        self.by_id
+            .find_entry(self.hasher.hash_one(Some(id)), |&other| other == slot)
+            .ok()?
+            .remove();
+        self.handles.remove(&slot);
+        self.slab.vacant.push(slot);
+        self.slab.place(slot).take()
     }
 
-    /// Hides a unit from the service, while its space still counts.
-    pub fn mark_stuck(&mut self, id: Id) {
-        let Some((unit, is_stuck @ false)) = self.units.get_mut(&id) else { return };
-        *is_stuck = true;
-        if let Some(ids) = self.by_key.get_mut(&unit.key) {
-            ids.retain(|&other| other != id);
-            if ids.is_empty() {
-                self.by_key.remove(&unit.key);
+    pub fn set_state(&mut self, id: Id, state: State) {
+        let Some(slot) = self.slot_of(id) else { return };
+        self.leave(slot);
+        self.slab.place(slot).iter_mut().for_each(|entry| entry.state = state);
+        self.enter(slot);
+    }
+
+    pub fn set_life(&mut self, id: Id, life: Life) {
+        if let Some(slot) = self.slot_of(id) {
+            self.slab.place(slot).iter_mut().for_each(|entry| entry.life = life);
+        }
+    }
+
+    /// Starts a listing. A unit is confirmed again by [`Self::confirm`], or by being inserted.
+    pub fn doubt_all(&mut self) {
+        self.slab.pages.iter_mut().flatten().flatten().for_each(|entry| entry.is_confirmed = false);
+    }
+
+    pub fn confirm(&mut self, id: Id) {
+        if let Some(slot) = self.slot_of(id) {
+            self.slab.place(slot).iter_mut().for_each(|entry| entry.is_confirmed = true);
+        }
+    }
+
+    pub fn unconfirmed(&self) -> Vec<Id> {
+        self.entries().filter(|entry| !entry.is_confirmed).map(Entry::id).collect()
+    }
+
+    /// Counts an entry under its state, and lists it under its key if it is live.
+    fn enter(&mut self, slot: Slot) {
+        let Some(entry) = self.slab.get(slot) else { return };
+        let (state, space) = (entry.state as usize, self.space(entry.size_bytes));
+        self.bytes[state] = self.bytes[state].wrapping_add(space);
+        if entry.state != State::Live {
+            return;
+        }
+        let hash = |&slot: &Slot| self.hasher.hash_one(self.slab.key(slot));
+        let is_sibling = |&other: &Slot| self.slab.key(other) == &entry.key[..];
+        let first = self.by_key.entry(hash(&slot), is_sibling, hash).or_insert(NO_SLOT).into_mut();
+        let next = std::mem::replace(first, slot);
+        self.slab.place(slot).iter_mut().for_each(|entry| entry.next = next);
+    }
+
+    /// Undoes [`Self::enter`].
+    fn leave(&mut self, slot: Slot) {
+        let Some(entry) = self.slab.get(slot) else { return };
+        let (state, space, next) = (entry.state as usize, self.space(entry.size_bytes), entry.next);
+        self.bytes[state] = self.bytes[state].wrapping_sub(space);
+        let is_sibling =
+            |&other: &Slot| entry.state == State::Live && self.slab.key(other) == &entry.key[..];
+        let Ok(mut first) =
+            self.by_key.find_entry(self.hasher.hash_one(&entry.key[..]), is_sibling)
+        else {
+            return;
+        };
+        match *first.get() {
+            only if only == slot && next == NO_SLOT => _ = first.remove(),
+            head if head == slot => *first.get_mut() = next,
+            mut at => {
+                while let Some(before) = self.slab.place(at) {
+                    at = before.next;
+                    if at == slot {
+                        before.next = next;
+                        break;
+                    }
+                }
             }
         }
-        self.stuck_bytes = self.stuck_bytes.wrapping_add(self.space(&self.units[&id].0));
     }
+}
 
-    /// Replaces the units with `found`, or with themselves, and gives stuck ones another chance.
-    /// Returns the keys that have changed.
-    pub fn replace(&mut self, found: Option<Vec<(Id, Unit)>>) -> Vec<Bytes> {
-        let old = std::mem::replace(self, Self::new(self.block_bytes));
-        let found = found.unwrap_or_else(|| {
-            old.units.iter().map(|(&id, (unit, _))| (id, unit.clone())).collect()
-        });
-        for (id, unit) in found {
-            self.insert(id, unit);
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::policy::parts::Random;
+
+    #[test]
+    fn it_agrees_with_a_plain_map_through_any_changes() {
+        let (mut ledger, mut model, mut random) = (Ledger::new(1), BTreeMap::new(), Random::new(1));
+        for _ in 0..5000 {
+            let (id, key) = (random.below(40) as Id, random.below(6) as u8);
+            let state = [State::Live, State::Doomed, State::Stuck][random.below(3)];
+            match random.below(3) {
+                0 => {
+                    let size_bytes = 1 + random.below(99) as u64;
+                    ledger.insert(id, Unit { key: [key].into(), size_bytes, ..Unit::default() });
+                    model.insert(id, (key, size_bytes, State::Live));
+                }
+                1 => assert_eq!(ledger.remove(id).is_some(), model.remove(&id).is_some()),
+                _ => {
+                    ledger.set_state(id, state);
+                    model.entry(id).and_modify(|unit| unit.2 = state);
+                }
+            }
+            let mut live = BTreeMap::new();
+            for &(key, size_bytes, _) in model.values().filter(|unit| unit.2 == State::Live) {
+                *live.entry(key).or_insert(0) += size_bytes;
+            }
+            let listed = ledger.page(0, 0).into_iter().flatten();
+            assert_eq!(listed.map(|o| (o.key[0], o.size_bytes)).collect::<BTreeMap<_, _>>(), live);
+            assert_eq!(ledger.bytes(), model.values().map(|unit| unit.1).sum::<u64>());
         }
-        let size = |ledger: &Self, key: &Bytes| {
-            Some(ledger.object(key)?.size_bytes.next_multiple_of(ledger.block_bytes.max(1)))
-        };
-        let gone = old.keys().filter(|key| !self.by_key.contains_key(*key));
-        gone.chain(self.keys().filter(|key| size(self, key) != size(&old, key))).cloned().collect()
+        assert_eq!(size_of::<Option<Entry>>(), 64);
     }
 }

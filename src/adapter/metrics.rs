@@ -1,37 +1,35 @@
 //! The adapter's own Prometheus series.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::sync::{Arc, Mutex};
 
 use axum::{Router, routing::get};
 use metrics::Label;
 use tokio::net::TcpListener;
 
-use super::{Feed, Purged};
+use super::{alarms::Alarm, feed::Counts};
 use crate::{
-    server::{EXPOSITION, Scrape, now_ms},
-    tenants::lock,
+    base::{lock, now_ms},
+    scrape::{EXPOSITION, Scrape},
 };
 
-/// By [`Purged`].
+/// By [`super::Purged`].
 const RESULTS: [&str; 5] = ["removed", "absent", "refused", "unnameable", "unreachable"];
 
-#[derive(Clone, Default)]
-struct Values {
-    lines: u64,
-    skipped_lines: u64,
-    dropped_events: u64,
-    scans: u64,
-    purges: [u64; RESULTS.len()],
-    bytes: u64,
-    stuck_bytes: u64,
-    objects: usize,
-    pending: usize,
-    is_connected: bool,
-    lag: Duration,
-    drift: Option<i64>,
+#[derive(Clone, Copy, Default)]
+pub(super) struct Values {
+    pub counts: Counts,
+    pub dropped_events: u64,
+    pub scans: u64,
+    pub purges: [u64; RESULTS.len()],
+    pub bytes: u64,
+    pub stuck_bytes: u64,
+    pub budget_bytes: u64,
+    pub objects: usize,
+    pub pending: usize,
+    pub is_connected: bool,
+    pub lag_ms: u64,
+    pub drift: Option<i64>,
+    pub alarms: [bool; Alarm::ALL.len()],
 }
 
 pub struct Metrics {
@@ -47,28 +45,8 @@ impl Metrics {
         Arc::new(Self { labels, started_ms: now_ms(), values: Mutex::default() })
     }
 
-    pub(super) fn update(&self, feed: &Feed, pending: usize, is_connected: bool, lag: Duration) {
-        let (mut values, Feed { ledger, lines, skipped_lines, .. }) = (lock(&self.values), feed);
-        (values.lines, values.skipped_lines) = (*lines, *skipped_lines);
-        (values.bytes, values.stuck_bytes, values.objects) =
-            (ledger.bytes(), ledger.stuck_bytes(), ledger.objects());
-        (values.pending, values.is_connected, values.lag) = (pending, is_connected, lag);
-    }
-
-    pub(super) fn count_purge(&self, result: Purged) {
-        lock(&self.values).purges[result as usize] += 1;
-    }
-
-    pub(super) fn count_dropped(&self, events: usize) {
-        lock(&self.values).dropped_events += events as u64;
-    }
-
-    pub(super) fn count_scan(&self) {
-        lock(&self.values).scans += 1;
-    }
-
-    pub(super) fn set_drift(&self, drift: Option<i64>) {
-        lock(&self.values).drift = drift;
+    pub(super) fn publish(&self, values: Values) {
+        *lock(&self.values) = values;
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) -> std::io::Result<()> {
@@ -81,16 +59,20 @@ impl Metrics {
     }
 
     fn render(&self) -> String {
-        let (scrape, values) = (Scrape::new(), lock(&self.values).clone());
+        let (scrape, values) = (Scrape::new(), *lock(&self.values));
         let counter =
             |name, help, value| scrape.counter(name, help, [(self.labels.clone().into(), value)]);
         let gauge =
             |name, help, value| scrape.gauge(name, help, [(self.labels.clone().into(), value)]);
-        counter("evictd_adapter_lines_total", "Log lines read.", values.lines);
+        counter(
+            "evictd_adapter_lines_total",
+            "Log lines and file events read.",
+            values.counts.lines,
+        );
         counter(
             "evictd_adapter_skipped_lines_total",
             "Log lines that could not be used.",
-            values.skipped_lines,
+            values.counts.skipped_lines,
         );
         counter(
             "evictd_adapter_dropped_events_total",
@@ -105,7 +87,7 @@ impl Metrics {
         gauge(
             "evictd_adapter_lag_seconds",
             "How far reading is behind the proxy.",
-            values.lag.as_secs_f64(),
+            values.lag_ms as f64 / 1e3,
         );
         gauge(
             "evictd_adapter_connected",
@@ -139,9 +121,26 @@ impl Metrics {
                 drift as f64,
             );
         }
-        let purges = RESULTS.into_iter().zip(values.purges).map(|(result, count)| {
-            (self.labels.iter().cloned().chain([Label::new("result", result)]).collect(), count)
-        });
+        gauge(
+            "evictd_adapter_budget_bytes",
+            "The space that evictd fills.",
+            values.budget_bytes as f64,
+        );
+        counter(
+            "evictd_adapter_proxy_evictions_total",
+            "Objects that the proxy removed of its own accord.",
+            values.counts.proxy_evictions,
+        );
+        let with =
+            |name, value| self.labels.iter().cloned().chain([Label::new(name, value)]).collect();
+        let alarms = Alarm::ALL.into_iter().zip(values.alarms);
+        let alarms =
+            alarms.map(|(alarm, is_raised)| (with("kind", alarm.name()), f64::from(is_raised)));
+        scrape.gauge("evictd_adapter_alarm", "1 while evictd cannot do its job, by cause.", alarms);
+        let purges = RESULTS
+            .into_iter()
+            .zip(values.purges)
+            .map(|(result, count)| (with("result", result), count));
         scrape.counter("evictd_adapter_purges_total", "Purges by result.", purges);
         scrape.finish(self.started_ms)
     }

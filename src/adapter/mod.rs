@@ -4,29 +4,50 @@
 //! the service in step with it. Nothing here is in a request's path, so the proxy serves on whatever
 //! fails, and no state is kept: the proxy is the truth.
 
+mod alarms;
+mod audit;
+mod budget;
 mod driver;
 mod feed;
+mod finding;
+mod freshness;
 mod http;
 mod ledger;
+mod link;
 mod metrics;
-mod nginx;
-mod squid;
+pub mod nginx;
+mod running;
+pub mod squid;
 mod tail;
-mod varnish;
+pub mod varnish;
 
+use std::{
+    net::Ipv4Addr,
+    time::{Duration, Instant},
+};
+
+pub use budget::Budget;
 pub use driver::Driver;
 pub use feed::Feed;
+pub use finding::{Finding, Verdict};
 pub use metrics::Metrics;
-pub use nginx::Nginx;
-pub use squid::Squid;
-#[cfg(feature = "unstable-internals")]
-pub use squid::parse_cache_file;
-pub use varnish::Varnish;
 
-use ledger::{Id, Ledger, Unit};
+use ledger::{Id, Unit};
 
 /// The host of the adapter's own probes. The name is reserved, so it reaches no origin.
 const PROBE_HOST: &str = "evictd.invalid";
+/// Opens the path of a probe, since a proxy may replace its host.
+const PROBE_PATH: &str = "/evictd-check-";
+/// The adapter connects from this address, and the printed rules trust no other. A client cannot have
+/// it, and a proxy on the same host uses 127.0.0.1.
+const OWN_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 69, 86, 68);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// Sends the proxy nothing, and changes nothing.
+    Observe,
+    Steer,
+}
 
 /// What became of an attempt to remove one stored unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,63 +63,59 @@ pub enum Purged {
     Unreachable,
 }
 
-/// The result of one test of a proxy's set-up.
-pub struct Finding {
-    pub check: &'static str,
-    /// What is wrong, and the fix.
-    pub problem: Option<String>,
-}
-
-impl Finding {
-    fn of(check: &'static str, result: anyhow::Result<()>) -> Self {
-        Self { check, problem: result.err().map(|error| format!("{error:#}")) }
-    }
+/// What is learned of a proxy when it is opened.
+pub struct Opened {
+    /// The size of the blocks that it counts space in.
+    pub block_bytes: u64,
+    /// Its settings, as far as they bear on the job.
+    pub settings: Vec<Finding>,
 }
 
 pub trait Proxy: Send {
     /// The lines that the proxy's configuration needs.
-    fn config(&self, capacity_bytes: u64) -> String;
+    fn config(&mut self, capacity_bytes: u64) -> String;
 
-    /// Tests the running proxy.
-    fn check(&mut self, capacity_bytes: u64) -> Vec<Finding>;
+    /// Tests the running proxy. No capacity means whatever its limit allows.
+    fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding>;
 
-    /// Starts to follow the proxy from now. Returns the size of the blocks that it counts space in.
-    fn open(&mut self) -> anyhow::Result<u64>;
+    /// Starts to follow the proxy from now, or says why the job cannot be done at all.
+    fn open(&mut self, capacity_bytes: Option<u64>) -> anyhow::Result<Opened>;
+
+    /// The level at which the proxy starts to evict by itself, while it holds `held_bytes`.
+    fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64>;
+
+    /// Whether holding less stops the proxy's own evictions.
+    fn evicts_only_when_full(&self) -> bool {
+        true
+    }
+
+    /// Whether the proxy says what it stores. If not, only demand is known.
+    fn shows_stores(&self) -> bool {
+        true
+    }
 
     /// Reads a bounded amount of what has happened. Returns whether more is waiting.
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool>;
 
-    /// Lists all that the proxy holds, or returns `None` if the ledger is as good as it can get.
-    fn scan(&mut self) -> anyhow::Result<Option<Vec<(Id, Unit)>>>;
+    /// Sleeps between polls. With `is_idle`, the next store ends that early.
+    fn wait(&mut self, pause: Duration, is_idle: bool);
+
+    /// Starts or goes on with a listing of all that the proxy holds. Returns whether it has ended.
+    fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool>;
 
     /// Removes these units, and answers for each in turn. Those of one key are adjacent.
-    fn purge(&mut self, units: &[(Id, &Unit)]) -> Vec<Purged>;
+    fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged>;
 
     /// The proxy's own count of its bytes, if it gives one. An error means that it is down.
-    fn total_bytes(&mut self) -> std::io::Result<Option<u64>>;
-}
-
-/// Undoes the `\xNN`, `\"` and `\\` with which nginx and varnishncsa write odd bytes.
-fn unescape(mut text: &[u8]) -> bytes::Bytes {
-    let mut plain = Vec::with_capacity(text.len());
-    while let Some(at) = memchr::memchr(b'\\', text) {
-        plain.extend_from_slice(&text[..at]);
-        let (byte, rest) = match &text[at + 1..] {
-            [b'x', high, low, rest @ ..] if let Some(byte) = hex(&[*high, *low]) => {
-                (byte as u8, rest)
-            }
-            [quoted @ (b'"' | b'\\'), rest @ ..] => (*quoted, rest),
-            rest => (b'\\', rest),
-        };
-        plain.push(byte);
-        text = rest;
-    }
-    plain.extend_from_slice(text);
-    plain.into()
+    fn total_bytes(&mut self, feed: &mut Feed) -> std::io::Result<Option<u64>>;
 }
 
 /// Up to 32 hexadecimal digits.
 fn hex(digits: &[u8]) -> Option<u128> {
     let add = |sum: u128, &digit: &u8| Some(sum << 4 | u128::from(char::from(digit).to_digit(16)?));
     digits.iter().try_fold(0, add).filter(|_| (1..=32).contains(&digits.len()))
+}
+
+fn contains(text: &[u8], part: &str) -> bool {
+    memchr::memmem::find(text, part.as_bytes()).is_some()
 }

@@ -3,17 +3,36 @@
 use std::{
     fs::File,
     io,
-    os::unix::fs::{FileExt, MetadataExt},
+    os::{
+        fd::OwnedFd,
+        unix::fs::{FileExt, MetadataExt},
+    },
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
+use rustix::{
+    event::{PollFd, PollFlags, Timespec},
+    fs::inotify::{self, CreateFlags, WatchFlags},
+};
 
 /// Also the longest line. A longer one comes out in pieces, which fail to parse.
 const CHUNK_BYTES: usize = 128 << 10;
 /// What is read again before each chunk, to see that the file is still the same one.
 const OVERLAP_BYTES: usize = 64;
+
+pub fn inotify() -> rustix::io::Result<OwnedFd> {
+    inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC)
+}
+
+/// Sleeps for `pause`, or until one of these can be read.
+pub fn wait_readable(sources: &[&OwnedFd], pause: Duration) {
+    let mut sources: Vec<_> =
+        sources.iter().map(|source| PollFd::new(source, PollFlags::IN)).collect();
+    // A signal only ends the sleep early.
+    let _ = rustix::event::poll(&mut sources, Some(&Timespec::try_from(pause).unwrap_or_default()));
+}
 
 pub struct Tail {
     path: PathBuf,
@@ -24,6 +43,8 @@ pub struct Tail {
     buffer: Vec<u8>,
     consumed: usize,
     chunk: Vec<u8>,
+    /// Reports a write, while that is waited for.
+    writes: Option<OwnedFd>,
     /// Lines may have been lost to a truncation.
     pub was_truncated: bool,
 }
@@ -31,9 +52,14 @@ pub struct Tail {
 impl Tail {
     /// Starts at the end of the file.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let context = || format!("cannot read {}; see --print-config", path.display());
-        let file = File::open(path).with_context(context)?;
-        let offset = file.metadata().with_context(context)?.len();
+        let file = File::open(path).map_err(|error| {
+            let fix = match error.kind() {
+                io::ErrorKind::PermissionDenied => "run as a user that may read it",
+                _ => "add the lines from --print-config and reload the proxy, or correct the path",
+            };
+            anyhow::anyhow!("cannot read {}: {error}; {fix}", path.display())
+        })?;
+        let offset = file.metadata()?.len();
         let (overlap, buffer, chunk) =
             (Vec::new(), Vec::new(), vec![0; OVERLAP_BYTES + CHUNK_BYTES]);
         Ok(Self {
@@ -44,16 +70,20 @@ impl Tail {
             buffer,
             consumed: 0,
             chunk,
+            writes: None,
             was_truncated: false,
         })
     }
 
-    /// The last whole line of a file.
-    pub fn last_line(path: &Path) -> anyhow::Result<Option<Vec<u8>>> {
+    /// The last whole lines of a file, oldest first.
+    pub fn last_lines(path: &Path) -> anyhow::Result<Vec<Vec<u8>>> {
         let mut tail = Self::open(path)?;
         tail.offset = tail.offset.saturating_sub(CHUNK_BYTES as u64);
+        let is_cut = tail.offset > 0;
         tail.fill()?;
-        Ok(tail.last().map(<[u8]>::to_vec))
+        Ok(std::iter::from_fn(|| tail.next_line().map(<[u8]>::to_vec))
+            .skip(is_cut.into())
+            .collect())
     }
 
     /// The next whole line that has been read, without taking it.
@@ -82,14 +112,29 @@ impl Tail {
         self.read().with_context(|| format!("cannot read {}", self.path.display()))
     }
 
-    /// Waits a moment for a line that contains `text`.
-    pub fn wait_for(&mut self, text: &str) -> anyhow::Result<Option<Vec<u8>>> {
+    /// Sleeps for `pause`, or until the file is written to.
+    pub fn wait(&mut self, pause: Duration) {
+        self.writes = self.writes.take().or_else(|| inotify().ok());
+        let Some(writes) = &self.writes else { return std::thread::sleep(pause) };
+        while rustix::io::read(writes, &mut [0; 256]).is_ok() {}
+        // Once only, so that a busy proxy pays nothing for it. Without the watch, this just sleeps.
+        let _ = inotify::add_watch(writes, &self.path, WatchFlags::MODIFY | WatchFlags::ONESHOT);
+        if self.file.metadata().is_ok_and(|facts| facts.len() <= self.offset) {
+            wait_readable(&[writes], pause);
+        }
+    }
+
+    /// Waits a moment for a line that `find` makes something of.
+    pub fn wait_for<T>(
+        &mut self,
+        mut find: impl FnMut(&[u8]) -> Option<T>,
+    ) -> anyhow::Result<Option<T>> {
         let start = Instant::now();
         while start.elapsed() < Duration::from_secs(2) {
             let has_more = self.fill()?;
             while let Some(line) = self.next_line() {
-                if memchr::memmem::find(line, text.as_bytes()).is_some() {
-                    return Ok(Some(line.to_vec()));
+                if let Some(found) = find(line) {
+                    return Ok(Some(found));
                 }
             }
             std::thread::sleep(Duration::from_millis(if has_more { 0 } else { 10 }));

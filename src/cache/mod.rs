@@ -28,10 +28,12 @@ pub use scale::Scale;
 pub use stats::{Checkpoints, Counters, Stats, ratio};
 pub use victims::{Reason, Victim, Victims};
 
-use crate::policy::{
-    NEVER, Policy, Request, Slot,
-    classifier::{Model, ModelError},
-    parts::Memo,
+use crate::{
+    base::Memo,
+    policy::{
+        NEVER, Policy, Request, Slot,
+        classifier::{Model, ModelError},
+    },
 };
 use deadlines::Deadlines;
 use index::{Index, Object};

@@ -1,7 +1,7 @@
 //! Changes that touch every resident: a new configuration, a `Sync`, a smaller sample.
 
 use super::{Cache, Config, Deadlines, Event, Index, Limits, Object, Reason, Scale, Victims};
-use crate::policy::{Slot, fingerprint};
+use crate::{base::fingerprint, policy::Slot};
 
 /// All that a proxy holds, gathered before it replaces a cache's residents.
 #[derive(Debug, Default)]

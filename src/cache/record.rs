@@ -1,7 +1,10 @@
 //! What each kind of event does.
 
 use super::{Cache, Decision, Event, Eviction, Kind, Object, Outcome, Reason, Victims};
-use crate::policy::{Request, Room, Slot, fingerprint, parts::tag};
+use crate::{
+    base::tag_of,
+    policy::{Request, Room, Slot},
+};
 
 /// Reported misses whose fetch times are kept for a later store.
 const WAITING_FETCH_TIMES: usize = 8192;
@@ -155,8 +158,7 @@ impl Cache {
             (_, None) => {
                 self.policy.miss(&self.request(event, object));
                 if outcome == Outcome::Miss && object.fetch_ms > 0 {
-                    let tag = tag(fingerprint(event.key));
-                    self.fetch_times.put(tag, object.fetch_ms, WAITING_FETCH_TIMES);
+                    self.fetch_times.put(tag_of(event.key), object.fetch_ms, WAITING_FETCH_TIMES);
                 }
             }
         }
@@ -177,7 +179,7 @@ impl Cache {
         victims: &mut Victims,
     ) -> Decision {
         if object.fetch_ms == 0 {
-            object.fetch_ms = self.fetch_times.take(tag(fingerprint(event.key))).unwrap_or(0);
+            object.fetch_ms = self.fetch_times.take(tag_of(event.key)).unwrap_or(0);
         }
         let request = self.request(event, object);
         let Some(reason) = self.refusal(&request, victims) else {

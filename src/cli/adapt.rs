@@ -1,6 +1,6 @@
 //! `evictd adapt`.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, str::FromStr, time::Duration};
 
 use anyhow::{Context, anyhow, ensure};
 use clap::value_parser;
@@ -12,9 +12,14 @@ use super::{
     units::Size,
 };
 use crate::{
-    adapter::{Driver, Metrics, Nginx, Proxy, Squid, Varnish},
-    client::Session,
-    proto::{CacheConfig, Eviction},
+    adapter::{
+        Budget, Driver, Finding, Metrics, Mode, Proxy, Verdict,
+        nginx::{self, Nginx},
+        squid::{self, Squid},
+        varnish::Varnish,
+    },
+    client::{self, Session},
+    proto::{CacheConfig, Eviction, ListCachesRequest},
     server::definition_from_proto,
     tenants::CacheId,
 };
@@ -40,33 +45,39 @@ enum Which {
         /// The access log in the adapter's format
         #[arg(long, default_value = "/var/log/squid/evictd.log", value_name = "FILE")]
         access_log: PathBuf,
-        /// The cache_store_log
-        #[arg(long, default_value = "/var/log/squid/store.log", value_name = "FILE")]
-        store_log: PathBuf,
-        /// Each cache_dir, in the order of Squid's configuration
-        #[arg(long, default_value = "/var/spool/squid", value_name = "DIR")]
+        /// The cache_store_log [default: Squid's, or /var/log/squid/store.log]
+        #[arg(long, value_name = "FILE")]
+        store_log: Option<PathBuf>,
+        /// Each cache_dir [default: Squid's, or /var/spool/squid]
+        #[arg(long, value_name = "DIR")]
         cache_dir: Vec<PathBuf>,
-        /// Squid's cache_swap_low, where its own eviction starts
-        #[arg(long, default_value_t = 95, value_parser = value_parser!(u8).range(1..=100), value_name = "PERCENT")]
-        swap_low: u8,
+        /// Squid's cache_swap_low, where its own eviction starts [default: Squid's, or 95]
+        #[arg(long, value_parser = value_parser!(u8).range(1..=100), value_name = "PERCENT")]
+        swap_low: Option<u8>,
+        /// Squid's configuration [default: that of the Squid on the port of --proxy]
+        #[arg(long, value_name = "FILE")]
+        squid_conf: Option<PathBuf>,
         #[command(flatten)]
         common: Common,
     },
-    /// Follow nginx's access log, and evict by deleting cache files
+    /// Watch a cache directory of nginx, and evict by blanking its files
     Nginx {
-        /// The access log in the adapter's format
-        #[arg(long, default_value = "/var/log/nginx/evictd.log", value_name = "FILE")]
-        access_log: PathBuf,
-        /// The directory of proxy_cache_path
-        #[arg(long, default_value = "/var/cache/nginx/evictd", value_name = "DIR")]
+        /// The directory of proxy_cache_path, fastcgi_cache_path or the like
+        #[arg(long, env = "EVICTD_CACHE_DIR", default_value = nginx::DEFAULT_CACHE_DIR, value_name = "DIR")]
         cache_dir: PathBuf,
-        /// Its levels
-        #[arg(long, default_value = "1:2", value_delimiter = ':', value_parser = value_parser!(u8).range(1..=2))]
-        levels: Vec<u8>,
+        /// A log in the adapter's format, which adds uncacheable requests and fetch times
+        #[arg(long, value_name = "FILE")]
+        access_log: Option<PathBuf>,
+        /// The zone's levels [default: nginx's]
+        #[arg(long, value_delimiter = ':', value_parser = value_parser!(u8).range(1..=2))]
+        levels: Option<Vec<u8>>,
+        /// nginx's configuration [default: that of the running nginx]
+        #[arg(long, value_name = "FILE")]
+        nginx_conf: Option<PathBuf>,
         #[command(flatten)]
         common: Common,
     },
-    /// Follow Varnish's shared log, and evict by PURGE
+    /// Follow Varnish's shared log, and evict through a little VCL
     Varnish {
         /// varnishd's -a
         #[arg(
@@ -79,9 +90,9 @@ enum Which {
         /// varnishd's -n
         #[arg(long, value_name = "NAME")]
         instance: Option<String>,
-        /// The name of the storage to manage
-        #[arg(long, default_value = "s0", value_name = "NAME")]
-        storage: String,
+        /// The name of the storage to manage [default: all but Transient]
+        #[arg(long, value_name = "NAME")]
+        storage: Option<String>,
         #[command(flatten)]
         common: Common,
     },
@@ -89,18 +100,18 @@ enum Which {
 
 #[derive(clap::Args)]
 struct Common {
-    /// The space that the proxy may use; its own limit must be a little higher
+    /// The space that the proxy may use, a little below its own limit; or auto, for all that this allows
     #[arg(long, env = "EVICTD_CAPACITY", value_name = "SIZE")]
-    capacity: Option<Size>,
+    capacity: Option<Capacity>,
     #[command(flatten)]
     names: Names,
     /// Print the lines that the proxy's configuration needs, and exit
-    #[arg(long, conflicts_with_all = ["check", "observe"])]
+    #[arg(long, conflicts_with = "check")]
     print_config: bool,
     /// Test the running proxy, name what is wrong, and exit
     #[arg(long)]
     check: bool,
-    /// Never purge: only measure, and estimate what could be gained
+    /// Change nothing: only measure, and estimate what could be gained
     #[arg(long)]
     observe: bool,
     /// Serve the adapter's own /metrics and /healthz here
@@ -117,67 +128,157 @@ struct Common {
     connection: Connection,
 }
 
-/// What `--print-config` sizes the proxy for when it is given no capacity.
-const EXAMPLE_CAPACITY: Size = Size(1 << 30);
+#[derive(Clone, Copy)]
+enum Capacity {
+    Auto,
+    Bytes(u64),
+}
 
-pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (mut proxy, common): (Box<dyn Proxy>, _) = match args.proxy {
-        Which::Squid { proxy, access_log, store_log, cache_dir, swap_low, common } => {
-            (Box::new(Squid::new(&proxy, access_log, store_log, cache_dir, swap_low)), common)
+impl FromStr for Capacity {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().eq_ignore_ascii_case("auto") {
+            true => Ok(Self::Auto),
+            false => text
+                .parse()
+                .map(|Size(bytes)| Self::Bytes(bytes))
+                .map_err(|error| error + ", or auto"),
         }
-        Which::Nginx { access_log, cache_dir, levels, common } => {
-            ensure!(levels.len() <= 3, "--levels takes up to three numbers, such as 1:2");
-            (Box::new(Nginx::new(access_log, cache_dir, levels)), common)
-        }
-        Which::Varnish { proxy, instance, storage, common } => {
-            (Box::new(Varnish::new(&proxy, instance, storage)), common)
-        }
-    };
-    let capacity = common.capacity.or(common.print_config.then_some(EXAMPLE_CAPACITY));
-    let Size(capacity_bytes) =
-        capacity.context("say how much space the proxy may use, such as --capacity 10GiB")?;
-    let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
-    common.settings.apply(&mut config)?;
-    definition_from_proto(&config).map_err(|status| anyhow!("{}", status.message()))?;
-    if common.print_config {
-        Ok(say(proxy.config(capacity_bytes).trim_end())?)
-    } else if common.check {
-        check(proxy.as_mut(), capacity_bytes, common.output)
-    } else {
-        drive(proxy, config, common).await
     }
 }
 
-fn check(proxy: &mut dyn Proxy, capacity_bytes: u64, output: Output) -> anyhow::Result<()> {
-    let findings = proxy.check(capacity_bytes);
-    let rows = findings.iter().map(|finding| {
-        let problem = finding.problem.clone().map_or(Cell::Missing, Cell::Text);
+/// What `--print-config` sizes a new store for when it is given no size.
+const EXAMPLE_BYTES: u64 = 1 << 30;
+const SERVICE_ANSWERS_WITHIN: Duration = Duration::from_secs(10);
+
+impl Common {
+    fn mode(&self) -> Mode {
+        if self.observe { Mode::Observe } else { Mode::Steer }
+    }
+
+    /// `None` is whatever the proxy's limit allows.
+    fn capacity_bytes(&self) -> Option<u64> {
+        if let Some(Capacity::Bytes(bytes)) = self.capacity { Some(bytes) } else { None }
+    }
+
+    fn config(&self, capacity_bytes: u64) -> anyhow::Result<CacheConfig> {
+        let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
+        self.settings.apply(&mut config)?;
+        definition_from_proto(&config).map_err(|status| anyhow!("{}", status.message()))?;
+        Ok(config)
+    }
+}
+
+impl Which {
+    fn build(self) -> anyhow::Result<(Box<dyn Proxy>, Common)> {
+        Ok(match self {
+            Self::Squid {
+                proxy,
+                access_log,
+                store_log,
+                cache_dir,
+                swap_low,
+                squid_conf,
+                common,
+            } => {
+                let options = squid::Options {
+                    mode: common.mode(),
+                    address: proxy,
+                    access_log,
+                    store_log,
+                    cache_dirs: cache_dir,
+                    swap_low_percent: swap_low,
+                    conf: squid_conf,
+                };
+                (Box::new(Squid::new(options)?), common)
+            }
+            Self::Nginx { cache_dir, access_log, levels, nginx_conf, common } => {
+                ensure!(
+                    levels.as_ref().is_none_or(|levels| levels.len() <= 3),
+                    "--levels takes up to three numbers, such as 1:2"
+                );
+                // The printed zone's own log needs no flag.
+                let own_log = Some(PathBuf::from(nginx::DEFAULT_ACCESS_LOG));
+                let own_log =
+                    own_log.filter(|log| cache_dir == *nginx::DEFAULT_CACHE_DIR && log.exists());
+                let (mode, access_log) = (common.mode(), access_log.or(own_log));
+                let options =
+                    nginx::Options { mode, cache_dir, access_log, levels, conf: nginx_conf };
+                (Box::new(Nginx::new(options)?), common)
+            }
+            Self::Varnish { proxy, instance, storage, common } => {
+                (Box::new(Varnish::new(common.mode(), &proxy, instance, storage)), common)
+            }
+        })
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (mut proxy, common) = args.proxy.build()?;
+    let example_bytes = common.capacity_bytes().unwrap_or(EXAMPLE_BYTES);
+    common.config(example_bytes)?;
+    if common.print_config {
+        return Ok(say(proxy.config(example_bytes).trim_end())?);
+    }
+    ensure!(
+        common.capacity.is_some(),
+        "say how much space the proxy may use, such as --capacity 10GiB or --capacity auto"
+    );
+    if common.check { check(proxy.as_mut(), &common).await } else { drive(proxy, common).await }
+}
+
+/// A call that changes nothing, and needs the same rights as the adapter's.
+async fn check_service(common: &Common) -> anyhow::Result<()> {
+    let tenant = common.names.tenant.clone();
+    let mut admin = common.connection.client()?.admin(&tenant)?;
+    let call = admin.list_caches(ListCachesRequest { tenant, page_size: 1, ..Default::default() });
+    let answer = tokio::time::timeout(SERVICE_ANSWERS_WITHIN, call).await;
+    answer.context("it does not answer; check --server")?.map_err(client::Error::Rpc)?;
+    Ok(())
+}
+
+async fn check(proxy: &mut dyn Proxy, common: &Common) -> anyhow::Result<()> {
+    let mut findings = proxy.check(common.capacity_bytes());
+    if common.capacity_bytes().is_none() {
+        findings.push(Finding::of("capacity", proxy.limit_bytes(0).map(drop)));
+    }
+    findings.push(Finding::of("service", check_service(common).await));
+    let rows = findings.iter().map(|Finding { check, verdict }| {
+        let (problem, untested) = match verdict {
+            Verdict::Passed => (Cell::Missing, Cell::Missing),
+            Verdict::Failed(problem) => (Cell::text(problem), Cell::Missing),
+            Verdict::Untested(reason) => (Cell::Missing, Cell::text(reason)),
+        };
+        let passed = Cell::Flag(matches!(problem, Cell::Missing));
         Row(vec![
-            ("check", Cell::text(finding.check)),
-            ("passed", Cell::Flag(finding.problem.is_none())),
+            ("check", Cell::text(check)),
+            ("passed", passed),
             ("problem", problem),
+            ("not_tested", untested),
         ])
     });
-    output.list(&rows.collect::<Vec<_>>())?;
-    let failed = findings.iter().filter(|finding| finding.problem.is_some()).count();
+    common.output.list(&rows.collect::<Vec<_>>())?;
+    let failed = findings.iter().filter_map(Finding::problem).count();
     ensure!(failed == 0, "{failed} of {} checks failed", findings.len());
     Ok(())
 }
 
-async fn drive(
-    mut proxy: Box<dyn Proxy>,
-    mut config: CacheConfig,
-    common: Common,
-) -> anyhow::Result<()> {
+async fn drive(mut proxy: Box<dyn Proxy>, common: Common) -> anyhow::Result<()> {
     let CacheId { tenant, cache } = CacheId::new(&common.names.tenant, &common.names.cache)?;
     ensure!(
-        config.eviction() != Eviction::OnRequest,
+        common.config(EXAMPLE_BYTES)?.eviction() != Eviction::OnRequest,
         "an adapter evicts inline; to evict nothing, pass --observe"
     );
     super::start_logging(common.log_format);
-    let (stopping, block_bytes) = (super::stop_signal()?, proxy.open()?);
+    let (stopping, given_bytes) = (super::stop_signal()?, common.capacity_bytes());
+    let opened = proxy.open(given_bytes)?;
+    let found =
+        || proxy.limit_bytes(0).context("cannot find the proxy's limit for --capacity auto");
+    let capacity_bytes = given_bytes.map_or_else(found, Ok)?.max(1);
+    let mut config = common.config(capacity_bytes)?;
     if config.block_size_bytes == 0 {
-        config.block_size_bytes = block_bytes;
+        config.block_size_bytes = opened.block_bytes;
     }
     if common.observe {
         // Nobody will ask, so the service's residents simply mirror the proxy's.
@@ -194,10 +295,15 @@ async fn drive(
         metrics_listen = Some(listener.local_addr()?.to_string());
         tokio::spawn(metrics.clone().serve(listener));
     }
-    tracing::info!(tenant, cache, observe = common.observe, metrics_listen, "following the proxy");
-    let (driver, runtime) = (
-        Driver::new(proxy, block_bytes, session, !common.observe, metrics),
-        tokio::runtime::Handle::current(),
+    tracing::info!(
+        tenant,
+        cache,
+        observe = common.observe,
+        capacity_bytes,
+        metrics_listen,
+        "following the proxy"
     );
-    tokio::task::spawn_blocking(move || driver.run(&runtime, &stopping)).await?
+    let budget = Budget::new(capacity_bytes, given_bytes.is_none());
+    let driver = Driver::new((proxy, opened), common.mode(), budget, session, stopping);
+    tokio::task::spawn_blocking(move || driver.run(&metrics)).await?
 }

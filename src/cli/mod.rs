@@ -18,7 +18,7 @@ mod units;
 
 use std::{io::IsTerminal, process::ExitCode};
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
@@ -55,6 +55,8 @@ enum Command {
     Generate(generate::Args),
     /// Make a stock Squid, nginx or Varnish obey the service
     Adapt(adapt::Args),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `evictd` command with this process's arguments.
@@ -69,6 +71,7 @@ pub fn run() -> ExitCode {
         Command::Train(args) => train::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Adapt(args) => block_on(adapt::run(args)),
+        Command::Completions { shell } => completions(shell),
     };
     match result {
         Err(error) if !is_broken_pipe(&error) => {
@@ -77,6 +80,12 @@ pub fn run() -> ExitCode {
         }
         _ => ExitCode::SUCCESS,
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "evictd", &mut script);
+    Ok(output::say(String::from_utf8_lossy(&script).trim_end())?)
 }
 
 /// A reader such as `head` has seen enough, which is no failure.

@@ -21,6 +21,7 @@
 //! ```
 
 mod session;
+mod sync;
 
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ use tonic::{
 };
 
 pub use session::Session;
+pub(crate) use sync::OpenSync;
 
 use crate::proto::{
     TENANT_HEADER, admin_service_client::AdminServiceClient,

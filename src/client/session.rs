@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::{Client, Error, Transport};
+use super::{Client, Error, OpenSync, Transport};
 use crate::proto::{
     admin_service_client::AdminServiceClient, decision_service_client::DecisionServiceClient, *,
 };
@@ -23,7 +23,7 @@ const ATTEMPTS: usize = 3;
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
 
 /// Takes as many items as suit one message.
-fn take_batch<T: Message>(items: &mut impl Iterator<Item = T>) -> Vec<T> {
+pub(super) fn take_batch<T: Message>(items: &mut impl Iterator<Item = T>) -> Vec<T> {
     let (mut batch, mut bytes) = (Vec::new(), 0);
     while batch.len() < BATCH_ITEMS
         && bytes < BATCH_BYTES
@@ -47,6 +47,9 @@ pub struct Session {
     /// The batch in hand. Its epoch is 0 while a sync is due.
     request: RecordStreamRequest,
     is_unanswered: bool,
+    /// The residents are owed to the service, by way of [`Self::open_sync`].
+    is_sync_due: bool,
+    is_resize_due: bool,
     queue: VecDeque<Event>,
     stream: Option<(mpsc::Sender<RecordStreamRequest>, Streaming<RecordStreamResponse>)>,
 }
@@ -71,6 +74,8 @@ impl Session {
                 ..Default::default()
             },
             is_unanswered: false,
+            is_sync_due: false,
+            is_resize_due: false,
             queue: VecDeque::new(),
             stream: None,
         })
@@ -102,8 +107,44 @@ impl Session {
     /// them twice. The exception is a batch refused as invalid, which is dropped.
     pub async fn flush(
         &mut self,
-        mut inventory: impl FnMut() -> Vec<Object>,
+        inventory: impl FnMut() -> Vec<Object>,
     ) -> Result<RecordStreamResponse, Error> {
+        self.flush_with(Some(inventory)).await
+    }
+
+    /// [`Self::flush`] for a caller that sends its inventory beside its events.
+    pub(crate) async fn flush_unsynced(&mut self) -> Result<RecordStreamResponse, Error> {
+        self.flush_with(None::<fn() -> Vec<Object>>).await
+    }
+
+    /// Starts a `Sync`, if the service needs one.
+    pub(crate) fn open_sync(&mut self, runtime: &tokio::runtime::Handle) -> Option<OpenSync> {
+        let RecordStreamRequest { tenant, cache, .. } = &self.request;
+        std::mem::take(&mut self.is_sync_due).then(|| {
+            OpenSync::start(runtime, self.decisions.clone(), tenant.clone(), cache.clone())
+        })
+    }
+
+    pub(crate) fn want_sync(&mut self) {
+        self.is_sync_due = true;
+    }
+
+    /// Changes the cache's size with the next flush.
+    pub(crate) fn resize(&mut self, capacity_bytes: u64, watermark_percent: f64) {
+        self.config.capacity_bytes = capacity_bytes;
+        self.config.high_watermark_percent = watermark_percent;
+        self.config.low_watermark_percent = 0.0;
+        self.is_resize_due = true;
+    }
+
+    async fn flush_with(
+        &mut self,
+        mut inventory: Option<impl FnMut() -> Vec<Object>>,
+    ) -> Result<RecordStreamResponse, Error> {
+        if std::mem::take(&mut self.is_resize_due) && self.request.expected_epoch != 0 {
+            // If the service is in trouble, the batch will tell.
+            self.is_resize_due = self.send_size().await.is_err();
+        }
         if !std::mem::replace(&mut self.is_unanswered, true) {
             self.request.events = take_batch(&mut std::iter::from_fn(|| self.queue.pop_front()));
             self.request.sequence += 1;
@@ -111,7 +152,7 @@ impl Session {
         let mut attempt = 1;
         loop {
             if self.request.expected_epoch == 0 {
-                self.request.expected_epoch = self.sync(&mut inventory).await?;
+                self.request.expected_epoch = self.sync(inventory.as_mut()).await?;
             }
             let was_open = self.stream.is_some();
             let answer = tokio::time::timeout(ANSWER_WITHIN, self.exchange()).await;
@@ -164,20 +205,44 @@ impl Session {
         Ok(response)
     }
 
-    /// Puts the cache and replaces its residents. Returns the epoch.
-    async fn sync(&mut self, inventory: &mut impl FnMut() -> Vec<Object>) -> Result<u64, Status> {
-        self.stream = None;
+    async fn put(&mut self, config: CacheConfig) -> Result<u64, Status> {
         let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
-        let config = Some(self.config.clone());
-        self.admin
-            .put_cache(PutCacheRequest { tenant: tenant.clone(), cache: cache.clone(), config })
-            .await?;
-        let mut objects = inventory().into_iter();
-        let rest = std::iter::from_fn(move || {
-            let objects = take_batch(&mut objects);
-            (!objects.is_empty()).then(|| SyncRequest { objects, ..Default::default() })
-        });
-        let parts = [SyncRequest { tenant, cache, objects: Vec::new() }].into_iter().chain(rest);
+        let request = PutCacheRequest { tenant, cache, config: Some(config) };
+        Ok(self.admin.put_cache(request).await?.into_inner().epoch)
+    }
+
+    /// Puts the size, and keeps what others have changed in the live cache.
+    async fn send_size(&mut self) -> Result<u64, Status> {
+        let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
+        let info = self.admin.get_cache(GetCacheRequest { tenant, cache }).await?.into_inner().info;
+        let CacheConfig { capacity_bytes, high_watermark_percent, low_watermark_percent, .. } =
+            self.config;
+        let live = info.and_then(|info| info.config).unwrap_or_default();
+        self.put(CacheConfig {
+            capacity_bytes,
+            high_watermark_percent,
+            low_watermark_percent,
+            ..live
+        })
+        .await
+    }
+
+    /// Puts the cache and replaces its residents, or notes that this is due. Returns the epoch.
+    async fn sync(
+        &mut self,
+        inventory: Option<&mut impl FnMut() -> Vec<Object>>,
+    ) -> Result<u64, Status> {
+        self.stream = None;
+        let epoch = self.put(self.config.clone()).await?;
+        let Some(inventory) = inventory else {
+            self.is_sync_due = true;
+            return Ok(epoch);
+        };
+        let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
+        let objects = inventory();
+        let total_objects = Some(objects.len() as u64);
+        let first = SyncRequest { tenant, cache, total_objects, ..Default::default() };
+        let parts = [first].into_iter().chain(super::sync::parts(objects));
         Ok(self.decisions.sync(tokio_stream::iter(parts)).await?.into_inner().epoch)
     }
 }

@@ -84,7 +84,7 @@ impl Distinct {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::fingerprint;
+    use crate::base::fingerprint;
 
     #[test]
     fn a_sample_finds_the_totals_despite_a_few_huge_objects() {

@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 
 use crate::{
+    base::fingerprint,
     policy::{
         Request, Url,
         classifier::{Model, Row, Visits},
-        fingerprint,
     },
     trace::{Source, TraceError},
 };

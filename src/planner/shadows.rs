@@ -12,11 +12,12 @@ use super::{
     distinct::Distinct,
 };
 use crate::{
+    base::fingerprint,
     cache::{
         Cache, Checkpoints, Config, Decision, Event, Eviction, Invalid, Kind, Outcome, Scale,
         Served, Victims,
     },
-    policy::{Choice, Family, fingerprint},
+    policy::{Choice, Family},
 };
 
 /// The capacities simulated, in eighths of the real one.

@@ -16,8 +16,9 @@ use super::{
     distinct::{Distinct, Totals},
 };
 use crate::{
+    base::fingerprint,
     cache::Event,
-    policy::{NEVER, fingerprint},
+    policy::NEVER,
     trace::{Source, TraceError},
 };
 

@@ -17,9 +17,10 @@ mod yardstick;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use crate::base::fingerprint;
 use classifier::{Model, ModelError};
 pub use registry::{DEFAULT_POLICY, POLICIES};
-pub use request::{NEVER, Request, Url, fingerprint};
+pub use request::{NEVER, Request, Url};
 pub use spec::{Choice, Family, parse_duration_ms};
 
 /// A resident's index in the cache's slab. Slots are dense, and reused after a removal.

@@ -2,6 +2,8 @@
 
 use memchr::{memchr, memchr2, memmem};
 
+use crate::base::fingerprint;
+
 /// The `next_use` of an object that is not requested again, or whose future is unknown.
 pub const NEVER: u64 = u64::MAX;
 
@@ -30,11 +32,6 @@ pub struct Request<'a> {
     pub next_use: u64,
     /// A classifier's chance of a revisit. Set for the base of an assisted policy that has a model.
     pub revisit: Option<f32>,
-}
-
-/// A hash of a key that is the same in every process, so that decisions may depend on it.
-pub fn fingerprint(key: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(key)
 }
 
 /// A key read as a URL. Parts that it lacks are empty.

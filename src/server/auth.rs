@@ -18,10 +18,7 @@ use subtle::ConstantTimeEq;
 use tonic::Status;
 
 use super::App;
-use crate::{
-    proto::TENANT_HEADER,
-    tenants::{check_name, lock},
-};
+use crate::{base::lock, proto::TENANT_HEADER, tenants::check_name};
 
 #[derive(Clone, Copy, Eq)]
 struct Digest([u8; 32]);

@@ -5,18 +5,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use metrics::{Key, Label, Level, Metadata, Recorder};
+use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use tonic::Code;
 
-use super::{convert::saturate, now_ms, process};
+use super::{convert::saturate, now_ms};
 use crate::{
     cache::Reason,
     planner::{Comparison, Curve, Estimate, Window},
+    scrape::{Labels, METADATA, Scrape},
     tenants::{Handle, Status, Tenants},
 };
 
-const METADATA: Metadata = Metadata::new("evictd", Level::INFO, None);
 const RPCS: &str = "evictd_rpc_requests_total";
 const RPC_SECONDS: &str = "evictd_rpc_duration_seconds";
 const SNAPSHOT_FAILURES: &str = "evictd_snapshot_failures_total";
@@ -42,53 +42,6 @@ const CODES: [&str; 17] = [
 ];
 /// The sizes of a curve's points, as multiples of the capacity.
 const SCALES: [&str; 7] = ["0.125", "0.25", "0.5", "1", "2", "4", "8"];
-
-pub type Labels = Arc<[Label]>;
-
-/// The series of one scrape.
-pub struct Scrape(PrometheusRecorder);
-
-impl Scrape {
-    pub fn new() -> Self {
-        Self(PrometheusBuilder::new().build_recorder())
-    }
-
-    pub fn no_labels(&self) -> Labels {
-        Arc::new([])
-    }
-
-    pub fn counter(
-        &self,
-        name: &'static str,
-        help: &'static str,
-        series: impl IntoIterator<Item = (Labels, u64)>,
-    ) {
-        self.0.describe_counter(name.into(), None, help.into());
-        for (labels, value) in series {
-            self.0
-                .register_counter(&Key::from_shared_labels(name, labels), &METADATA)
-                .absolute(value);
-        }
-    }
-
-    pub fn gauge(
-        &self,
-        name: &'static str,
-        help: &'static str,
-        series: impl IntoIterator<Item = (Labels, f64)>,
-    ) {
-        self.0.describe_gauge(name.into(), None, help.into());
-        for (labels, value) in series {
-            self.0.register_gauge(&Key::from_shared_labels(name, labels), &METADATA).set(value);
-        }
-    }
-
-    /// Adds the process's own series, and gives the text.
-    pub fn finish(self, started_ms: u64) -> String {
-        process::export(&self, started_ms);
-        self.0.handle().render() + &process::cpu_seconds_text()
-    }
-}
 
 pub struct Metrics {
     lasting: PrometheusRecorder,

@@ -6,7 +6,6 @@ mod convert;
 mod decision;
 mod layers;
 mod metrics;
-mod process;
 mod streams;
 mod upkeep;
 mod web;
@@ -20,7 +19,7 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::{Arc, OnceLock},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use anyhow::Context;
@@ -35,11 +34,11 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub use admin::policies;
 pub use convert::definition_from_proto;
-pub use metrics::Scrape;
-pub use web::EXPOSITION;
 
 use crate::{
+    base::now_ms,
     proto::{FILE_DESCRIPTOR_SET, codec::MAX_REQUEST_BYTES},
+    scrape::process,
     tenants::{CacheId, Definition, Quotas, Tenants},
 };
 use stubs::{
@@ -97,11 +96,6 @@ struct App {
     in_flight: tokio::sync::Semaphore,
     request_timeout: Duration,
     stopping: CancellationToken,
-}
-
-/// The time on the wall.
-pub fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 /// A server whose ports are open.

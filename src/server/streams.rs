@@ -72,8 +72,9 @@ pub async fn sync(
     let handle = app.find(&caller, &first.tenant, &first.cache)?;
     let id = handle.id().clone();
     let mut gathered = (Inventory::default(), handle.account().reserve(0)?);
-    let mut part = Some(first);
-    while let Some(SyncRequest { tenant, cache, objects }) = part {
+    let (mut part, mut stated, mut received) = (Some(first), None, 0);
+    while let Some(SyncRequest { tenant, cache, objects, total_objects }) = part {
+        (stated, received) = (total_objects.or(stated), received + objects.len() as u64);
         if (!tenant.is_empty() && tenant != id.tenant) || (!cache.is_empty() && cache != id.cache) {
             return Err(Status::invalid_argument("tenant and cache must not change within a Sync"));
         }
@@ -89,6 +90,11 @@ pub async fn sync(
         };
         gathered = app.block(&id.tenant, gather).await?;
         part = next().await?;
+    }
+    if let Some(stated) = stated.filter(|&stated| stated != received) {
+        return Err(Status::invalid_argument(format!(
+            "total_objects is {stated}, but {received} arrived, so nothing was changed"
+        )));
     }
     caller.authorize(app, &id.tenant)?;
     let apply = move || {

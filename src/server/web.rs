@@ -3,16 +3,14 @@
 use std::sync::{Arc, OnceLock};
 
 use axum::{Router, extract::State, response::IntoResponse, routing::get};
-use http::{StatusCode, header::CONTENT_TYPE};
+use http::StatusCode;
 use tokio::net::TcpListener;
 
 use super::App;
+use crate::scrape::EXPOSITION;
 
 /// Empty until the stored state has loaded.
 type Loaded = Arc<OnceLock<Arc<App>>>;
-
-pub const EXPOSITION: [(http::HeaderName, &str); 1] =
-    [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
 
 pub async fn serve(listener: TcpListener, loaded: Loaded) {
     let router = Router::new()

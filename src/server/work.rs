@@ -12,7 +12,10 @@ use tokio::sync::Semaphore;
 use tonic::{Response, Status};
 
 use super::{App, auth::Caller};
-use crate::tenants::{Error, Handle, Managed, lock};
+use crate::{
+    base::lock,
+    tenants::{Error, Handle, Managed},
+};
 
 const THREADS_PER_TENANT: usize = 4;
 /// So that one tenant's queue cannot use up the limit on calls in flight.

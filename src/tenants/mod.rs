@@ -14,7 +14,7 @@ use std::{
     collections::BTreeMap,
     ops::Bound,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+    sync::{Arc, Mutex, PoisonError, RwLock},
 };
 
 pub use definition::{CacheId, Definition, check_name};
@@ -26,15 +26,11 @@ pub use recovery::Notice;
 pub use store::StoreError;
 pub use writers::Reply;
 
+use crate::base::lock;
 use quota::Account;
 use store::Store;
 
 const CLOSING_THREADS: usize = 16;
-
-/// A panic is dealt with where it happens, so a poisoned lock guards nothing broken.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 struct Tenant {
     account: Arc<Account>,

@@ -3,20 +3,21 @@
 //! A stranger's text comes last or is escaped by the proxy, so that it cannot shift other fields.
 
 use super::{
-    Fields, number, squid,
+    Fields,
+    headers::CacheControl,
+    number, squid,
     text::{content_type, milliseconds, thousandths},
     web::Line,
 };
 use crate::cache::Outcome;
 
-pub const SQUID_FORMAT: &str = "%ts.%03tu %Ss %03>Hs %rm %<sS %<st %<tt %#mt \
-    %#{Cache-Control}<h %#{Vary}<h %#{Accept-Encoding}>h %ru";
+/// The URL is encoded whole, since Squid strips the query from a plain one. A line with no `squid:` is
+/// in the format of evictd 0.1, which has the plain URL and no Store-ID.
+pub const SQUID_FORMAT: &str = "%ts.%03tu squid:%Ss %03>Hs %rm %<sS %<st %<tt %#mt \
+    %#{Cache-Control}<h %#{Vary}<h %#{store-id}note %#<ru";
 
 pub const NGINX_FORMAT: &str = "$msec nginx:$upstream_cache_status $status $request_method \
     $body_bytes_sent $request_time $evictd_type $host$request_uri";
-
-pub const VARNISH_FORMAT: &str = "%{sec}t varnish:%{Varnish:handling}x %s %m %b %D \
-    %{VCL_Log:evictd-type}x; %{VCL_Log:evictd-key}x";
 
 /// A request as a proxy reports it.
 #[derive(Debug, PartialEq)]
@@ -24,22 +25,22 @@ pub struct Served<'a> {
     pub line: Line<'a>,
     /// `None` for what never reached the cache: denials, tunnels, the proxy's own pages.
     pub outcome: Option<Outcome>,
+    /// Whether the URL has been percent-encoded once more.
+    pub is_encoded: bool,
 }
 
 fn optional_number(field: &[u8]) -> Option<u64> {
     if field == b"-" { Some(0) } else { number(field) }
 }
 
-fn forbids_storing(cache_control: &[u8]) -> bool {
-    let has = |word: &[u8]| cache_control.windows(word.len()).any(|w| w.eq_ignore_ascii_case(word));
-    has(b"no-store") || (has(b"private") && !has(b"private="))
-}
-
 pub fn squid(line: &[u8]) -> Option<Served<'_>> {
     let mut fields = Fields::new(line);
-    let [time, code, status, method, body, sent, fetch, kind, control, vary, _encoding] =
+    let [time, code, status, method, body, sent, fetch, kind, control, vary, store_id] =
         fields.take_array()?;
-    let (status, url) = (number(status)?, fields.rest());
+    let (is_encoded, code) =
+        code.strip_prefix(b"squid:").map_or((false, code), |code| (true, code));
+    let url = if is_encoded && store_id != b"-" { store_id } else { fields.rest() };
+    let status = number(status)?;
     optional_number(sent)?;
     let outcome = if !code.starts_with(b"TCP_")
         || code.starts_with(b"TCP_DENIED")
@@ -50,7 +51,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
     } else if squid::is_hit(code) {
         Some(Outcome::Hit)
     } else if !matches!(method, b"GET" | b"HEAD")
-        || forbids_storing(control)
+        || CacheControl::parse(control).forbids_storing
         || vary == b"*"
         || status >= 500
     {
@@ -68,7 +69,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         fetch_ms: milliseconds(fetch_ms),
         content_type: content_type(kind),
     };
-    (!url.is_empty()).then_some(Served { line, outcome })
+    (!url.is_empty()).then_some(Served { line, outcome, is_encoded })
 }
 
 pub fn nginx(line: &[u8]) -> Option<Served<'_>> {
@@ -82,6 +83,7 @@ pub fn nginx(line: &[u8]) -> Option<Served<'_>> {
     })
 }
 
+/// What `varnishncsa` wrote for evictd 0.1.
 pub fn varnish(line: &[u8]) -> Option<Served<'_>> {
     let microseconds = |field: &[u8]| Some(optional_number(field)?.div_ceil(1000));
     tagged(line, microseconds, |tag| {
@@ -116,5 +118,5 @@ fn tagged<'a>(
         },
         content_type: content_type(kind),
     };
-    (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome })
+    (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome, is_encoded: false })
 }

@@ -99,7 +99,7 @@ const SHIFTED: u64 = 1 << 60;
 
 impl Workload {
     fn traits_of(&self, number: u64) -> SplitMix64 {
-        SplitMix64::seed_from_u64(crate::policy::fingerprint(
+        SplitMix64::seed_from_u64(crate::base::fingerprint(
             &(u128::from(self.seed) << 64 | u128::from(number)).to_le_bytes(),
         ))
     }

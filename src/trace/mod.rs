@@ -6,6 +6,7 @@ mod delimited;
 pub mod feeds;
 mod format;
 mod generate;
+pub mod headers;
 mod input;
 mod lines;
 mod oracle;
@@ -21,7 +22,7 @@ pub use format::Format;
 pub use generate::{Pattern, Workload};
 pub use reader::{Logs, ReadOptions};
 pub use report::{Report, Skip};
-pub use text::{Fields, number, thousandths};
+pub use text::{Fields, content_type, number, thousandths};
 
 use crate::cache::Event;
 

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::Skip;
-use crate::{cache::Event, policy::fingerprint};
+use crate::{base::fingerprint, cache::Event};
 
 /// Keys whose sizes are remembered, in each of two generations: about 250 MiB in all.
 const GENERATION: usize = 3_500_000;

@@ -1,6 +1,8 @@
 //! Debian's real proxies, obeying a real service.
 
+mod harmless;
 mod nginx;
+mod released;
 mod squid;
 #[path = "../support/mod.rs"]
 mod support;
@@ -13,7 +15,7 @@ use std::{
 };
 
 use support::{
-    equal, eventually,
+    Run, equal, eventually,
     proxy::{Adapter, Kind, Proxy, files},
     service::Service,
 };
@@ -117,8 +119,8 @@ fn odd_urls_are_tracked_and_purged(kind: Kind) {
 }
 
 /// Runs a workload, and checks the budget, the residents and the counts.
-fn it_obeys(kind: Kind) -> Option<(Proxy, Service, Adapter)> {
-    let (proxy, service) = (Proxy::start(kind, BUDGET, |config| config)?, Service::start(""));
+fn it_obeys(kind: Kind, edit: impl Fn(String) -> String) -> Option<(Proxy, Service, Adapter)> {
+    let (proxy, service) = (Proxy::start(kind, BUDGET, edit)?, Service::start(""));
     let adapter = proxy.adapter(&service, "");
     send(&proxy, 0..2500);
     let cache = service.cache("proxy");
@@ -130,7 +132,82 @@ fn it_obeys(kind: Kind) -> Option<(Proxy, Service, Adapter)> {
         adapter.metric("purges_total", "refused") + adapter.metric("skipped_lines_total", ""),
         0.0
     );
+    proxy.adapt(&service, "--check").succeeds();
     Some((proxy, service, adapter))
+}
+
+/// Steers a site's own proxy under `request`, which is given a path, and checks the budget from its side.
+fn it_holds(
+    kind: Kind,
+    site: &str,
+    request: impl Fn(&Proxy, &str),
+) -> Option<(Proxy, Service, Adapter)> {
+    let (proxy, service) = (support::site::start(kind, BUDGET, site)?, Service::start(""));
+    support::site::follow_guide(&proxy, &service, false);
+    let send = |n| request(&proxy, str::from_utf8(&path(n)).unwrap());
+    (0..100).for_each(send);
+    let adapter = proxy.adapter(&service, "");
+    (100..700).for_each(send);
+    eventually(|| {
+        let (held, counted) =
+            (proxy.stored_bytes(), service.cache("proxy").info().unwrap().used_bytes);
+        let is_held = (BUDGET * 9 / 10..=BUDGET * 103 / 100).contains(&held)
+            && held.abs_diff(counted) < BUDGET / 30;
+        is_held
+            .then_some(())
+            .ok_or(format!("{held} held, {counted} counted: {}", adapter.process.log()))
+    });
+    assert!(adapter.metric("purges_total", "removed") > 20.0);
+    assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
+    assert_eq!(proxy.origin.other_requests(), 0);
+    Some((proxy, service, adapter))
+}
+
+fn get(proxy: &Proxy, path: &str, headers: &str) {
+    assert_eq!(proxy.send([127, 0, 0, 1], "GET", path, headers).0, 200);
+}
+
+/// With little room, an object that is stale for good goes before one that can be revalidated.
+fn freshness_decides(kind: Kind, edit: impl Fn(String) -> String) {
+    let (Some(proxy), service) = (Proxy::start(kind, BUDGET, edit), Service::start("")) else {
+        return;
+    };
+    let _adapter = proxy.adapter(&service, "--policy lru");
+    let ends = |path: &str| {
+        let explained = service
+            .cli("cache explain --cache proxy")
+            .arg(String::from_utf8(proxy.key(path.as_bytes())).unwrap())
+            .json();
+        explained["resident"].as_bool().unwrap().then(|| !explained["expires_unix_ms"].is_null())
+    };
+    for path in ["/500000/brief-kept", "/500000/brief-bare"] {
+        get(&proxy, path, "");
+    }
+    eventually(|| {
+        equal(
+            "has an end",
+            ["/500000/brief-kept", "/500000/brief-bare"].map(ends),
+            [Some(false), Some(true)],
+        )
+    });
+    std::thread::sleep(Duration::from_millis(4200));
+    // Expiry alone evicts nothing.
+    get(&proxy, "/1000/first", "");
+    eventually(|| {
+        equal(
+            "held",
+            ["/1000/first", "/500000/brief-bare"].map(|path| ends(path).is_some()),
+            [true, true],
+        )
+    });
+    get(&proxy, "/1400000/second", "");
+    eventually(|| {
+        equal(
+            "held",
+            ["/500000/brief-kept", "/500000/brief-bare"].map(|path| ends(path).is_some()),
+            [true, false],
+        )
+    });
 }
 
 /// Requests that keep coming while `faults` runs. It is given a way to let some pass, and the count of failures.

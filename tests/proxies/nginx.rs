@@ -1,17 +1,86 @@
 use rustix::process::Signal;
 
 use super::*;
-use crate::support::{Run, evictd};
+
+fn site(zone: &str, location: &str) -> String {
+    format!(
+        "proxy_cache_path @DIR@/cache {zone};\nserver {{ listen 127.0.0.1:@PORT@;\n\
+         location / {{ proxy_cache site; {location} proxy_pass http://127.0.0.1:@ORIGIN@; }} }}"
+    )
+}
 
 #[test]
 fn it_obeys_and_passes_its_check() {
-    let Some((proxy, ..)) = it_obeys(Kind::Nginx) else { return };
-    evictd(&format!("{} --check", proxy.adapt)).succeeds();
-    assert!(
-        evictd(&format!("{} --check --levels 2", proxy.adapt))
-            .fails()
-            .contains("levels of proxy_cache_path")
-    );
+    let Some((proxy, service, _adapter)) = it_obeys(Kind::Nginx, |config| config) else { return };
+    assert!(proxy.complaints(&service, "--levels 2").contains("levels of proxy_cache_path"));
+}
+
+#[test]
+fn any_key_and_any_levels_are_held_to_the_budget() {
+    let set_ups = [
+        ("levels=1:2", ""),
+        ("levels=2:2 use_temp_path=off", "proxy_cache_key $scheme$request_method$host$uri;"),
+        ("", "open_file_cache max=100; proxy_cache_bypass $http_refresh; access_log off;"),
+    ];
+    for (levels, location) in set_ups {
+        let site = site(&format!("{levels} keys_zone=site:1m inactive=7d"), location);
+        let Some((proxy, service, _adapter)) =
+            it_holds(Kind::Nginx, &site, |proxy, path| get(proxy, path, ""))
+        else {
+            return;
+        };
+        let (seen, hits) = (service.cache("proxy").stats().hits, 700 - proxy.origin.fetches());
+        assert!(seen > hits * 2 / 3 && seen < hits * 11 / 10, "{location}: {seen} of {hits}");
+        proxy.adapt(&service, "--check").succeeds();
+    }
+}
+
+#[test]
+fn evicting_logs_nothing_and_what_nginx_drops_raises_an_alarm() {
+    let site = site("levels=1 keys_zone=site:1m inactive=3s max_size=64m", "");
+    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let service = Service::start("");
+    let adapter = proxy.adapter(&service, "");
+    send(&proxy, 0..600);
+    eventually(|| equal("files", files(&proxy.folder.path().join("cache")).len(), 0));
+    assert!(adapter.metric("purges_total", "removed") > 20.0);
+    assert_eq!(proxy.read("error.log"), "");
+    adapter.raises("proxy_evicts");
+    adapter.raises("setting");
+    let complaints = proxy.complaints(&service, "--capacity 100GiB");
+    for change in ["remove `max_size=64m`", "set `inactive=30d`", "set `keys_zone=site:"] {
+        assert!(complaints.contains(change), "{complaints}");
+    }
+}
+
+#[test]
+fn the_printed_lines_turn_caching_on_nowhere() {
+    let printed = support::evictd("adapt nginx --cache-dir @DIR@/cache --print-config").succeeds();
+    let site = printed
+        + "server { listen 127.0.0.1:@PORT@; location / { proxy_pass http://127.0.0.1:@ORIGIN@; } }";
+    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    (0..2).for_each(|_| get(&proxy, "/900/page", ""));
+    assert_eq!(proxy.origin.fetches(), 2);
+}
+
+#[test]
+fn a_wiped_zone_is_noticed_and_followed_again() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let service = Service::start("");
+    let _adapter = proxy.adapter(&service, "");
+    send(&proxy, 0..300);
+    agree(&proxy, &service);
+    for entry in std::fs::read_dir(proxy.folder.path().join("cache")).unwrap() {
+        std::fs::remove_dir_all(entry.unwrap().path()).unwrap();
+    }
+    assert_eq!(agree(&proxy, &service).len(), 0);
+    send(&proxy, 300..900);
+    assert!(agree(&proxy, &service).len() > 50);
+}
+
+#[test]
+fn what_is_stale_for_good_goes_first() {
+    freshness_decides(Kind::Nginx, |config| config + "proxy_cache_revalidate on;");
 }
 
 #[test]

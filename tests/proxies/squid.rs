@@ -3,7 +3,6 @@ use std::io::Write;
 use rustix::process::Signal;
 
 use super::*;
-use crate::support::{Run, evictd};
 
 fn start() -> Option<(Proxy, Service)> {
     Some((Proxy::start(Kind::Squid, BUDGET, |config| config)?, Service::start("")))
@@ -11,7 +10,7 @@ fn start() -> Option<(Proxy, Service)> {
 
 #[test]
 fn it_obeys_and_the_hit_counts_match() {
-    let Some((proxy, service, adapter)) = it_obeys(Kind::Squid) else { return };
+    let Some((proxy, service, adapter)) = it_obeys(Kind::Squid, |config| config) else { return };
     let mut client = proxy.client();
     let requests = [
         ("/5000/page", "", 200),
@@ -97,15 +96,18 @@ fn variants_go_with_their_url_or_are_counted_as_unevictable() {
     });
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
 
-    // With two varying headers, one variant of the three can be named.
+    // With two varying headers, Squid 5 lets one variant of the three be named, and later ones none.
     push_out(b"/20000/vary2", 2);
-    eventually(|| equal("unevictable", adapter.metric("unevictable_bytes", ""), 2.0 * 20_480.0));
+    let left = if proxy.read("cache.log").contains("Squid Cache version 5") { 2.0 } else { 3.0 };
+    eventually(|| equal("unevictable", adapter.metric("unevictable_bytes", ""), left * 20_480.0));
+    adapter.raises("purges_free_nothing");
+    assert!(adapter.metric("scans_total", "") <= 2.0);
 }
 
 #[test]
 fn refused_purges_are_counted_and_shown() {
     let Some(proxy) = Proxy::start(Kind::Squid, BUDGET, |config| {
-        config.replace("http_access allow purge localhost\n", "")
+        config.replace("http_access allow evictd_adapter\n", "")
     }) else {
         return;
     };
@@ -114,6 +116,7 @@ fn refused_purges_are_counted_and_shown() {
     send(&proxy, 0..400);
     eventually(|| equal("unevictable", adapter.metric("unevictable_bytes", "") > 0.0, true));
     assert!(adapter.metric("purges_total", "refused") > 0.0);
+    adapter.raises("purges_free_nothing");
     assert!(adapter.process.log().contains("--check"));
 }
 
@@ -146,46 +149,124 @@ fn memory_stays_bounded_while_the_service_is_down() {
 
 #[test]
 fn check_names_what_is_wrong_and_the_fix() {
-    let replace =
-        |from: &'static str, to: &'static str| move |config: String| config.replace(from, to);
-    let Some(good) = Proxy::start(Kind::Squid, BUDGET, replace("", "")) else { return };
-    evictd(&format!("{} --check", good.adapt)).succeeds();
-    let greedy = good.adapt.replace(&format!("--capacity {BUDGET}"), "--capacity 1GiB");
-    assert!(evictd(&format!("{greedy} --check")).fails().contains("too little headroom"));
+    let (Some(good), service) =
+        (Proxy::start(Kind::Squid, BUDGET, |config| config), Service::start(""))
+    else {
+        return;
+    };
+    let findings = good.adapt(&service, "--check").json();
+    let removal =
+        findings.as_array().unwrap().iter().find(|finding| finding["check"] == "removal").unwrap();
+    assert_eq!((removal["passed"].as_bool(), removal["not_tested"].as_str()), (Some(true), None));
+    assert!(good.complaints(&service, "--capacity 1GiB").contains("too little headroom"));
+    assert!(
+        good.complaints(&service, "--server http://127.0.0.1:1").contains("cannot talk to evictd")
+    );
+    let password = "auth_param basic program /usr/lib/squid/basic_fake_auth\nacl users proxy_auth REQUIRED\nhttp_access deny !users\nacl evictd_purge";
     let faults = [
-        ("http_access allow purge localhost\n", "", "PURGE is denied"),
-        ("strip_query_terms off\n", "", "strip_query_terms off"),
+        ("http_access allow evictd_adapter\n", "", "add the lines that --print-config gives"),
+        (
+            "acl evictd_purge",
+            "http_access deny evictd_adapter\nacl evictd_purge",
+            "comes before evictd's",
+        ),
+        ("acl evictd_purge", password, "asks for a password"),
+        ("%#<ru", "%ru", "lacks query strings"),
         ("logformat=evictd", "logformat=squid", "logformat line"),
     ];
     for (from, to, advice) in faults {
-        let proxy = Proxy::start(Kind::Squid, BUDGET, replace(from, to)).unwrap();
-        let report = evictd(&format!("{} --check", proxy.adapt)).fails();
+        let proxy =
+            Proxy::start(Kind::Squid, BUDGET, |config| config.replacen(from, to, 1)).unwrap();
+        let report = proxy.complaints(&service, "");
         assert!(report.contains(advice) && report.contains("1 of"), "{report}");
     }
 }
 
 #[test]
-fn check_refuses_stores_that_cannot_be_steered() {
-    let without_disk = |config: String| config.replace("cache_dir aufs", "#");
-    let rock = |config: String| config.replace("aufs", "rock").replace(" 16 256\n", "\n");
-    let edits: [(&dyn Fn(String) -> String, &str); 2] =
-        [(&without_disk, "memory only"), (&rock, "a rock store")];
-    for (edit, advice) in edits {
-        let Some(proxy) = Proxy::start(Kind::Squid, BUDGET, edit) else { return };
-        let report = evictd(&format!("{} --check", proxy.adapt)).fails();
-        assert!(report.contains(advice), "{report}");
+fn any_squid_can_be_observed_and_steering_refuses_with_the_reason() {
+    let sites = [
+        ("", "memory only"),
+        ("cache_dir rock @DIR@/rock 16", "a rock store"),
+        ("workers 2", "workers 1"),
+    ];
+    for (site, reason) in sites {
+        let site = format!("{site}\naccess_log none\n");
+        let Some(proxy) = support::site::start(Kind::Squid, BUDGET, &site) else { return };
+        let service = Service::start("");
+        support::site::follow_guide(&proxy, &service, true);
+        eventually(|| proxy.client()(b"/9/ready", "").map_err(|error| error.to_string()));
+        assert!(proxy.complaints(&service, "").contains(reason));
+        assert!(proxy.adapt(&service, "").fails().contains(reason));
+        let _observer = proxy.adapter(&service, "--observe --capacity auto");
+        let fetches = proxy.origin.fetches();
+        send(&proxy, 0..200);
+        let counts =
+            || (service.cache("proxy").stats().requests, service.cache("proxy").stats().hits);
+        eventually(|| equal(reason, counts(), (200, 200 + fetches - proxy.origin.fetches())));
     }
 }
 
+/// Lines for a helper that drops the query from every URL.
+pub fn store_id_helper() -> String {
+    "store_id_program /bin/sed -uE s/[?].*//;s/[[:space:]].*//;s/^/OK\\x20store-id=/\nstore_id_children 2 startup=1\n".into()
+}
+
 #[test]
-fn check_refuses_several_workers() {
-    let Some(proxy) = Proxy::start(Kind::Squid, BUDGET, |config| {
-        config.replace("cache_dir aufs", "workers 2\n#")
-    }) else {
-        return;
+fn store_ids_name_both_demand_and_victims() {
+    let site = format!(
+        "cache_dir aufs @DIR@/cache 50 4 16\naccess_log none\ncollapsed_forwarding on\n{}",
+        store_id_helper()
+    );
+    let token = AtomicU64::new(0);
+    let request = |proxy: &Proxy, path: &str| {
+        get(proxy, &format!("{path}?token={}", token.fetch_add(1, Relaxed)), "")
     };
-    eventually(|| {
-        let report = evictd(&format!("{} --check", proxy.adapt)).fails();
-        report.contains("workers 1").then_some(()).ok_or(report)
+    let Some((proxy, service, adapter)) = it_holds(Kind::Squid, &site, request) else { return };
+    let hottest = String::from_utf8(proxy.key(b"/500/object0")).unwrap();
+    assert!(
+        service.cli("cache explain --cache proxy").arg(hottest).json()["requests"]
+            .as_u64()
+            .unwrap()
+            > 50
+    );
+    eventually(|| equal("drift", adapter.metric("drift_bytes", ""), 0.0));
+}
+
+#[test]
+fn variants_by_several_headers_are_purged_where_squid_allows_blanks() {
+    let site = "cache_dir aufs @DIR@/cache 50 4 16\naccess_log none\nuri_whitespace allow\n";
+    it_holds(Kind::Squid, site, |proxy, path| {
+        for language in ["en", "fr"] {
+            get(proxy, &format!("{path}-vary2"), &format!("Accept-Language: {language}\r\n"));
+        }
     });
+}
+
+#[test]
+fn directories_are_taken_in_squids_order_and_its_own_evictions_raise_an_alarm() {
+    let site = "cache_dir aufs @DIR@/cache 2 4 16\ncache_dir aufs @DIR@/other 2 4 16\naccess_log none\ncache_mem 0\n";
+    let Some(mut proxy) = support::site::start(Kind::Squid, BUDGET, site) else { return };
+    let service = Service::start("");
+    support::site::follow_guide(&proxy, &service, false);
+    proxy.adapt +=
+        &format!(" --cache-dir {0}/other --cache-dir {0}/cache", proxy.folder.path().display());
+    let adapter = proxy.adapter(&service, "--capacity 8MiB");
+    let mut next = 0..;
+    eventually(|| {
+        next.by_ref().take(5).for_each(|n| get(&proxy, &format!("/20000/{n}"), ""));
+        equal("alarm", adapter.metric("alarm", "proxy_evicts"), 1.0)
+    });
+    eventually(|| equal("bytes", adapter.metric("stored_bytes", ""), proxy.stored_bytes() as f64));
+    assert!(proxy.complaints(&service, "--capacity 8MiB").contains("`cache_swap_low 90`"));
+    drop(adapter);
+    let _adapter = proxy.adapter(&service, "--capacity auto");
+    assert_eq!(
+        service.cache("proxy").info().unwrap().config.unwrap().capacity_bytes,
+        (4 << 20) * 90 / 100
+    );
+}
+
+#[test]
+fn what_is_stale_for_good_goes_first() {
+    freshness_decides(Kind::Squid, |config| config + "minimum_expiry_time 0 seconds\n");
 }

@@ -1,10 +1,8 @@
 use super::*;
-use crate::support::{Run, evictd};
 
 #[test]
 fn it_obeys_and_passes_its_check() {
-    let Some((proxy, service, _adapter)) = it_obeys(Kind::Varnish) else { return };
-    evictd(&format!("{} --check", proxy.adapt)).succeeds();
+    let Some((proxy, service, _adapter)) = it_obeys(Kind::Varnish, |config| config) else { return };
     // Each resident really is there: asking for all of them reaches no origin.
     let (fetches, mut client) = (proxy.origin.fetches(), proxy.client());
     for key in agree(&proxy, &service) {
@@ -27,10 +25,92 @@ fn it_survives_kills() {
 fn without_its_vcl_and_flags_the_adapter_will_not_start() {
     let bare = |config: String| config.split(" -p vsl_mask").next().unwrap().to_owned();
     let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, bare) else { return };
-    let report = evictd(&format!("{} --check", proxy.adapt)).fails();
+    let service = Service::start("");
+    let report = proxy.complaints(&service, "");
     assert!(
         ["include the VCL", "+ExpKill", "vsl_reclen"].iter().all(|advice| report.contains(advice)),
         "{report}"
     );
-    assert!(evictd(&proxy.adapt).fails().contains("include the VCL"));
+    assert!(proxy.adapt(&service, "").fails().contains("include the VCL"));
+    assert_eq!(proxy.origin.other_requests(), 0);
+}
+
+#[test]
+fn any_hash_is_held_to_the_budget_and_no_cookie_reaches_the_service() {
+    let site = "sub vcl_recv { return (hash); }\n\
+                sub vcl_hash { hash_data(req.http.absent); hash_data(req.http.cookie + \"-\" + req.proto); }\n";
+    let request = |proxy: &Proxy, path: &str| {
+        get(proxy, path, &format!("Cookie: secret={}\r\n", path.len() % 2))
+    };
+    let Some((_proxy, service, adapter)) = it_holds(Kind::Varnish, site, request) else { return };
+    assert_eq!(adapter.metric("purges_total", "absent"), 0.0);
+    let keys = service.cache("proxy").residents().unwrap().into_keys();
+    let keys: String = keys.map(|key| key.escape_ascii().to_string()).collect();
+    assert!(keys.starts_with("site.test/") && !(keys + &adapter.process.log()).contains("secret"));
+}
+
+#[test]
+fn file_storage_and_large_headers_are_counted_and_survive_the_check() {
+    let request = |proxy: &Proxy, path: &str| get(proxy, &format!("{path}-padded"), "");
+    for site in ["# varnishd -s file,@DIR@/store,16m", ""] {
+        let Some((proxy, service, _adapter)) = it_holds(Kind::Varnish, site, request) else {
+            return;
+        };
+        let held = proxy.stored_bytes();
+        proxy.adapt(&service, "--check").succeeds();
+        eventually(|| equal("held", proxy.stored_bytes(), held));
+    }
+}
+
+#[test]
+fn superseded_banned_and_transient_objects_are_not_counted() {
+    let site = "# varnishd -s malloc,64m -p ban_lurker_age=0.1\n\
+                sub vcl_backend_response { if (bereq.url !~ \"long\") { set beresp.ttl = 0.2s; } if (bereq.url ~ \"grace\") { set beresp.grace = 1h; }\n\
+                else { set beresp.grace = 0s; } if (bereq.url ~ \"keep\") { set beresp.keep = 1h; } }\n";
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, site) else { return };
+    let service = Service::start("");
+    support::site::follow_guide(&proxy, &service, false);
+    let (adapter, cache) = (proxy.adapter(&service, ""), service.cache("proxy"));
+    for _ in 0..6 {
+        for path in
+            ["/400000/long", "/400000/grace-changing", "/400000/keep", "/400000/transient", "/400000/transient"]
+        {
+            get(&proxy, path, "");
+        }
+        std::thread::sleep(Duration::from_millis(250));
+    }
+    let counted = || cache.info().unwrap().used_bytes;
+    eventually(|| {
+        equal(
+            "counted, held",
+            [counted(), proxy.stored_bytes()].map(|bytes| bytes / 10_000),
+            [120, 120],
+        )
+    });
+    support::site::varnishadm(&proxy, "ban obj.ttl > 1m");
+    eventually(|| equal("counted", counted() / 10_000, 80));
+    assert_eq!(adapter.metric("purges_total", ""), 0.0);
+}
+
+#[test]
+fn a_storage_that_is_too_small_raises_an_alarm_and_auto_fits_it() {
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else {
+        return;
+    };
+    let service = Service::start("");
+    support::site::follow_guide(&proxy, &service, false);
+    let adapter = proxy.adapter(&service, "--capacity 8MiB");
+    send(&proxy, 0..900);
+    adapter.raises("proxy_evicts");
+    assert!(proxy.complaints(&service, "--capacity 8MiB").contains("too little headroom"));
+    drop(adapter);
+    let _adapter = proxy.adapter(&service, "--capacity auto");
+    assert_eq!(service.cache("proxy").info().unwrap().config.unwrap().capacity_bytes, 2 << 20);
+}
+
+#[test]
+fn what_is_stale_for_good_goes_first() {
+    freshness_decides(Kind::Varnish, |config| {
+        config + "sub vcl_backend_response { set beresp.grace = 0s; set beresp.keep = 1h; }"
+    });
 }

@@ -157,12 +157,13 @@ fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_pr
 
 #[test]
 fn the_systemd_units_use_commands_that_exist() {
-    for unit in ["evictd.service", "evictd-squid.service"] {
-        let text = fs::read_to_string(repository("deploy/systemd").join(unit)).unwrap();
-        let arguments = text
-            .lines()
-            .find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/evictd "))
-            .unwrap();
+    for unit in ["evictd", "evictd-squid", "evictd-nginx", "evictd-varnish"] {
+        let text =
+            fs::read_to_string(repository("deploy/systemd").join(unit).with_extension("service"))
+                .unwrap()
+                .replace(" $FLAGS", "");
+        let arguments =
+            text.lines().find_map(|line| line.strip_prefix("ExecStart=evictd ")).unwrap();
         // An unknown flag before --help is still an error.
         assert!(evictd(&format!("{arguments} --help")).succeeds().contains("Usage"));
     }

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
-    net::TcpStream,
+    net::{SocketAddr, TcpStream},
     time::Duration,
 };
 
@@ -62,7 +62,7 @@ impl Connection {
 
 /// Fetches a page with HTTP/1.0, so that it is never chunked.
 pub fn get(port: u16, target: &str) -> Result<(u16, String), String> {
-    let request = format!("GET {target} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n");
+    let request = format!("GET {target} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\nCache-Control: no-cache, no-store\r\n\r\n");
     let (status, body) =
         Connection::new(port).exchange(request.as_bytes()).map_err(|error| error.to_string())?;
     Ok((status, String::from_utf8_lossy(&body).into()))
@@ -75,4 +75,16 @@ pub fn metric(port: u16, name: &str, labels: &str) -> Option<f64> {
         .lines()
         .filter(|line| line.split(['{', ' ']).next() == Some(name) && line.contains(labels));
     series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b)
+}
+
+/// Sends one request from an address of the caller's choice, and returns the reply's head.
+pub fn send_from(source: [u8; 4], port: u16, request: &str) -> io::Result<String> {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None)?;
+    socket.bind(&SocketAddr::from((source, 0)).into())?;
+    socket.connect(&SocketAddr::from(([127, 0, 0, 1], port)).into())?;
+    socket.set_read_timeout(Some(Duration::from_secs(30)))?;
+    let mut stream = BufReader::new(TcpStream::from(socket));
+    stream.get_mut().write_all(request.as_bytes())?;
+    let head = read_head(&mut stream)?;
+    io::copy(&mut stream, &mut io::sink()).map(|_| head)
 }

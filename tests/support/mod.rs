@@ -7,6 +7,7 @@ pub mod origin;
 pub mod process;
 pub mod proxy;
 pub mod service;
+pub mod site;
 
 use std::{
     io::Write,

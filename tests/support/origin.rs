@@ -54,14 +54,25 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let headers = match target {
             _ if target.contains("private") => "Cache-Control: no-store",
             _ if target.contains("stale") => "Cache-Control: max-age=0, must-revalidate",
+            _ if target.contains("brief") => "Cache-Control: max-age=2",
+            _ if target.contains("padded") => {
+                &format!("Cache-Control: max-age=86400\r\nX-Pad: {:x<3000}", "")
+            }
             _ if target.contains("vary2") => {
                 "Cache-Control: max-age=86400\r\nVary: Accept-Encoding, Accept-Language"
             }
             _ if target.contains("vary") => "Cache-Control: max-age=86400\r\nVary: Accept-Language",
             _ => "Cache-Control: max-age=86400",
         };
-        let (status, size) =
-            if head.contains("if-none-match") { ("304 Not Modified", 0) } else { ("200 OK", size) };
+        let validators = match target {
+            _ if target.contains("bare") => String::new(),
+            _ if target.contains("changing") => {
+                format!("ETag: \"v{}\"\r\n", counts[0].load(Relaxed))
+            }
+            _ => "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT\r\nETag: \"1\"\r\n".into(),
+        };
+        let is_unchanged = head.contains("if-none-match: \"1\"") && validators.contains("\"1\"");
+        let (status, size) = if is_unchanged { ("304 Not Modified", 0) } else { ("200 OK", size) };
         counts[if head.starts_with("get ") { 0 } else { 2 }].fetch_add(1, Relaxed);
         counts[1].fetch_add(size as u64, Relaxed);
         let date = jiff::Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT");
@@ -71,7 +82,7 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
             format!("Content-Length: {size}\r\n")
         };
         let mut reply = format!(
-            "HTTP/1.1 {status}\r\nDate: {date}\r\nLast-Modified: Mon, 01 Jan 2024 00:00:00 GMT\r\nETag: \"1\"\r\n\
+            "HTTP/1.1 {status}\r\nDate: {date}\r\n{validators}\
              Content-Type: text/plain; charset=utf-8\r\n{length}{headers}\r\n\r\n"
         )
         .into_bytes();

@@ -22,6 +22,14 @@ pub enum Kind {
     Varnish,
 }
 
+impl Kind {
+    /// `EVICTD_TEST_SQUID` names another Squid than Debian's.
+    pub fn command(self) -> Option<Command> {
+        let squid = std::env::var("EVICTD_TEST_SQUID").unwrap_or("squid".into());
+        tool([&squid, "nginx", "varnishd"][self as usize]).map(Command::new)
+    }
+}
+
 pub struct Proxy {
     pub process: Process,
     pub kind: Kind,
@@ -29,7 +37,8 @@ pub struct Proxy {
     pub origin: Origin,
     /// `adapt` and its arguments for this proxy.
     pub adapt: String,
-    command: Command,
+    pub capacity_bytes: u64,
+    pub command: Command,
     pub folder: tempfile::TempDir,
 }
 
@@ -39,6 +48,12 @@ pub struct Adapter {
 }
 
 impl Adapter {
+    /// Waits for an alarm, which must have been logged too.
+    pub fn raises(&self, kind: &str) {
+        eventually(|| super::equal(kind, self.metric("alarm", kind), 1.0));
+        assert!(self.process.log().contains("WARN"));
+    }
+
     pub fn metric(&self, name: &str, labels: &str) -> f64 {
         http::metric(self.metrics_port, &format!("evictd_adapter_{name}"), labels)
             .unwrap_or(f64::NAN)
@@ -56,8 +71,7 @@ impl Proxy {
     /// `edit` may change the printed configuration. `None` if the proxy is not installed.
     pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Option<Self> {
         let name = format!("{kind:?}").to_lowercase();
-        let mut command =
-            Command::new(tool(if kind == Kind::Varnish { "varnishd" } else { &name })?);
+        let mut command = kind.command()?;
         let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
         let (at, origin_port) = (folder.path().display(), origin.port);
         let files = format!("--access-log {at}/feed.log --cache-dir {at}/cache");
@@ -66,8 +80,10 @@ impl Proxy {
             Kind::Nginx => files,
             Kind::Varnish => format!("--proxy 127.0.0.1:{port} --instance {at}/varnish"),
         };
-        let adapt = format!("adapt {name} {adapt} --capacity {capacity_bytes}");
-        let printed = edit(evictd(&format!("{adapt} --print-config")).succeeds());
+        let adapt = format!("adapt {name} {adapt}");
+        let printed =
+            evictd(&format!("{adapt} --capacity {capacity_bytes} --print-config")).succeeds();
+        let printed = edit(printed).replace("@DIR@", &at.to_string());
         let text;
         let path = format!("{at}/proxy.conf");
         match kind {
@@ -95,6 +111,7 @@ impl Proxy {
                     .map(|k| format!("{k}_temp_path {at}/{k};"));
                 text = format!(
                     "daemon off; pid {at}/pid; error_log stderr; events {{}}\nhttp {{ {}\n{printed}\n\
+                     proxy_cache evictd; proxy_cache_key $host$request_uri; access_log {at}/access.log;\n\
                      upstream origin {{ server 127.0.0.1:{origin_port}; keepalive 8; }}\n\
                      server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://origin; proxy_http_version 1.1; \
                      proxy_set_header Connection ''; }} }} }}",
@@ -113,13 +130,13 @@ impl Proxy {
         fs::write(&path, text).unwrap();
         let mut process = Process::start(&mut command);
         process.wait_for_port(port);
-        let proxy = Self { process, kind, port, origin, adapt, command, folder };
+        let proxy = Self { process, kind, port, origin, adapt, capacity_bytes, command, folder };
         proxy.wait_until_it_stores();
         Some(proxy)
     }
 
     /// Squid stores nothing until it has read its directory.
-    fn wait_until_it_stores(&self) {
+    pub fn wait_until_it_stores(&self) {
         if self.kind == Kind::Squid && self.folder.path().join("cache/00").exists() {
             eventually(|| {
                 let log =
@@ -142,14 +159,29 @@ impl Proxy {
         self.wait_until_it_stores();
     }
 
+    /// `evictd adapt` for this proxy, with its capacity unless `arguments` give one.
+    pub fn adapt(&self, service: &Service, arguments: &str) -> Command {
+        let mut command = service.cli(&format!("{} {arguments}", self.adapt));
+        command.env("EVICTD_CAPACITY", self.capacity_bytes.to_string());
+        command
+    }
+
+    /// What a failing `--check` says.
+    pub fn complaints(&self, service: &Service, arguments: &str) -> String {
+        self.adapt(service, &format!("--check {arguments}")).fails()
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.path().join(name)).unwrap_or_default()).into()
+    }
+
     /// Starts an adapter for the cache `proxy`, and waits until the service has it.
     pub fn adapter(&self, service: &Service, arguments: &str) -> Adapter {
-        let arguments =
-            format!("{} --metrics-listen 127.0.0.1:0 --cache proxy {arguments}", self.adapt);
-        let mut process = Process::start(&mut service.cli(&arguments));
+        let arguments = format!("--metrics-listen 127.0.0.1:0 --cache proxy {arguments}");
+        let mut process = Process::start(&mut self.adapt(service, &arguments));
         let line = process.wait_for("following the proxy");
         assert_eq!(line["tenant"], TENANT);
-        process.wait_for("syncing");
+        process.wait_for("synced");
         let metrics_port =
             line["metrics_listen"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap();
         Adapter { process, metrics_port }
@@ -177,6 +209,18 @@ impl Proxy {
         }
     }
 
+    /// One request from `source`. Returns the status, and the head in lower case.
+    pub fn send(&self, source: [u8; 4], method: &str, path: &str, headers: &str) -> (u16, String) {
+        let key = String::from_utf8(self.key(path.as_bytes())).unwrap();
+        let host = key.trim_start_matches("http://").split('/').next().unwrap();
+        let target = if self.kind == Kind::Squid { &key } else { path };
+        let request = format!(
+            "{method} {target} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n{headers}\r\n"
+        );
+        let head = http::send_from(source, self.port, &request).unwrap();
+        (head[9..12].parse().unwrap(), head)
+    }
+
     /// A number on one of Squid's manager pages.
     pub fn squid_figure(&self, page: &str, name: &str) -> f64 {
         let (_, text) = http::get(self.port, &format!("/squid-internal-mgr/{page}")).unwrap();
@@ -200,12 +244,13 @@ impl Proxy {
     /// By the proxy's own count, or for nginx the file system's.
     pub fn stored_bytes(&self) -> u64 {
         let on_disk = |path: &PathBuf| {
-            path.metadata().map_or(0, |file| file.len().next_multiple_of(file.blksize()))
+            let file = path.metadata().ok().filter(|file| file.blocks() > 0);
+            file.map_or(0, |file| file.len().next_multiple_of(file.blksize()))
         };
         match self.kind {
             Kind::Squid => self.squid_figure("storedir", "Current Store Swap Size") as u64 * 1024,
             Kind::Nginx => files(&self.folder.path().join("cache")).iter().map(on_disk).sum(),
-            Kind::Varnish => self.varnish_counter("SMA.s0.g_bytes"),
+            Kind::Varnish => self.varnish_counter("SM?.s0.g_bytes"),
         }
     }
 }

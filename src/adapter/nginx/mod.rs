@@ -1,203 +1,161 @@
-//! nginx: demand from an access log, residency from the cache directory, eviction by deleting files.
+//! nginx: demand and residency from watching the cache directory, eviction by blanking files.
 //!
-//! A file's name is the MD5 of its key, so no URL can name a file outside the directory.
+//! None of that needs a change to nginx's configuration, or any knowledge of its keys. A path is made
+//! from a file's own name alone, so no URL can lead outside the directory.
+
+mod blanks;
+mod check;
+mod conf;
+mod file;
+mod hits;
+mod log;
+mod tree;
+mod watcher;
 
 use std::{
-    fs::{self, File},
-    io::{self, Read},
-    os::unix::fs::MetadataExt,
+    io,
     path::{Path, PathBuf},
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, ensure};
-use bytes::Bytes;
-use md5::{Digest, Md5};
+use anyhow::Context;
 
-use super::{Feed, Finding, Id, Proxy, Purged, Unit, hex, tail::Tail, unescape};
-use crate::{
-    cache::{MAX_KEY_BYTES, Outcome},
-    trace::feeds,
-};
+use super::{Feed, Finding, Id, Mode, Opened, Proxy, Purged};
+use crate::trace::feeds;
+use blanks::Blanks;
+use conf::Zone;
+use log::Log;
+use tree::Tree;
+use watcher::Watcher;
+
+pub const DEFAULT_CACHE_DIR: &str = "/var/cache/nginx/evictd";
+pub const DEFAULT_ACCESS_LOG: &str = "/var/log/nginx/evictd.log";
+
+pub struct Options {
+    pub mode: Mode,
+    pub cache_dir: PathBuf,
+    pub access_log: Option<PathBuf>,
+    pub levels: Option<Vec<u8>>,
+    pub conf: Option<PathBuf>,
+}
 
 pub struct Nginx {
-    access_log: PathBuf,
-    cache_dir: PathBuf,
-    /// How many digits name each level of subdirectories.
-    levels: Vec<u8>,
-    accesses: Option<Tail>,
+    options: Options,
+    zone: Option<Zone>,
+    watcher: Option<Watcher>,
+    blanks: Blanks,
 }
 
-fn id_of(key: &[u8]) -> Id {
-    u128::from_be_bytes(Md5::digest(key).into())
-}
-
-fn unit(key: Bytes, file: &fs::Metadata) -> Unit {
-    let time_ms = file.mtime().saturating_mul(1000).saturating_add(file.mtime_nsec() / 1_000_000);
-    Unit { key, size_bytes: file.len(), time_ms: time_ms.try_into().unwrap_or(0), variant: None }
-}
-
-/// A cache file has a binary header of a few hundred bytes, and then the line `KEY: ...`.
-fn read_file(path: &Path) -> io::Result<Option<Unit>> {
-    let (file, mut head) = (File::open(path)?, Vec::new());
-    for more in [2048, MAX_KEY_BYTES as u64] {
-        (&file).take(more).read_to_end(&mut head)?;
-        let line = memchr::memmem::find(&head, b"\nKEY: ").map(|at| &head[at + 6..]);
-        if let Some(key) = line.and_then(|line| Some(&line[..memchr::memchr(b'\n', line)?])) {
-            return Ok(Some(unit(Bytes::copy_from_slice(key), &file.metadata()?)));
-        }
-    }
-    Ok(None)
+/// A twentieth of the disk that holds `directory` and at most 1 GiB, but never more than half of what is free.
+fn min_free_mib(directory: &Path) -> u64 {
+    let disk = directory.ancestors().find_map(|path| rustix::fs::statvfs(path).ok());
+    let bytes =
+        disk.map(|disk| (disk.f_blocks / 20).min(disk.f_bavail / 2).saturating_mul(disk.f_frsize));
+    (bytes.unwrap_or(0) >> 20).clamp(1, 1024)
 }
 
 impl Nginx {
-    pub fn new(access_log: PathBuf, cache_dir: PathBuf, levels: Vec<u8>) -> Self {
-        Self { access_log, cache_dir, levels, accesses: None }
+    pub fn new(options: Options) -> anyhow::Result<Self> {
+        let zone = Zone::find(&options.cache_dir, options.conf.as_deref())?;
+        Ok(Self { options, zone, watcher: None, blanks: Blanks::default() })
     }
 
-    fn path(&self, id: Id) -> PathBuf {
-        let (name, mut path) = (format!("{id:032x}"), self.cache_dir.clone());
-        let mut end = name.len();
-        for &digits in &self.levels {
-            path.push(&name[end - usize::from(digits)..end]);
-            end -= usize::from(digits);
-        }
-        path.join(name)
+    fn tree(&self) -> anyhow::Result<Tree> {
+        let levels =
+            self.options.levels.clone().or(self.zone.as_ref().map(|zone| zone.levels.clone()));
+        Tree::new(&self.options.cache_dir, levels)
     }
 
-    /// No log field says whether a miss was stored, so this looks. Returns whether it was.
-    fn look_up(&self, key: &Bytes, feed: &mut Feed) -> bool {
-        let id = id_of(key);
-        let Ok(file) = self.path(id).symlink_metadata() else {
-            feed.released(id);
-            return false;
-        };
-        let unit = unit(key.clone(), &file);
-        if feed.ledger.get(id) == Some(&unit) {
-            // A miss that left the file alone was stored as another variant, which only a scan finds.
-            feed.is_in_doubt = true;
-        } else {
-            feed.stored(id, unit);
-        }
-        true
-    }
-
-    /// Calls `each` with every cache file, until it returns false. Links are not followed.
-    fn walk(
-        directory: &Path,
-        depth: u8,
-        each: &mut dyn FnMut(Id, &Path) -> io::Result<bool>,
-    ) -> anyhow::Result<bool> {
-        let context =
-            |path: &Path| format!("cannot read {}; run as nginx's worker user", path.display());
-        for entry in fs::read_dir(directory).with_context(|| context(directory))?.flatten() {
-            let (name, path) = (entry.file_name(), entry.path());
-            let goes_on = match (hex(name.as_encoded_bytes()), name.len(), entry.file_type()) {
-                (Some(_), 1 | 2, Ok(kind)) if kind.is_dir() && depth < 3 => {
-                    Self::walk(&path, depth + 1, each)?
-                }
-                (Some(id), 32, Ok(kind)) if kind.is_file() => match each(id, &path) {
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => true,
-                    result => result.with_context(|| context(&path))?,
-                },
-                _ => true,
-            };
-            if !goes_on {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    fn check_files(&self) -> anyhow::Result<()> {
-        let mut sample = Vec::new();
-        Self::walk(&self.cache_dir, 0, &mut |id, path| {
-            sample.extend(read_file(path)?.map(|unit| (self.path(id) == path, unit.key)));
-            Ok(sample.len() < 100)
-        })?;
-        ensure!(
-            sample.iter().all(|(is_placed, _)| *is_placed),
-            "files are not where --levels says; give the levels of proxy_cache_path"
-        );
-        let is_foreign = |key: &Bytes| key.starts_with(b"http://") || key.starts_with(b"https://");
-        ensure!(
-            !sample.iter().any(|(_, key)| is_foreign(key)),
-            "keys have a scheme, so they differ from the log's; set `proxy_cache_key $host$request_uri`"
-        );
-        rustix::fs::access(&self.cache_dir, rustix::fs::Access::WRITE_OK)
-            .context("files cannot be deleted; run as nginx's worker user")
-    }
-
-    fn check_log(&self) -> anyhow::Result<()> {
-        let line = Tail::last_line(&self.access_log)?
-            .context("--access-log is empty; send nginx a request, and check again")?;
-        feeds::nginx(&line)
-            .map(drop)
-            .context("its format is not the adapter's; use the log_format line from --print-config")
+    fn watcher(&mut self) -> anyhow::Result<&mut Watcher> {
+        self.watcher.as_mut().context("nginx's zone is not open")
     }
 }
 
 impl Proxy for Nginx {
-    fn config(&self, capacity_bytes: u64) -> String {
-        let levels: Vec<_> = self.levels.iter().map(u8::to_string).collect();
+    fn config(&mut self, capacity_bytes: u64) -> String {
+        let Options { cache_dir, access_log, levels, .. } = &self.options;
+        let levels: Vec<_> =
+            levels.as_deref().unwrap_or(&[1, 2]).iter().map(u8::to_string).collect();
         format!(
             include_str!("nginx.conf"),
-            cache_dir = self.cache_dir.display(),
+            cache_dir = cache_dir.display(),
             levels = levels.join(":"),
-            // A megabyte holds 8,000 keys. This is for objects of 8 KiB, and as many deleted ones.
-            zone_mib = (capacity_bytes >> 25).max(16),
+            zone_mib = check::zone_mib(capacity_bytes, None).max(16),
+            min_free_mib = min_free_mib(cache_dir),
             format = feeds::NGINX_FORMAT,
-            access_log = self.access_log.display(),
+            unless_asked = if access_log.is_some() { "" } else { "# " },
+            access_log = access_log.as_deref().unwrap_or(DEFAULT_ACCESS_LOG.as_ref()).display(),
         )
     }
 
-    fn check(&mut self, _capacity_bytes: u64) -> Vec<Finding> {
-        vec![
-            Finding::of("access log", self.check_log()),
-            Finding::of("cache directory", self.check_files()),
-        ]
+    fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
+        match self.tree() {
+            Ok(tree) => check::run(&self.options, self.zone.as_ref(), tree, capacity_bytes),
+            Err(error) => vec![Finding::of("cache directory", Err(error))],
+        }
     }
 
-    fn open(&mut self) -> anyhow::Result<u64> {
-        self.accesses = Some(Tail::open(&self.access_log)?);
-        self.check_files()?;
-        Ok(rustix::fs::statvfs(&self.cache_dir)?.f_frsize)
+    fn open(&mut self, capacity_bytes: Option<u64>) -> anyhow::Result<Opened> {
+        let (tree, Options { mode, cache_dir, access_log, .. }) = (self.tree()?, &self.options);
+        if *mode == Mode::Steer {
+            rustix::fs::access(cache_dir, rustix::fs::Access::WRITE_OK).with_context(|| {
+                format!("cannot evict from {}; run as nginx's worker user", cache_dir.display())
+            })?;
+        }
+        let mut settings = check::settings(&tree, self.zone.as_ref(), *mode, capacity_bytes);
+        let log = access_log.as_deref().and_then(|path| {
+            let log = Log::open(path).context("going on without the access log");
+            log.map_err(|error| settings.push(Finding::of("access log", Err(error)))).ok()
+        });
+        self.watcher = Some(Watcher::new(tree, self.zone.clone(), log)?);
+        Ok(Opened { block_bytes: rustix::fs::statvfs(cache_dir)?.f_frsize, settings })
+    }
+
+    fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64> {
+        let zone = self
+            .zone
+            .as_ref()
+            .context("no nginx configuration names this directory; pass --nginx-conf, or a size")?;
+        let disk = rustix::fs::statvfs(&self.options.cache_dir)?;
+        let room = held_bytes.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize));
+        let by_disk = zone.min_free_bytes.map(|free| room.saturating_sub(free));
+        let limits = by_disk.into_iter().chain(zone.max_size.as_ref().map(|size| size.1));
+        limits.min().context("the zone has neither max_size nor min_free; pass a size")
+    }
+
+    /// `inactive` and `max_size` take objects however little is held.
+    fn evicts_only_when_full(&self) -> bool {
+        false
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        let mut accesses = self.accesses.take().context("nginx's log is not open")?;
-        let has_more = accesses.fill()?;
-        while let Some(text) = accesses.next_line() {
-            let Some(mut served) = feed.count(feeds::nginx(text)) else { continue };
-            let key = unescape(served.line.url);
-            if served.outcome == Some(Outcome::Miss) && !self.look_up(&key, feed) {
-                served.outcome = Some(Outcome::Uncacheable);
+        self.watcher()?.poll(feed)
+    }
+
+    fn wait(&mut self, pause: Duration, is_idle: bool) {
+        self.watcher.iter().for_each(|watcher| watcher.tree.wait(pause, is_idle));
+    }
+
+    fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
+        self.watcher()?.scan(feed, until)
+    }
+
+    fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
+        let Some(Watcher { tree, blanked, .. }) = &mut self.watcher else { return Vec::new() };
+        let blank = |&id: &Id| {
+            let Some(unit) = feed.ledger.get(id) else { return Purged::Absent };
+            match self.blanks.replace(&tree.path(id), unit.key.len()) {
+                Ok(()) => { blanked.insert(id, (unit.key.clone(), unit.size_bytes)); Purged::Removed }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Purged::Absent,
+                // With no room even for a name, freeing some matters more than a quiet log.
+                Err(_) if std::fs::remove_file(tree.path(id)).is_ok() => Purged::Removed,
+                Err(_) => Purged::Refused,
             }
-            feed.access(&served, key);
-        }
-        feed.is_in_doubt |= std::mem::take(&mut accesses.was_truncated);
-        self.accesses = Some(accesses);
-        Ok(has_more)
-    }
-
-    fn scan(&mut self) -> anyhow::Result<Option<Vec<(Id, Unit)>>> {
-        let mut units = Vec::new();
-        Self::walk(&self.cache_dir, 0, &mut |id, path| {
-            units.extend(read_file(path)?.map(|unit| (id, unit)));
-            Ok(true)
-        })?;
-        Ok(Some(units))
-    }
-
-    fn purge(&mut self, units: &[(Id, &Unit)]) -> Vec<Purged> {
-        let delete = |&(id, _): &(Id, &Unit)| match fs::remove_file(self.path(id)) {
-            Ok(()) => Purged::Removed,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Purged::Absent,
-            Err(_) => Purged::Refused,
         };
-        units.iter().map(delete).collect()
+        ids.iter().map(blank).collect()
     }
 
-    fn total_bytes(&mut self) -> io::Result<Option<u64>> {
+    fn total_bytes(&mut self, _: &mut Feed) -> io::Result<Option<u64>> {
         Ok(None)
     }
 }

@@ -1,20 +1,18 @@
-//! A `ufs` or `aufs` cache directory. Paths are made from file numbers alone, never from URLs.
+//! A `ufs`, `aufs` or `diskd` directory. Paths are made from file numbers alone, never from URLs.
 
 use std::{
     fs::{self, File},
     io::{self, BufReader, Read},
+    ops::RangeInclusive,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    time::SystemTime,
 };
 
-use anyhow::{Context, ensure};
-use bytes::Bytes;
+use anyhow::{Context, anyhow, ensure};
 use foldhash::HashMap;
 
-use crate::adapter::{Unit, hex};
-
-/// Far more than a URL and its variant take.
-const LONGEST_METADATA: usize = 128 << 10;
+use super::cache_file::{self, CacheFile};
+use crate::adapter::hex;
 
 pub struct CacheDir {
     root: PathBuf,
@@ -24,16 +22,19 @@ pub struct CacheDir {
 }
 
 /// The entries whose names are hexadecimal numbers of one of these lengths.
-fn numbered(
-    directory: &Path,
-    digits: std::ops::RangeInclusive<usize>,
-) -> anyhow::Result<Vec<(u32, PathBuf)>> {
-    let entries = fs::read_dir(directory)
-        .with_context(|| format!("cannot list {}; run as Squid's user", directory.display()))?;
+fn numbered(directory: &Path, digits: RangeInclusive<usize>) -> anyhow::Result<Vec<u32>> {
+    let entries = fs::read_dir(directory).map_err(|error| {
+        let fix = match error.kind() {
+            io::ErrorKind::NotFound => {
+                "if it is new, run `squid -z`, and otherwise pass --cache-dir"
+            }
+            _ => "run as Squid's user",
+        };
+        anyhow!("cannot list {}: {error}; {fix}", directory.display())
+    })?;
     let number = |entry: fs::DirEntry| {
         let name = entry.file_name();
-        let number = hex(name.as_encoded_bytes()).filter(|_| digits.contains(&name.len()))?;
-        Some((number as u32, entry.path()))
+        Some(hex(name.as_encoded_bytes()).filter(|_| digits.contains(&name.len()))? as u32)
     };
     Ok(entries.flatten().filter_map(number).collect())
 }
@@ -51,7 +52,7 @@ impl CacheDir {
         Ok(Self { root: root.into(), levels: (first, second), block_bytes })
     }
 
-    fn path(&self, file: u32) -> PathBuf {
+    pub fn path(&self, file: u32) -> PathBuf {
         let (first, second) = self.levels;
         self.root.join(format!(
             "{:02X}/{:02X}/{file:08X}",
@@ -60,104 +61,93 @@ impl CacheDir {
         ))
     }
 
-    pub fn size_of(&self, file: u32) -> Option<u64> {
-        Some(self.path(file).metadata().ok()?.len())
-    }
-
-    /// Squid's key for the object in a file, and the object.
-    pub fn read(&self, file: u32) -> Option<(u128, Unit)> {
-        read_file(&self.path(file)).ok()?
-    }
-
-    /// Every object that Squid knows of.
-    pub fn scan(&self) -> anyhow::Result<Vec<(u32, Unit)>> {
-        let (journal, mut units) = (self.journal(), Vec::new());
-        for (_, first) in numbered(&self.root, 2..=4)? {
-            for (_, second) in numbered(&first, 2..=4)? {
-                for (file, path) in numbered(&second, 8..=8)? {
-                    let read = match read_file(&path) {
-                        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-                        read => read.with_context(|| {
-                            format!("cannot read {}; run as Squid's user", path.display())
-                        })?,
-                    };
-                    let is_known = |(key, _): &(u128, Unit)| {
-                        journal.as_ref().is_none_or(|keys| keys.get(&file) == Some(key))
-                    };
-                    units.extend(read.filter(is_known).map(|(_, unit)| (file, unit)));
-                }
+    /// `None` if the file is gone, or is not one of Squid's.
+    pub fn read(&self, file: u32) -> anyhow::Result<Option<CacheFile>> {
+        let path = self.path(file);
+        match cache_file::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => {
+                read.with_context(|| format!("cannot read {}; run as Squid's user", path.display()))
             }
         }
-        Ok(units)
     }
 
-    /// The key in each file, by `swap.state`, or `None` if that is not in the layout known here.
-    ///
-    /// It leaves out files that are half written, awaiting deletion, or forgotten in a crash.
-    fn journal(&self) -> Option<HashMap<u32, u128>> {
-        const RECORD_BYTES: usize = 72;
-        let mut keys = HashMap::default();
+    /// The files in the nth second-level directory, or `None` past the last.
+    pub fn files_in(&self, nth: u32) -> anyhow::Result<Option<Vec<u32>>> {
+        let (first, second) = (nth / self.levels.1, nth % self.levels.1);
+        let directory = self.root.join(format!("{first:02X}/{second:02X}"));
+        (first < self.levels.0).then(|| numbered(&directory, 8..=8)).transpose()
+    }
+
+    /// Changes when Squid restarts or rotates its logs, since it then writes its journal anew.
+    pub fn generation(&self) -> Option<(u64, Option<std::time::SystemTime>)> {
+        let facts = self.root.join("swap.state").metadata().ok()?;
+        Some((facts.ino(), facts.created().ok()))
+    }
+
+    pub fn journal(&self) -> Journal {
         // While Squid starts up, it writes to the second and has not yet replaced the first.
-        let files = [File::open(self.root.join("swap.state")).ok()?].into_iter();
-        for file in files.chain(File::open(self.root.join("swap.state.new"))) {
-            let (mut file, mut record) = (BufReader::new(file), [0; RECORD_BYTES]);
-            let word = |record: &[u8], at: usize| {
-                record[at..].first_chunk().copied().map(u32::from_ne_bytes)
-            };
-            file.read_exact(&mut record).ok()?;
-            if (record[0], word(&record, 4), word(&record, 8))
-                != (3, Some(2), Some(RECORD_BYTES as u32))
-            {
-                return None;
-            }
-            while file.read_exact(&mut record).is_ok() {
-                let (number, key) =
-                    (word(&record, 4)?, u128::from_be_bytes(*record[52..].first_chunk()?));
-                match record[0] {
-                    1 => keys.insert(number, key),
-                    _ => keys.remove(&number),
-                };
-            }
-        }
-        Some(keys)
+        let files = ["swap.state.new", "swap.state"].map(|name| File::open(self.root.join(name)));
+        let keys = files[1].is_ok().then(HashMap::default);
+        let unread =
+            files.into_iter().flatten().map(|file| (BufReader::new(file), false)).collect();
+        Journal { unread, keys }
     }
 }
 
-fn read_file(path: &Path) -> io::Result<Option<(u128, Unit)>> {
-    let (file, mut head) = (File::open(path)?, Vec::with_capacity(1024));
-    (&file).take(1024).read_to_end(&mut head)?;
-    let rest = metadata_bytes(&head).unwrap_or(0).saturating_sub(head.len());
-    (&file).take(rest as u64).read_to_end(&mut head)?;
-    let facts = file.metadata()?;
-    let time_ms = facts
-        .modified()?
-        .duration_since(SystemTime::UNIX_EPOCH)
-        .map_or(0, |time| time.as_millis() as u64);
-    Ok(parse_cache_file(&head)
-        .map(|(key, unit)| (key, Unit { size_bytes: facts.len(), time_ms, ..unit })))
+/// `swap.state`: the files that Squid knows of. It leaves out those that are half written, awaiting
+/// deletion, or forgotten in a crash.
+pub struct Journal {
+    /// The last is read first. Each has a flag for whether its heading has been read.
+    unread: Vec<(BufReader<File>, bool)>,
+    /// A part of each file's key, or `None` if the journal is not in the layout known here.
+    keys: Option<HashMap<u32, u32>>,
 }
 
-fn metadata_bytes(head: &[u8]) -> Option<usize> {
-    let length = u32::from_ne_bytes(*head.strip_prefix(&[3])?.first_chunk()?) as usize;
-    (length <= LONGEST_METADATA).then_some(length)
-}
+impl Journal {
+    const RECORD_BYTES: usize = 72;
 
-/// Reads the metadata that opens a cache file: byte 3, its own length, then fields of a one-byte type,
-/// a length and a value. Returns Squid's key, and a unit with its URL and variant.
-pub fn parse_cache_file(head: &[u8]) -> Option<(u128, Unit)> {
-    let mut fields = head.get(5..metadata_bytes(head)?)?;
-    let (mut key, mut url, mut variant) = (None, None, None);
-    while let Some((&kind, rest)) = fields.split_first() {
-        let (length, rest) = rest.split_first_chunk()?;
-        let value;
-        (value, fields) = rest.split_at_checked(u32::from_ne_bytes(*length) as usize)?;
-        let text = value.strip_suffix(b"\0").unwrap_or(value);
-        match kind {
-            3 => key = Some(u128::from_be_bytes(value.try_into().ok()?)),
-            4 => url = Some(Bytes::copy_from_slice(text)),
-            8 => variant = Some(text.into()),
-            _ => {}
+    /// Reads some records. Returns whether any were left to read.
+    pub fn read_on(&mut self) -> bool {
+        let (Some((file, has_begun)), Some(keys)) = (self.unread.last_mut(), &mut self.keys) else {
+            return false;
+        };
+        let mut record = [0; Self::RECORD_BYTES];
+        for _ in 0..1024 {
+            if file.read_exact(&mut record).is_err() {
+                self.unread.pop();
+                break;
+            }
+            let words = record.as_chunks().0;
+            let number = u32::from_ne_bytes(words[1]);
+            match (std::mem::replace(has_begun, true), record[0]) {
+                (false, 3)
+                    if (number, u32::from_ne_bytes(words[2])) == (2, Self::RECORD_BYTES as u32) => {
+                }
+                (false, _) => {
+                    self.keys = None;
+                    break;
+                }
+                (true, 1) => _ = keys.insert(number, u32::from_be_bytes(words[16])),
+                (true, _) => _ = keys.remove(&number),
+            }
         }
+        true
     }
-    Some((key?, Unit { key: url?, variant, ..Unit::default() }))
+
+    /// Whether Squid knows this file, and under this key if one is given.
+    pub fn knows(&self, file: u32, store_key: Option<u128>) -> bool {
+        self.keys.as_ref().is_none_or(|keys| {
+            keys.get(&file).is_some_and(|&part| store_key.is_none_or(|key| key as u32 == part))
+        })
+    }
+
+    pub fn forget(&mut self, file: u32) {
+        self.keys.iter_mut().for_each(|keys| _ = keys.remove(&file));
+    }
+
+    /// Whether Squid holds anything under this key.
+    pub fn has_key(&self, store_key: u128) -> bool {
+        self.keys.as_ref().is_none_or(|keys| keys.values().any(|&part| part == store_key as u32))
+    }
 }

@@ -1,125 +1,185 @@
 //! `--check`: tests a running Squid, and names what is wrong and the fix.
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::anyhow;
 
-use super::{CacheDir, Squid, manager::Stores};
+use super::{Squid, conf::Conf, follower::key_of, printed, probe::Probe, store_log};
 use crate::{
-    adapter::{Finding, PROBE_HOST, http::Request, tail::Tail},
-    server::now_ms,
-    trace::feeds,
+    adapter::{Finding, Mode, contains, tail::Tail},
+    cache::Outcome,
+    trace::feeds::{self, Served},
 };
 
-/// The `cache_dir` size that keeps Squid's own eviction from starting.
-///
-/// Squid stores first and is purged a moment later, so the budget needs room above it for what arrives
-/// in between: 2%, and at least 4 MiB, which is Squid's default largest object.
-pub fn store_mib(capacity_bytes: u64, swap_low_percent: u8) -> u64 {
-    let needed = capacity_bytes + (capacity_bytes / 50).max(4 << 20);
-    (needed * 100 / u64::from(swap_low_percent)).div_ceil(1 << 20)
-}
+/// The recent lines that are held against what is stored.
+const SAMPLED_HITS: usize = 40;
+const ENOUGH_HITS: usize = 10;
 
-pub fn run(squid: &mut Squid, capacity_bytes: u64) -> Vec<Finding> {
-    let (accesses, stores) = (Tail::open(&squid.access_log), Tail::open(&squid.store_log));
-    let address = squid.connection.address().to_owned();
-    let report = match Stores::fetch(&mut squid.connection) {
+pub fn run(squid: &mut Squid, capacity_bytes: Option<u64>) -> Vec<Finding> {
+    let (probe, steers) = (Probe::new(), squid.options.mode == Mode::Steer);
+    let recent = Tail::last_lines(&squid.options.access_log).unwrap_or_default();
+    let recent: Vec<Served> = recent.iter().filter_map(|line| feeds::squid(line)).collect();
+    let (accesses, stores) =
+        (Tail::open(&squid.options.access_log), Tail::open(&squid.store_log()));
+    let report = match probe.ask_for_nothing(squid).and_then(|_| squid.report()) {
         Ok(report) => report,
         Err(error) => {
+            let address = squid.purges.address();
             return vec![Finding::of(
                 "proxy",
                 Err(anyhow!("cannot reach Squid at {address}: {error}; start it, or set --proxy")),
             )];
         }
     };
-    let name = format!("{PROBE_HOST}/check-{}", now_ms());
-    let mut probe = |method, headers: &[(&[u8], &[u8])]| {
-        let request = Request::new(
-            method,
-            format!("http://{name}?query").as_bytes(),
-            PROBE_HOST.as_bytes(),
-            headers,
-        );
-        squid.connection.send(request)
-    };
-    let purge = probe("PURGE", &[]).map_err(Into::into).and_then(|response| match response.status {
-        200 | 404 => Ok(()),
-        status => bail!("PURGE is denied with {status}; add `acl purge method PURGE` and `http_access allow purge localhost`"),
-    });
-    // Squid answers this by itself, with 504 or 403, and logs it either way.
-    let logged = probe("GET", &[(b"Cache-Control", b"only-if-cached")]).map_err(Into::into);
-    let logged = logged.and(accesses).and_then(|mut log| log.wait_for(&name));
     let mut findings = vec![
         Finding::of("proxy", Ok(())),
-        Finding::of("purge", purge),
-        Finding::of("store log", stores.and_then(|mut log| check_store_log(&mut log, &name))),
-        Finding::of(
-            "cache directory",
-            squid.cache_dirs.iter().try_for_each(|path| CacheDir::open(path).map(drop)),
-        ),
+        Finding::of("access log", accesses.and_then(|mut log| probe.find_in_access_log(&mut log))),
+        Finding::of("store log", stores.and_then(|mut log| probe.find_in_store_log(&mut log))),
     ];
-    if let Ok(Some(line)) = &logged {
-        let is_whole = memchr::memmem::find(line, b"?query").is_some();
-        findings.push(Finding::of(
-            "query strings",
-            is_whole
-                .then_some(())
-                .context("Squid strips them from its logs; set `strip_query_terms off`"),
-        ));
+    findings.extend(report.err().map(|status| manager(squid, status)));
+    if let Some((check, problem)) = squid.obstacle() {
+        findings.push(match steers {
+            true => Finding::require(check, false, problem),
+            false => Finding::untested(
+                "stores",
+                format!("only requests can be followed. To steer: {problem}"),
+            ),
+        });
+        return findings;
     }
-    findings.push(Finding::of("access log", logged.and_then(check_access_line)));
-    match report {
-        Ok(stores) => findings.extend([
-            Finding::of("store type", check_kinds(&stores, squid.cache_dirs.len())),
-            Finding::of("workers", (stores.workers == 1).then_some(()).context("several workers or diskers each keep their own store; set `workers 1`, and use no rock store")),
-            Finding::of("headroom", check_headroom(&stores, capacity_bytes, squid.swap_low_percent)),
-        ]),
-        Err(status) => findings.push(Finding::of("manager", Err(anyhow!("the cache manager answers {status}, so the stores cannot be checked; add `http_access allow manager localhost`")))),
+    findings.extend([
+        Finding::of("cache directory", squid.cache_dirs().map(drop)),
+        demand(squid, &recent),
+    ]);
+    if steers {
+        findings.push(Finding::of("purge", probe.purge(squid)));
+        if findings.iter().all(|finding| finding.problem().is_none()) {
+            findings.push(match probe.store_and_remove(squid) {
+                Ok(Err(reason)) => Finding::untested("removal", reason),
+                result => Finding::of("removal", result.map(drop)),
+            });
+        }
+        findings.push(variants(squid));
     }
+    findings.extend(settings(squid, capacity_bytes));
     findings
 }
 
-fn check_access_line(line: Option<Vec<u8>>) -> anyhow::Result<()> {
-    let line = line.context(
-        "a request did not show up in --access-log; use the access_log line from --print-config",
-    )?;
-    feeds::squid(&line)
-        .map(drop)
-        .context("its format is not the adapter's; use the logformat line from --print-config")
-}
-
-fn check_store_log(log: &mut Tail, name: &str) -> anyhow::Result<()> {
-    log.wait_for(name)?.map(drop).context("a request did not show up in --store-log; use the cache_store_log line from --print-config")
-}
-
-fn check_kinds(stores: &Stores, given: usize) -> anyhow::Result<()> {
-    ensure!(
-        !stores.kinds.is_empty(),
-        "Squid caches in memory only, and does not log what it stores there; add an aufs cache_dir"
-    );
-    if let Some(kind) =
-        stores.kinds.iter().find(|kind| !matches!(kind.as_str(), "ufs" | "aufs" | "diskd"))
-    {
-        bail!(
-            "a {kind} store frees no space on PURGE and overwrites what should be kept; use an aufs cache_dir"
-        );
+fn manager(squid: &Squid, status: u16) -> Finding {
+    let cause = match status {
+        401 => "it wants the cachemgr_passwd; `cachemgr_passwd none storedir` before that line would open the one page needed".into(),
+        403 | 407 => format!("an http_access rule refuses it with {status}; put `http_access allow localhost manager` first"),
+        _ => format!("this port answers {status} for it; point --proxy at a plain http_port"),
+    };
+    match squid.conf {
+        Some(_) => Finding::untested(
+            "manager",
+            format!("the adapter works without it, but cannot compare totals: {cause}"),
+        ),
+        None => Finding::require(
+            "manager",
+            false,
+            format!(
+                "neither it nor Squid's configuration can be read; pass --squid-conf. As for the manager, {cause}"
+            ),
+        ),
     }
-    let count = stores.kinds.len();
-    ensure!(
-        count == given,
-        "Squid has {count} cache_dir lines; give each with --cache-dir, in the same order"
-    );
-    Ok(())
 }
 
-fn check_headroom(
-    stores: &Stores,
-    capacity_bytes: u64,
-    swap_low_percent: u8,
-) -> anyhow::Result<()> {
-    let (has, needs) = (stores.most_bytes >> 20, store_mib(capacity_bytes, swap_low_percent));
-    ensure!(
-        has >= needs,
-        "there is too little headroom, so Squid would evict before evictd does; \
-         raise cache_dir from {has} to {needs} MB with `cache_swap_low {swap_low_percent}`, or lower --capacity"
-    );
-    Ok(())
+/// Whether recent hits name objects that are on disk.
+fn demand(squid: &Squid, recent: &[Served]) -> Finding {
+    let is_plain_hit =
+        |served: &&Served| served.outcome == Some(Outcome::Hit) && served.line.method == b"GET";
+    let hits: Vec<_> = recent.iter().rev().filter(is_plain_hit).take(SAMPLED_HITS).collect();
+    let (Ok(directories), true) = (squid.cache_dirs(), hits.len() >= ENOUGH_HITS) else {
+        return Finding::untested(
+            "demand",
+            "too few hits have been logged to hold them against what is stored",
+        );
+    };
+    let mut journals: Vec<_> = directories.iter().map(|directory| directory.journal()).collect();
+    journals.iter_mut().for_each(|journal| while journal.read_on() {});
+    let is_stored = |served: &&Served| {
+        let key = store_log::key_of_get(&key_of(served));
+        journals.iter().any(|journal| journal.has_key(key))
+    };
+    let stored = hits.iter().copied().filter(is_stored).count();
+    let cause = match hits[0].is_encoded {
+        false if squid.conf.as_ref().is_none_or(|conf| conf.has("store_id_program")) => {
+            "with Store-ID, use the logformat line from --print-config"
+        }
+        _ => {
+            "they may be kept in memory alone, as minimum_object_size or a cache_dir's min-size does"
+        }
+    };
+    Finding::require(
+        "demand",
+        stored * 4 >= hits.len(),
+        format!("only {stored} of the last {} hits name an object on disk; {cause}", hits.len()),
+    )
+}
+
+/// Whether recent replies have variants that no request can name.
+fn variants(squid: &Squid) -> Finding {
+    let lines = Tail::last_lines(&squid.options.access_log).unwrap_or_default();
+    let vary = |line: &Vec<u8>| {
+        crate::trace::Fields::new(line).nth(9).is_some_and(|vary| contains(vary, ","))
+    };
+    let (count, is_allowed) =
+        (lines.iter().filter(|line| vary(line)).count(), squid.allows_blanks());
+    Finding::require(
+        "variants",
+        is_allowed || count * 20 <= lines.len(),
+        format!(
+            "{count} of the last {} replies vary by several headers. Squid 5 lets one such variant of a URL be purged, and later versions none; `uri_whitespace allow` lets all be, but also changes how clients' URLs are read",
+            lines.len()
+        ),
+    )
+}
+
+/// The settings that stand in the way, which a running adapter warns of too.
+pub fn settings(squid: &Squid, capacity_bytes: Option<u64>) -> Vec<Finding> {
+    if squid.options.mode == Mode::Observe {
+        return Vec::new();
+    }
+    let mut findings = Vec::new();
+    if let Some((capacity_bytes, limit_bytes)) = capacity_bytes.zip(squid.low_mark_bytes()) {
+        let low = squid.swap_low_percent();
+        let (has, needs) = (squid.store_bytes() >> 20, printed::store_mib(capacity_bytes, low));
+        findings.push(Finding::require("headroom", limit_bytes >= capacity_bytes + capacity_bytes / 500, format!(
+            "there is too little headroom: with `cache_swap_low {low}`, Squid evicts before evictd does; raise cache_dir from {has} to {needs} MB, or pass --capacity auto"
+        )));
+    }
+    findings.extend(squid.conf.iter().flat_map(|conf| of_conf(conf, squid.port())));
+    findings
+}
+
+fn of_conf(conf: &Conf, port: &str) -> [Finding; 3] {
+    let is_split = conf.stores().len() > 1
+        && conf
+            .all("cache_dir")
+            .flatten()
+            .any(|word| word.starts_with("min-size=") || word.starts_with("max-size="));
+    let has_option =
+        |name: &str| conf.port_options(port).into_iter().flatten().any(|option| option == name);
+    let is_rewritten = has_option("intercept")
+        || has_option("tproxy")
+        || (has_option("accel") && conf.has("https_port"));
+    let is_buffered = conf.value("buffered_logs") == Some("on")
+        && conf.value("cache_store_log").is_some_and(|log| log.starts_with("daemon:"));
+    [
+        Finding::require(
+            "stores",
+            !is_split,
+            "min-size and max-size split objects among cache_dirs, and Squid evicts from each when it alone is full; remove them, or leave room in each for all that may land there",
+        ),
+        Finding::require(
+            "port",
+            !is_rewritten,
+            "this port cannot name every stored URL, such as those that came over HTTPS; add a plain `http_port 127.0.0.1:3127`, and pass it as --proxy",
+        ),
+        Finding::require(
+            "log delay",
+            !is_buffered,
+            "with `buffered_logs on`, stores are seen a second late; set it off",
+        ),
+    ]
 }

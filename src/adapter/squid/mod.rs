@@ -1,236 +1,294 @@
 //! Squid: demand from an access log, residency from `store.log`, eviction by `PURGE`.
 
 mod cache_dir;
+pub mod cache_file;
 mod check;
+mod conf;
+mod follower;
 mod manager;
+mod printed;
+mod probe;
 mod purge;
 mod store_log;
 
-use std::path::PathBuf;
+use std::{
+    io,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use anyhow::Context;
-use bytes::Bytes;
+use anyhow::{Context, bail, ensure};
 
-#[cfg(feature = "unstable-internals")]
-pub use cache_dir::parse_cache_file;
-
-use super::{Feed, Finding, Id, Proxy, Purged, Unit, http::Connection, tail::Tail};
-use crate::{
-    cache::Outcome,
-    policy::{
-        fingerprint,
-        parts::{Memo, tag},
-    },
-    trace::feeds,
+use super::{
+    Feed, Finding, Id, Mode, Opened, Proxy, Purged,
+    http::{Connection, Source},
+    ledger::State,
+    running,
 };
 use cache_dir::CacheDir;
-use store_log::{Action, Line};
+use conf::{Conf, Store};
+use follower::Follower;
+use manager::Report;
 
-/// The metadata and headers in a cache file, beside its URL and body. Used if the file is gone.
-const TYPICAL_OVERHEAD_BYTES: u64 = 94 + 230;
-const UNCACHEABLE_URLS: usize = 65_536;
+/// The printed lines keep requests with this header out of the logs.
+const AGENT: (&[u8], &[u8]) = (b"User-Agent", b"evictd");
+const DEFAULT_CACHE_DIR: &str = "/var/spool/squid";
+const DEFAULT_STORE_LOG: &str = "/var/log/squid/store.log";
+/// Squid's own default, and what the lines of evictd 0.1 set.
+const DEFAULT_SWAP_LOW: u8 = 90;
+const ASSUMED_SWAP_LOW: u8 = 95;
+/// A manager that refuses is asked this rarely, since Squid logs each refusal.
+const REFUSED_PAUSE: Duration = Duration::from_secs(600);
+
+/// What is not given is taken from Squid's configuration.
+pub struct Options {
+    pub mode: Mode,
+    pub address: String,
+    pub access_log: PathBuf,
+    pub store_log: Option<PathBuf>,
+    pub cache_dirs: Vec<PathBuf>,
+    pub swap_low_percent: Option<u8>,
+    pub conf: Option<PathBuf>,
+}
 
 pub struct Squid {
-    access_log: PathBuf,
-    store_log: PathBuf,
-    cache_dirs: Vec<PathBuf>,
-    swap_low_percent: u8,
-    connection: Connection,
-    open: Option<Open>,
-}
-
-struct Open {
-    accesses: Tail,
-    stores: Tail,
-    directories: Vec<CacheDir>,
-    /// URLs whose last reply Squid did not store. No field of the access log says so.
-    uncacheable: Memo<()>,
-}
-
-/// A unit is named by its directory and file number, since a release may give no URL.
-fn id(directory: usize, file: u32) -> Id {
-    (directory as u128) << 32 | u128::from(file)
+    options: Options,
+    conf: Option<Conf>,
+    purges: Connection,
+    /// Stock rules open the manager to 127.0.0.1 alone.
+    manager: Connection,
+    manager_refused_at: Option<Instant>,
+    /// In Squid's order, which is how `store.log` numbers them. Empty if they are unknown.
+    stores: Vec<Store>,
+    workers: Option<usize>,
+    follower: Option<Follower>,
 }
 
 impl Squid {
-    /// `cache_dirs` are in the order of Squid's configuration.
-    pub fn new(
-        address: &str,
-        access_log: PathBuf,
-        store_log: PathBuf,
-        cache_dirs: Vec<PathBuf>,
-        swap_low_percent: u8,
-    ) -> Self {
-        Self {
-            access_log,
-            store_log,
-            cache_dirs,
-            swap_low_percent,
-            connection: Connection::new(address),
-            open: None,
+    pub fn new(options: Options) -> anyhow::Result<Self> {
+        let purges = Connection::new(&options.address, Source::Own);
+        let manager = Connection::new(&options.address, Source::Localhost);
+        let mut squid = Self {
+            options,
+            conf: None,
+            purges,
+            manager,
+            manager_refused_at: None,
+            stores: Vec::new(),
+            workers: None,
+            follower: None,
+        };
+        squid.read_conf()?;
+        Ok(squid)
+    }
+
+    fn port(&self) -> &str {
+        self.purges.address().rsplit(':').next().unwrap_or_default()
+    }
+
+    fn read_conf(&mut self) -> anyhow::Result<()> {
+        if let Some(conf) = Conf::find(self.port(), self.options.conf.as_deref())? {
+            self.stores = conf.stores();
+            self.workers =
+                Some(conf.value("workers").and_then(|count| count.parse().ok()).unwrap_or(1));
+            self.conf = Some(conf);
         }
+        Ok(())
     }
 
-    fn opened(&mut self) -> anyhow::Result<&mut Open> {
-        self.open.as_mut().context("Squid's logs are not open")
-    }
-}
-
-impl Open {
-    /// Applies the store log up to `until_ms`, so that a backlog keeps the two logs in step.
-    fn read_stores(&mut self, feed: &mut Feed, until_ms: u64) -> anyhow::Result<bool> {
-        for _ in 0..16 {
-            let has_more = self.stores.peek().is_some() || self.stores.fill()?;
-            while let Some(text) = self.stores.peek() {
-                let line = Line::parse(text);
-                if line.as_ref().is_some_and(|line| line.time_ms > until_ms) {
-                    return Ok(true);
-                }
-                if let Some(line) = feed.count(line) {
-                    apply(&line, &self.directories, &mut self.uncacheable, feed);
-                }
-                self.stores.next_line();
+    /// Asks the manager, which knows what is running, where the files may say what will be.
+    fn report(&mut self) -> io::Result<Result<u64, u16>> {
+        let report = Report::fetch(&mut self.manager)?;
+        self.manager_refused_at = report.is_err().then(Instant::now);
+        Ok(report.map(|Report { used_bytes, stores, workers }| {
+            // With several workers the page shows only some of the stores.
+            if workers == 1 || self.stores.is_empty() {
+                self.stores = stores;
             }
-            if !has_more {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+            self.workers = self.workers.or(Some(workers));
+            used_bytes
+        }))
     }
-}
 
-fn apply(line: &Line, directories: &[CacheDir], uncacheable: &mut Memo<()>, feed: &mut Feed) {
-    match (line.action, line.place) {
-        (Action::SwapOut, Some((directory, file))) => {
-            uncacheable.take(tag(fingerprint(line.url)));
-            feed.stored(id(directory, file), describe(line, directories.get(directory), file));
-        }
-        (Action::Release, Some((directory, file))) => feed.released(id(directory, file)),
-        // A 304 or a part is never stored, which says nothing about the whole.
-        (Action::Release, None)
-            if line.method == b"GET" && !matches!(line.status, 0 | 206 | 304) =>
-        {
-            uncacheable.put(tag(fingerprint(line.url)), (), UNCACHEABLE_URLS);
-        }
-        _ => {}
+    fn store_log(&self) -> PathBuf {
+        let configured = self.conf.as_ref().and_then(Conf::store_log);
+        self.options.store_log.clone().or(configured).unwrap_or(DEFAULT_STORE_LOG.into())
     }
-}
 
-/// The log lacks the stored size and the variant, so those come from the file if it is still there.
-fn describe(line: &Line, directory: Option<&CacheDir>, file: u32) -> Unit {
-    let least_bytes = line.body_bytes.saturating_add(line.url.len() as u64);
-    let on_disk = directory
-        .and_then(|directory| directory.size_of(file))
-        .filter(|&bytes| bytes > least_bytes);
-    let size_bytes = on_disk.unwrap_or(least_bytes.saturating_add(TYPICAL_OVERHEAD_BYTES));
-    let unit = Unit {
-        key: Bytes::copy_from_slice(line.url),
-        size_bytes,
-        time_ms: line.time_ms,
-        variant: None,
-    };
-    if line.is_plain() {
-        return unit;
+    fn given_cache_dirs(&self) -> Vec<PathBuf> {
+        let given = self.options.cache_dirs.clone();
+        if given.is_empty() { vec![DEFAULT_CACHE_DIR.into()] } else { given }
     }
-    match directory.and_then(|directory| directory.read(file)) {
-        // The log cuts a long URL, and the file does not.
-        Some((key, stored)) if key == line.key && stored.key.starts_with(line.url) => {
-            Unit { time_ms: line.time_ms, ..stored }
+
+    /// In Squid's order. Those given count only where Squid's paths lead nowhere, as in another container.
+    fn cache_dirs(&self) -> anyhow::Result<Vec<CacheDir>> {
+        let (given, own) =
+            (self.given_cache_dirs(), self.stores.iter().map(|store| store.path.clone()));
+        let is_given = |path: PathBuf| given.iter().any(|other| running::is_same(&path, other));
+        let trusts_own = self.options.cache_dirs.is_empty()
+            || own.clone().any(is_given)
+            || own.clone().all(|path| path.is_absolute() && path.exists());
+        let count = self.stores.len();
+        let paths = if count > 0 && trusts_own { own.collect() } else { given };
+        ensure!(
+            count == 0 || count == paths.len(),
+            "Squid has {count} cache_dir lines; give each with --cache-dir, in the same order"
+        );
+        paths.iter().map(|path| CacheDir::open(path)).collect()
+    }
+
+    fn swap_low_percent(&self) -> u8 {
+        let configured =
+            |conf: &Conf| conf.value("cache_swap_low").and_then(|low| low.parse().ok());
+        let configured =
+            self.conf.as_ref().map(|conf| configured(conf).unwrap_or(DEFAULT_SWAP_LOW));
+        self.options.swap_low_percent.or(configured).unwrap_or(ASSUMED_SWAP_LOW).clamp(1, 100)
+    }
+
+    fn store_bytes(&self) -> u64 {
+        self.stores.iter().map(|store| store.bytes).fold(0, u64::saturating_add)
+    }
+
+    /// The level at which Squid starts to evict, if its stores are known.
+    fn low_mark_bytes(&self) -> Option<u64> {
+        Some((u128::from(self.store_bytes()) * u128::from(self.swap_low_percent()) / 100) as u64)
+            .filter(|&bytes| bytes > 0)
+    }
+
+    /// Why this Squid cannot be steered, if it cannot.
+    fn obstacle(&self) -> Option<(&'static str, String)> {
+        let is_of_files = |store: &&Store| matches!(store.kind.as_str(), "ufs" | "aufs" | "diskd");
+        if let Some(Store { kind, .. }) = self.stores.iter().find(|store| !is_of_files(store)) {
+            Some((
+                "store type",
+                format!(
+                    "a {kind} store frees no space on PURGE and overwrites what should be kept; use an aufs cache_dir"
+                ),
+            ))
+        } else if self.workers? > 1 {
+            Some(("workers", "several workers each keep a store of their own, and a PURGE reaches only one; set `workers 1`".into()))
+        } else if self.stores.is_empty() {
+            Some(("store type", "Squid caches in memory only, and does not log what it stores there; add an aufs cache_dir".into()))
+        } else {
+            None
         }
-        _ => unit,
+    }
+
+    fn allows_blanks(&self) -> bool {
+        self.conf.as_ref().is_some_and(|conf| conf.value("uri_whitespace") == Some("allow"))
+    }
+
+    fn follower(&mut self) -> anyhow::Result<&mut Follower> {
+        self.follower.as_mut().context("Squid's logs are not open")
+    }
+
+    fn send_purges(&mut self, ids: &[Id], feed: &Feed) -> Vec<Purged> {
+        let allows_blanks = self.allows_blanks();
+        let results = purge::run(&mut self.purges, ids, &feed.ledger, allows_blanks);
+        if results.contains(&Purged::Refused) && !results.contains(&Purged::Removed) {
+            // The lines of evictd 0.1 trust 127.0.0.1, and later ones only the adapter's own address.
+            self.purges = self.purges.by_other_source();
+            return purge::run(&mut self.purges, ids, &feed.ledger, allows_blanks);
+        }
+        results
     }
 }
 
 impl Proxy for Squid {
-    fn config(&self, capacity_bytes: u64) -> String {
-        let each_mib = check::store_mib(capacity_bytes, self.swap_low_percent)
-            .div_ceil(self.cache_dirs.len().max(1) as u64);
-        let cache_dirs = self
-            .cache_dirs
-            .iter()
-            .map(|path| format!("cache_dir aufs {} {each_mib} 16 256\n", path.display()));
-        format!(
-            include_str!("squid.conf"),
-            cache_dirs = cache_dirs.collect::<String>(),
-            low = self.swap_low_percent,
-            high = self.swap_low_percent.max(98),
-            format = feeds::SQUID_FORMAT,
-            access_log = self.access_log.display(),
-            store_log = self.store_log.display(),
-        )
+    fn config(&mut self, capacity_bytes: u64) -> String {
+        printed::lines(self, capacity_bytes)
     }
 
-    fn check(&mut self, capacity_bytes: u64) -> Vec<Finding> {
+    fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
         check::run(self, capacity_bytes)
     }
 
-    fn open(&mut self) -> anyhow::Result<u64> {
-        let (accesses, stores) = (Tail::open(&self.access_log)?, Tail::open(&self.store_log)?);
-        let directories = self
-            .cache_dirs
-            .iter()
-            .map(|path| CacheDir::open(path))
-            .collect::<anyhow::Result<Vec<_>>>()?;
-        let block_bytes =
-            directories.first().context("give Squid's cache_dir with --cache-dir")?.block_bytes;
-        self.open = Some(Open { accesses, stores, directories, uncacheable: Memo::default() });
-        Ok(block_bytes)
+    fn open(&mut self, capacity_bytes: Option<u64>) -> anyhow::Result<Opened> {
+        if self.options.mode == Mode::Steer || self.conf.is_none() {
+            // A Squid that is still starting is asked again at the first audit.
+            let _ = self.report();
+        }
+        let directories = match (self.obstacle(), self.options.mode) {
+            (Some((_, problem)), Mode::Steer) => {
+                bail!("cannot steer this Squid: {problem}, or pass --observe")
+            }
+            (Some((_, problem)), Mode::Observe) => {
+                tracing::info!(
+                    "only requests are followed, not what is stored. To steer: {problem}"
+                );
+                Vec::new()
+            }
+            (None, _) => self.cache_dirs()?,
+        };
+        let block_bytes = directories.first().map_or(1, |directory| directory.block_bytes);
+        let trusts_expiry = !self.conf.as_ref().is_some_and(Conf::overrides_expiry);
+        self.follower = Some(Follower::open(
+            &self.options.access_log,
+            &self.store_log(),
+            directories,
+            trusts_expiry,
+        )?);
+        Ok(Opened { block_bytes, settings: check::settings(self, capacity_bytes) })
+    }
+
+    fn limit_bytes(&mut self, _held_bytes: u64) -> anyhow::Result<u64> {
+        let of_memory = || self.conf.as_ref().map(Conf::memory_bytes);
+        self.low_mark_bytes().or_else(of_memory).context("neither Squid's configuration nor its cache manager can be read; pass --squid-conf, or a size")
+    }
+
+    fn shows_stores(&self) -> bool {
+        self.follower.as_ref().is_some_and(|follower| !follower.directories.is_empty())
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        let open = self.opened()?;
-        let has_more = open.accesses.fill()?;
-        let until_ms = open
-            .accesses
-            .last()
-            .filter(|_| has_more)
-            .and_then(feeds::squid)
-            .map(|served| served.line.time_ms);
-        let has_more_stores = open.read_stores(feed, until_ms.unwrap_or(u64::MAX))?;
-        while let Some(text) = open.accesses.next_line() {
-            let Some(mut served) = feed.count(feeds::squid(text)) else { continue };
-            let url = served.line.url;
-            if served.outcome == Some(Outcome::Miss)
-                && open.uncacheable.get(tag(fingerprint(url))).is_some()
-            {
-                served.outcome = Some(Outcome::Uncacheable);
+        self.follower()?.poll(feed)
+    }
+
+    fn wait(&mut self, pause: Duration, is_idle: bool) {
+        match self.follower.as_mut().filter(|_| is_idle) {
+            Some(follower) => follower.stores.wait(pause),
+            None => std::thread::sleep(pause),
+        }
+    }
+
+    fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
+        self.follower()?.scan(feed, until)
+    }
+
+    fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
+        let results = self.send_purges(ids, feed);
+        let Some(follower) = &mut self.follower else { return results };
+        // An answer may be about a marker alone, or about some other key. What counts is the release.
+        let is_unsure = |(&id, &result): (&Id, &Purged)| {
+            result == Purged::Absent
+                || (result == Purged::Removed
+                    && feed.ledger.get(id).is_some_and(|unit| unit.varies))
+        };
+        let unsure: Vec<bool> = ids.iter().zip(&results).map(is_unsure).collect();
+        if unsure.contains(&true) {
+            feed.is_in_doubt |= follower.read_stores(feed, u64::MAX).is_err();
+        }
+        let settle = |((&id, result), is_unsure): ((&Id, Purged), bool)| match feed.ledger.get(id) {
+            _ if !is_unsure => result,
+            Some(unit) if unit.state == State::Doomed && follower.is_on_disk(id, &unit.key) => {
+                Purged::Unnameable
             }
-            feed.access(&served, Bytes::copy_from_slice(url));
-        }
-        feed.is_in_doubt |= std::mem::take(&mut open.stores.was_truncated);
-        Ok(has_more || has_more_stores)
+            Some(unit) if unit.state == State::Doomed => result,
+            _ => Purged::Removed,
+        };
+        ids.iter().zip(results).zip(unsure).map(settle).collect()
     }
 
-    fn scan(&mut self) -> anyhow::Result<Option<Vec<(Id, Unit)>>> {
-        let mut units = Vec::new();
-        for (number, directory) in self.opened()?.directories.iter().enumerate() {
-            units
-                .extend(directory.scan()?.into_iter().map(|(file, unit)| (id(number, file), unit)));
+    fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {
+        if self.follower.as_mut().is_some_and(Follower::has_restarted) {
+            feed.is_in_doubt = true;
+            // If it cannot be read now, what was read before stands.
+            let _ = self.read_conf();
         }
-        Ok(Some(units))
-    }
-
-    fn purge(&mut self, units: &[(Id, &Unit)]) -> Vec<Purged> {
-        let mut results = purge::run(&mut self.connection, units);
-        let removed = units.iter().zip(&results).filter(|(_, result)| **result == Purged::Removed);
-        let removed: foldhash::HashSet<_> = removed.map(|((_, unit), _)| &unit.key).collect();
-        // A marker with no variant, or the reverse, answers 404 and keeps its space.
-        for (&(id, unit), result) in units.iter().zip(&mut results) {
-            let directory =
-                self.open.as_ref().and_then(|open| open.directories.get((id >> 32) as usize));
-            let is_on_disk = || {
-                directory
-                    .and_then(|d| d.read(id as u32))
-                    .is_some_and(|(_, stored)| stored.key == unit.key)
-            };
-            if *result == Purged::Absent && !removed.contains(&unit.key) && is_on_disk() {
-                *result = Purged::Unnameable;
-            }
+        let was_refused = self.manager_refused_at.is_some_and(|at| at.elapsed() < REFUSED_PAUSE);
+        if self.options.mode == Mode::Observe || was_refused {
+            return Ok(None);
         }
-        results
-    }
-
-    fn total_bytes(&mut self) -> std::io::Result<Option<u64>> {
-        Ok(manager::Stores::fetch(&mut self.connection)?.ok().map(|stores| stores.used_bytes))
+        Ok(self.report()?.ok())
     }
 }

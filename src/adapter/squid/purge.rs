@@ -1,70 +1,83 @@
 //! The `PURGE` request for each unit.
 //!
-//! A URL with `Vary` has a marker and a file for each variant. A purge takes the marker only together
-//! with the one variant that its headers match. But Squid's key is a hash of the URL joined to the
-//! variant string, so a purge of the two joined takes exactly that variant. A string that names several
-//! headers has blanks and cannot go in a URL, so of such variants only one can be purged.
+//! A URL with `Vary` has a marker and a file for each variant. Squid 5 purges the marker together
+//! with the one variant that the headers match, and later versions purge the marker alone. But Squid's
+//! key is a hash of the URL joined to the variant string, so a purge of the two joined takes exactly
+//! that variant. A string that names several headers has blanks, which only `uri_whitespace allow`
+//! lets into a URL.
 
+use super::AGENT;
 use crate::{
     adapter::{
-        Id, Purged, Unit, hex,
+        Id, Purged, contains,
         http::{Connection, Request},
+        ledger::Ledger,
     },
     policy::Url,
 };
 
-pub fn run(connection: &mut Connection, units: &[(Id, &Unit)]) -> Vec<Purged> {
+struct Name<'a> {
+    url: &'a [u8],
+    variant: Option<&'a [u8]>,
+    is_marker: bool,
+}
+
+pub fn run(
+    connection: &mut Connection,
+    ids: &[Id],
+    ledger: &Ledger,
+    allows_blanks: bool,
+) -> Vec<Purged> {
+    let name = |&id: &Id| Name {
+        url: ledger.get(id).map_or(&[][..], |unit| &unit.key),
+        variant: ledger.handle(id),
+        is_marker: ledger.get(id).is_some_and(|unit| unit.life.is_marker()),
+    };
+    let names: Vec<Name> = ids.iter().map(name).collect();
+    let can_join = |variant: &[u8]| allows_blanks || !variant.contains(&b' ');
     let mut planned: Vec<(usize, Option<Request>)> = Vec::new();
-    for same_url in units.chunk_by(|a, b| a.1.key == b.1.key) {
-        let mut variants = same_url.iter().filter_map(|(_, unit)| unit.variant.as_deref());
-        let (first, with_marker) =
-            (planned.len(), variants.clone().find(|v| v.contains(&b' ')).or(variants.next()));
-        planned.extend((first..).zip(same_url.iter().map(|(_, unit)| request(unit, with_marker))));
-        // The marker goes first, while the variant that it needs is still there.
-        planned[first..].sort_by_key(|&(at, _)| units[at].1.variant.is_some());
+    for same_url in names.chunk_by(|a, b| a.url == b.url) {
+        let with_marker =
+            same_url.iter().filter_map(|name| name.variant).filter(|variant| !can_join(variant)).max_by_key(|variant| variant.contains(&b'='));
+        let request = |&Name { url, variant, is_marker }: &Name| match variant {
+            _ if is_marker => by_headers(url, with_marker.or(variant)),
+            Some(variant) if can_join(variant) => {
+                by_headers(url, None)?.with_target_suffix(variant)
+            }
+            _ => by_headers(url, variant).filter(|_| variant.is_none() || variant == with_marker),
+        };
+        let first = planned.len();
+        planned.extend((first..).zip(same_url.iter().map(request)));
+        // The marker goes first, while the variant that goes with it is still there.
+        planned[first..].sort_by_key(|&(at, _)| !names[at].is_marker);
     }
     let (order, requests): (Vec<_>, Vec<_>) = planned.into_iter().unzip();
-    let mut results: Vec<_> = order.into_iter().zip(connection.purge(&requests)).collect();
+    let mut results: Vec<_> =
+        order.into_iter().zip(connection.purge(&requests, |_| true)).collect();
     results.sort_by_key(|&(at, _)| at);
     results.into_iter().map(|(_, result)| result).collect()
 }
 
-/// `with_marker` is the variant that is to go with the URL's marker.
-fn request(unit: &Unit, with_marker: Option<&[u8]>) -> Option<Request> {
-    let (url, host) = (&unit.key[..], Url::new(&unit.key).host);
-    let scheme = &url[..memchr::memmem::find(url, b"://")?];
-    if scheme.is_empty() || !scheme.iter().all(u8::is_ascii_alphabetic) {
+/// A purge of a URL, with the headers that a variant string names.
+pub fn by_headers(url: &[u8], variant: Option<&[u8]>) -> Option<Request> {
+    let (scheme, host) = (&url[..memchr::memmem::find(url, b"://")?], Url::new(url).host);
+    if scheme.is_empty() || !scheme.iter().all(u8::is_ascii_alphabetic) || host.is_empty() {
         return None;
     }
-    match unit.variant.as_deref() {
-        Some(variant) if !variant.contains(&b' ') => {
-            Request::new("PURGE", &[url, variant].concat(), host, &[])
-        }
-        Some(variant) if Some(variant) != with_marker => None,
-        _ => {
-            let items =
-                with_marker.into_iter().flat_map(|variant| variant.split(|&byte| byte == b' '));
-            let headers: Vec<_> = items.filter_map(header).collect();
-            Request::new(
-                "PURGE",
-                url,
-                host,
-                &headers.iter().map(|(name, value)| (*name, &value[..])).collect::<Vec<_>>(),
-            )
-        }
+    let items = variant.into_iter().flat_map(|variant| variant.split(|&byte| byte == b' '));
+    let varied: Vec<_> = items.filter_map(header).collect();
+    let mut headers: Vec<_> = varied.iter().map(|(name, value)| (*name, &value[..])).collect();
+    // It would name another variant of a reply that varies by it.
+    if !variant.is_some_and(|variant| contains(&variant.to_ascii_lowercase(), "user-agent")) {
+        headers.push(AGENT);
     }
+    Request::new("PURGE", url, host, &headers)
 }
 
 /// Reads `name="percent-encoded value",`. A bare name stands for a header that was absent.
 fn header(item: &[u8]) -> Option<(&[u8], Vec<u8>)> {
     let item = item.strip_suffix(b",").unwrap_or(item);
     let (name, value) = item.split_at(memchr::memchr(b'=', item)?);
-    let mut pieces = value.strip_prefix(b"=\"")?.strip_suffix(b"\"")?.split(|&byte| byte == b'%');
-    let mut value = pieces.next()?.to_vec();
-    for piece in pieces {
-        let (digits, rest) = piece.split_at_checked(2)?;
-        value.push(hex(digits)? as u8);
-        value.extend(rest);
-    }
-    Some((name, value))
+    let value = value.strip_prefix(b"=\"")?.strip_suffix(b"\"")?;
+    Some((name, percent_encoding::percent_decode(value).collect()))
 }

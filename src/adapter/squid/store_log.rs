@@ -22,7 +22,6 @@ pub struct Line<'a> {
     /// Squid's MD5 of the method, URL and variant.
     pub key: u128,
     pub status: u64,
-    pub body_bytes: u64,
     pub method: &'a [u8],
     pub url: &'a [u8],
 }
@@ -33,7 +32,7 @@ impl<'a> Line<'a> {
         let mut fields = Fields::new(text);
         let [time, action, directory, file, key, status, _, _, _] = fields.take_array()?;
         // An origin can put blanks in the content type, so the lengths are found by their shape.
-        let body_bytes = fields.by_ref().skip(1).find_map(|field| {
+        fields.by_ref().skip(1).find_map(|field| {
             let (declared, actual) = field.split_at(memchr::memchr(b'/', field)?);
             let length =
                 |text: &[u8]| number(text).or(matches!(text, b"?" | [b'-', ..]).then_some(0));
@@ -52,16 +51,19 @@ impl<'a> Line<'a> {
             place: place.map(|(directory, file)| (directory as usize, file)),
             key: hex(key)?,
             status: number(status).unwrap_or(0),
-            body_bytes,
             method: fields.next()?,
             url: fields.rest(),
         })
     }
 
-    /// Whether this is the reply to a GET of exactly the logged URL, and no variant.
-    pub fn is_plain(&self) -> bool {
-        const GET: [u8; 1] = [1];
-        u128::from_be_bytes(Md5::new().chain_update(GET).chain_update(self.url).finalize().into())
-            == self.key
+    /// Whether Squid never meant to share the reply. Such a key is a counter, and mostly zeros.
+    pub fn is_private(&self) -> bool {
+        self.key.to_be_bytes().iter().filter(|&&byte| byte == 0).count() >= 6
     }
+}
+
+/// Squid's key for a GET of this URL, or for the marker of its variants.
+pub fn key_of_get(url: &[u8]) -> u128 {
+    const GET: [u8; 1] = [1];
+    u128::from_be_bytes(Md5::new().chain_update(GET).chain_update(url).finalize().into())
 }

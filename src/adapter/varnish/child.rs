@@ -1,49 +1,62 @@
-//! The lines that one of Varnish's log tools prints.
+//! The lines that one of Varnish's tools prints.
 
 use std::{
-    io::{BufRead, BufReader},
+    io::Read,
     process::{Child, Command, Stdio},
-    sync::mpsc::{Receiver, TryRecvError, sync_channel},
+    sync::mpsc::{Receiver, RecvTimeoutError, sync_channel},
+    time::Duration,
 };
 
 use anyhow::Context;
 
 /// With the queue full the tool falls behind, and Varnish does not wait for it.
-const QUEUED_LINES: usize = 65_536;
+const QUEUED_CHUNKS: usize = 2048;
+const CHUNK_BYTES: usize = 64 << 10;
 
 /// The tool is killed when this is dropped.
 pub struct Tool {
     child: Child,
-    lines: Receiver<Vec<u8>>,
+    chunks: Receiver<Vec<u8>>,
+    buffer: Vec<u8>,
+    pub has_ended: bool,
 }
 
 impl Tool {
     pub fn start(mut command: Command) -> anyhow::Result<Self> {
         let name = command.get_program().display().to_string();
         // Notices such as "Log reacquired" go to stderr, and matter in their place among the lines.
-        let (output, input) = std::io::pipe()?;
+        let (mut output, input) = std::io::pipe()?;
         let child = command.stdin(Stdio::null()).stdout(input.try_clone()?).stderr(input).spawn();
         let child = child.with_context(|| format!("cannot run {name}; install Varnish's tools"))?;
         drop(command);
-        let output = BufReader::new(output);
-        let (sender, lines) = sync_channel(QUEUED_LINES);
+        let (sender, chunks) = sync_channel(QUEUED_CHUNKS);
         std::thread::Builder::new().spawn(move || {
-            output.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))
+            let mut chunk = vec![0; CHUNK_BYTES];
+            while let Ok(count @ 1..) = output.read(&mut chunk)
+                && sender.send(chunk[..count].to_vec()).is_ok()
+            {}
         })?;
-        Ok(Self { child, lines })
+        Ok(Self { child, chunks, buffer: Vec::new(), has_ended: false })
     }
 
-    /// The next line that is ready. An error once the tool has ended.
-    pub fn next_line(&self) -> Result<Option<Vec<u8>>, TryRecvError> {
-        match self.lines.try_recv() {
-            Err(TryRecvError::Empty) => Ok(None),
-            line => line.map(Some),
+    /// Waits up to `pause` for more output. Returns whether any came.
+    pub fn wait(&mut self, pause: Duration) -> bool {
+        let chunk = self.chunks.recv_timeout(pause);
+        self.has_ended = chunk == Err(RecvTimeoutError::Disconnected);
+        chunk.map(|chunk| self.buffer.extend(chunk)).is_ok()
+    }
+
+    /// Calls `each` with a bounded number of lines. Returns whether more may be waiting.
+    pub fn read(&mut self, mut each: impl FnMut(&[u8])) -> bool {
+        while self.buffer.len() < 4 * CHUNK_BYTES && self.wait(Duration::ZERO) {}
+        let (has_more, mut start) = (self.buffer.len() >= 4 * CHUNK_BYTES, 0);
+        for end in memchr::memchr_iter(b'\n', &self.buffer) {
+            each(&self.buffer[start..end]);
+            start = end + 1;
         }
-    }
-
-    /// All lines, until the tool ends.
-    pub fn lines(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
-        self.lines.iter()
+        // No record is that long.
+        self.buffer.drain(..if has_more && start == 0 { self.buffer.len() } else { start });
+        has_more
     }
 }
 

@@ -1,90 +1,223 @@
-//! Varnish's objects coming and going, from `varnishlog -g raw`.
+//! Varnish's objects coming and going.
 //!
-//! An object is named by the id of the backend fetch that made it.
+//! An object is named by the id of the fetch that made it. The fetch has its size, and the request that
+//! began the fetch has its name. Either may end first, and both may end after the object has gone.
 
-use bytes::Bytes;
 use foldhash::HashMap;
 
+use super::{
+    name::{Name, Solver, builtin_input},
+    records::{Ended, Fetch, Records, Request},
+};
 use crate::{
-    adapter::{Id, Unit},
-    policy::{
-        fingerprint,
-        parts::{Memo, tag},
-    },
-    trace::{Fields, number},
+    adapter::{Feed, Id, Unit, feed::Access, ledger::Ledger},
+    base::{Memo, now_ms, tag_of},
+    cache::Outcome,
 };
 
-pub const TAGS: &str = "VCL_Log,Storage,Length,FetchError,End,ExpKill";
-/// What an object takes beyond its body, with typical headers.
-pub const OVERHEAD_BYTES: u64 = 330;
-const MOST_FETCHES: usize = 65_536;
+/// What an object takes beyond its headers and body, and what headers take where they are not known.
+const OVERHEAD_BYTES: u64 = 168;
+const TYPICAL_HEADER_BYTES: u64 = 160;
+/// File storage allocates headers and body apart, in pages.
+const PAGE_BYTES: u64 = 4096;
+const MOST_HALVES: usize = 65_536;
+const IDS_REMEMBERED: usize = 1 << 18;
+/// Varnish's default `shortlived`. An object with less to live may be in Transient.
+const SHORT_LIVED_MS: u64 = 10_000;
 
-pub enum Change {
-    Stored(Id, Unit),
-    Gone(Id),
+/// The unit's variant, and the bytes that were hashed for it.
+pub fn read_handle(ledger: &Ledger, id: Id) -> (u32, Option<Vec<u8>>) {
+    match ledger.handle(id).and_then(<[u8]>::split_first_chunk) {
+        Some((variant, input)) => {
+            (u32::from_ne_bytes(*variant), (!input.is_empty()).then(|| input.into()))
+        }
+        None => (0, ledger.get(id).and_then(|unit| builtin_input(&unit.key))),
+    }
+}
+
+/// Whether lines are being read as they are written, or from what the log remembers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tense {
+    Present,
+    Past,
+}
+
+enum Half {
+    Request(Request),
+    Fetch(u64, Fetch),
+}
+
+/// One reader's transactions that are still open.
+#[derive(Default)]
+pub struct Reader {
+    records: Records,
+    halves: HashMap<u64, Half>,
 }
 
 #[derive(Default)]
-struct Fetch {
-    key: Option<Bytes>,
-    body_bytes: u64,
-    is_kept: bool,
-}
-
 pub struct Objects {
-    storage: String,
-    fetches: HashMap<u64, Fetch>,
-    /// A fetch's records are written when it ends, which can be after its object has gone.
-    gone: Memo<()>,
-}
-
-fn tag_of(id: u64) -> u32 {
-    tag(fingerprint(&id.to_le_bytes()))
+    /// The storage to manage. By default, all but Transient.
+    pub storage: Option<String>,
+    pub is_paged: bool,
+    solver: Solver,
+    /// Objects that have gone, or are in another storage. A hit on one is no discovery.
+    not_held: Memo<()>,
 }
 
 impl Objects {
-    pub fn new(storage: &str) -> Self {
-        Self { storage: storage.into(), fetches: HashMap::default(), gone: Memo::default() }
+    pub fn forget(&mut self, id: u64) {
+        self.not_held.put(tag_of(&id.to_le_bytes()), (), IDS_REMEMBERED);
     }
 
-    /// Takes a line of the form `id tag side text`.
-    pub fn read(&mut self, line: &[u8]) -> Option<Change> {
-        let mut fields = Fields::new(line);
-        let [id, name, side] = fields.take_array()?;
-        if name == b"ExpKill" {
-            fields
-                .next()
-                .filter(|event| matches!(*event, b"LRU" | b"EXP_Expired" | b"EXP_Removed"))?;
-            let id = fields.find_map(|field| {
-                number(field.strip_prefix(b"x=").or(field.strip_prefix(b"xid="))?)
-            })?;
-            self.gone.put(tag_of(id), (), MOST_FETCHES);
-            return Some(Change::Gone(id.into()));
-        }
-        let id = number(id).filter(|_| side == b"b")?;
-        if self.fetches.len() >= MOST_FETCHES {
-            // Their ends were lost when the log overran.
-            self.fetches.clear();
-        }
-        let fetch = self.fetches.entry(id).or_default();
-        match name {
-            b"VCL_Log" if fetch.key.is_none() => {
-                fetch.key = fields.rest().strip_prefix(b"evictd-key:").map(Bytes::copy_from_slice)
+    fn is_forgotten(&self, id: u64) -> bool {
+        self.not_held.get(tag_of(&id.to_le_bytes())).is_some()
+    }
+
+    /// For when Varnish has restarted, and numbers its objects anew.
+    pub fn forget_nothing(&mut self) {
+        self.not_held = Memo::default();
+    }
+
+    pub fn read(&mut self, reader: &mut Reader, line: &[u8], tense: Tense, feed: &mut Feed) {
+        let (first, half) = match reader.records.read(line) {
+            None => return,
+            Some(Ended::Nuked(id)) if tense == Tense::Present => {
+                self.forget(id);
+                return feed.evicted(id.into());
             }
-            b"Storage" => fetch.is_kept = fields.nth(1) == Some(self.storage.as_bytes()),
-            b"Length" => fetch.body_bytes = number(fields.next()?)?,
-            b"FetchError" => fetch.is_kept = false,
-            b"End" => {
-                let Fetch { key, body_bytes, is_kept } = self.fetches.remove(&id)?;
-                let key = key.filter(|_| is_kept && self.gone.take(tag_of(id)).is_none())?;
-                let size_bytes = body_bytes.saturating_add(OVERHEAD_BYTES);
-                return Some(Change::Stored(
-                    id.into(),
-                    Unit { key, size_bytes, ..Unit::default() },
-                ));
+            Some(Ended::Gone(id) | Ended::Nuked(id)) => {
+                self.forget(id);
+                return feed.released(id.into());
             }
-            _ => {}
+            Some(Ended::Fetch(id, fetch)) => (fetch.first, Half::Fetch(id, fetch)),
+            Some(Ended::Request(request)) => {
+                if request.outcome != Some(Outcome::Miss) || request.fetch.is_none() {
+                    self.served(&request, tense, feed);
+                }
+                let Some(first) = request.fetch else { return };
+                (first, Half::Request(request))
+            }
+        };
+        match (half, reader.halves.remove(&first)) {
+            (Half::Request(request), Some(Half::Fetch(id, fetch)))
+            | (Half::Fetch(id, fetch), Some(Half::Request(request))) => {
+                self.fetched(id, &fetch, &request, tense, feed)
+            }
+            (half, _) => {
+                if reader.halves.len() >= MOST_HALVES {
+                    // Their other halves were lost when the log overran.
+                    reader.halves.clear();
+                }
+                reader.halves.insert(first, half);
+            }
         }
-        None
+    }
+
+    fn space(&self, header_bytes: u64, body_bytes: u64) -> u64 {
+        let page = if self.is_paged { PAGE_BYTES } else { 1 };
+        let parts = [OVERHEAD_BYTES.saturating_add(header_bytes), body_bytes];
+        parts.into_iter().map(|bytes| bytes.min(1 << 48).next_multiple_of(page)).sum()
+    }
+
+    fn unit(&mut self, name: &Name, digest: Option<&[u8; 32]>, variant: u32) -> Unit {
+        let (key, input) = (name.key(), self.solver.input(name, digest));
+        let is_usual = variant == 0 && input == builtin_input(&key);
+        let handle = (!is_usual)
+            .then(|| [&variant.to_ne_bytes()[..], &input.unwrap_or_default()].concat().into());
+        Unit { key: key.into(), varies: variant != 0, handle, ..Unit::default() }
+    }
+
+    /// A request that stored nothing itself.
+    fn served(&mut self, request: &Request, tense: Tense, feed: &mut Feed) {
+        let Some(outcome) = request.outcome.filter(|_| !request.is_own) else { return };
+        let is_held = request.hit.is_some_and(|(id, _)| !self.is_forgotten(id));
+        if let Some((id, SHORT_LIVED_MS..)) = request.hit
+            && is_held
+            && request.is_whole()
+            && feed.ledger.get(id.into()).is_none()
+        {
+            let size_bytes = self.space(TYPICAL_HEADER_BYTES, request.body_bytes);
+            feed.found(id.into(), Unit { size_bytes, ..self.unit(&request.name, None, 0) });
+        }
+        if tense == Tense::Present {
+            let (key, size_bytes) =
+                (request.name.key(), if request.is_whole() { request.body_bytes } else { 0 });
+            let access = Access {
+                content_type: &request.content_type,
+                ..Access::new(&key, outcome, size_bytes, now_ms())
+            };
+            match outcome {
+                Outcome::Hit
+                    if request.hit.is_none_or(|(id, _)| feed.ledger.get(id.into()).is_none()) =>
+                {
+                    feed.loose_hit(access)
+                }
+                Outcome::Hit => feed.access(access),
+                _ => feed.access(Access {
+                    outcome: Outcome::Uncacheable,
+                    fetch_ms: request.fetch_ms,
+                    ..access
+                }),
+            }
+        }
+    }
+
+    fn fetched(
+        &mut self,
+        id: u64,
+        fetch: &Fetch,
+        request: &Request,
+        tense: Tense,
+        feed: &mut Feed,
+    ) {
+        if request.is_own {
+            return;
+        }
+        let is_managed =
+            |name: &String| self.storage.as_ref().map_or(name != "Transient", |only| name == only);
+        let is_kept = !fetch.is_uncacheable
+            && fetch.storage.as_ref().is_some_and(|(_, name)| is_managed(name));
+        let mut unit = self.unit(&request.name, fetch.digest.as_ref(), fetch.variant());
+        unit.size_bytes = self.space(fetch.header_bytes, fetch.body_bytes);
+        unit.time_ms =
+            if tense == Tense::Present { now_ms() } else { fetch.time_ms.saturating_sub(1000) };
+        if tense == Tense::Present && request.outcome == Some(Outcome::Miss) {
+            let outcome = if is_kept { Outcome::Miss } else { Outcome::Uncacheable };
+            let access = Access::new(&unit.key, outcome, fetch.body_bytes, unit.time_ms);
+            feed.access(Access {
+                fetch_ms: request.fetch_ms,
+                content_type: &request.content_type,
+                ..access
+            });
+        }
+        // A new copy replaces a stale one, and the log does not say so.
+        let is_stale = |other: &Id| {
+            read_handle(&feed.ledger, *other).0 == fetch.variant() && *other != id.into()
+        };
+        let older = feed.ledger.units_of(&unit.key).filter(|other| tense == Tense::Present || (1..=unit.time_ms).contains(&other.time_ms));
+        let hit = request.hit.map(|(id, _)| id.into());
+        let replaced: Vec<Id> = older.map(|other| other.id()).filter(is_stale).chain(hit).collect();
+        if tense == Tense::Past && self.is_forgotten(id) {
+            return;
+        } else if !is_kept || self.is_forgotten(id) {
+            self.forget(id);
+            feed.released(id.into());
+        } else if tense == Tense::Past {
+            feed.found(
+                id.into(),
+                Unit { life: feed.judge.of(&unit.key, fetch.freshness()), ..unit },
+            );
+        } else {
+            unit.life = feed.judge.of_fetched(&unit.key, fetch.freshness());
+            if request.outcome == Some(Outcome::Miss) {
+                feed.stored(id.into(), unit)
+            } else {
+                feed.refreshed(id.into(), unit)
+            }
+        }
+        for old in replaced.into_iter().filter(|_| fetch.storage.is_some()) {
+            self.forget(old as u64);
+            feed.released(old);
+        }
     }
 }

@@ -5,7 +5,6 @@ mod ghosts;
 mod heap;
 mod history;
 mod list;
-mod memo;
 mod pool;
 mod ranked;
 mod segments;
@@ -16,13 +15,13 @@ pub use ghosts::Ghosts;
 pub use heap::Heap;
 pub use history::History;
 pub use list::Queue;
-pub use memo::{Memo, tag};
 pub use pool::{Pool, Random};
 pub use ranked::{Rank, Ranked};
 pub use segments::Segments;
 pub use tiers::Tiers;
 
 use super::{Order, Slot};
+pub use crate::base::{Memo, tag};
 
 /// The order of residents that each have a score, lowest first.
 pub fn by_score<'a>(scores: impl Iterator<Item = (f64, Slot)>) -> Order<'a> {

@@ -58,3 +58,8 @@ spec:
           for: 15m
           labels: {severity: warning}
           annotations: {summary: Purges are failing. Run the adapter with --check.}
+        - alert: EvictdAdapterAlarm
+          expr: evictd_adapter_alarm == 1
+          for: 10m
+          labels: {severity: warning}
+          annotations: {summary: "An adapter cannot do its job ({{ $labels.kind }}). See its log, and run it with --check."}

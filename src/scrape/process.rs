@@ -2,8 +2,6 @@
 
 use std::fs;
 
-use super::metrics::Scrape;
-
 /// The value of a `Name: 123 kB` line, in bytes.
 fn kib_line(file: &str, name: &str) -> Option<u64> {
     let text = fs::read_to_string(file).ok()?;
@@ -19,18 +17,19 @@ pub fn default_memory_quota() -> u64 {
     limits.chain(kib_line("/proc/meminfo", "MemTotal:")).min().unwrap_or(8 << 30) / 2
 }
 
-pub fn export(scrape: &Scrape, started_ms: u64) {
-    let gauge = |name, help, value: Option<f64>| {
-        value.inspect(|&value| scrape.gauge(name, help, [(scrape.no_labels(), value)]));
-    };
+/// The name, help and value of each.
+pub fn gauges(started_ms: u64) -> impl Iterator<Item = (&'static str, &'static str, f64)> {
     let memory = |name| kib_line("/proc/self/status", name).map(|bytes| bytes as f64);
-    gauge("process_resident_memory_bytes", "Resident memory.", memory("VmRSS:"));
-    gauge("process_virtual_memory_bytes", "Virtual memory.", memory("VmSize:"));
-    gauge("process_start_time_seconds", "When the process started.", Some(started_ms as f64 / 1e3));
     let open = fs::read_dir("/proc/self/fd").ok().map(|entries| entries.count() as f64);
-    gauge("process_open_fds", "Open file descriptors.", open);
     let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    gauge("process_max_fds", "The limit on file descriptors.", most.map(|most| most as f64));
+    let gauges = [
+        ("process_resident_memory_bytes", "Resident memory.", memory("VmRSS:")),
+        ("process_virtual_memory_bytes", "Virtual memory.", memory("VmSize:")),
+        ("process_start_time_seconds", "When the process started.", Some(started_ms as f64 / 1e3)),
+        ("process_open_fds", "Open file descriptors.", open),
+        ("process_max_fds", "The limit on file descriptors.", most.map(|most| most as f64)),
+    ];
+    gauges.into_iter().filter_map(|(name, help, value)| Some((name, help, value?)))
 }
 
 /// The exporter's counters are whole numbers, so this one is written by hand.

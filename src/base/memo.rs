@@ -145,7 +145,7 @@ impl<V: Copy + Default> Memo<V> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{fingerprint, parts::tag};
+    use crate::base::fingerprint;
 
     #[test]
     fn it_keeps_recent_entries_within_its_limit() {

@@ -1,0 +1,152 @@
+//! How long a stored reply is of any use.
+//!
+//! Going stale is not the end: a proxy may revalidate a reply, or serve it stale. Only one that it can
+//! do neither with has a last moment. From then on it is the first to go, once room is needed.
+
+use crate::base::{Memo, fingerprint, tag, tag_of};
+
+const KEYS_REMEMBERED: usize = 1 << 16;
+/// Fetches in a row that must each bring a new version, before revalidating counts as hopeless.
+const CHANGES_TO_BELIEVE: u8 = 2;
+/// Proxies count in whole seconds.
+const SLACK_MS: u64 = 1000;
+/// Hits on useless replies, after which the proxy is taken to have rules of its own.
+const SURPRISES_TO_BELIEVE: u32 = 8;
+
+/// What a proxy knows of one reply. Times are in seconds from when it was stored.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Freshness {
+    /// `None` if the proxy works it out anew for each request.
+    pub fresh_s: Option<u32>,
+    /// How long it may be served stale after that. `None` is without limit.
+    pub grace_s: Option<u32>,
+    /// Stands for its `ETag` and `Last-Modified`, if the proxy would revalidate with them.
+    pub version: Option<u32>,
+}
+
+impl Freshness {
+    pub fn version_of(etag: &[u8], modified: Option<u64>) -> Option<u32> {
+        (!etag.is_empty() || modified.is_some())
+            .then(|| tag(fingerprint(etag) ^ modified.unwrap_or(0)))
+    }
+}
+
+/// In seconds from when a unit was stored.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Life {
+    fresh_s: u32,
+    useful_s: u32,
+}
+
+impl Default for Life {
+    fn default() -> Self {
+        Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS }
+    }
+}
+
+impl Life {
+    const ENDLESS: u32 = u32::MAX;
+    /// For a unit that only points to its key's others, and is of use as long as they are.
+    pub const OF_SIBLINGS: Self = Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS - 1 };
+
+    pub fn is_marker(self) -> bool {
+        self == Self::OF_SIBLINGS
+    }
+
+    pub fn is_stale(self, age_ms: u64) -> bool {
+        age_ms > 1000 * u64::from(self.fresh_s)
+    }
+
+    /// Its whole useful life, if that has an end.
+    pub fn useful_ms(self) -> Option<u64> {
+        (self.useful_s < Self::OF_SIBLINGS.useful_s)
+            .then(|| (1000 * u64::from(self.useful_s)).max(1))
+    }
+
+    /// When the last of these units, each with its time of storing, stops being of use.
+    pub fn last_end_ms(units: impl Iterator<Item = (u64, Self)>) -> Option<u64> {
+        let mut own = units.filter(|&(_, life)| !life.is_marker());
+        own.try_fold(None, |last: Option<u64>, (time_ms, life)| {
+            Some(last.max(Some(time_ms.saturating_add(life.useful_ms()?))))
+        })?
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Habit {
+    version: u32,
+    changes: u8,
+}
+
+/// Learns which keys change on every revalidation, and whether the proxy keeps to the headers at all.
+#[derive(Default)]
+pub struct Judge {
+    habits: Memo<Habit>,
+    surprises: u32,
+}
+
+impl Judge {
+    /// The life of a reply that has just been fetched.
+    pub fn of_fetched(&mut self, key: &[u8], freshness: Freshness) -> Life {
+        if let Some(version) = freshness.version {
+            let changes = match self.habits.get(tag_of(key)) {
+                Some(habit) if habit.version != version => habit.changes.saturating_add(1),
+                _ => 0,
+            };
+            self.habits.put(tag_of(key), Habit { version, changes }, KEYS_REMEMBERED);
+        }
+        self.of(key, freshness)
+    }
+
+    pub fn of(&self, key: &[u8], freshness: Freshness) -> Life {
+        let Freshness { fresh_s: Some(fresh_s), grace_s, version } = freshness else {
+            return Life::default();
+        };
+        let may_revalidate = version.is_some()
+            && self.habits.get(tag_of(key)).is_none_or(|habit| habit.changes < CHANGES_TO_BELIEVE);
+        let grace_s = grace_s.filter(|_| !may_revalidate && self.surprises < SURPRISES_TO_BELIEVE);
+        Life { fresh_s, useful_s: grace_s.map_or(Life::ENDLESS, |s| s.saturating_add(fresh_s)) }
+    }
+
+    /// Takes note of a hit on a stale unit. Returns a new life, if it was thought to be of no use.
+    pub fn hit_stale(&mut self, key: &[u8], life: Life, age_ms: u64) -> Option<Life> {
+        let was_revalidated = life.is_stale(age_ms.saturating_sub(SLACK_MS))
+            && self.habits.take(tag_of(key)).is_some();
+        let is_surprise = age_ms > life.useful_ms()? + SLACK_MS;
+        self.surprises = self.surprises.saturating_add((is_surprise && !was_revalidated).into());
+        is_surprise.then_some(Life { useful_s: Life::ENDLESS, ..life })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BRIEF: Freshness = Freshness { fresh_s: Some(10), grace_s: Some(5), version: None };
+
+    #[test]
+    fn only_a_reply_that_cannot_be_revalidated_or_served_stale_has_an_end() {
+        let useful = |freshness| Judge::default().of(b"k", freshness).useful_ms();
+        assert_eq!(useful(BRIEF), Some(15_000));
+        assert_eq!(useful(Freshness { version: Some(1), ..BRIEF }), None);
+        assert_eq!(useful(Freshness { grace_s: None, ..BRIEF }), None);
+        assert_eq!(useful(Freshness { fresh_s: None, ..BRIEF }), None);
+    }
+
+    #[test]
+    fn a_reply_that_always_changes_has_an_end_until_it_stays_the_same() {
+        let mut judge = Judge::default();
+        let fetch = |v| judge.of_fetched(b"k", Freshness { version: Some(v), ..BRIEF }).useful_ms();
+        assert_eq!([1, 2, 3, 3].map(fetch), [None, None, Some(15_000), None]);
+    }
+
+    #[test]
+    fn a_proxy_that_overrides_expiry_is_believed() {
+        let mut judge = Judge::default();
+        let life = judge.of(b"k", BRIEF);
+        for _ in 0..SURPRISES_TO_BELIEVE {
+            assert_eq!(judge.hit_stale(b"k", life, 60_000).unwrap().useful_ms(), None);
+        }
+        assert_eq!(judge.of(b"other", BRIEF).useful_ms(), None);
+    }
+}

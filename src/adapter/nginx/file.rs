@@ -1,0 +1,89 @@
+//! One of nginx's cache files: a binary header, the line `KEY: ...`, and the reply.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+
+use md5::{Digest, Md5};
+use rustix::fs::{Mode, OFlags};
+
+use crate::{
+    adapter::{Id, Unit, freshness::Freshness},
+    base::unix_ms,
+    cache::MAX_KEY_BYTES,
+};
+
+/// Where the key's line starts in version 5 of the format, on 64-bit machines.
+const HEADER_BYTES: usize = 336;
+const VERSION: u64 = 5;
+
+pub struct CacheFile {
+    pub unit: Unit,
+    /// As far as the reply's headers go. The configuration may allow more, or less.
+    pub freshness: Freshness,
+    pub body_bytes: u64,
+}
+
+/// The name of a key's first variant.
+pub fn id_of(key: &[u8]) -> Id {
+    u128::from_be_bytes(Md5::digest(key).into())
+}
+
+/// Leaves the time of access alone, where this user may.
+pub fn open(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    let opened = match rustix::fs::open(path, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(rustix::io::Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
+        opened => opened,
+    };
+    Ok(opened?.into())
+}
+
+/// `None` if the file has no key, like a blank.
+pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
+    let mut start = [0; 1024];
+    let count = file.read(&mut start)?;
+    let mut head = std::borrow::Cow::from(&start[..count]);
+    let Some(at) = memchr::memmem::find(&head, b"\nKEY: ") else { return Ok(None) };
+    if !head[at + 1..].contains(&b'\n') {
+        file.take(MAX_KEY_BYTES as u64).read_to_end(head.to_mut())?;
+    }
+    let line = &head[at + 6..];
+    let key = &line[..memchr::memchr(b'\n', line).unwrap_or(line.len()).min(MAX_KEY_BYTES)];
+    let facts = file.metadata()?;
+    let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));
+    let unit = Unit { key: key.into(), size_bytes, time_ms, ..Unit::default() };
+    let bare = CacheFile { unit, freshness: Freshness::default(), body_bytes: size_bytes };
+    Ok(Some(match head.first_chunk().filter(|_| at == HEADER_BYTES) {
+        Some(header) => bare.with_header(header),
+        None => bare,
+    }))
+}
+
+impl CacheFile {
+    fn with_header(self, header: &[u8; HEADER_BYTES]) -> Self {
+        let words = header.as_chunks().0;
+        let [version, valid, updating, error, modified] =
+            std::array::from_fn(|at| u64::from_ne_bytes(words[at]));
+        if version != VERSION {
+            return self;
+        }
+        let since =
+            |start: u64, end: u64| u32::try_from(end.saturating_sub(start)).unwrap_or(u32::MAX);
+        let etag = &header[59..][..usize::from(header[58]).min(128)];
+        let freshness = Freshness {
+            // It is still fresh throughout the second that is named.
+            fresh_s: Some(since(self.unit.time_ms / 1000, valid.saturating_add(1))),
+            grace_s: Some(since(0, updating.max(error))),
+            version: Freshness::version_of(etag, (modified.cast_signed() > 0).then_some(modified)),
+        };
+        let body_start = u16::from_ne_bytes([header[56], header[57]]);
+        Self {
+            body_bytes: self.unit.size_bytes.saturating_sub(body_start.into()),
+            unit: Unit { varies: header[187] > 0, ..self.unit },
+            freshness,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Tells hits from the opens and reads of cache files.
+//!
+//! nginx opens a file once for each request, unless `open_file_cache` keeps it open. It also opens one
+//! that turns out to be stale, or to be another variant than the one asked for. Such an open counts
+//! as a hit only if nothing follows that explains it.
+
+use std::collections::VecDeque;
+
+use foldhash::{HashMap, HashSet};
+
+use super::file::id_of;
+use crate::{
+    adapter::{
+        Feed, Id,
+        feed::Access,
+        ledger::{Entry, Key},
+    },
+    cache::Outcome,
+};
+
+/// How long an open waits for a store to explain it.
+const LONGEST_DOUBT_MS: u64 = 1500;
+/// A larger file may be sent in many reads, as fast as its client takes them.
+const SENT_AT_ONCE_BYTES: u64 = 256 << 10;
+const LONGEST_STALL_MS: u64 = 2000;
+
+#[derive(Default)]
+pub struct Hits {
+    /// Whether a read with no open before it can be a request.
+    pub counts_reads: bool,
+    /// The opens that the adapter has caused itself, and the reads that follow them.
+    own_opens: HashMap<Id, u32>,
+    own_reads: HashSet<Id>,
+    /// The files that nginx opened in this batch of events, and in the one before.
+    opened: [HashSet<Id>; 2],
+    previous: Option<Id>,
+    was_idle: bool,
+    /// When each large file was last read.
+    sending: HashMap<Id, u64>,
+    /// How many of each key's opens are in doubt, and each one's time and size.
+    doubts: HashMap<Key, u32>,
+    doubted: VecDeque<(u64, Key, u64)>,
+}
+
+impl Hits {
+    pub fn expect_own_open(&mut self, id: Id) {
+        *self.own_opens.entry(id).or_default() += 1;
+    }
+
+    /// For when events have been lost.
+    pub fn forget_own_opens(&mut self) {
+        self.own_opens.clear();
+    }
+
+    /// Whether this open is nginx's.
+    pub fn opened(&mut self, id: Id) -> bool {
+        self.previous = Some(id);
+        let is_own = take_one(&mut self.own_opens, &id);
+        if self.counts_reads {
+            if is_own { &mut self.own_reads } else { &mut self.opened[0] }.insert(id);
+        }
+        !is_own
+    }
+
+    /// Whether this read starts a request.
+    pub fn read(&mut self, id: Id, feed: &Feed, now_ms: u64) -> bool {
+        if !self.counts_reads {
+            return false;
+        }
+        let continues = self.previous.replace(id) == Some(id);
+        let is_large = feed.ledger.get(id).is_some_and(|unit| unit.size_bytes > SENT_AT_ONCE_BYTES);
+        let is_sending = is_large && self.sending.insert(id, now_ms).is_some();
+        let is_opened = self.opened.iter().any(|opened| opened.contains(&id));
+        !(self.own_reads.remove(&id) || continues || is_sending || is_opened)
+    }
+
+    /// Counts a request for a file that is held.
+    pub fn requested(&mut self, id: Id, feed: &mut Feed, now_ms: u64) {
+        let Some(Entry { key, size_bytes, time_ms, life, varies, .. }) = feed.ledger.get(id) else {
+            return;
+        };
+        let (key, size_bytes) = (key.clone(), *size_bytes);
+        let is_first_variant = *varies && id == id_of(&key);
+        if *varies && !is_first_variant {
+            // nginx came here by way of the first.
+            self.explain(&key);
+        }
+        if is_first_variant || life.is_stale(now_ms.saturating_sub(*time_ms) + 1000) {
+            *self.doubts.entry(key.clone()).or_default() += 1;
+            self.doubted.push_back((now_ms, key, size_bytes));
+        } else {
+            feed.access(Access::new(&key, Outcome::Hit, size_bytes, now_ms));
+        }
+    }
+
+    pub fn is_in_doubt(&self, id: Id, feed: &Feed) -> bool {
+        feed.ledger.get(id).is_some_and(|unit| self.doubts.contains_key(&unit.key))
+    }
+
+    /// One of the key's opens was no hit.
+    pub fn explain(&mut self, key: &Key) {
+        take_one(&mut self.doubts, key);
+    }
+
+    /// Ends a batch of events, and counts the opens that nothing has explained.
+    pub fn end_batch(&mut self, is_empty: bool, feed: &mut Feed, now_ms: u64) {
+        self.opened.swap(0, 1);
+        self.opened[0].clear();
+        // The first batch after a lull is read at once, probably in the middle of a request.
+        let is_cut = std::mem::replace(&mut self.was_idle, is_empty) && !is_empty;
+        self.previous = self.previous.filter(|_| is_cut);
+        self.sending.retain(|_, at_ms| now_ms < *at_ms + LONGEST_STALL_MS);
+        while let Some((_, key, size_bytes)) =
+            self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > LONGEST_DOUBT_MS)
+        {
+            if take_one(&mut self.doubts, &key) {
+                feed.loose_hit(Access::new(&key, Outcome::Hit, size_bytes, now_ms));
+            }
+        }
+    }
+}
+
+/// Lowers a count. Returns whether there was one.
+fn take_one<K: std::hash::Hash + Eq>(counts: &mut HashMap<K, u32>, key: &K) -> bool {
+    match counts.get_mut(key) {
+        Some(1) => counts.remove(key).is_some(),
+        Some(count) => {
+            *count -= 1;
+            true
+        }
+        None => false,
+    }
+}

@@ -1,0 +1,104 @@
+//! The optional access log, which adds what the directory cannot show.
+//!
+//! The log has no cache key. So a miss is paired with a recent store that has its path in the key, or
+//! failing that its size. One that pairs with none was not cacheable. A logged hit counts only if the
+//! directory has shown too few, as it does for errors that nginx keeps in memory alone.
+
+use std::path::Path;
+
+use super::file::CacheFile;
+use crate::{
+    adapter::{Feed, Id, feed::Access, tail::Tail},
+    base::{Memo, tag_of},
+    cache::Outcome,
+    policy::Url,
+    trace::feeds,
+};
+
+const RECENT_STORES: usize = 32_768;
+
+pub struct Log {
+    pub tail: Tail,
+    /// Under each trait of a recent store: the latest such store, and how many are unpaired.
+    stores: Memo<(Id, u32)>,
+    /// The opens that no line has been paired with yet: by path, and in all.
+    opens: Memo<u32>,
+    unpaired_opens: i64,
+}
+
+fn traits(url: &[u8], body_bytes: u64) -> [u32; 2] {
+    let path = Url::new(url).path;
+    // `slice` puts the range after the path.
+    let path = &path[..memchr::memmem::find(path, b"bytes=").unwrap_or(path.len())];
+    [tag_of(path), tag_of(&body_bytes.to_le_bytes())]
+}
+
+impl Log {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        Ok(Self { tail: Tail::open(path)?, stores: Memo::default(), opens: Memo::default(), unpaired_opens: 0 })
+    }
+
+    pub fn stored(&mut self, id: Id, file: &CacheFile) {
+        for tag in traits(&file.unit.key, file.body_bytes) {
+            let store = self.stores.get_or_default(tag, RECENT_STORES);
+            *store = (id, store.1.saturating_add(1));
+        }
+    }
+
+    pub fn opened(&mut self, key: &[u8]) {
+        let count = self.opens.get_or_default(traits(key, 0)[0], RECENT_STORES);
+        (*count, self.unpaired_opens) = (count.saturating_add(1), self.unpaired_opens + 1);
+    }
+
+    /// Applies the lines that were read before the directory's latest events.
+    pub fn apply(&mut self, feed: &mut Feed) {
+        while let Some(text) = self.tail.next_line() {
+            let Some(served) = feed.count(feeds::nginx(text)) else { continue };
+            let (Some(outcome), line) = (served.outcome, served.line) else { continue };
+            let key = unescape(line.url);
+            if outcome == Outcome::Hit {
+                self.unpaired_opens -= 1;
+                let opens = self.opens.get_or_default(traits(&key, 0)[0], RECENT_STORES);
+                if *opens == 0 && self.unpaired_opens < 0 {
+                    self.unpaired_opens += 1;
+                    feed.access(Access::new(&key, outcome, line.bytes, line.time_ms));
+                }
+                *opens = opens.saturating_sub(1);
+                continue;
+            }
+            let paired = traits(&key, line.bytes).map(|tag| {
+                let (id, count) = self.stores.take(tag)?;
+                if count > 1 {
+                    self.stores.put(tag, (id, count - 1), RECENT_STORES);
+                }
+                Some(id)
+            });
+            match paired.into_iter().flatten().next() {
+                Some(id) if line.fetch_ms > 0 => feed.fetched_in(id, line.fetch_ms),
+                Some(_) => {}
+                None => feed.access(Access {
+                    fetch_ms: line.fetch_ms,
+                    ..Access::new(&key, Outcome::Uncacheable, line.bytes, line.time_ms)
+                }),
+            }
+        }
+    }
+}
+
+/// Undoes the `\xNN` with which nginx writes odd bytes.
+fn unescape(mut text: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(text.len());
+    while let Some((&first, rest)) = text.split_first() {
+        let (byte, rest) = match (first, rest) {
+            (b'\\', [b'x', high, low, rest @ ..])
+                if let Some(byte) = crate::adapter::hex(&[*high, *low]) =>
+            {
+                (byte as u8, rest)
+            }
+            plain => plain,
+        };
+        plain.push(byte);
+        text = rest;
+    }
+    plain
+}

@@ -1,0 +1,245 @@
+//! A zone's directories, and what the kernel reports of them.
+
+use std::{
+    fs, io,
+    mem::MaybeUninit,
+    os::fd::OwnedFd,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use foldhash::HashMap;
+use rustix::{
+    fs::inotify::{self, ReadFlags, WatchFlags},
+    io::Errno,
+};
+
+use super::blanks;
+use crate::adapter::{Id, hex, tail};
+
+const DEEPEST: usize = 3;
+const EVENTS_PER_READ: usize = 16_384;
+
+/// What happened to a cache file.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Change {
+    Opened,
+    Read,
+    Stored,
+    /// It was open for writing, as when it is new or has been revalidated.
+    Closed,
+    Blanked,
+    Deleted,
+}
+
+#[derive(Default)]
+pub struct Happened {
+    pub changes: Vec<(Id, Change)>,
+    pub has_more: bool,
+    /// Some events were lost.
+    pub has_gap: bool,
+}
+
+pub struct Tree {
+    pub root: PathBuf,
+    /// How many digits name each level of directories. Unknown until there is a file to go by.
+    pub levels: Option<Vec<u8>>,
+    /// For files, which are many, and are read in batches.
+    files: OwnedFd,
+    /// For new directories, which cannot wait.
+    parents: OwnedFd,
+    parent_paths: HashMap<i32, PathBuf>,
+    /// The cookie of the rename that is putting a blank in place.
+    blanking: u32,
+    buffer: Vec<MaybeUninit<u8>>,
+}
+
+fn id_named(name: &[u8]) -> Option<Id> {
+    hex(name).filter(|_| name.len() == 32)
+}
+
+fn is_level(name: &[u8]) -> bool {
+    name.len() <= 2 && hex(name).is_some()
+}
+
+/// Links are not followed. A directory that has gone is empty.
+pub fn list(
+    directory: &Path,
+) -> anyhow::Result<impl Iterator<Item = Result<Id, PathBuf>> + Send + use<>> {
+    let entries = match fs::read_dir(directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        entries => Some(entries.with_context(|| unreadable(directory))?),
+    };
+    Ok(entries.into_iter().flatten().flatten().filter_map(|entry| {
+        let (name, kind) = (entry.file_name(), entry.file_type().ok()?);
+        match id_named(name.as_encoded_bytes()) {
+            Some(id) => kind.is_file().then_some(Ok(id)),
+            None => (kind.is_dir() && is_level(name.as_encoded_bytes())).then(|| Err(entry.path())),
+        }
+    }))
+}
+
+pub fn unreadable(path: &Path) -> String {
+    format!("cannot read {}; run as nginx's worker user", path.display())
+}
+
+/// The levels of the first file below `directory`.
+pub fn levels_in(directory: &Path, depth: usize) -> Option<Vec<u8>> {
+    list(directory).ok()?.find_map(|entry| match entry {
+        Ok(_) => Some(Vec::new()),
+        Err(below) if depth < DEEPEST => {
+            let digits = below.file_name()?.len() as u8;
+            Some([vec![digits], levels_in(&below, depth + 1)?].concat())
+        }
+        Err(_) => None,
+    })
+}
+
+impl Tree {
+    pub fn new(root: &Path, levels: Option<Vec<u8>>) -> anyhow::Result<Self> {
+        fs::read_dir(root).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => anyhow!(
+                "there is no {}; give the zone's directory with --cache-dir",
+                root.display()
+            ),
+            _ => anyhow!("{}: {error}", unreadable(root)),
+        })?;
+        let start =
+            || tail::inotify().context("cannot watch files; raise fs.inotify.max_user_instances");
+        Ok(Self {
+            root: root.into(),
+            levels: levels.or_else(|| levels_in(root, 0)),
+            files: start()?,
+            parents: start()?,
+            parent_paths: HashMap::default(),
+            blanking: 0,
+            buffer: vec![MaybeUninit::uninit(); 64 << 10],
+        })
+    }
+
+    /// The watches that the zone needs once all its directories exist.
+    pub fn watches_needed(&self) -> u64 {
+        let widths = self.levels.iter().flatten().scan(1u64, |width, digits| {
+            *width <<= 4 * digits;
+            Some(*width)
+        });
+        1 + widths.sum::<u64>()
+    }
+
+    pub fn path(&self, id: Id) -> PathBuf {
+        let (name, mut path) = (format!("{id:032x}"), self.root.clone());
+        let mut end = name.len();
+        for &digits in self.levels.iter().flatten() {
+            path.push(&name[end - usize::from(digits)..end]);
+            end -= usize::from(digits);
+        }
+        path.join(name)
+    }
+
+    fn depth(&self, directory: &Path) -> usize {
+        directory.components().count().saturating_sub(self.root.components().count())
+    }
+
+    /// Whether a directory may hold others.
+    pub fn is_parent(&self, directory: &Path) -> bool {
+        self.depth(directory) < self.levels.as_ref().map_or(DEEPEST, Vec::len)
+    }
+
+    pub fn watch(&mut self, directory: &Path) -> anyhow::Result<()> {
+        let of_files = WatchFlags::OPEN
+            | WatchFlags::ACCESS
+            | WatchFlags::CLOSE_WRITE
+            | WatchFlags::MOVE
+            | WatchFlags::DELETE;
+        let of_parents =
+            WatchFlags::CREATE | WatchFlags::MOVE | WatchFlags::DELETE_SELF | WatchFlags::MOVE_SELF;
+        let is_parent = self.is_parent(directory);
+        let mut watch = || {
+            if is_parent {
+                let watch = inotify::add_watch(&self.parents, directory, of_parents)?;
+                self.parent_paths.insert(watch, directory.into());
+            }
+            if !is_parent || self.levels.is_none() {
+                inotify::add_watch(&self.files, directory, of_files)?;
+            }
+            Ok(())
+        };
+        match watch() {
+            Ok(()) => Ok(()),
+            Err(Errno::NOENT) if directory != self.root => Ok(()),
+            Err(Errno::NOSPC) => Err(anyhow!(super::check::too_few_watches(self.watches_needed()))),
+            Err(error) => Err(error).with_context(|| unreadable(directory)),
+        }
+    }
+
+    /// Watches the directories that have appeared, and lists what they already hold as stored.
+    fn adopt(&mut self, directory: &Path, happened: &mut Happened) -> anyhow::Result<()> {
+        self.watch(directory)?;
+        for entry in list(directory)? {
+            match entry {
+                Ok(id) => happened.changes.push((id, Change::Stored)),
+                Err(below) if self.is_parent(directory) => self.adopt(&below, happened)?,
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read(&mut self) -> anyhow::Result<Happened> {
+        let (mut happened, mut new) = (Happened::default(), Vec::new());
+        let mut events = inotify::Reader::new(&self.parents, &mut self.buffer);
+        while let Ok(event) = events.next() {
+            let name = event
+                .file_name()
+                .and_then(|name| name.to_str().ok())
+                .filter(|name| is_level(name.as_bytes()));
+            let (flags, parent) = (event.events(), self.parent_paths.get(&event.wd()));
+            if flags.contains(ReadFlags::CREATE | ReadFlags::ISDIR) {
+                new.extend(parent.zip(name).map(|(parent, name)| parent.join(name)));
+            } else if flags.contains(ReadFlags::IGNORED) {
+                happened.has_gap |=
+                    self.parent_paths.remove(&event.wd()).is_some_and(|path| path == self.root);
+            } else {
+                happened.has_gap |= flags.intersects(
+                    ReadFlags::ISDIR | ReadFlags::MOVE_SELF | ReadFlags::QUEUE_OVERFLOW,
+                );
+            }
+        }
+        new.iter().try_for_each(|directory| self.adopt(directory, &mut happened))?;
+        let mut events = inotify::Reader::new(&self.files, &mut self.buffer);
+        while let Ok(event) = events.next() {
+            let (flags, name) =
+                (event.events(), event.file_name().map_or(&[][..], |name| name.to_bytes()));
+            happened.has_gap |= flags.contains(ReadFlags::QUEUE_OVERFLOW);
+            let change = match flags {
+                ReadFlags::OPEN => Some(Change::Opened),
+                ReadFlags::CLOSE_WRITE => Some(Change::Closed),
+                ReadFlags::ACCESS => Some(Change::Read),
+                ReadFlags::MOVED_TO if event.cookie() == self.blanking => Some(Change::Blanked),
+ReadFlags::MOVED_TO => Some(Change::Stored),
+                ReadFlags::MOVED_FROM if name.ends_with(blanks::EXTENSION.as_bytes()) => {
+                    self.blanking = event.cookie();
+                    None
+                }
+                ReadFlags::MOVED_FROM | ReadFlags::DELETE => Some(Change::Deleted),
+                _ => None,
+            };
+            happened.changes.extend(change.and_then(|change| Some((id_named(name)?, change))));
+            // A reader that is dropped loses what it has buffered.
+            happened.has_more = happened.changes.len() >= EVENTS_PER_READ;
+            if happened.has_more && events.is_buffer_empty() {
+                break;
+            }
+        }
+        if self.levels.is_none() && !happened.changes.is_empty() {
+            self.levels = levels_in(&self.root, 0);
+        }
+        Ok(happened)
+    }
+
+    /// Sleeps until there is a new directory, or with `is_idle` until anything happens.
+    pub fn wait(&self, pause: Duration, is_idle: bool) {
+        tail::wait_readable(&[&self.parents, &self.files][..1 + usize::from(is_idle)], pause);
+    }
+}

@@ -1,0 +1,124 @@
+//! The start of one of Squid's cache files: its metadata, and then the reply's headers.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+
+use rustix::fs::{Mode, OFlags};
+
+use crate::{
+    adapter::{
+        Unit, contains,
+        freshness::{Freshness, Life},
+    },
+    base::unix_ms,
+    trace::headers::CacheControl,
+};
+
+/// Far more than a URL and its variant take.
+const LONGEST_METADATA: usize = 128 << 10;
+/// Enough for the headers of nearly any reply. Longer ones leave its freshness unknown.
+const HEADER_BYTES: usize = 4096;
+
+pub struct CacheFile {
+    /// Squid's MD5 of the method, URL and variant.
+    pub store_key: u128,
+    /// Its key is the URL or Store-ID, and its handle the variant, or for a marker one that would match it.
+    pub unit: Unit,
+    pub freshness: Freshness,
+}
+
+pub fn read(path: &Path) -> io::Result<Option<CacheFile>> {
+    let open =
+        |flags| rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | flags, Mode::empty());
+    let file = File::from(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?);
+    let mut head = vec![0; HEADER_BYTES];
+    let count = (&file).read(&mut head)?;
+    head.truncate(count);
+    if let Some(metadata) = metadata_bytes(&head).filter(|&bytes| bytes > HEADER_BYTES / 2) {
+        (&file).take(metadata as u64).read_to_end(&mut head)?;
+    }
+    let facts = file.metadata()?;
+    let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));
+    Ok(parse(&head, time_ms)
+        .map(|file| CacheFile { unit: Unit { size_bytes, ..file.unit }, ..file }))
+}
+
+fn metadata_bytes(head: &[u8]) -> Option<usize> {
+    let length = u32::from_ne_bytes(*head.strip_prefix(&[3])?.first_chunk()?) as usize;
+    (length <= LONGEST_METADATA).then_some(length)
+}
+
+/// The metadata is byte 3, its own length, then fields of a one-byte type, a length and a value.
+pub fn parse(head: &[u8], time_ms: u64) -> Option<CacheFile> {
+    let (metadata, reply) = head.split_at_checked(metadata_bytes(head)?)?;
+    let mut fields = metadata.get(5..)?;
+    let (mut store_key, mut url, mut handle, mut expires_s) = (None, None, None, None);
+    while let Some((&kind, rest)) = fields.split_first() {
+        let (length, rest) = rest.split_first_chunk()?;
+        let value;
+        (value, fields) = rest.split_at_checked(u32::from_ne_bytes(*length) as usize)?;
+        let text = value.strip_suffix(b"\0").unwrap_or(value);
+        match kind {
+            3 => store_key = Some(u128::from_be_bytes(value.try_into().ok()?)),
+            4 => url = Some(text),
+            8 => handle = Some(text.into()),
+            // The times of storing, of use, and of expiry.
+            9 => {
+                expires_s = value
+                    .as_chunks()
+                    .0
+                    .get(2)
+                    .and_then(|&time| u64::try_from(i64::from_ne_bytes(time)).ok())
+            }
+            _ => {}
+        }
+    }
+    let headers = memchr::memmem::find(reply, b"\r\n\r\n").map(|end| &reply[..end]);
+    let is_marker = headers.is_some_and(|headers| contains(headers, "x-squid-internal/vary"));
+    let life = if is_marker { Life::OF_SIBLINGS } else { Life::default() };
+    let fresh_s = expires_s.and_then(|end| u32::try_from(end.saturating_sub(time_ms / 1000)).ok());
+    let freshness = headers.filter(|_| !is_marker).map(|headers| freshness(headers, fresh_s));
+    let varies = is_marker || handle.is_some();
+    // A purge takes a marker only if it has a header that the reply varies by, whatever its value.
+    let varied = headers.filter(|_| is_marker).and_then(|headers| values(headers, b"vary:").next());
+    let varied = varied.and_then(|names| names.split(|&byte| byte == b',').next());
+    let handle = handle.or(varied.map(|name| [name.trim_ascii(), b"=\"evictd\""].concat().into()));
+    let unit = Unit { key: url?.into(), size_bytes: 0, time_ms, life, varies, handle };
+    Some(CacheFile { store_key: store_key?, unit, freshness: freshness.unwrap_or_default() })
+}
+
+/// The values of a header, whose name is given with its colon.
+fn values<'a>(headers: &'a [u8], wanted: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let lines = headers.split(|&byte| byte == b'\n');
+    let named = lines.filter_map(|line| line.split_at_checked(wanted.len()));
+    named.filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim_ascii())
+}
+
+fn freshness(headers: &[u8], fresh_s: Option<u32>) -> Freshness {
+    let grace_s =
+        values(headers, b"cache-control:").map(|value| CacheControl::parse(value).stale_s).max();
+    let first = |name| values(headers, name).next().unwrap_or_default();
+    Freshness {
+        fresh_s,
+        grace_s: Some(grace_s.unwrap_or(0)),
+        version: Freshness::version_of(&[first(b"etag:"), first(b"last-modified:")].concat(), None),
+    }
+}
+
+impl CacheFile {
+    /// With `collapsed_forwarding` a store may be logged under a passing key, so the URL counts too.
+    pub fn is_logged_by(&self, line: &super::store_log::Line) -> bool {
+        self.store_key == line.key || self.unit.key.starts_with(line.url)
+    }
+
+    /// `life` says how long a reply with this freshness is of use.
+    pub fn into_unit(self, life: impl FnOnce(&[u8], Freshness) -> Life) -> Unit {
+        match self.unit.life {
+            Life::OF_SIBLINGS => self.unit,
+            _ => Unit { life: life(&self.unit.key, self.freshness), ..self.unit },
+        }
+    }
+}

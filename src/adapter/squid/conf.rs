@@ -1,0 +1,144 @@
+//! What Squid's configuration says. Its cache manager reveals little of that without a password.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+use crate::adapter::running;
+
+const DEFAULT_PATHS: [&str; 2] = ["/etc/squid/squid.conf", "/usr/local/squid/etc/squid.conf"];
+const DEEPEST_INCLUDE: u8 = 8;
+/// Opens every file that `--print-config` has written.
+pub const HEADING: &str = "# For evictd.";
+
+#[derive(Debug, Clone)]
+pub struct Directive {
+    pub words: Vec<String>,
+    /// Whether it is in a file that `--print-config` wrote.
+    pub is_printed: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Conf(pub Vec<Directive>);
+
+/// One `cache_dir`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Store {
+    pub kind: String,
+    pub path: PathBuf,
+    pub bytes: u64,
+}
+
+impl Conf {
+    /// Reads `file`, or else looks for the Squid that listens on `port`: first among those running.
+    pub fn find(port: &str, file: Option<&Path>) -> anyhow::Result<Option<Self>> {
+        let read = |path: &Path| {
+            let mut conf = Self::default();
+            conf.read(path, 0).map(|()| conf)
+        };
+        if let Some(file) = file {
+            return read(file).with_context(|| format!("cannot read {}", file.display())).map(Some);
+        }
+        let names_squid = |words: &[String]| {
+            words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
+        };
+        let running = running::processes().filter(|process| names_squid(&process.words));
+        let files = running
+            .filter_map(|process| process.path_after("-f"))
+            .chain(DEFAULT_PATHS.map(PathBuf::from));
+        let mut confs = files.filter(|file| file.is_file()).filter_map(|file| read(&file).ok());
+        Ok(confs.find(|conf| conf.port_options(port).is_some()))
+    }
+
+    fn read(&mut self, path: &Path, depth: u8) -> std::io::Result<()> {
+        let text = String::from_utf8_lossy(&std::fs::read(path)?)
+            .replace("\\\r\n", " ")
+            .replace("\\\n", " ");
+        let is_printed = depth > 0 && text.starts_with(HEADING);
+        for line in text.lines() {
+            let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+            let words: Vec<String> = words.map(|word| word.trim_matches('"').into()).collect();
+            match &words[..] {
+                [] => {}
+                [name, patterns @ ..] if name == "include" && depth < DEEPEST_INCLUDE => {
+                    for file in
+                        patterns.iter().flat_map(|pattern| running::included(pattern.as_ref()))
+                    {
+                        // Files with secrets may be closed to this user.
+                        let _ = self.read(&file, depth + 1);
+                    }
+                }
+                _ => self.0.push(Directive { words, is_printed }),
+            }
+        }
+        Ok(())
+    }
+
+    /// The site's own lines.
+    pub fn without_printed(&self) -> Self {
+        Self(self.0.iter().filter(|directive| !directive.is_printed).cloned().collect())
+    }
+
+    /// The arguments of each directive with this name.
+    pub fn all(&self, name: &str) -> impl DoubleEndedIterator<Item = &[String]> {
+        self.0.iter().filter(move |d| d.words[0] == name).map(|directive| &directive.words[1..])
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
+    }
+
+    /// The first argument of the last such directive.
+    pub fn value(&self, name: &str) -> Option<&str> {
+        self.all(name).next_back()?.first().map(String::as_str)
+    }
+
+    /// What follows the address on the `http_port` line for this port.
+    pub fn port_options(&self, port: &str) -> Option<&[String]> {
+        let mut ports = self.all("http_port").filter_map(<[String]>::split_first);
+        ports
+            .find(|(address, _)| address.rsplit(':').next() == Some(port))
+            .map(|(_, options)| options)
+    }
+
+    pub fn stores(&self) -> Vec<Store> {
+        let store = |words: &[String]| {
+            let [kind, path, mib, ..] = words else { return None };
+            Some(Store {
+                kind: kind.clone(),
+                path: path.into(),
+                bytes: mib.parse::<u64>().ok()?.checked_mul(1 << 20)?,
+            })
+        };
+        self.all("cache_dir").filter_map(store).collect()
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        let bytes = |words: &[String]| {
+            let power = "BKMG".find(
+                words.get(1).map_or(Some('B'), |unit| unit.to_ascii_uppercase().chars().next())?,
+            )?;
+            words.first()?.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
+        };
+        self.all("cache_mem").next_back().and_then(bytes).unwrap_or(256 << 20)
+    }
+
+    pub fn store_log(&self) -> Option<PathBuf> {
+        let place = self.value("cache_store_log").filter(|&place| place != "none")?;
+        Some(place.strip_prefix("stdio:").or(place.strip_prefix("daemon:")).unwrap_or(place).into())
+    }
+
+    /// Squid refuses every `PURGE` until some ACL names the method.
+    pub fn enables_purge(&self) -> bool {
+        self.all("acl").any(|words| {
+            words.get(1).is_some_and(|kind| kind == "method")
+                && words[2..].iter().any(|m| m.eq_ignore_ascii_case("PURGE"))
+        })
+    }
+
+    /// Whether a stale reply may be served as if it were fresh.
+    pub fn overrides_expiry(&self) -> bool {
+        self.value("offline_mode") == Some("on")
+            || self.all("refresh_pattern").flatten().any(|word| word == "override-expire")
+    }
+}

@@ -1,0 +1,253 @@
+//! Keeps the ledger in step with Squid's two logs and its directories.
+
+use std::{
+    borrow::Cow,
+    collections::VecDeque,
+    path::Path,
+    time::{Instant, SystemTime},
+};
+
+use super::{
+    cache_dir::{CacheDir, Journal},
+    store_log::{Action, Line},
+};
+use crate::{
+    adapter::{Feed, Id, feed::Access, freshness::Freshness, ledger::State, tail::Tail},
+    base::{Memo, now_ms, tag_of, unix_ms},
+    cache::Outcome,
+    trace::feeds::{self, Served},
+};
+
+const URLS_REMEMBERED: usize = 65_536;
+/// A release is Squid's own eviction unless a request for its URL comes within this time of it.
+const EXPLAINED_WITHIN_MS: u64 = 1000;
+
+/// A unit is named by its directory and file number, since a release may give no URL.
+fn id(directory: usize, file: u32) -> Id {
+    (directory as u128) << 32 | u128::from(file)
+}
+
+/// `store.log` cuts a URL after its `?`.
+fn stem(url: &[u8]) -> u32 {
+    tag_of(&url[..memchr::memchr(b'?', url).unwrap_or(url.len())])
+}
+
+/// What Squid stores a request's reply under.
+pub fn key_of<'a>(served: &Served<'a>) -> Cow<'a, [u8]> {
+    match served.is_encoded {
+        true => percent_encoding::percent_decode(served.line.url).into(),
+        false => served.line.url.into(),
+    }
+}
+
+struct Scan {
+    directory: usize,
+    journal: Journal,
+    /// The next second-level directory, and what is left of the one before.
+    nth: u32,
+    files: Vec<u32>,
+}
+
+pub struct Follower {
+    accesses: Tail,
+    pub stores: Tail,
+    /// Empty if only demand can be followed.
+    pub directories: Vec<CacheDir>,
+    generations: Vec<Option<(u64, Option<SystemTime>)>>,
+    trusts_expiry: bool,
+    /// URLs whose last reply Squid did not store. No field of the access log says so.
+    uncacheable: Memo<()>,
+    /// When each URL was last fetched, posted to or purged, and the releases that may yet be due to that.
+    touched_ms: Memo<u64>,
+    releases: VecDeque<(u64, u32)>,
+    scan: Option<Scan>,
+}
+
+impl Follower {
+    pub fn open(
+        access_log: &Path,
+        store_log: &Path,
+        directories: Vec<CacheDir>,
+        trusts_expiry: bool,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            accesses: Tail::open(access_log)?,
+            stores: Tail::open(store_log)?,
+            generations: directories.iter().map(CacheDir::generation).collect(),
+            directories,
+            trusts_expiry,
+            uncacheable: Memo::default(),
+            touched_ms: Memo::default(),
+            releases: VecDeque::new(),
+            scan: None,
+        })
+    }
+
+    pub fn has_restarted(&mut self) -> bool {
+        let now = self.directories.iter().map(CacheDir::generation).collect();
+        std::mem::replace(&mut self.generations, now) != self.generations
+    }
+
+    pub fn is_on_disk(&self, id: Id, key: &[u8]) -> bool {
+        let file =
+            self.directories.get((id >> 32) as usize).and_then(|d| d.read(id as u32).ok()?);
+        file.is_some_and(|file| *file.unit.key == *key)
+    }
+
+    fn trusted(&self, freshness: Freshness) -> Freshness {
+        if self.trusts_expiry { freshness } else { Freshness::default() }
+    }
+
+    pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
+        let has_more = self.accesses.fill()?;
+        let last = self.accesses.last().filter(|_| has_more).and_then(feeds::squid);
+        let has_more_stores =
+            self.read_stores(feed, last.map_or(u64::MAX, |last| last.line.time_ms))?;
+        while let Some(text) = self.accesses.next_line() {
+            let Some(served) = feed.count(feeds::squid(text)) else { continue };
+            let (Some(mut outcome), key, line) = (served.outcome, key_of(&served), &served.line)
+            else {
+                continue;
+            };
+            let is_held = || feed.ledger.units_of(&key).next().is_some();
+            if outcome == Outcome::Miss && self.uncacheable.get(stem(&key)).is_some() && !is_held()
+            {
+                outcome = Outcome::Uncacheable;
+            }
+            let (fetch_ms, content_type) = (line.fetch_ms, line.content_type);
+            feed.access(Access {
+                fetch_ms,
+                content_type,
+                ..Access::new(&key, outcome, line.bytes, line.time_ms)
+            });
+        }
+        let now_ms = if has_more_stores { 0 } else { now_ms() };
+        while let Some((at_ms, stem)) =
+            self.releases.pop_front_if(|(at_ms, _)| *at_ms + EXPLAINED_WITHIN_MS < now_ms)
+        {
+            let is_explained =
+                self.touched_ms.get(stem).is_some_and(|ms| ms + EXPLAINED_WITHIN_MS >= at_ms);
+            feed.counts.proxy_evictions += u64::from(!is_explained);
+        }
+        feed.is_in_doubt |= std::mem::take(&mut self.stores.was_truncated);
+        Ok(has_more || has_more_stores)
+    }
+
+    /// Applies the store log up to `until_ms`, so that a backlog keeps the two logs in step.
+    pub fn read_stores(&mut self, feed: &mut Feed, until_ms: u64) -> anyhow::Result<bool> {
+        let mut text = Vec::new();
+        for _ in 0..16 {
+            let has_more = self.stores.peek().is_some() || self.stores.fill()?;
+            while let Some(next) = self.stores.peek() {
+                next.clone_into(&mut text);
+                let line = Line::parse(&text);
+                if line.as_ref().is_some_and(|line| line.time_ms > until_ms) {
+                    return Ok(true);
+                }
+                feed.count(line).into_iter().for_each(|line| self.apply(&line, feed));
+                self.stores.next_line();
+            }
+            if !has_more {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn apply(&mut self, line: &Line, feed: &mut Feed) {
+        match (line.action, line.place) {
+            (Action::SwapOut, Some((directory, file))) => {
+                self.uncacheable.take(stem(line.url));
+                self.stored(line, directory, file, feed);
+            }
+            (Action::Release, Some((directory, file))) => {
+                let unit =
+                    feed.ledger.get(id(directory, file)).filter(|unit| unit.state == State::Live);
+                self.releases
+                    .extend(unit.map(|unit| (line.time_ms.min(now_ms()), stem(&unit.key))));
+                feed.released(id(directory, file));
+                if let Some(scan) = self.scan.as_mut().filter(|scan| scan.directory == directory) {
+                    scan.journal.forget(file);
+                }
+            }
+            (Action::Release, None) => {
+                self.touched_ms.put(stem(line.url), now_ms(), URLS_REMEMBERED);
+                // A 304 or a part is never stored, which says nothing about the whole.
+                if line.method == b"GET"
+                    && !matches!(line.status, 0 | 206 | 304)
+                    && line.is_private()
+                {
+                    self.uncacheable.put(stem(line.url), (), URLS_REMEMBERED);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The log lacks the query, the Store-ID, the variant and the size, so all come from the file.
+    fn stored(&mut self, line: &Line, directory: usize, file: u32, feed: &mut Feed) {
+        let read = self.directories.get(directory).map_or(Ok(None), |d| d.read(file));
+        feed.is_in_doubt |= read.is_err();
+        // Another key means that the file has been released and used again, as later lines will say.
+        let Some(read) = read.ok().flatten().filter(|read| read.is_logged_by(line)) else {
+            return feed.released(id(directory, file));
+        };
+        let unit =
+            read.into_unit(|key, freshness| feed.judge.of_fetched(key, self.trusted(freshness)));
+        self.touched_ms.put(stem(&unit.key), now_ms(), URLS_REMEMBERED);
+        feed.stored(id(directory, file), unit);
+    }
+
+    pub fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
+        let start = |directories: &[CacheDir], directory: usize| {
+            Some(Scan {
+                directory,
+                journal: directories.get(directory)?.journal(),
+                nth: 0,
+                files: Vec::new(),
+            })
+        };
+        let mut next = self.scan.take().or_else(|| {
+            feed.ledger.doubt_all();
+            start(&self.directories, 0)
+        });
+        while let Some(scan) = next.as_mut().filter(|_| Instant::now() < until) {
+            if scan.journal.read_on() {
+                continue;
+            }
+            if let Some(file) = scan.files.pop() {
+                self.look_at(scan, file, feed)?;
+            } else if let Some(files) = self.directories[scan.directory].files_in(scan.nth)? {
+                (scan.files, scan.nth) = (files, scan.nth + 1);
+            } else {
+                next = start(&self.directories, scan.directory + 1);
+            }
+        }
+        self.scan = next;
+        if self.scan.is_none() {
+            feed.release_unconfirmed();
+        }
+        Ok(self.scan.is_none())
+    }
+
+    /// Confirms a file's entry, and reads the file only if it has changed.
+    fn look_at(&self, scan: &Scan, file: u32, feed: &mut Feed) -> anyhow::Result<()> {
+        let (directory, id) = (&self.directories[scan.directory], id(scan.directory, file));
+        if !scan.journal.knows(file, None) {
+            return Ok(());
+        }
+        if let Some(known) = feed.ledger.get(id)
+            && let Ok(facts) = directory.path(file).metadata()
+            && (known.size_bytes, Some(known.time_ms))
+                == (facts.len(), facts.modified().ok().map(unix_ms))
+        {
+            feed.ledger.confirm(id);
+        } else if let Some(read) =
+            directory.read(file)?.filter(|read| scan.journal.knows(file, Some(read.store_key)))
+        {
+            let unit = read.into_unit(|key, freshness| feed.judge.of(key, self.trusted(freshness)));
+            feed.found(id, unit);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! `--check` for Varnish. It stores an object of its own and evicts it, and needs no `varnishadm`.
+
+use std::time::Duration;
+
+use anyhow::Context;
+
+use super::{
+    Varnish, Vcl, request, store_mib,
+    tools::{self, Storage},
+};
+use crate::{
+    adapter::{Finding, Mode, PROBE_PATH},
+    base::now_ms,
+};
+
+/// Longer than Varnish's default `vsl_reclen`.
+const LONG_BYTES: usize = 1000;
+const LOG_DELAY: Duration = Duration::from_millis(300);
+const SET_LIVE: &str = "`varnishadm param.set` does so without a restart";
+
+pub fn headroom(storages: &[Storage], capacity_bytes: Option<u64>) -> Option<Finding> {
+    let (capacity_bytes, limit_bytes) = capacity_bytes.zip(tools::limit_bytes(storages))?;
+    let (has, needs) = (limit_bytes >> 20, store_mib(capacity_bytes));
+    Some(Finding::require(
+        "headroom",
+        limit_bytes >= capacity_bytes + capacity_bytes / 100,
+        format!(
+            "there is too little headroom; raise the storage from {has}m to {needs}m, or pass --capacity auto"
+        ),
+    ))
+}
+
+pub fn run(varnish: &mut Varnish, capacity_bytes: Option<u64>) -> Vec<Finding> {
+    let storages = match varnish.storages() {
+        Ok(storages) => storages,
+        Err(error) => return vec![Finding::of("shared log", Err(error))],
+    };
+    let mut findings = vec![Finding::of("shared log", Ok(()))];
+    if varnish.mode == Mode::Observe {
+        findings.extend(parameters_by_past(varnish, false));
+        return findings;
+    }
+    match varnish.identify() {
+        Ok(Vcl::Current) => {
+            findings.push(Finding::of("purge", Ok(())));
+            findings.extend(
+                try_out(varnish).unwrap_or_else(|error| vec![Finding::of("removal", Err(error))]),
+            );
+        }
+        Ok(Vcl::First) => {
+            findings.push(Finding::untested("purge", "the VCL is that of evictd 0.1, which takes over PURGE and knows only the built-in hash; replace it with the one from --print-config"));
+            findings.extend(parameters_by_past(varnish, false));
+        }
+        Err(error) => {
+            findings.push(Finding::of("purge", Err(error)));
+            findings.extend(parameters_by_past(varnish, true));
+        }
+    }
+    findings.extend(headroom(&storages, capacity_bytes));
+    findings
+}
+
+fn removal_log(is_logged: bool) -> Finding {
+    Finding::require(
+        "removal log",
+        is_logged,
+        format!("removals are not logged; give varnishd `-p vsl_mask=+ExpKill,+Hash`; {SET_LIVE}"),
+    )
+}
+
+fn long_urls(is_logged: bool) -> Finding {
+    Finding::require(
+        "long URLs",
+        is_logged,
+        format!("the log cuts URLs at 255 bytes; give varnishd `-p vsl_reclen=4084b`; {SET_LIVE}"),
+    )
+}
+
+/// Judges by what the log remembers, which has a long URL in it if `has_probed`.
+pub fn parameters_by_past(varnish: &Varnish, has_probed: bool) -> Vec<Finding> {
+    let has =
+        |tags, pattern| varnish.tools.search(tags, pattern).is_ok_and(|found| !found.is_empty());
+    let is_hidden = || varnish.tools.mask_hides("ExpKill");
+    let mut findings = vec![match has("ExpKill", "^EXP_When") {
+        false if !has_probed && !is_hidden() => {
+            Finding::untested("removal log", "nothing has been stored since it was turned on, or it is off and varnishadm is closed to this user")
+        }
+        is_logged => removal_log(is_logged),
+    }];
+    findings.extend(has_probed.then(|| long_urls(has("ReqURL", "^/evictd-check-.{300}"))));
+    findings
+}
+
+pub fn long_name() -> String {
+    format!("{PROBE_PATH}{}-{:x<LONG_BYTES$}", now_ms(), std::process::id())
+}
+
+/// Stores an object, evicts it, and looks for all of that in the log.
+fn try_out(varnish: &mut Varnish) -> anyhow::Result<Vec<Finding>> {
+    let name = long_name();
+    let input = format!("{name}\0");
+    varnish.connection.send(request("GET", input.as_bytes()))?;
+    std::thread::sleep(LOG_DELAY);
+    let is_evicted = varnish.connection.send(request("EVICTD", input.as_bytes()))?.status == 200;
+    std::thread::sleep(LOG_DELAY);
+    let found =
+        varnish.tools.search("Hash,ReqHeader,ExpKill", &format!("{}|^EXP_Rearm", &name[..30]));
+    let found = found.context("cannot run varnishlog")?;
+    let lines: Vec<_> = found.lines().skip_while(|line| !line.contains(&name[..30])).collect();
+    let has =
+        |tag: &str, text: &str| lines.iter().any(|line| line.contains(tag) && line.contains(text));
+    Ok(vec![
+        Finding::require(
+            "demand",
+            !lines.is_empty(),
+            "a request did not show up in the log; --proxy and --instance must be the same varnishd",
+        ),
+        Finding::require(
+            "removal",
+            is_evicted,
+            "a test object could not be stored and evicted; include the VCL before your own subroutines",
+        ),
+        removal_log(has("ExpKill", "EXP_Rearm")),
+        Finding::require(
+            "hash log",
+            has(" Hash ", ""),
+            format!(
+                "what is hashed is not logged; give varnishd `-p vsl_mask=+ExpKill,+Hash`; {SET_LIVE}"
+            ),
+        ),
+        long_urls(has("ReqHeader", &name)),
+    ])
+}

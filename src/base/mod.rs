@@ -1,0 +1,35 @@
+//! What every layer may use: hashes, a forgetful map, locks and the wall clock.
+
+mod memo;
+
+use std::{
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::SystemTime,
+};
+
+pub use memo::{Memo, tag};
+
+/// A hash of a key that is the same in every process, so that decisions may depend on it.
+pub fn fingerprint(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
+/// The name of a key in a [`Memo`].
+#[inline]
+pub fn tag_of(key: &[u8]) -> u32 {
+    tag(fingerprint(key))
+}
+
+/// A panic is dealt with where it happens, so a poisoned lock guards nothing broken.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The time on the wall.
+pub fn now_ms() -> u64 {
+    unix_ms(SystemTime::now())
+}
+
+pub fn unix_ms(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+}

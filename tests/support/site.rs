@@ -1,0 +1,133 @@
+//! A proxy as an operator has it: Debian's stock configuration, a site of its own, and no evictd.
+
+use std::{fs, process::Command};
+
+use rustix::process::Signal;
+
+use super::{
+    Run, eventually, free_port, open_folder,
+    origin::Origin,
+    process::Process,
+    proxy::{Kind, Proxy},
+    service::Service,
+};
+
+/// The site's own lines go in `conf.d/site.conf`, or at the end of the VCL. In them, `@DIR@`, `@PORT@`
+/// and `@ORIGIN@` are filled in, and for Varnish a line `# varnishd FLAGS` adds flags.
+pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Option<Proxy> {
+    let (mut command, folder, port, origin) =
+        (kind.command()?, open_folder(), free_port(), Origin::start());
+    let at = folder.path().display().to_string();
+    let site = site
+        .replace("@DIR@", &at)
+        .replace("@PORT@", &port.to_string())
+        .replace("@ORIGIN@", &origin.port.to_string());
+    let (stock, conf) = (|path| fs::read_to_string(path).unwrap(), format!("{at}/proxy.conf"));
+    fs::create_dir(format!("{at}/conf.d")).unwrap();
+    let adapt = match kind {
+        Kind::Squid => {
+            let text = stock("/etc/squid/squid.conf")
+                .replace("\nhttp_port 3128", &format!("\nhttp_port 127.0.0.1:{port}"))
+                .replace("include /etc/squid", &format!("include {at}"))
+                .replace("coredump_dir /var/spool/squid", "");
+            let sandbox = format!(
+                "pid_filename {at}/pid\ncache_log {at}/cache.log\nnetdb_filename none\npinger_enable off\n\
+                 dns_nameservers 127.0.0.1\nvisible_hostname proxy.test\nshutdown_lifetime 0 seconds\nmax_filedescriptors 1024\n"
+            );
+            fs::write(&conf, text + &sandbox).unwrap();
+            // It sorts before evictd's lines, as an operator's edits to Debian's own file do.
+            fs::write(
+                format!("{at}/conf.d/debian.conf"),
+                "acl lan src 127.0.0.2\nhttp_access allow lan\n",
+            )
+            .unwrap();
+            fs::write(format!("{at}/conf.d/site.conf"), &site).unwrap();
+            let mode = if site.contains("workers") { "--foreground" } else { "-N" };
+            command.args([mode, "-n", &format!("test{port}"), "-f", &conf]);
+            Command::new(command.get_program()).args(command.get_args()).arg("-z").succeeds();
+            format!(
+                "squid --proxy 127.0.0.1:{port} --access-log {at}/feed.log --store-log {at}/store.log"
+            )
+        }
+        Kind::Nginx => {
+            let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+                .map(|k| format!("{k}_temp_path {at}/{k};"));
+            let text = stock("/etc/nginx/nginx.conf")
+                .replace("/run/nginx.pid", &format!("{at}/pid"))
+                .replace("/var/log/nginx", &at)
+                .replace("/etc/nginx/conf.d", &format!("{at}/conf.d"))
+                .replace("include /etc/nginx/sites-enabled/*;", &temporary.concat());
+            fs::write(&conf, text + "daemon off;").unwrap();
+            fs::write(format!("{at}/conf.d/site.conf"), &site).unwrap();
+            command.args(["-e", &format!("{at}/error.log"), "-c", &conf]);
+            format!("nginx --cache-dir {at}/cache")
+        }
+        Kind::Varnish => {
+            let include = format!("include \"{at}/conf.d/evictd.conf\";\nsub vcl_recv");
+            let text = stock("/etc/varnish/default.vcl")
+                .replace("\"8080\"", &format!("\"{}\"", origin.port));
+            fs::write(format!("{at}/conf.d/evictd.conf"), "").unwrap();
+            fs::write(&conf, text.replacen("sub vcl_recv", &include, 1) + &site).unwrap();
+            let flags = site
+                .lines()
+                .find_map(|line| line.strip_prefix("# varnishd "))
+                .unwrap_or("-s malloc,64m");
+            command.args(format!("-F -j none -T 127.0.0.1:0 -a 127.0.0.1:{port} -n {at}/varnish -f {conf} {flags}").split(' '));
+            format!("varnish --proxy 127.0.0.1:{port} --instance {at}/varnish")
+        }
+    };
+    let mut process = Process::start(&mut command);
+    process.wait_for_port(port);
+    let proxy = Proxy {
+        process,
+        kind,
+        port,
+        origin,
+        adapt: format!("adapt {adapt}"),
+        capacity_bytes,
+        command,
+        folder,
+    };
+    proxy.wait_until_it_stores();
+    Some(proxy)
+}
+
+pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
+    let mut command = Command::new("varnishadm");
+    command.arg("-n").arg(proxy.folder.path().join("varnish")).args(words.split(' ')).succeeds()
+}
+
+/// Does what the proxy's guide says, short of starting the adapter. nginx needs nothing.
+pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
+    let print = || {
+        proxy
+            .adapt(service, if observes { "--print-config --observe" } else { "--print-config" })
+            .succeeds()
+    };
+    let file = proxy.folder.path().join("conf.d/evictd.conf");
+    match proxy.kind {
+        Kind::Nginx => {}
+        Kind::Squid => {
+            let starts = || proxy.read("cache.log").matches("Accepting").count();
+            let before = starts();
+            fs::write(file, print()).unwrap();
+            proxy.process.signal(Signal::HUP);
+            eventually(|| (starts() > before).then_some(()).ok_or(proxy.read("cache.log")));
+            eventually(|| {
+                proxy.folder.path().join("feed.log").metadata().map_err(|error| error.to_string())
+            });
+        }
+        Kind::Varnish => {
+            varnishadm(proxy, "param.set vsl_mask +ExpKill,+Hash");
+            varnishadm(proxy, "param.set vsl_reclen 4084b");
+            if !observes {
+                fs::write(file, print()).unwrap();
+                varnishadm(
+                    proxy,
+                    &format!("vcl.load steered {}/proxy.conf", proxy.folder.path().display()),
+                );
+                varnishadm(proxy, "vcl.use steered");
+            }
+        }
+    }
+}
