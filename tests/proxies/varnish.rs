@@ -72,9 +72,13 @@ fn superseded_banned_and_transient_objects_are_not_counted() {
     support::site::follow_guide(&proxy, &service, false);
     let (adapter, cache) = (proxy.adapter(&service, ""), service.cache("proxy"));
     for _ in 0..6 {
-        for path in
-            ["/400000/long", "/400000/grace-changing", "/400000/keep", "/400000/transient", "/400000/transient"]
-        {
+        for path in [
+            "/400000/long",
+            "/400000/grace-changing",
+            "/400000/keep",
+            "/400000/transient",
+            "/400000/transient",
+        ] {
             get(&proxy, path, "");
         }
         std::thread::sleep(Duration::from_millis(250));

@@ -62,7 +62,9 @@ impl Connection {
 
 /// Fetches a page with HTTP/1.0, so that it is never chunked.
 pub fn get(port: u16, target: &str) -> Result<(u16, String), String> {
-    let request = format!("GET {target} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\nCache-Control: no-cache, no-store\r\n\r\n");
+    let request = format!(
+        "GET {target} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\nCache-Control: no-cache, no-store\r\n\r\n"
+    );
     let (status, body) =
         Connection::new(port).exchange(request.as_bytes()).map_err(|error| error.to_string())?;
     Ok((status, String::from_utf8_lossy(&body).into()))

@@ -105,7 +105,9 @@ impl Zone {
             .filter(|p| p.words.starts_with(&["nginx:".into(), "master".into()]));
         let running = masters.filter_map(|master| {
             let prefix = master.path_after("-p");
-            let file = master.path_after("-c").or_else(|| Some(prefix.as_ref()?.join("conf/nginx.conf")))?;
+            let file = master
+                .path_after("-c")
+                .or_else(|| Some(prefix.as_ref()?.join("conf/nginx.conf")))?;
             Some((file, prefix))
         });
         let mut places = running.chain(DEFAULT_PATHS.map(|path| (path.into(), None)));

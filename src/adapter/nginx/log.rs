@@ -35,7 +35,12 @@ fn traits(url: &[u8], body_bytes: u64) -> [u32; 2] {
 
 impl Log {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { tail: Tail::open(path)?, stores: Memo::default(), opens: Memo::default(), unpaired_opens: 0 })
+        Ok(Self {
+            tail: Tail::open(path)?,
+            stores: Memo::default(),
+            opens: Memo::default(),
+            unpaired_opens: 0,
+        })
     }
 
     pub fn stored(&mut self, id: Id, file: &CacheFile) {

@@ -145,7 +145,10 @@ impl Proxy for Nginx {
         let blank = |&id: &Id| {
             let Some(unit) = feed.ledger.get(id) else { return Purged::Absent };
             match self.blanks.replace(&tree.path(id), unit.key.len()) {
-                Ok(()) => { blanked.insert(id, (unit.key.clone(), unit.size_bytes)); Purged::Removed }
+                Ok(()) => {
+                    blanked.insert(id, (unit.key.clone(), unit.size_bytes));
+                    Purged::Removed
+                }
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Purged::Absent,
                 // With no room even for a name, freeing some matters more than a quiet log.
                 Err(_) if std::fs::remove_file(tree.path(id)).is_ok() => Purged::Removed,

@@ -217,7 +217,7 @@ impl Tree {
                 ReadFlags::CLOSE_WRITE => Some(Change::Closed),
                 ReadFlags::ACCESS => Some(Change::Read),
                 ReadFlags::MOVED_TO if event.cookie() == self.blanking => Some(Change::Blanked),
-ReadFlags::MOVED_TO => Some(Change::Stored),
+                ReadFlags::MOVED_TO => Some(Change::Stored),
                 ReadFlags::MOVED_FROM if name.ends_with(blanks::EXTENSION.as_bytes()) => {
                     self.blanking = event.cookie();
                     None

@@ -128,7 +128,10 @@ impl Watcher {
         let is_request = match change {
             Change::Stored => return self.stored(id, feed, now_ms),
             Change::Closed => return self.closed(id, feed),
-            Change::Blanked => { self.blanked.remove(&id); false }
+            Change::Blanked => {
+                self.blanked.remove(&id);
+                false
+            }
             Change::Deleted => {
                 feed.evicted(id);
                 false

@@ -37,8 +37,11 @@ pub fn run(
     let can_join = |variant: &[u8]| allows_blanks || !variant.contains(&b' ');
     let mut planned: Vec<(usize, Option<Request>)> = Vec::new();
     for same_url in names.chunk_by(|a, b| a.url == b.url) {
-        let with_marker =
-            same_url.iter().filter_map(|name| name.variant).filter(|variant| !can_join(variant)).max_by_key(|variant| variant.contains(&b'='));
+        let with_marker = same_url
+            .iter()
+            .filter_map(|name| name.variant)
+            .filter(|variant| !can_join(variant))
+            .max_by_key(|variant| variant.contains(&b'='));
         let request = |&Name { url, variant, is_marker }: &Name| match variant {
             _ if is_marker => by_headers(url, with_marker.or(variant)),
             Some(variant) if can_join(variant) => {

@@ -82,9 +82,10 @@ pub fn parameters_by_past(varnish: &Varnish, has_probed: bool) -> Vec<Finding> {
         |tags, pattern| varnish.tools.search(tags, pattern).is_ok_and(|found| !found.is_empty());
     let is_hidden = || varnish.tools.mask_hides("ExpKill");
     let mut findings = vec![match has("ExpKill", "^EXP_When") {
-        false if !has_probed && !is_hidden() => {
-            Finding::untested("removal log", "nothing has been stored since it was turned on, or it is off and varnishadm is closed to this user")
-        }
+        false if !has_probed && !is_hidden() => Finding::untested(
+            "removal log",
+            "nothing has been stored since it was turned on, or it is off and varnishadm is closed to this user",
+        ),
         is_logged => removal_log(is_logged),
     }];
     findings.extend(has_probed.then(|| long_urls(has("ReqURL", "^/evictd-check-.{300}"))));

@@ -194,7 +194,10 @@ impl Objects {
         let is_stale = |other: &Id| {
             read_handle(&feed.ledger, *other).0 == fetch.variant() && *other != id.into()
         };
-        let older = feed.ledger.units_of(&unit.key).filter(|other| tense == Tense::Present || (1..=unit.time_ms).contains(&other.time_ms));
+        let older = feed
+            .ledger
+            .units_of(&unit.key)
+            .filter(|other| tense == Tense::Present || (1..=unit.time_ms).contains(&other.time_ms));
         let hit = request.hit.map(|(id, _)| id.into());
         let replaced: Vec<Id> = older.map(|other| other.id()).filter(is_stale).chain(hit).collect();
         if tense == Tense::Past && self.is_forgotten(id) {

@@ -51,8 +51,11 @@ impl Tools {
 
     /// Whether `vsl_mask` is known to leave a tag out. Only some users may ask.
     pub fn mask_hides(&self, tag: &str) -> bool {
-        let output = self.command("varnishadm", &["-t", PATIENCE, "param.show", "vsl_mask"]).output();
-        let text = output.map(|output| String::from_utf8_lossy(&output.stdout).into_owned()).unwrap_or_default();
+        let output =
+            self.command("varnishadm", &["-t", PATIENCE, "param.show", "vsl_mask"]).output();
+        let text = output
+            .map(|output| String::from_utf8_lossy(&output.stdout).into_owned())
+            .unwrap_or_default();
         text.split("Default is").next().is_some_and(|value| value.contains(&format!("-{tag}")))
     }
 
