@@ -7,6 +7,10 @@ mod base;
 
 mod scrape;
 
+mod net;
+
+mod page;
+
 mod policy;
 
 mod cache;
@@ -36,9 +40,9 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
-        planner::{Job, ShadowConfig, Shadows, Spool, Window, simulate},
+        planner::{Job, Outlook, ShadowConfig, Shadows, Spool, Window, simulate},
         policy::{Choice, Family, Objective, POLICIES, classifier},
         tenants::decode_snapshot,
-        trace::{Logs, Pattern, ReadOptions, Source, TraceError, Workload},
+        trace::{Layout, Logs, Pattern, ReadOptions, Source, TraceError, Workload},
     };
 }

@@ -48,9 +48,12 @@ impl Driver {
         (proxy, opened): (Box<dyn Proxy>, Opened),
         mode: Mode,
         budget: Budget,
-        session: Session,
+        mut session: Session,
         stopping: CancellationToken,
     ) -> Self {
+        if mode == Mode::Steer {
+            session.take_evictions();
+        }
         let mut alarms = Alarms::default();
         for finding in &opened.settings {
             if let Some(problem) = finding.problem() {

@@ -9,6 +9,7 @@ use tokio::net::TcpListener;
 use super::{alarms::Alarm, feed::Counts};
 use crate::{
     base::{lock, now_ms},
+    net::{self, Descriptors},
     scrape::{EXPOSITION, Scrape},
 };
 
@@ -49,13 +50,11 @@ impl Metrics {
         *lock(&self.values) = values;
     }
 
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> std::io::Result<()> {
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let metrics = get(move || std::future::ready((EXPOSITION, self.render())));
-        axum::serve(
-            listener,
-            Router::new().route("/metrics", metrics).route("/healthz", get(async || "ok\n")),
-        )
-        .await
+        let router =
+            Router::new().route("/metrics", metrics).route("/healthz", get(async || "ok\n"));
+        net::serve_http(listener, Descriptors::claim().http, router).await
     }
 
     fn render(&self) -> String {

@@ -1,6 +1,9 @@
-//! What every layer may use: hashes, a forgetful map, locks and the wall clock.
+//! What every layer may use: hashes, a forgetful map, versioned decoding, locks, numbers and the clock.
 
 mod memo;
+mod show;
+pub mod stored;
+mod throttle;
 
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
@@ -8,6 +11,9 @@ use std::{
 };
 
 pub use memo::{Memo, tag};
+pub use show::{show_bytes, show_count, show_ratio};
+pub use stored::since;
+pub use throttle::Throttle;
 
 /// A hash of a key that is the same in every process, so that decisions may depend on it.
 pub fn fingerprint(key: &[u8]) -> u64 {

@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Invalid, MAX_SIZE_BYTES};
-use crate::policy::{Choice, Objective};
+use super::{Group, Invalid, MAX_SIZE_BYTES, groups};
+use crate::{
+    base::since,
+    policy::{Choice, Objective},
+};
 
 /// When victims are chosen.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +48,29 @@ pub struct Config {
     /// Added to each object before rounding.
     pub overhead_bytes: u64,
     pub seed: u64,
+    /// A larger object is never kept. Zero means no limit.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    pub max_object_bytes: u64,
+    /// For the balanced objective.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    pub costs: Costs,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    pub groups: Vec<Group>,
+}
+
+/// What the origin costs, in any one currency. Two zeros weigh requests and bytes evenly.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Costs {
+    pub request: f64,
+    /// Of 10^9 bytes.
+    pub gigabyte: f64,
+}
+
+impl Costs {
+    /// The size at which an object's bytes cost as much as the request for it.
+    pub fn break_even_bytes(self) -> Option<f64> {
+        (self.gigabyte > 0.0).then(|| (1e9 * self.request / self.gigabyte).clamp(1e-3, 1e18))
+    }
 }
 
 impl Config {
@@ -60,6 +86,9 @@ impl Config {
             block_bytes: 0,
             overhead_bytes: 0,
             seed: 0,
+            max_object_bytes: 0,
+            costs: Costs::default(),
+            groups: Vec::new(),
         }
     }
 
@@ -71,12 +100,54 @@ impl Config {
         let (high, low) = (self.high_watermark_percent, self.low_watermark_percent);
         let capacities = 1..=MAX_SIZE_BYTES;
         require(capacities.contains(&self.capacity_bytes), "capacity_bytes", "must be 1 to 2^48")?;
-        require(self.block_bytes <= MAX_SIZE_BYTES, "block_bytes", "must be at most 2^48")?;
-        require(self.overhead_bytes <= MAX_SIZE_BYTES, "overhead_bytes", "must be at most 2^48")?;
+        require(self.block_bytes <= MAX_SIZE_BYTES, "block_size_bytes", "must be at most 2^48")?;
+        require(
+            self.overhead_bytes <= MAX_SIZE_BYTES,
+            "object_overhead_bytes",
+            "must be at most 2^48",
+        )?;
+        if self.costs != Costs::default() {
+            let is_price = |cost: f64| cost > 0.0 && cost.is_finite();
+            let rule = "must be above 0 if either cost is given; for one alone, pick hits or bytes";
+            require(is_price(self.costs.request), "request_cost", rule)?;
+            require(is_price(self.costs.gigabyte), "gigabyte_cost", rule)?;
+        }
+        groups::check(&self.groups, self.capacity_bytes)?;
         let rule = "must be above 0 and at most 100";
         require(high > 0.0 && high <= 100.0, "high_watermark_percent", rule)?;
         let rule = "must be above 0 and at most the high watermark";
         require(low > 0.0 && low <= high, "low_watermark_percent", rule)
+    }
+
+    /// The same cache at another size, with every limit in proportion.
+    pub fn scaled(&self, by: u64, over: u64) -> Self {
+        let scale = |amount: u64| u128::from(amount) * u128::from(by);
+        let floor = |amount| u64::try_from(scale(amount) / u128::from(over)).unwrap_or(u64::MAX);
+        // Zero means no limit, so a limit must not shrink to it.
+        let limit = |amount: u64| floor(amount).max(amount.min(1));
+        let group = |group: &Group| Group {
+            min_bytes: floor(group.min_bytes),
+            max_bytes: limit(group.max_bytes),
+            ..group.clone()
+        };
+        Self {
+            capacity_bytes: limit(self.capacity_bytes),
+            max_objects: self.max_objects.saturating_mul(by).div_ceil(over),
+            groups: self.groups.iter().map(group).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// Each group's name, and last that of the other keys. Empty if there are no groups.
+    pub fn group_names(&self) -> impl Iterator<Item = &str> {
+        let other = (!self.groups.is_empty()).then_some(groups::OTHER);
+        self.groups.iter().map(|group| group.name.as_str()).chain(other)
+    }
+
+    /// The size of the largest object that may be kept.
+    #[inline]
+    pub fn largest_object_bytes(&self) -> u64 {
+        if self.max_object_bytes == 0 { u64::MAX } else { self.max_object_bytes }
     }
 
     /// The space that the proxy spends on an object.

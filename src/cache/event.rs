@@ -39,6 +39,15 @@ pub enum Kind {
     Reported(Outcome),
     Stored,
     Removed,
+    /// A request that no stored copy could serve. It misses, and is otherwise an access.
+    Refetch,
+}
+
+impl Kind {
+    #[inline]
+    pub fn is_request(self) -> bool {
+        !matches!(self, Self::Stored | Self::Removed)
+    }
 }
 
 /// Zero means unknown in every number.

@@ -39,6 +39,10 @@ impl Cache {
         self.policy.health()
     }
 
+    pub fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
     pub fn used_bytes(&self) -> u64 {
         u64::try_from(self.used).unwrap_or(u64::MAX)
     }
@@ -56,7 +60,8 @@ impl Cache {
         let space = if incoming_bytes == 0 { 0 } else { self.space(incoming_bytes) };
         let is_over = self.excess(self.limits.high, space) > 0;
         let bytes = if is_over { self.excess(self.limits.low, space) } else { 0 };
-        (space <= self.limits.high).then_some(bytes.min(self.used_bytes()))
+        (space <= self.limits.high && incoming_bytes <= self.limits.object_bytes)
+            .then_some(bytes.min(self.used_bytes()))
     }
 
     /// Takes time in proportion to the residents.
@@ -81,23 +86,23 @@ impl Cache {
 
     /// The part of the memory that grows with the residents.
     pub fn resident_memory_bytes(&self) -> u64 {
+        let of_policy = self.config.policy.spec().footprint.per_resident;
         self.index.len() as u64 * self.bytes_per_resident()
+            + self.limited_groups().map_or(0, |groups| groups.memory_bytes(of_policy))
             + self.index.key_bytes()
             + self.deadlines.len() as u64 * Deadlines::BYTES_EACH
     }
 
-    /// At least the memory that a batch would add. `look_up` makes it closer, and slower.
+    /// At least the memory that a batch would add to the residents'. `look_up` makes it closer, and slower.
     pub fn memory_to_record(&self, events: &[Event], look_up: bool) -> u64 {
         let to_store = |event: &Event| {
             let deadline = if event.ttl_ms > 0 { Deadlines::BYTES_EACH } else { 0 };
-            let adds = matches!(event.kind, Kind::Access | Kind::Stored)
+            let adds = matches!(event.kind, Kind::Access | Kind::Refetch | Kind::Stored)
                 && !(look_up && self.contains(event.key));
             u64::from(adds)
                 * (self.bytes_per_resident() + Keys::bytes_for(event.key.len()) + deadline)
         };
-        let requests = events.iter().filter(|event| event.kind != Kind::Removed).count() as u64;
-        events.iter().map(to_store).sum::<u64>() + self.fixed_bytes_after(requests)
-            - self.fixed_bytes_after(0)
+        events.iter().map(to_store).sum()
     }
 
     /// The memory that changing to `config` would add.
@@ -106,12 +111,13 @@ impl Cache {
         per_resident(config).saturating_sub(per_resident(&self.config)) * self.index.len() as u64
     }
 
-    fn fixed_bytes_after(&self, more_requests: u64) -> u64 {
+    /// The memory that does not depend on the residents, once there have been this many more requests.
+    pub fn fixed_bytes_after(&self, more_requests: u64) -> u64 {
         let requests = self.stats.lifetime.requests + more_requests;
-        self.config.policy.fixed_bytes().min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
+        self.limits.fixed_bytes.min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
     }
 
-    fn bytes_per_resident(&self) -> u64 {
+    pub(super) fn bytes_per_resident(&self) -> u64 {
         Index::BYTES_PER_RESIDENT + self.config.policy.spec().footprint.per_resident
     }
 
@@ -122,11 +128,18 @@ impl Cache {
         let share_to_go = self.excess(self.limits.low, incoming_bytes) as f64 / self.used as f64;
         let evicts_many = share_to_go * objects as f64 > BRIEF_WORK as f64;
         let rebuilds_index = self.index.headroom() < events;
+        // Even a small cache is slow with a policy that scores thousands of candidates for each victim.
+        let evictions = if is_over { (share_to_go.min(1.0) * objects as f64) as usize } else { 0 };
+        let effort = self.config.policy.effort();
         events > BRIEF_WORK
+            || effort > 1 && (events + evictions).saturating_mul(effort) > BRIEF_WORK / 16
             || objects > SMALL_CACHE
                 && (rebuilds_index
                     || (is_over || self.draining) && evicts_many
                     || objects.saturating_sub(self.limits.objects) > BRIEF_WORK
+                    || self.memory_limit.is_some()
+                    || self.deadlines.first_due(Deadlines::CONDEMNED).is_some()
+                    || self.limited_groups().is_some()
                     || self.policy.may_take_long())
     }
 }

@@ -8,24 +8,30 @@ mod config;
 mod deadlines;
 mod event;
 mod evict;
+mod groups;
 mod index;
 mod inspect;
 mod keys;
 mod rebuild;
 mod record;
 mod scale;
+mod selection;
+mod shares;
 mod state;
 mod stats;
+mod sync;
 mod table;
 mod victims;
 
-pub use config::{Config, Eviction};
+pub use config::{Config, Costs, Eviction};
 pub use event::{Decision, Event, Invalid, Kind, MAX_KEY_BYTES, MAX_SIZE_BYTES, Outcome};
+pub use groups::{Group, Tally};
 pub use inspect::Explanation;
-pub use rebuild::Inventory;
 pub use record::Served;
 pub use scale::Scale;
+pub use selection::Selection;
 pub use stats::{Checkpoints, Counters, Stats, ratio};
+pub use sync::Inventory;
 pub use victims::{Reason, Victim, Victims};
 
 use crate::{
@@ -36,6 +42,7 @@ use crate::{
     },
 };
 use deadlines::Deadlines;
+use groups::Groups;
 use index::{Index, Object};
 
 pub struct Cache {
@@ -44,6 +51,7 @@ pub struct Cache {
     limits: Limits,
     policy: Box<dyn Policy>,
     index: Index,
+    groups: Option<Box<Groups>>,
     deadlines: Deadlines,
     /// The fetch times of reported misses, which wait here for their object to be stored.
     fetch_times: Memo<u32>,
@@ -55,6 +63,12 @@ pub struct Cache {
     /// For yardsticks: when the key of the event at hand is requested next.
     next_use: u64,
     stats: Stats,
+    /// For the balanced objective. Zero until something is known of sizes.
+    break_even_bytes: f32,
+    /// The most that [`Self::resident_memory_bytes`] may be, while a quota is in the way.
+    memory_limit: Option<u64>,
+    /// The latest time at which expiry makes a victim.
+    expiry_counts_until_ms: u64,
 }
 
 /// The configuration's limits, worked out for the scale.
@@ -62,15 +76,22 @@ struct Limits {
     high: u64,
     low: u64,
     objects: usize,
+    object_bytes: u64,
+    /// What the policies' memory grows to with traffic, however few the residents.
+    fixed_bytes: u64,
 }
 
 impl Limits {
     fn new(config: &Config, scale: Scale) -> Self {
         let objects = if config.max_objects == 0 { u64::MAX } else { config.max_objects };
+        let capped = config.groups.iter().filter(|group| group.max_bytes > 0);
+        let of_groups: u64 = capped.map(|_| config.policy.in_miniature().fixed_bytes()).sum();
         Self {
+            fixed_bytes: config.policy.fixed_bytes() + of_groups,
             high: scale.shrink(config.share(config.high_watermark_percent)),
             low: scale.shrink(config.share(config.low_watermark_percent)),
             objects: usize::try_from(scale.shrink(objects).max(1)).unwrap_or(usize::MAX),
+            object_bytes: config.largest_object_bytes(),
         }
     }
 }
@@ -80,14 +101,12 @@ impl Cache {
     pub const MOST_MEMORY_BYTES: u64 = keys::Keys::MOST_BYTES / 3;
 
     pub fn new(config: Config) -> Self {
-        let limits = Limits::new(&config, Scale::default());
-        let mut policy = config.policy.build(config.objective, config.seed);
-        policy.set_capacity(limits.high);
-        Self {
-            config,
+        let mut cache = Self {
             scale: Scale::default(),
-            limits,
-            policy,
+            limits: Limits::new(&config, Scale::default()),
+            policy: config.policy.build(config.objective, config.seed),
+            groups: Groups::new(&config),
+            config,
             index: Index::default(),
             deadlines: Deadlines::default(),
             fetch_times: Memo::default(),
@@ -96,7 +115,41 @@ impl Cache {
             now_ms: 0,
             next_use: NEVER,
             stats: Stats::default(),
-        }
+            break_even_bytes: 0.0,
+            memory_limit: None,
+            expiry_counts_until_ms: u64::MAX,
+        };
+        cache.set_limits();
+        cache.weigh(0.0);
+        cache
+    }
+
+    /// Works the limits out from the configuration and the scale, and passes them on.
+    fn set_limits(&mut self) {
+        self.limits = Limits::new(&self.config, self.scale);
+        self.policy.set_capacity(self.limits.high);
+        self.groups.iter_mut().for_each(|groups| groups.set_limits(&self.config, self.scale));
+    }
+
+    /// Sets what bytes weigh against requests: by their costs, or else by the traffic's mean size.
+    pub fn weigh(&mut self, mean_bytes: f64) {
+        self.break_even_bytes = self.config.costs.break_even_bytes().unwrap_or(mean_bytes) as f32;
+    }
+
+    /// From now on, evicts to keep its residents' memory within this.
+    pub fn limit_memory(&mut self, bytes: Option<u64>) {
+        self.memory_limit = bytes;
+    }
+
+    /// Makes a simulation treat an expired resident as any other until it is requested, as proxies do.
+    pub fn keep_expired(&mut self) {
+        self.expiry_counts_until_ms = Deadlines::CONDEMNED;
+    }
+
+    /// The resident that must go before any that the policy would choose.
+    #[inline]
+    fn first_due(&self, now_ms: u64) -> Option<(Slot, Reason)> {
+        self.deadlines.first_due(now_ms.min(self.expiry_counts_until_ms))
     }
 
     pub fn put_model(&mut self, model: Model) -> Result<(), ModelError> {
@@ -133,6 +186,8 @@ impl Cache {
             size: size.max(1),
             space: self.scale.space(size),
             bytes: object.size_bytes,
+            break_even_bytes: self.break_even_bytes,
+            is_reported: matches!(event.kind, Kind::Reported(_)),
             count: object.count,
             time_ms: self.now_ms,
             fetch_ms: object.fetch_ms,
@@ -150,6 +205,9 @@ impl Cache {
         let slot = self.index.insert(request.key, hash, object);
         self.used += u128::from(request.space);
         self.policy.insert(slot, request);
+        if let Some(groups) = &mut self.groups {
+            groups.insert(slot, request);
+        }
         slot
     }
 
@@ -157,24 +215,58 @@ impl Cache {
     #[inline]
     fn update(&mut self, slot: Slot, object: Object, request: &Request) {
         if self.index.get(slot).size_bytes != object.size_bytes {
-            self.used = self.used - u128::from(self.space_of(slot)) + u128::from(request.space);
-            self.policy.resize(slot, request);
+            self.resize(slot, self.space_of(slot), request);
         }
         self.index.set(slot, object);
+    }
+
+    fn resize(&mut self, slot: Slot, old_space: u64, request: &Request) {
+        self.used = self.used - u128::from(old_space) + u128::from(request.space);
+        self.groups.iter_mut().for_each(|groups| groups.resize(slot, old_space, request));
+        if self.is_ranked(slot) {
+            self.policy.resize(slot, request);
+        }
+    }
+
+    /// Whether the policy knows a resident. It has forgotten those that a floor shelters.
+    #[inline]
+    fn is_ranked(&self, slot: Slot) -> bool {
+        self.groups.as_ref().is_none_or(|groups| !groups.is_sheltered(slot))
+    }
+
+    /// Whether an object could never be kept. `slot` is its own, or `None` for the one at hand.
+    #[inline]
+    fn is_too_large(&self, size_bytes: u64, slot: Option<Slot>) -> bool {
+        let cap = self.groups.as_ref().map_or(u64::MAX, |groups| {
+            groups.members[slot.map_or(groups.at_hand, |slot| groups.of(slot))].cap
+        });
+        self.space(size_bytes) > self.limits.high.min(cap) || size_bytes > self.limits.object_bytes
     }
 
     /// Drops a resident that the policy has already forgotten.
     #[inline(always)]
     fn forget(&mut self, slot: Slot, reason: Reason) {
-        self.used -= u128::from(self.space_of(slot));
+        let space = self.space_of(slot);
+        self.used -= u128::from(space);
+        if let Some(groups) = &mut self.groups {
+            groups.forget(slot, space);
+        }
         self.stats.lifetime.removals[reason as usize] += 1;
         self.deadlines.clear(slot);
         self.index.remove(slot);
     }
 
     fn remove(&mut self, slot: Slot, reason: Reason) {
-        self.policy.remove(slot);
+        if self.is_ranked(slot) {
+            self.policy.remove(slot);
+        }
         self.forget(slot, reason);
+    }
+
+    /// Starts a resident's life anew. A key that is not resident is ignored.
+    pub fn renew(&mut self, event: &Event) {
+        self.advance(event.time_ms);
+        self.index.slot_of(event.key).inspect(|&slot| self.set_ttl(slot, event.ttl_ms));
     }
 
     /// Starts an object's life, which has no end if `ttl_ms` is 0.

@@ -8,6 +8,12 @@ use crate::{
 
 /// Reported misses whose fetch times are kept for a later store.
 const WAITING_FETCH_TIMES: usize = 8192;
+/// Proxies count lifetimes in whole seconds, so a hit this late proves nothing.
+const LATE_HIT_MS: u64 = 2000;
+/// The requests between looks at the mean size.
+const WEIGH_EVERY: u64 = 64;
+/// A proxy's stored copy may be this much larger than the reply that it reports.
+const MOST_HEADER_BYTES: u64 = 4096;
 
 /// How an event was answered, and what it was counted as.
 #[derive(Debug, Clone, Copy)]
@@ -15,6 +21,7 @@ pub struct Served {
     pub decision: Decision,
     pub size_bytes: u64,
     pub fetch_ms: u32,
+    pub was_resident: bool,
 }
 
 impl Cache {
@@ -34,12 +41,20 @@ impl Cache {
     ) -> Served {
         self.advance(event.time_ms);
         let object = self.merge(event, slot);
+        if let Some(groups) = &mut self.groups {
+            groups.focus(event.key, slot);
+        }
         let decision = match (event.kind, slot) {
             (Kind::Access, Some(slot)) if !self.deadlines.is_due(slot, self.now_ms) => {
                 self.hit(event, slot, object, victims)
             }
-            (Kind::Access, Some(slot)) => self.refetch(event, slot, object, victims),
-            (Kind::Access, None) => self.miss(event, hash, object, victims),
+            (Kind::Refetch, Some(slot)) if !self.deadlines.is_due(slot, self.now_ms) => {
+                self.overwrite(event, slot, object, victims)
+            }
+            (Kind::Access | Kind::Refetch, Some(slot)) => {
+                self.refetch(event, slot, object, victims)
+            }
+            (Kind::Access | Kind::Refetch, None) => self.miss(event, hash, object, victims),
             (Kind::Reported(outcome), _) => self.report(event, outcome, slot, object),
             (Kind::Stored, Some(slot)) => self.replace(event, slot, object, victims),
             (Kind::Stored, None) => self.stored(event, hash, object, victims),
@@ -48,14 +63,39 @@ impl Cache {
                 Decision::Bypass
             }
         };
-        if matches!(event.kind, Kind::Access | Kind::Reported(_)) {
-            self.stats.lifetime.count(
-                decision == Decision::Hit,
-                object.size_bytes,
-                object.fetch_ms,
-            );
+        let Object { size_bytes, fetch_ms, .. } = object;
+        if event.kind.is_request() {
+            self.count(decision == Decision::Hit, size_bytes, fetch_ms);
         }
-        Served { decision, size_bytes: object.size_bytes, fetch_ms: object.fetch_ms }
+        Served { decision, size_bytes, fetch_ms, was_resident: slot.is_some() }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, is_hit: bool, size_bytes: u64, fetch_ms: u32) {
+        self.stats.lifetime.count(is_hit, size_bytes, fetch_ms);
+        if let Some(groups) = &mut self.groups {
+            groups.count(is_hit, size_bytes);
+        }
+        // A sample leans toward large objects, so a shadow is told the mean by its owner.
+        if self.stats.lifetime.requests % WEIGH_EVERY == 1 && self.scale.halvings == 0 {
+            self.weigh(self.stats.lifetime.typical_bytes());
+        }
+    }
+
+    #[inline(always)]
+    fn tell_hit(&mut self, slot: Slot, request: &Request) {
+        match &mut self.groups {
+            Some(groups) if groups.has_limits => groups.hit(slot, request, self.policy.as_mut()),
+            _ => self.policy.hit(slot, request),
+        }
+    }
+
+    #[inline(always)]
+    fn tell_miss(&mut self, request: &Request) {
+        self.policy.miss(request);
+        if let Some(groups) = &mut self.groups {
+            groups.miss(request);
+        }
     }
 
     /// The object as the event describes it, with gaps filled from what is known.
@@ -87,8 +127,8 @@ impl Cache {
     ) -> Decision {
         let (request, used) = (self.request(event, object), self.used);
         self.update(slot, object, &request);
-        self.policy.hit(slot, &request);
-        if self.used > used {
+        self.tell_hit(slot, &request);
+        if self.used > used || object.size_bytes > self.limits.object_bytes {
             self.fit(slot, victims);
         }
         Decision::Hit
@@ -103,8 +143,9 @@ impl Cache {
         victims: &mut Victims,
     ) -> Decision {
         let request = self.request(event, object);
-        self.policy.miss(&request);
-        if self.refusal(&request, victims).is_some() {
+        self.tell_miss(&request);
+        let is_stuck = self.lacks_memory(true) && !self.may_announce(victims);
+        if is_stuck || self.make_way(&request, victims).is_err() {
             return Decision::Bypass;
         }
         self.store(event, hash, object, &request, victims)
@@ -127,13 +168,26 @@ impl Cache {
         }
         // The client cannot be told to delete the old copy, so the new one takes its place.
         self.stats.lifetime.removals[Reason::Expired as usize] += 1;
+        self.overwrite(event, slot, object, victims)
+    }
+
+    /// A miss on a resident, whose new copy takes the place of the old.
+    #[inline(never)]
+    fn overwrite(
+        &mut self,
+        event: &Event,
+        slot: Slot,
+        object: Object,
+        victims: &mut Victims,
+    ) -> Decision {
+        if self.is_too_large(object.size_bytes, None) {
+            // The client still holds the old copy, at the old size.
+            self.dismiss(slot, Reason::TooLarge, victims);
+            return Decision::Bypass;
+        }
         self.set_ttl(slot, event.ttl_ms);
         self.hit(event, slot, object, victims);
-        if self.space(object.size_bytes) > self.limits.high {
-            Decision::Bypass
-        } else {
-            Decision::Store
-        }
+        Decision::Store
     }
 
     #[inline(never)]
@@ -147,16 +201,28 @@ impl Cache {
         match (outcome, slot) {
             (Outcome::Uncacheable, _) => return Decision::Bypass,
             (_, Some(slot)) => {
-                let object = Object { size_bytes: self.index.get(slot).size_bytes, ..object };
+                let (sent, stored) = (object.size_bytes, self.index.get(slot).size_bytes);
+                let object = Object { size_bytes: stored, ..object };
                 self.index.set(slot, object);
-                if self.deadlines.get(slot).is_some_and(|(_, reason)| reason == Reason::Bypassed) {
+                let is_reprieved = match self.deadlines.get(slot) {
                     // It was wanted after all, and the client has not been told to delete it.
+                    Some((_, Reason::Bypassed)) => true,
+                    // The proxy could use it after all.
+                    Some((at_ms, Reason::Expired)) => {
+                        outcome == Outcome::Hit && at_ms.saturating_add(LATE_HIT_MS) <= self.now_ms
+                    }
+                    _ => false,
+                };
+                if is_reprieved {
                     self.deadlines.clear(slot);
                 }
-                self.policy.hit(slot, &self.request(event, object));
+                // Its miss was reported without the headers too, and the two should look alike.
+                let bytes =
+                    if stored.wrapping_sub(sent) < MOST_HEADER_BYTES { sent } else { stored };
+                self.tell_hit(slot, &Request { bytes, ..self.request(event, object) });
             }
             (_, None) => {
-                self.policy.miss(&self.request(event, object));
+                self.tell_miss(&self.request(event, object));
                 if outcome == Outcome::Miss && object.fetch_ms > 0 {
                     self.fetch_times.put(tag_of(event.key), object.fetch_ms, WAITING_FETCH_TIMES);
                 }
@@ -164,7 +230,7 @@ impl Cache {
         }
         match outcome {
             Outcome::Hit => Decision::Hit,
-            _ if self.space(object.size_bytes) > self.limits.high => Decision::Bypass,
+            _ if self.is_too_large(object.size_bytes, None) => Decision::Bypass,
             _ => Decision::Store,
         }
     }
@@ -182,7 +248,7 @@ impl Cache {
             object.fetch_ms = self.fetch_times.take(tag_of(event.key)).unwrap_or(0);
         }
         let request = self.request(event, object);
-        let Some(reason) = self.refusal(&request, victims) else {
+        let Err(reason) = self.make_way(&request, victims) else {
             return self.store(event, hash, object, &request, victims);
         };
         victims.cancel(event.key, hash);
@@ -205,30 +271,42 @@ impl Cache {
         if self.fit(slot, victims) { Decision::Store } else { Decision::Bypass }
     }
 
-    /// Why a newcomer should not be stored, if it should not.
+    /// Evicts for a newcomer, or says why it should not be stored.
     #[inline(always)]
-    fn refusal(&mut self, request: &Request, victims: &mut Victims) -> Option<Reason> {
-        if request.space > self.limits.high {
-            return Some(Reason::TooLarge);
+    fn make_way(&mut self, request: &Request, victims: &mut Victims) -> Result<(), Reason> {
+        if self.is_too_large(request.bytes, None) {
+            return Err(Reason::TooLarge);
         }
+        let is_stored =
+            self.admits(request, victims) && self.make_room(Some(request.space), victims);
+        if is_stored { Ok(()) } else { Err(Reason::Bypassed) }
+    }
+
+    #[inline(always)]
+    fn admits(&mut self, request: &Request, victims: &mut Victims) -> bool {
         // Space held by expired objects is there for the taking.
-        while let Some((slot, reason)) = self.deadlines.first_due(self.now_ms)
+        while let Some((slot, reason)) = self.first_due(self.now_ms)
             && self.is_over(self.limits.high, Some(request.space))
         {
             if !self.may_announce(victims) {
-                return None;
+                return true;
             }
             self.draining = true;
             self.dismiss(slot, reason, victims);
         }
+        if self.limited_groups().is_some()
+            && let Some(verdict) = self.group_admits(request)
+        {
+            return verdict;
+        }
         if !self.is_over(self.limits.high, Some(request.space)) {
-            return None;
+            return true;
         }
         let needed = self.excess(self.limits.high, request.space).min(request.space);
         let space_of = |slot| self.scale.space(self.config.charge(self.index.get(slot).size_bytes));
         let whole = self.used_bytes().saturating_add(request.space - needed);
         let room = Room { needed, whole, space_of: &space_of };
-        (!self.policy.admit(request, &room)).then_some(Reason::Bypassed)
+        self.policy.admit(request, &room)
     }
 
     #[inline(always)]
@@ -240,7 +318,6 @@ impl Cache {
         request: &Request,
         victims: &mut Victims,
     ) -> Decision {
-        self.make_room(Some(request.space), victims);
         victims.cancel(event.key, hash);
         let slot = self.insert(hash, object, request);
         self.set_ttl(slot, event.ttl_ms);
@@ -250,7 +327,7 @@ impl Cache {
     /// Restores the limits after a resident grew. False if it has outgrown the cache.
     #[inline(never)]
     fn fit(&mut self, slot: Slot, victims: &mut Victims) -> bool {
-        let fits = self.space_of(slot) <= self.limits.high;
+        let fits = !self.is_too_large(self.index.get(slot).size_bytes, Some(slot));
         if fits {
             self.make_room(None, victims);
         } else {

@@ -9,8 +9,11 @@ use serde::{
 };
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::{Cache, Config, Event, Index, Limits, Object, Scale};
-use crate::policy::Slot;
+use super::{Cache, Config, Event, Index, Object, Scale, groups::SavedGroup};
+use crate::{
+    base::since,
+    policy::{Loading, Saving, Slot},
+};
 
 /// The slab slot by slot, since a policy's state refers to residents by slot.
 struct Slab<I>(I);
@@ -38,11 +41,12 @@ impl<'de> Visitor<'de> for Slab<Index> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut slots: A) -> Result<Self, A::Error> {
-        while let Some(slot) = slots.next_element::<Option<(&[u8], Object)>>()? {
+        while let Some(slot) = slots.next_element::<Option<(ByteBuf, Object)>>()? {
             let Some((key, object)) = slot else {
                 self.0.skip_slot();
                 continue;
             };
+            let key = &key[..];
             Event::access(key, object.size_bytes).check().map_err(de::Error::custom)?;
             let hash = self.0.hash(key);
             if object.count == 0 || self.0.find(key, hash).is_some() {
@@ -54,7 +58,7 @@ impl<'de> Visitor<'de> for Slab<Index> {
     }
 }
 
-/// What is stored of a cache: borrowed when it is written, and owned when it is read.
+/// What is stored of a cache before its policy: borrowed when it is written, and owned when it is read.
 #[derive(Serialize, Deserialize)]
 struct State<I, D, F, S> {
     config: Config,
@@ -66,11 +70,18 @@ struct State<I, D, F, S> {
     draining: bool,
     now_ms: u64,
     stats: S,
-    policy: ByteBuf,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    break_even_bytes: f32,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    groups: Vec<SavedGroup>,
+    /// Every policy's was 1 before it was stored.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    policy_version: Option<u32>,
 }
 
 impl Serialize for Cache {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let groups = self.groups.as_ref().map_or(Ok(Vec::new()), |groups| groups.save());
         let state = State {
             config: self.config.clone(),
             scale: self.scale,
@@ -81,14 +92,32 @@ impl Serialize for Cache {
             draining: self.draining,
             now_ms: self.now_ms,
             stats: &self.stats,
-            policy: self.policy.save().map_err(ser::Error::custom)?.into(),
+            break_even_bytes: self.break_even_bytes,
+            groups: groups.map_err(ser::Error::custom)?,
+            policy_version: Some(self.policy.state_version()),
         };
-        state.serialize(serializer)
+        (state, Saving(self.policy.as_ref())).serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Cache {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_tuple(2, Parts)
+    }
+}
+
+/// Reads the state, and then the policy that it names.
+struct Parts;
+
+impl<'de> Visitor<'de> for Parts {
+    type Value = Cache;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a cache")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Cache, A::Error> {
+        let unsound = || de::Error::custom("the parts of the cache do not fit together");
         let State {
             config,
             scale,
@@ -99,25 +128,44 @@ impl<'de> Deserialize<'de> for Cache {
             draining,
             now_ms,
             stats,
-            policy,
-        } = State::<Slab<Index>, _, _, _>::deserialize(deserializer)?;
+            break_even_bytes,
+            groups,
+            policy_version,
+        } = parts.next_element::<State<Slab<Index>, _, _, _>>()?.ok_or_else(unsound)?;
         // A shadow may be eight times the largest cache.
-        let nominal =
-            Config { capacity_bytes: config.capacity_bytes.div_ceil(8), ..config.clone() };
-        nominal.check().map_err(de::Error::custom)?;
+        config.scaled(1, 8).check().map_err(de::Error::custom)?;
         let mut sorted = vacant.clone();
         sorted.sort_unstable();
         let unoccupied = (0..index.slot_limit()).filter(|&slot| !index.is_occupied(slot));
         if !unoccupied.eq(sorted) || scale.halvings > Scale::MOST_HALVINGS {
-            return Err(de::Error::custom("the free slots or the sampling rate are wrong"));
+            return Err(unsound());
         }
         index.set_vacant(vacant);
-        let limits = Limits::new(&config, scale);
-        let empty = Self::new(config);
-        let mut cache =
-            Self { scale, limits, index, deadlines, fetch_times, draining, now_ms, stats, ..empty };
-        cache.policy.load(&policy).map_err(de::Error::custom)?;
-        cache.used = cache.index.slots().map(|slot| u128::from(cache.space_of(slot))).sum();
+        let mut cache = Cache {
+            scale,
+            index,
+            deadlines,
+            fetch_times,
+            draining,
+            now_ms,
+            stats,
+            break_even_bytes,
+            ..Cache::new(config)
+        };
+        cache.set_limits();
+        let version = policy_version.unwrap_or(1);
+        parts.next_element_seed(Loading { policy: cache.policy.as_mut(), version })?;
+        for slot in cache.index.slots() {
+            let space = cache.space_of(slot);
+            cache.used += u128::from(space);
+            if let Some(groups) = &mut cache.groups {
+                groups.focus(cache.index.key(slot), None);
+                groups.enrol(slot, space);
+            }
+        }
+        if let Some(own) = &mut cache.groups {
+            own.load(groups, |slot| cache.index.is_occupied(slot)).ok_or_else(unsound)?;
+        }
         Ok(cache)
     }
 }

@@ -13,7 +13,7 @@ pub enum Reason {
     /// A proxy stored it, but the policy would not have.
     Bypassed,
     TooLarge,
-    /// The client said that it is gone.
+    /// The client said that it is gone, or asked for it to go.
     Removed,
     /// A `Sync` did not list it.
     Synced,

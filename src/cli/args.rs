@@ -1,23 +1,19 @@
 //! Arguments that several commands share.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::atomic::Ordering,
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use serde::Deserialize;
 
 use super::{
-    progress,
+    groups::Group,
     units::{Size, percent},
 };
 use crate::{
-    cache::{Event, Eviction},
+    cache::Eviction,
     client::Client,
     policy::{Choice, Objective},
     proto::{self, CacheConfig},
-    trace::{Format, Logs, ReadOptions, Source, TraceError},
 };
 
 pub fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
@@ -105,9 +101,25 @@ pub struct Settings {
     /// A policy with any parameters, such as gdsf:cost=packets [default: learned]
     #[arg(long, env = "EVICTD_POLICY")]
     policy: Option<Choice>,
-    /// What to optimize: hits, bytes or latency [default: hits]
+    /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
     #[arg(long, env = "EVICTD_OBJECTIVE")]
     objective: Option<Objective>,
+    /// For balanced: what one origin request costs [default: requests and bytes weigh the same]
+    #[arg(long, value_name = "PRICE")]
+    request_cost: Option<f64>,
+    /// For balanced: what a gigabyte from the origin costs, in the same currency
+    #[arg(long, value_name = "PRICE")]
+    gigabyte_cost: Option<f64>,
+    /// Never keep a larger object; 0 is no limit
+    #[arg(long, value_name = "SIZE")]
+    max_object_size: Option<Size>,
+    /// A group, such as shop:host=*.shop.example,min=1GiB,max=5GiB; repeat it, to replace all groups
+    #[arg(long = "group", value_name = "GROUP")]
+    groups: Option<Vec<Group>>,
+    /// Remove all groups
+    #[arg(long, conflicts_with = "groups")]
+    #[serde(skip)]
+    no_groups: bool,
     /// When to evict: inline or on-request [default: inline]
     #[arg(long)]
     eviction: Option<Eviction>,
@@ -129,12 +141,15 @@ pub struct Settings {
     /// Whether to run shadow caches [default: true]
     #[arg(long, value_name = "BOOL")]
     shadows: Option<bool>,
-    /// The policies to compare with [default: lru,gdsf,lfuda,learned]
+    /// The policies to compare with [default: lru,gdsf,lfuda,learned,learned:objective=balanced]
     #[arg(long, value_name = "LIST")]
     shadow_policies: Option<String>,
     /// The memory for shadow caches [default: 24MiB]
     #[arg(long, value_name = "SIZE")]
     shadow_memory: Option<Size>,
+    /// The requests that shadow caches may simulate each second [default: 2000]
+    #[arg(long, value_name = "COUNT")]
+    shadow_rate: Option<u32>,
     /// Seeds the policies that sample or learn [default: 0]
     #[arg(long)]
     seed: Option<u64>,
@@ -161,45 +176,21 @@ impl Settings {
         set(&mut config.block_size_bytes, bytes(self.block_size));
         set(&mut config.object_overhead_bytes, bytes(self.object_overhead));
         set(&mut config.seed, self.seed);
+        set(&mut config.request_cost, self.request_cost);
+        set(&mut config.gigabyte_cost, self.gigabyte_cost);
+        set(&mut config.max_object_size_bytes, bytes(self.max_object_size));
+        set(
+            &mut config.groups,
+            self.groups.as_ref().map(|groups| groups.iter().map(Into::into).collect()),
+        );
+        set(&mut config.groups, self.no_groups.then(Vec::new));
         let shadows = config.shadows.get_or_insert_default();
         set(&mut shadows.disabled, self.shadows.map(|enabled| !enabled));
         set(&mut shadows.max_memory_bytes, bytes(self.shadow_memory));
+        set(&mut shadows.max_requests_per_second, self.shadow_rate);
         if let Some(list) = &self.shadow_policies {
             shadows.policies = Choice::parse_list(list)?.iter().map(Choice::to_string).collect();
         }
-        Ok(())
-    }
-}
-
-#[derive(clap::Args)]
-pub struct Files {
-    /// Logs or traces: plain, gzip or zstd, in any order; - is standard input
-    #[arg(required = true, value_name = "FILE")]
-    pub files: Vec<PathBuf>,
-    /// squid, clf, combined, squid-feed, nginx-feed, varnish-feed, csv, tsv, plain or oracle [default: detected]
-    #[arg(long)]
-    format: Option<Format>,
-}
-
-/// Reads with a progress bar, and then says what was skipped.
-impl Source for Files {
-    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        let options = ReadOptions { format: self.format, ..ReadOptions::default() };
-        let (read, mut count) = (options.progress.clone(), 0u32);
-        let bar = progress::bar(
-            "reading",
-            self.files.iter().filter_map(|f| Some(f.metadata().ok()?.len())).sum(),
-        );
-        let mut logs = Logs::new(self.files.clone(), options);
-        logs.read(&mut |event| {
-            count = count.wrapping_add(1);
-            if count.is_multiple_of(4096) {
-                bar.set_position(read.load(Ordering::Relaxed));
-            }
-            each(event)
-        })?;
-        drop(bar);
-        logs.report().notes().iter().for_each(progress::note);
         Ok(())
     }
 }

@@ -4,11 +4,11 @@ use super::{
     args::Names,
     output::{Cell, Output, Row, say},
     progress, replay,
-    units::{show_bytes, show_count},
 };
 use crate::{
+    base::{show_bytes, show_count},
     client::{self, Client},
-    proto::{CacheConfig, GetStatsRequest, PutCacheRequest},
+    proto::{CacheConfig, GetStatsRequest, Objective, PutCacheRequest, ShadowConfig},
     server::{Options, Server},
     trace::Workload,
 };
@@ -50,6 +50,11 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         let config = Some(CacheConfig {
             capacity_bytes: CAPACITY_BYTES,
             policy: policy.into(),
+            objective: Objective::Balanced.into(),
+            shadows: Some(ShadowConfig {
+                disabled: !keep || policy != "learned",
+                ..Default::default()
+            }),
             ..Default::default()
         });
         let put = PutCacheRequest { tenant: tenant.clone(), cache: cache.clone(), config };
@@ -79,16 +84,19 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         progress::note(text);
         Ok(())
     };
-    tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. These caches aim at HR.".into())?;
+    tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. gdsf and learned aim at both here.".into())?;
     tell("Try your own traffic with `evictd simulate access.log`.".into())?;
     if keep {
         let signal = super::stop_signal()?;
         tell(format!(
-            "Scrape http://{metrics}/metrics, or try `evictd cache curve --tenant demo --cache learned`. Ctrl-C stops."
+            "Open http://{metrics}/, scrape its /metrics, or try `evictd cache curve --tenant demo --cache learned`. Ctrl-C stops."
         ))?;
         signal.cancelled().await;
     } else {
-        tell("Run `evictd demo --keep` to leave the service up and scrape its /metrics.".into())?;
+        tell(
+            "Run `evictd demo --keep` to leave the service up, with its page and its /metrics."
+                .into(),
+        )?;
     }
     drop(client);
     stopping.cancel();

@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use comfy_table::{CellAlignment, presets};
 use serde::{Serialize, Serializer};
 
-use super::units::{show_bytes, show_count, show_ratio};
+use crate::base::{show_bytes, show_count, show_ratio};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -41,8 +41,12 @@ pub enum Cell {
     Bytes(u64),
     Ratio(f64),
     Number(f64),
+    /// Shown with all its digits.
+    Price(f64),
     /// A number that only names something.
     Id(u64),
+    /// Only JSON has room for these.
+    Rows(Vec<Row>),
     Missing,
 }
 
@@ -64,8 +68,9 @@ impl Cell {
             Self::Bytes(bytes) => show_bytes(*bytes),
             Self::Ratio(ratio) => show_ratio(*ratio),
             Self::Number(number) => format!("{number:.1}"),
+            Self::Price(price) => price.to_string(),
             Self::Id(id) => id.to_string(),
-            Self::Missing => "-".into(),
+            Self::Rows(_) | Self::Missing => "-".into(),
         }
     }
 
@@ -155,6 +160,17 @@ impl Output {
                     .add_rows(filled.map(|(name, cell)| [heading(name), cell.show()]))
                     .trim_fmt())
             }
+        }
+    }
+
+    /// Prints a record with a list under `name`, if that is not empty. CSV has no room for it.
+    pub fn record_with(self, row: Row, name: &str, rows: &[Row]) -> io::Result<()> {
+        match self.format {
+            Format::Json if !rows.is_empty() => self.annotated(name, rows, row),
+            Format::Table if !rows.is_empty() => {
+                self.record(row).and_then(|()| say("")).and_then(|()| self.list(rows))
+            }
+            _ => self.record(row),
         }
     }
 

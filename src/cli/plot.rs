@@ -1,6 +1,6 @@
 //! Bars for a terminal.
 
-use super::units::show_ratio;
+use crate::base::show_ratio;
 
 const WIDTH: usize = 40;
 

@@ -6,14 +6,15 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    args::{Connection, Files, Names, Settings},
+    args::{Connection, Names, Settings},
     cache,
+    files::Files,
     output::{Cell, Output, Row},
     progress,
     units::Capacity,
 };
 use crate::{
-    cache::Counters,
+    cache::{Counters, Kind},
     client::{self, Client},
     planner::Spool,
     proto::{self, Decision, RecordStreamRequest},
@@ -42,20 +43,22 @@ pub struct Args {
 }
 
 pub async fn run(
-    Args { mut files, names, capacity, output, settings, connection }: Args,
+    Args { files, names, capacity, output, settings, connection }: Args,
 ) -> anyhow::Result<()> {
     let client = connection.client()?;
     for path in files.files.iter().filter(|path| *path != "-") {
         path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
     }
-    let (source, distinct_bytes): (Box<dyn Source + Send>, _) =
-        if matches!(capacity, Some(Capacity::Percent(_))) {
-            let spool = tokio::task::block_in_place(|| Spool::new(&mut files))?;
-            let distinct_bytes = spool.summary().distinct_bytes;
-            (Box::new(spool), distinct_bytes)
-        } else {
-            (Box::new(files), 0)
-        };
+    let mut files = files.reader();
+    let needs_all = matches!(capacity, Some(Capacity::Percent(_)))
+        || tokio::task::block_in_place(|| files.logs.is_worth_two_passes())?;
+    let (source, distinct_bytes): (Box<dyn Source + Send>, _) = if needs_all {
+        let spool = tokio::task::block_in_place(|| Spool::new(&mut files))?;
+        let distinct_bytes = spool.summary().distinct_bytes;
+        (Box::new(spool), distinct_bytes)
+    } else {
+        (Box::new(files), 0)
+    };
     let put = cache::put(
         &client,
         &names,
@@ -92,8 +95,14 @@ pub async fn stream(
         (mpsc::channel(4), mpsc::unbounded_channel());
     let Names { tenant, cache } = names.clone();
     let send = move |events: Vec<proto::Event>| {
-        let is_heard =
-            sizes.send(events.iter().map(|event| event.size_bytes).collect::<Vec<_>>()).is_ok();
+        let is_heard = sizes
+            .send(
+                events
+                    .iter()
+                    .map(|event| (event.kind() != proto::Kind::Removed).then_some(event.size_bytes))
+                    .collect::<Vec<_>>(),
+            )
+            .is_ok();
         let request = RecordStreamRequest {
             tenant: tenant.clone(),
             cache: cache.clone(),
@@ -106,8 +115,25 @@ pub async fn stream(
         let (mut events, mut bytes) = (Vec::new(), 0);
         let read = source.read(&mut |event| {
             bytes += event.key.len() + event.content_type.len();
+            let key = Bytes::copy_from_slice(event.key);
+            if event.kind == Kind::Refetch {
+                let (key, kind) = (key.clone(), proto::Kind::Removed.into());
+                events.push(proto::Event {
+                    key,
+                    kind,
+                    time_unix_ms: event.time_ms,
+                    ..Default::default()
+                });
+            }
+            let is_uncacheable = matches!(event.kind, Kind::Reported(_));
             events.push(proto::Event {
-                key: Bytes::copy_from_slice(event.key),
+                key,
+                outcome: if is_uncacheable {
+                    proto::Outcome::Uncacheable
+                } else {
+                    proto::Outcome::Unspecified
+                }
+                .into(),
                 size_bytes: event.size_bytes,
                 time_unix_ms: event.time_ms,
                 fetch_time_ms: event.fetch_ms,
@@ -136,7 +162,7 @@ pub async fn stream(
         for (decision, size_bytes) in
             answer.decisions().zip(expected.recv().await.unwrap_or_default())
         {
-            counters.count(decision == Decision::Hit, size_bytes, 0);
+            size_bytes.inspect(|&bytes| counters.count(decision == Decision::Hit, bytes, 0));
         }
     }
     reader.await?.with_context(|| stopped(&counters))?;

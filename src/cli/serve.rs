@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
-use tonic::transport::{Certificate, Identity, ServerTlsConfig};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     LogFormat,
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     proto::CacheConfig,
-    server::{Options, Server, definition_from_proto},
+    server::{Options, Server, TlsFiles, definition_from_proto},
     tenants::{CacheId, Definition, Quotas},
 };
 
@@ -31,7 +31,7 @@ pub struct Args {
     /// The address for gRPC [default: 127.0.0.1:7070]
     #[arg(long, env = "EVICTD_LISTEN", value_name = "ADDR")]
     listen: Option<String>,
-    /// The address for /metrics, /healthz and /readyz [default: 127.0.0.1:7071]
+    /// The address for the overview page, /metrics, /healthz and /readyz [default: 127.0.0.1:7071]
     #[arg(long, env = "EVICTD_METRICS_LISTEN", value_name = "ADDR")]
     metrics_listen: Option<String>,
     /// Keep caches here across restarts [default: in memory only]
@@ -43,7 +43,7 @@ pub struct Args {
     /// Require the bearer tokens in this file, which is reloaded when it changes
     #[arg(long, env = "EVICTD_TOKENS", value_name = "FILE")]
     tokens: Option<PathBuf>,
-    /// Serve TLS with this certificate chain, in PEM
+    /// Serve TLS with this certificate chain, in PEM, which is reloaded when it changes
     #[arg(long, env = "EVICTD_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its key, in PEM
@@ -93,6 +93,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let options = options(args, file)?;
     super::start_logging(log_format);
     let stopping = super::stop_signal()?;
+    // Files are reloaded when they change, so there is nothing for SIGHUP to do but be survived.
+    let _hangups = signal(SignalKind::hangup())?;
     Server::bind(options).await?.run(stopping).await
 }
 
@@ -109,8 +111,7 @@ pub fn address(text: &str) -> anyhow::Result<SocketAddr> {
 
 fn options(args: Args, file: Args) -> anyhow::Result<Options> {
     let (default, duration) = (Options::default(), |Span(duration)| duration);
-    let pem = |path: Option<PathBuf>| path.as_deref().map(read_file).transpose();
-    let client_ca = pem(args.tls_client_ca.or(file.tls_client_ca))?.map(Certificate::from_pem);
+    let client_ca = args.tls_client_ca.or(file.tls_client_ca);
     let tokens = args.tokens.or(file.tokens);
     let listen = args.listen.or(file.listen).map_or(Ok(default.listen), |text| address(&text))?;
     let is_allowed = args.allow_unauthenticated.or(file.allow_unauthenticated) == Some(true);
@@ -122,15 +123,8 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
         "anyone who reaches {listen} could read and change every cache; \
          set --tokens or --tls-client-ca, or pass --allow-unauthenticated"
     );
-    let tls = match (
-        pem(args.tls_cert.or(file.tls_cert))?,
-        pem(args.tls_key.or(file.tls_key))?,
-        client_ca,
-    ) {
-        (Some(certificate), Some(key), client_ca) => {
-            let tls = ServerTlsConfig::new().identity(Identity::from_pem(certificate, key));
-            Some(client_ca.into_iter().fold(tls, ServerTlsConfig::client_ca_root))
-        }
+    let tls = match (args.tls_cert.or(file.tls_cert), args.tls_key.or(file.tls_key), client_ca) {
+        (Some(certificate), Some(key), client_ca) => Some(TlsFiles { certificate, key, client_ca }),
         (None, None, None) => None,
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
     };

@@ -6,12 +6,14 @@ use anyhow::Context;
 use clap::ValueEnum;
 
 use super::{
-    args::{Files, write_file},
+    args::write_file,
+    files::Files,
     output::{Cell, Output, Row, say},
     progress,
-    units::{Span, show_count},
+    units::Span,
 };
 use crate::{
+    base::show_count,
     planner::{Confusion, labelled_rows},
     policy::{
         classifier::{self, Classifier, FeatureSet, Features, KINDS, Model},
@@ -67,13 +69,13 @@ pub struct Args {
     output: Output,
 }
 
-pub fn run(mut args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     let window_ms = args.window.0.as_millis() as u64;
     let set = match (args.features, args.classifier) {
         (Some(Inputs::Five), _) | (None, Classifier::Bayes | Classifier::C45) => FeatureSet::Five,
         _ => FeatureSet::Six,
     };
-    let mut rows = labelled_rows(&mut args.files, window_ms, args.keep_dynamic)?;
+    let mut rows = labelled_rows(&mut args.files.reader(), window_ms, args.keep_dynamic)?;
     anyhow::ensure!(
         !rows.is_empty(),
         "every URL has a query string or cgi-bin; pass --keep-dynamic"

@@ -125,6 +125,11 @@ impl Session {
         })
     }
 
+    /// Has what others evict by hand come back as this session's victims.
+    pub(crate) fn take_evictions(&mut self) {
+        self.request.takes_evictions = true;
+    }
+
     pub(crate) fn want_sync(&mut self) {
         self.is_sync_due = true;
     }

@@ -6,10 +6,16 @@ use std::{
     os::unix::fs::FileExt,
 };
 
-use crate::cache::Event;
+use super::keeping::Lives;
+use crate::cache::{Event, Kind, Outcome};
 
-/// Size, time, time to live, fetch time with hops, and the lengths of the key and the content type.
+/// Size, time, time to live, fetch time with hops, and in one word the lengths of the key and the content
+/// type with the key's number. The kind is above the size.
 type Record = [[u8; 8]; 5];
+
+const KINDS: [Kind; 3] = [Kind::Access, Kind::Refetch, Kind::Reported(Outcome::Uncacheable)];
+const SIZE_BITS: u32 = 56;
+const LONGEST_CONTENT_TYPE: usize = u16::MAX as usize;
 
 #[derive(Default)]
 pub struct Chunk {
@@ -57,29 +63,43 @@ impl Chunk {
     pub fn push(&mut self, access: Event) {
         let Event { key, size_bytes, time_ms, fetch_ms, content_type, ttl_ms, hops, .. } = access;
         let fetch = u64::from(fetch_ms) | u64::from(hops) << 32;
-        let lengths = key.len() as u64 | (content_type.len() as u64) << 32;
-        self.records.push([size_bytes, time_ms, ttl_ms, fetch, lengths].map(u64::to_ne_bytes));
+        let content_type =
+            if content_type.len() > LONGEST_CONTENT_TYPE { "" } else { content_type };
+        let lengths = key.len() as u64 | (content_type.len() as u64) << 16;
+        let kind = KINDS.iter().position(|&kind| kind == access.kind).unwrap_or(0) as u64;
+        self.records.push(
+            [size_bytes | kind << SIZE_BITS, time_ms, ttl_ms, fetch, lengths].map(u64::to_ne_bytes),
+        );
         self.keys.extend_from_slice(key);
         self.content_types.push_str(content_type);
     }
 
+    pub fn set_numbers(&mut self, numbers: &[u32]) {
+        for (record, &number) in self.records.iter_mut().zip(numbers) {
+            record[4] = (u64::from_ne_bytes(record[4]) | u64::from(number) << 32).to_ne_bytes();
+        }
+    }
+
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = Event<'_>> {
+    pub fn iter<'a>(&'a self, lives: &'a Lives) -> impl Iterator<Item = Event<'a>> {
         let (mut keys, mut content_types) = (&self.keys[..], &self.content_types[..]);
         self.records.iter().map(move |record| {
             let [size_bytes, time_ms, ttl_ms, fetch, lengths] = record.map(u64::from_ne_bytes);
             let (key, content_type);
-            (key, keys) = keys.split_at(lengths as u32 as usize);
-            (content_type, content_types) = content_types.split_at((lengths >> 32) as usize);
+            (key, keys) = keys.split_at(lengths as u16 as usize);
+            (content_type, content_types) = content_types.split_at((lengths >> 16) as u16 as usize);
             let (fetch_ms, hops) = (fetch as u32, (fetch >> 32) as u32);
-            Event {
+            let mut event = Event {
+                kind: KINDS[(size_bytes >> SIZE_BITS) as usize % KINDS.len()],
                 time_ms,
                 fetch_ms,
                 content_type,
                 ttl_ms,
                 hops,
-                ..Event::access(key, size_bytes)
-            }
+                ..Event::access(key, size_bytes % (1 << SIZE_BITS))
+            };
+            lives.apply((lengths >> 32) as u32, &mut event);
+            event
         })
     }
 
@@ -123,6 +143,7 @@ mod tests {
             content_type: "téxt/html",
             ttl_ms: u64::MAX,
             hops: 7,
+            kind: Kind::Refetch,
             ..Event::access(b"http://a.example/\xFF", 1 << 48)
         };
         let runs = [vec![full, Event::access(b"k", 0), full], vec![], vec![full]];
@@ -135,7 +156,7 @@ mod tests {
         let mut chunk = Chunk::default();
         for (run, extent) in runs.iter().zip(&extents) {
             chunk = chunk.reload(&file, extent).unwrap();
-            assert_eq!(chunk.iter().collect::<Vec<_>>(), *run);
+            assert_eq!(chunk.iter(&Lives::default()).collect::<Vec<_>>(), *run);
         }
     }
 }

@@ -30,11 +30,15 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    fn of(&self, objective: Objective) -> f64 {
+    /// `byte_share` is the part of the origin's cost that bytes make up.
+    fn of(&self, objective: Objective, byte_share: f64) -> f64 {
         match objective {
             Objective::Hits => self.hit_ratio,
             Objective::Bytes => self.byte_hit_ratio,
             Objective::Latency => self.reduced_latency,
+            Objective::Balanced => {
+                self.hit_ratio + (self.byte_hit_ratio - self.hit_ratio) * byte_share
+            }
         }
     }
 }
@@ -134,7 +138,8 @@ impl Shadows {
                 format!("the sample holds only {residents} objects; raise shadows.max_memory_bytes")
             })
         };
-        let (requests, sampling_rate) = (tallies.all[0] as u64, self.scale.rate());
+        let (requests, sampling_rate) =
+            (tallies.all[0] as u64, self.scale.rate() * self.allowance.duty());
         Evidence { requests, sampled_requests, sampling_rate, caveat }
     }
 
@@ -173,8 +178,15 @@ impl Shadows {
         let rivals = (EIGHTHS.len()..).zip(&self.rivals);
         let rivals = rivals.map(|(at, policy)| (policy.clone(), tallies.shadow(at)));
         let mut scores: Vec<_> = [own.clone()].into_iter().chain(rivals).collect();
-        scores.sort_by(|a, b| b.1.of(objective).total_cmp(&a.1.of(objective)));
-        let is_clear = scores[0].1.of(objective) - own.1.of(objective) > CLEAR_GAIN;
+        let [requests, bytes, _] = tallies.all;
+        let byte_share = self
+            .real
+            .costs
+            .break_even_bytes()
+            .map_or(0.5, |even| ratio(bytes, bytes + even * requests));
+        let worth = |(_, estimate): &(Choice, Estimate)| estimate.of(objective, byte_share);
+        scores.sort_by(|a, b| worth(b).total_cmp(&worth(a)));
+        let is_clear = worth(&scores[0]) - worth(&own) > CLEAR_GAIN;
         let recommended =
             if is_clear && evidence.caveat.is_none() { scores[0].0.clone() } else { own.0 };
         Comparison { scores, recommended, actual: tallies.estimate(tallies.missed), evidence }
@@ -184,19 +196,19 @@ impl Shadows {
 impl Curve {
     /// The least size that reaches both ratios, or `None` if either is above the ceiling.
     pub fn size_for(&self, hit_ratio: f64, byte_hit_ratio: f64) -> Option<Target> {
-        let hits = self.size_for_one(Objective::Hits, hit_ratio)?;
-        let bytes = self.size_for_one(Objective::Bytes, byte_hit_ratio)?;
+        let hits = self.size_for_one(|at| at.hit_ratio, hit_ratio)?;
+        let bytes = self.size_for_one(|at| at.byte_hit_ratio, byte_hit_ratio)?;
         Some(if hits.capacity_bytes > bytes.capacity_bytes { hits } else { bytes })
     }
 
     /// Interpolates in the logarithm of the size, in which these curves are nearly straight.
-    fn size_for_one(&self, objective: Objective, wanted: f64) -> Option<Target> {
+    fn size_for_one(&self, of: fn(&Estimate) -> f64, wanted: f64) -> Option<Target> {
         let points: Vec<_> = self.points.iter().chain([&self.ceiling]).collect();
-        let at = points.iter().position(|point| point.estimate.of(objective) >= wanted)?;
-        let (size, reached) = (points[at].capacity_bytes as f64, points[at].estimate.of(objective));
+        let at = points.iter().position(|point| of(&point.estimate) >= wanted)?;
+        let (size, reached) = (points[at].capacity_bytes as f64, of(&points[at].estimate));
         let size = match at.checked_sub(1).map(|below| points[below]) {
             Some(below) => {
-                let (from, start) = (below.capacity_bytes as f64, below.estimate.of(objective));
+                let (from, start) = (below.capacity_bytes as f64, of(&below.estimate));
                 from * (size.max(from) / from).powf((wanted - start) / (reached - start))
             }
             None => size * ratio(wanted, reached),

@@ -1,16 +1,22 @@
 //! What-if questions: simulation of a whole trace, and shadow caches beside a live one.
 
+mod allowance;
 mod backlog;
 mod chunk;
 mod curve;
 mod distinct;
+mod keeping;
+mod outlook;
 mod rows;
+mod shadow_config;
 mod shadows;
 mod simulate;
 mod spool;
 
 pub use curve::{Comparison, Curve, Estimate, Evidence, Point, Window};
+pub use outlook::{Disk, Outlook, Reach};
 pub use rows::{Confusion, labelled_rows};
-pub use shadows::{ShadowConfig, Shadows};
+pub use shadow_config::ShadowConfig;
+pub use shadows::Shadows;
 pub use simulate::{Job, Outcome, simulate};
-pub use spool::{Spool, SpoolError, Summary};
+pub use spool::{Knowledge, Spool, SpoolError, Summary};

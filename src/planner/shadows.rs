@@ -8,16 +8,18 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
+    ShadowConfig,
+    allowance::Allowance,
     backlog::{Backlog, Sampled},
     distinct::Distinct,
 };
 use crate::{
-    base::fingerprint,
+    base::{Memo, fingerprint, since, tag},
     cache::{
-        Cache, Checkpoints, Config, Decision, Event, Eviction, Invalid, Kind, Outcome, Scale,
-        Served, Victims,
+        Cache, Checkpoints, Config, Decision, Event, Eviction, Kind, Outcome, Scale, Served,
+        Victims, ratio,
     },
-    policy::{Choice, Family},
+    policy::Choice,
 };
 
 /// The capacities simulated, in eighths of the real one.
@@ -31,38 +33,12 @@ const LONG_KEY_BYTES: usize = 512;
 const ENOUGH_REQUESTS: u64 = 50_000;
 /// ...provided that the full-size shadow has this many residents.
 const ENOUGH_RESIDENTS: usize = 1500;
+/// With fewer residents than this, shadows that are over their budget rest instead.
+const FEWEST_TO_HALVE: usize = 800;
 const CEILING_KEYS: usize = 14_000;
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct ShadowConfig {
-    pub enabled: bool,
-    pub policies: Vec<Choice>,
-    pub max_memory_bytes: u64,
-}
-
-impl Default for ShadowConfig {
-    fn default() -> Self {
-        let policies = Choice::parse_list("lru,gdsf,lfuda,learned").unwrap_or_default();
-        Self { enabled: true, policies, max_memory_bytes: 24 << 20 }
-    }
-}
-
-impl ShadowConfig {
-    pub const MOST_POLICIES: usize = 8;
-
-    pub fn check(&self) -> Result<(), Invalid> {
-        let (field, rule) = if self.policies.len() > Self::MOST_POLICIES {
-            ("policies", "must name at most 8 policies")
-        } else if self.policies.iter().any(|policy| policy.spec().family == Family::Yardstick) {
-            ("policies", "cannot name a yardstick, which runs only in the simulator")
-        } else if self.max_memory_bytes < 1 << 20 {
-            ("max_memory_bytes", "must be at least 1 MiB")
-        } else {
-            return Ok(());
-        };
-        Err(Invalid { field: format!("config.shadows.{field}"), rule })
-    }
-}
+/// A key that a proxy missed this often in a row, though it held a copy, would miss at any size.
+const USELESS_AFTER: u32 = 2;
+const USELESS_KEYS: usize = 16_384;
 
 /// Requests, bytes and fetch time.
 pub(super) type Amount = [f64; 3];
@@ -106,19 +82,37 @@ pub struct Shadows {
     pub(super) checkpoints: Checkpoints<Tallies>,
     backlog: Backlog,
     sampled_at_halving: u64,
+    #[serde(deserialize_with = "super::shadow_config::rate")]
+    max_requests_per_second: u32,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    pub(super) allowance: Allowance,
+    /// By key, the misses in a row that found a copy in the real cache.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    useless: Memo<u32>,
+}
+
+/// A configuration without the settings that change no decision of a shadow.
+fn essence(real: &Config) -> Config {
+    let has_limits = real.groups.iter().any(|group| group.has_limits());
+    let groups = if has_limits { real.groups.clone() } else { Vec::new() };
+    Config { groups, eviction: Eviction::Inline, ..real.clone() }
 }
 
 impl Shadows {
     pub fn new(real: &Config, config: &ShadowConfig) -> Self {
         let mut rivals: Vec<Choice> = Vec::new();
         for policy in &config.policies {
-            if *policy != real.policy && !rivals.contains(policy) {
+            if !rivals
+                .iter()
+                .chain([&real.policy])
+                .any(|other| policy.acts_as(other, real.objective))
+            {
                 rivals.push(policy.clone());
             }
         }
         let shadows = vec![Amount::default(); EIGHTHS.len() + rivals.len()];
         Self {
-            real: real.clone(),
+            real: essence(real),
             rivals,
             max_memory_bytes: config.max_memory_bytes,
             caches: Vec::new(),
@@ -128,30 +122,80 @@ impl Shadows {
             checkpoints: Checkpoints::default(),
             backlog: Backlog::default(),
             sampled_at_halving: 0,
+            max_requests_per_second: config.max_requests_per_second,
+            allowance: Allowance::default(),
+            useless: Memo::default(),
         }
+    }
+
+    /// Follows a change of the real cache. False if what has been counted no longer applies.
+    pub fn follow(&mut self, real: &Config) -> bool {
+        let Config { high_watermark_percent, low_watermark_percent, .. } = *real;
+        let moved =
+            |old: &Config| Config { high_watermark_percent, low_watermark_percent, ..essence(old) };
+        if moved(&self.real) != essence(real) {
+            return false;
+        }
+        self.real = moved(&self.real);
+        self.caches.iter_mut().for_each(|cache| cache.reconfigure(moved(cache.config())));
+        true
     }
 
     /// Follows one event, which the real cache has served at `now_ms`.
     #[inline]
     pub fn observe(&mut self, event: &Event, served: Served, now_ms: u64) {
-        let Served { decision, size_bytes, fetch_ms } = served;
+        let Served { decision, size_bytes, fetch_ms, was_resident } = served;
         let amount = amount(size_bytes, fetch_ms);
-        if matches!(event.kind, Kind::Stored | Kind::Removed) {
+        let mut access = Event { size_bytes, fetch_ms, time_ms: now_ms, ..*event };
+        if !event.kind.is_request() {
+            // A proxy tells an object's lifetime only when it stores it.
+            if event.kind == Kind::Stored
+                && event.ttl_ms > 0
+                && self.weight(fingerprint(event.key), size_bytes).is_some()
+            {
+                self.sample(Sampled { access, weight: 0.0, is_miss: false });
+            }
             return;
         }
         self.checkpoints.advance(now_ms, &self.tallies);
         add(&mut self.tallies.all, amount, 1.0);
-        if event.kind == Kind::Reported(Outcome::Uncacheable) {
+        if event.kind == Kind::Reported(Outcome::Uncacheable)
+            || size_bytes > self.real.largest_object_bytes()
+        {
             return add(&mut self.tallies.uncacheable, amount, 1.0);
         }
         let (key, is_miss) = (fingerprint(event.key), decision != Decision::Hit);
-        add(&mut self.tallies.missed, amount, is_miss.into());
-        add(&mut self.tallies.first, amount, self.distinct.observe(key, size_bytes));
-        if let Some(weight) = self.scale.weight(key, self.real.charge(size_bytes)) {
-            let access =
-                Event { kind: Kind::Access, size_bytes, fetch_ms, time_ms: now_ms, ..*event };
-            self.sample(Sampled { access, weight, is_miss });
+        if matches!(event.kind, Kind::Reported(_)) {
+            let is_forced = self.must_miss(key, is_miss, was_resident);
+            access.kind = if is_forced { Kind::Refetch } else { Kind::Access };
         }
+        add(&mut self.tallies.missed, amount, is_miss.into());
+        let firsts = self.distinct.observe(key, size_bytes);
+        add(
+            &mut self.tallies.first,
+            amount,
+            if access.kind == Kind::Refetch { 1.0 } else { firsts },
+        );
+        if let Some(weight) = self.weight(key, size_bytes)
+            && let Some(counts) = self.allowance.take(now_ms, self.max_requests_per_second)
+        {
+            self.sample(Sampled { access, weight: if counts { weight } else { 0.0 }, is_miss });
+        }
+    }
+
+    #[inline]
+    fn weight(&self, key: u64, size_bytes: u64) -> Option<f64> {
+        self.scale.weight(key, self.real.charge(size_bytes))
+    }
+
+    /// Whether a request that a proxy served would have missed whatever had been kept.
+    fn must_miss(&mut self, key: u64, is_miss: bool, was_resident: bool) -> bool {
+        let before = self.useless.take(tag(key)).unwrap_or(0);
+        let in_a_row = if is_miss { before.saturating_add(was_resident.into()) } else { 0 };
+        if in_a_row > 0 {
+            self.useless.put(tag(key), in_a_row, USELESS_KEYS);
+        }
+        is_miss && (was_resident || in_a_row >= USELESS_AFTER)
     }
 
     /// While every key is simulated the answers are exact, and so nothing may wait.
@@ -172,9 +216,17 @@ impl Shadows {
         let count = |missed: &mut Amount, Sampled { access, weight, .. }: &Sampled, is_miss| {
             add(missed, amount(access.size_bytes, access.fetch_ms), weight * f64::from(is_miss));
         };
-        let victims = &mut Victims::discarded();
+        let (victims, [all, bytes, _]) = (&mut Victims::discarded(), self.tallies.all);
+        let mean_bytes = ratio(bytes, all);
         for (cache, missed) in self.caches.iter_mut().zip(&mut self.tallies.shadows) {
+            if self.scale.halvings > 0 {
+                cache.weigh(mean_bytes);
+            }
             for request in requests {
+                if request.access.kind == Kind::Stored {
+                    cache.renew(&request.access);
+                    continue;
+                }
                 let served = cache.record(&request.access, victims);
                 count(missed, request, served.decision != Decision::Hit);
             }
@@ -182,32 +234,33 @@ impl Shadows {
         for request in requests {
             count(&mut self.tallies.missed_in_sample, request, request.is_miss);
         }
-        self.tallies.sampled_requests += requests.len() as u64;
-        let is_check_due = self.tallies.sampled_requests % CHECK_EVERY < requests.len() as u64
+        self.tallies.sampled_requests +=
+            requests.iter().filter(|request| request.weight > 0.0).count() as u64;
+        let is_check_due = self.caches[SAME_SIZE].stats().lifetime.requests % CHECK_EVERY
+            < requests.len() as u64
             || requests.iter().any(|request| request.access.key.len() > LONG_KEY_BYTES);
         if is_check_due && self.should_halve() {
             self.halve();
+            self.allowance.forgive();
+        } else if is_check_due && self.allowance.is_spent() {
+            self.allowance.rest();
         }
     }
 
     fn should_halve(&self) -> bool {
-        let has_seen_enough = self.tallies.sampled_requests - self.sampled_at_halving
-            > ENOUGH_REQUESTS
-            && self.caches[SAME_SIZE].objects() >= ENOUGH_RESIDENTS;
-        has_seen_enough || self.resident_memory_bytes() > self.resident_budget_bytes()
+        let residents = self.caches[SAME_SIZE].objects();
+        let has_seen_enough =
+            self.tallies.sampled_requests - self.sampled_at_halving > ENOUGH_REQUESTS;
+        has_seen_enough && residents >= ENOUGH_RESIDENTS
+            || self.allowance.is_spent() && residents >= FEWEST_TO_HALVE
+            || self.resident_memory_bytes() > self.resident_budget_bytes()
     }
 
     fn build(&self) -> Vec<Cache> {
-        let real = &self.real;
+        let real = essence(&self.real);
         let sized = EIGHTHS.iter().map(|&eighths| (&real.policy, eighths));
         let shadow = |(policy, eighths): (&Choice, u64)| {
-            Cache::new(Config {
-                capacity_bytes: (real.capacity_bytes * eighths / 8).max(1),
-                max_objects: real.max_objects.saturating_mul(eighths).div_ceil(8),
-                policy: policy.in_miniature(),
-                eviction: Eviction::Inline,
-                ..real.clone()
-            })
+            Cache::new(Config { policy: policy.in_miniature(), ..real.scaled(eighths, 8) })
         };
         sized.chain(self.rivals.iter().map(|policy| (policy, 8))).map(shadow).collect()
     }
@@ -244,6 +297,8 @@ impl Shadows {
 
     /// Whether the next `events` could take more than a moment.
     pub fn may_take_long(&self, events: usize) -> bool {
-        (events * self.tallies.shadows.len()) >> self.scale.halvings > 1024
+        let is_dear =
+            self.rivals.iter().chain([&self.real.policy]).any(|policy| policy.effort() > 1);
+        is_dear || (events * self.tallies.shadows.len()) >> self.scale.halvings > 1024
     }
 }

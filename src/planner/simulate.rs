@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Spool, SpoolError};
 use crate::{
-    cache::{Cache, Config, Counters, Decision, Event, Victims},
+    cache::{Cache, Config, Counters, Decision, Event, Tally, Victims},
     policy::{Family, NEVER, classifier::Model},
 };
 
@@ -28,19 +28,28 @@ pub struct Outcome {
     pub counters: Counters,
     /// Over the child's misses.
     pub parent: Option<Counters>,
+    pub groups: Vec<Tally>,
     /// Spent in the caches, key lookup included and reading excluded.
     pub elapsed: Duration,
 }
 
-fn build(config: &Config) -> Cache {
+/// The policies that proxies have of their own.
+const BUILT_IN: [&str; 3] = ["lru", "gdsf", "lfuda"];
+
+pub(super) fn build(config: &Config, spool: &Spool) -> Cache {
     let is_infinite = config.policy.spec().name == "infinite";
     let capacity_bytes = if is_infinite { u64::MAX } else { config.capacity_bytes };
-    Cache::new(Config { capacity_bytes, ..config.clone() })
+    let mut cache = Cache::new(Config { capacity_bytes, ..config.clone() });
+    if spool.has_found_lifetimes() && BUILT_IN.contains(&config.policy.spec().name) {
+        cache.keep_expired();
+    }
+    cache
 }
 
 /// `progress` is told how many requests each step covered.
 pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outcome, SpoolError> {
-    let (mut child, mut parent) = (build(&job.config), job.parent.as_ref().map(build));
+    let (mut child, mut parent) =
+        (build(&job.config, spool), job.parent.as_ref().map(|parent| build(parent, spool)));
     if let Some(model) = &job.model {
         child.put_model(model.clone()).map_err(std::io::Error::other)?;
     }
@@ -64,7 +73,12 @@ pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outc
         progress(events.len() as u64);
     })?;
     let counters = |cache: &Cache| cache.stats().lifetime;
-    Ok(Outcome { counters: counters(&child), parent: parent.as_ref().map(counters), elapsed })
+    Ok(Outcome {
+        counters: counters(&child),
+        parent: parent.as_ref().map(counters),
+        groups: child.group_tallies(),
+        elapsed,
+    })
 }
 
 /// Each level is told whether the other holds the object once the request has been served.

@@ -14,12 +14,13 @@ use foldhash::HashMap;
 use super::{
     chunk::{Chunk, Extent},
     distinct::{Distinct, Totals},
+    keeping::{History, Lives, Logged, NO_KEY},
 };
 use crate::{
     base::fingerprint,
-    cache::Event,
+    cache::{Event, Kind},
     policy::NEVER,
-    trace::{Source, TraceError},
+    trace::{Noted, Source, TraceError},
 };
 
 /// Small enough to stay in the processor's cache beside the cache that is being simulated.
@@ -49,29 +50,57 @@ pub struct Summary {
     pub largest_bytes: u64,
     pub duration_ms: u64,
     pub has_fetch_times: bool,
+    /// What the proxy scored, if every line says.
+    pub logged: Option<Logged>,
+    pub knowledge: Knowledge,
+}
+
+/// What is known of which replies can be kept.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Knowledge {
+    #[default]
+    Nothing,
+    /// Only what lines say outright.
+    Stated,
+    Inferred,
+    /// Whatever is known is set aside.
+    Assumed,
 }
 
 pub struct Spool {
     file: File,
     extents: Vec<Extent>,
     summary: Summary,
+    lives: Lives,
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
-/// Writes the chunks and counts their objects.
-fn store(chunks: Receiver<Chunk>) -> io::Result<(File, Vec<Extent>, Distinct)> {
+/// A chunk, and what was noted of each of its events.
+type Parsed = (Chunk, Vec<Noted>);
+
+/// Writes the chunks, counts their objects and follows what the proxy did with them.
+fn store(chunks: Receiver<Parsed>) -> io::Result<(File, Vec<Extent>, Distinct, History)> {
     let (file, mut extents, mut distinct) =
         (tempfile::tempfile()?, Vec::new(), Distinct::new(EXACT_OBJECTS));
-    let mut objects = Vec::new();
-    for chunk in chunks {
+    let (mut history, mut objects, unknown) = (History::default(), Vec::new(), Lives::default());
+    for (mut chunk, notes) in chunks {
+        objects
+            .extend(chunk.iter(&unknown).map(|event| (fingerprint(event.key), event.size_bytes)));
+        let mut numbers = vec![NO_KEY; chunk.len()];
+        if notes.iter().any(|&noted| noted != Noted::default()) {
+            history.warm(objects.iter().map(|&(hash, _)| hash));
+            for (at, event) in chunk.iter(&unknown).enumerate() {
+                numbers[at] = history.observe(objects[at].0, &event, notes[at]);
+            }
+        }
+        chunk.set_numbers(&numbers);
         extents.push(chunk.append(&file, extents.last())?);
-        objects.extend(chunk.iter().map(|event| (fingerprint(event.key), event.size_bytes)));
         // In a loop of their own, so that their waits for memory overlap.
         for (fingerprint, size_bytes) in objects.drain(..) {
             distinct.observe(fingerprint, size_bytes);
         }
     }
-    Ok((file, extents, distinct))
+    Ok((file, extents, distinct, history))
 }
 
 impl Spool {
@@ -80,7 +109,11 @@ impl Spool {
         let (sender, chunks) = sync_channel(16);
         let storing = std::thread::Builder::new().spawn(move || store(chunks))?;
         let (mut summary, mut chunk, mut first_ms) = (Summary::default(), Chunk::default(), None);
-        source.read(&mut |event| {
+        let (mut notes, mut is_stated) = (Vec::new(), false);
+        source.read_noted(&mut |event, noted| {
+            is_stated |=
+                event.kind != Kind::Access || event.ttl_ms > 0 || noted.lifetime_s.is_some();
+            notes.push(noted);
             summary.requests += 1;
             summary.requested_bytes += u128::from(event.size_bytes);
             summary.largest_bytes = summary.largest_bytes.max(event.size_bytes);
@@ -92,26 +125,47 @@ impl Spool {
                 return true;
             }
             let next = Chunk::sized_like(&chunk);
-            sender.send(std::mem::replace(&mut chunk, next)).is_ok()
+            sender
+                .send((
+                    std::mem::replace(&mut chunk, next),
+                    std::mem::replace(&mut notes, Vec::with_capacity(CHUNK_EVENTS)),
+                ))
+                .is_ok()
         })?;
         // If this fails, the other thread has the reason.
-        let _ = sender.send(chunk);
+        let _ = sender.send((chunk, notes));
         drop(sender);
-        let (file, extents, distinct) =
+        let (file, extents, distinct, history) =
             storing.join().map_err(|_| io::Error::other("its thread failed"))??;
         let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
+        let logged =
+            Some(history.logged).filter(|logged| logged.counters.requests == summary.requests);
+        let lives = if source.assumes_cacheable() { Lives::default() } else { history.lives() };
+        let knowledge = match (source.assumes_cacheable(), lives.is_inferred, is_stated) {
+            (true, ..) => Knowledge::Assumed,
+            (_, true, _) => Knowledge::Inferred,
+            (.., true) => Knowledge::Stated,
+            _ => Knowledge::Nothing,
+        };
         let summary = Summary {
+            logged,
+            knowledge,
             objects,
             distinct_bytes,
             one_timers,
             is_exact: distinct.is_exact(),
             ..summary
         };
-        Ok(Self { file, extents, summary, next_uses: OnceLock::new() })
+        Ok(Self { file, extents, summary, lives, next_uses: OnceLock::new() })
     }
 
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    /// Whether lifetimes were found that the proxy's own policy takes no account of.
+    pub(super) fn has_found_lifetimes(&self) -> bool {
+        self.lives.has_ends()
     }
 
     /// Calls `each` with the events, a chunk at a time. Threads may do so at once.
@@ -119,7 +173,7 @@ impl Spool {
         let mut chunk = Chunk::default();
         for extent in &self.extents {
             chunk = chunk.reload(&self.file, extent)?;
-            each(&chunk.iter().collect::<Vec<_>>());
+            each(&chunk.iter(&self.lives).collect::<Vec<_>>());
         }
         Ok(())
     }
@@ -130,7 +184,11 @@ impl Spool {
             let (mut next_uses, mut last) = (Vec::new(), HashMap::default());
             self.replay(|events| {
                 for event in events {
-                    if let Some(before) = last.insert(fingerprint(event.key), next_uses.len()) {
+                    let is_kept = !matches!(event.kind, Kind::Reported(_));
+                    if is_kept
+                        && let Some(before) = last.insert(fingerprint(event.key), next_uses.len())
+                        && event.kind == Kind::Access
+                    {
                         next_uses[before] = next_uses.len() as u64;
                     }
                     next_uses.push(NEVER);

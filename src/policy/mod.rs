@@ -12,15 +12,17 @@ pub mod parts;
 mod prelude;
 mod registry;
 mod request;
+mod saved;
 mod spec;
 mod yardstick;
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use crate::base::fingerprint;
 use classifier::{Model, ModelError};
 pub use registry::{DEFAULT_POLICY, POLICIES};
 pub use request::{NEVER, Request, Url};
+pub use saved::{Loading, Saved, Saving};
 pub use spec::{Choice, Family, parse_duration_ms};
 
 /// A resident's index in the cache's slab. Slots are dense, and reused after a removal.
@@ -40,11 +42,13 @@ pub enum Objective {
     Bytes,
     /// The time that a fetch takes.
     Latency,
+    /// One, plus the object's size over the break-even size.
+    Balanced,
 }
 
 impl Objective {
     pub fn name(self) -> &'static str {
-        ["hits", "bytes", "latency"][self as usize]
+        ["hits", "bytes", "latency", "balanced"][self as usize]
     }
 }
 
@@ -52,8 +56,9 @@ impl std::str::FromStr for Objective {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let found = [Self::Hits, Self::Bytes, Self::Latency].into_iter().find(|o| o.name() == text);
-        found.ok_or("the objectives are hits, bytes, latency")
+        let all = [Self::Hits, Self::Bytes, Self::Latency, Self::Balanced];
+        let found = all.into_iter().find(|objective| objective.name() == text);
+        found.ok_or("the objectives are hits, bytes, latency, balanced")
     }
 }
 
@@ -128,6 +133,11 @@ pub trait Policy: Send + Saved {
         Recall::default()
     }
 
+    /// The version of the policy's stored state. Raise it with any change to the policy's fields.
+    fn state_version(&self) -> u32 {
+        1
+    }
+
     /// The state of the policy's model, if it has one that can go wrong.
     fn health(&self) -> Option<Health> {
         None
@@ -170,25 +180,4 @@ pub struct Health {
     pub falling_back: bool,
     /// How often the model has been thrown away.
     pub resets: u64,
-}
-
-/// A policy's state as bytes. Deriving serde's traits provides it.
-///
-/// The fields of every policy are thereby part of the snapshot format.
-pub trait Saved {
-    /// Encodes the whole state.
-    fn save(&self) -> postcard::Result<Vec<u8>>;
-    /// Replaces the whole state.
-    fn load(&mut self, bytes: &[u8]) -> postcard::Result<()>;
-}
-
-impl<T: Serialize + DeserializeOwned> Saved for T {
-    fn save(&self) -> postcard::Result<Vec<u8>> {
-        postcard::to_stdvec(self)
-    }
-
-    fn load(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        *self = postcard::from_bytes(bytes)?;
-        Ok(())
-    }
 }

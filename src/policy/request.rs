@@ -17,6 +17,10 @@ pub struct Request<'a> {
     pub space: u64,
     /// The bytes that a miss fetches.
     pub bytes: u64,
+    /// The size at which an object's bytes cost as much as the request for it, or 0 if not known.
+    pub break_even_bytes: f32,
+    /// A proxy has served it, so a store may follow much later.
+    pub is_reported: bool,
     /// Requests during this stay in the cache, this one included. At least 1.
     pub count: u32,
     /// Never earlier than that of an earlier request.
@@ -81,6 +85,13 @@ impl<'a> Request<'a> {
 
     pub fn url(&self) -> Url<'a> {
         Url::new(self.key)
+    }
+
+    /// What a miss costs in requests, when requests and bytes both count.
+    #[inline]
+    pub fn balanced_cost(&self) -> f32 {
+        let is_known = self.break_even_bytes > 0.0;
+        0.5 + 0.5 * if is_known { self.bytes as f32 / self.break_even_bytes } else { 1.0 }
     }
 
     /// The classifier's class, if there is a classifier.

@@ -75,6 +75,14 @@ pub(super) const MEMORY: Param = Param {
     help: "Memory for training samples and for history, beyond what residents bring",
 };
 
+/// Lets one table or one set of shadows hold a policy under two objectives.
+pub(super) const OBJECTIVE: Param = Param {
+    name: "objective",
+    default: "cache",
+    accepts: Accepts::OneOf(&["cache", "hits", "bytes", "latency", "balanced"]),
+    help: "What to optimize, if not the cache's own objective",
+};
+
 /// The values that a parameter takes.
 #[derive(Debug)]
 pub enum Accepts {
@@ -146,7 +154,26 @@ impl Choice {
 
     /// An empty policy of this kind.
     pub fn build(&self, objective: Objective, seed: u64) -> Box<dyn Policy> {
-        (self.spec.build)(&Settings { choice: self, objective, seed })
+        (self.spec.build)(&Settings { choice: self, objective: self.objective(objective), seed })
+    }
+
+    /// What the policy optimizes in a cache with this objective.
+    pub fn objective(&self, of_cache: Objective) -> Objective {
+        self.value(&OBJECTIVE).parse().unwrap_or(of_cache)
+    }
+
+    /// Whether the two decide alike in a cache with this objective.
+    pub fn acts_as(&self, other: &Self, of_cache: Objective) -> bool {
+        let mut params = self.spec.params.iter().filter(|param| param.name != OBJECTIVE.name);
+        self.spec.name == other.spec.name
+            && self.objective(of_cache) == other.objective(of_cache)
+            && params.all(|param| self.value(param) == other.value(param))
+    }
+
+    /// The cost of one eviction, where that of a policy with its default parameters is about 1.
+    pub fn effort(&self) -> usize {
+        let samples = self.given.iter().find(|(name, _)| *name == super::prelude::SAMPLES.name);
+        samples.and_then(|(_, count)| count.parse::<usize>().ok()).map_or(1, |n| n.div_ceil(32))
     }
 
     /// The memory that the policy grows to with traffic, however few the residents.

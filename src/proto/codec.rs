@@ -14,8 +14,6 @@ use tonic::{
 
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 const MAX_ITEMS: usize = 1 << 20;
-/// The fields beside the list.
-const OTHER_FIELDS: usize = 8;
 /// Decoding more than this would hold up the other tasks on a worker thread.
 pub const LARGE_BYTES: usize = 512 << 10;
 
@@ -97,7 +95,7 @@ impl<T, U: Wire> Decoder for Codec<T, U> {
 }
 
 fn decode<U: Message + Default>(bytes: Bytes) -> Result<U, Status> {
-    if bytes.len() > 2 * MAX_ITEMS && count_fields(&bytes) > MAX_ITEMS + OTHER_FIELDS {
+    if bytes.len() > 2 * MAX_ITEMS && most_of_one_field(&bytes) > MAX_ITEMS {
         let message =
             format!("events or objects holds over {MAX_ITEMS} items; send smaller batches");
         return Err(Status::resource_exhausted(message));
@@ -105,10 +103,15 @@ fn decode<U: Message + Default>(bytes: Bytes) -> Result<U, Status> {
     U::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
-fn count_fields(mut bytes: &[u8]) -> usize {
+/// Fields with high numbers are counted together.
+fn most_of_one_field(mut bytes: &[u8]) -> usize {
     let skip = || {
         let (tag, wire_type) = encoding::decode_key(&mut bytes).ok()?;
-        encoding::skip_field(wire_type, tag, &mut bytes, encoding::DecodeContext::default()).ok()
+        encoding::skip_field(wire_type, tag, &mut bytes, encoding::DecodeContext::default())
+            .ok()?;
+        Some(tag.min(15) as usize)
     };
-    std::iter::from_fn(skip).count()
+    let mut counts = [0; 16];
+    std::iter::from_fn(skip).for_each(|tag| counts[tag] += 1);
+    counts.into_iter().max().unwrap_or(0)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
-use super::{App, auth::Caller, convert, stubs::admin_service_server::AdminService};
+use super::{App, auth::Caller, configs, stubs::admin_service_server::AdminService};
 use crate::{
     policy::{DEFAULT_POLICY, Family, POLICIES},
     proto::*,
@@ -44,19 +44,19 @@ impl AdminService for Admin {
         let PutCacheRequest { tenant, cache, config } = request.get_ref();
         Caller::of(&request).authorize(&self.0, tenant)?;
         let id = CacheId::new(tenant, cache)?;
-        let definition = convert::definition_from_proto(&config.clone().unwrap_or_default())?;
+        let definition = configs::definition_from_proto(&config.clone().unwrap_or_default())?;
         let app = self.0.clone();
         let (handle, created) =
             self.0.block(tenant, move || app.tenants.put(&id, definition)).await?;
         tracing::info!(tenant, cache, created, "cache put");
-        let info = convert::info(&handle);
+        let info = configs::info(&handle);
         Ok(Response::new(PutCacheResponse { epoch: info.epoch, info: Some(info), created }))
     }
 
     async fn get_cache(&self, request: Request<GetCacheRequest>) -> Answer<GetCacheResponse> {
         let GetCacheRequest { tenant, cache } = request.get_ref();
         let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
-        Ok(Response::new(GetCacheResponse { info: Some(convert::info(&handle)) }))
+        Ok(Response::new(GetCacheResponse { info: Some(configs::info(&handle)) }))
     }
 
     async fn list_caches(&self, request: Request<ListCachesRequest>) -> Answer<ListCachesResponse> {
@@ -79,7 +79,7 @@ impl AdminService for Admin {
         let handles = self.0.tenants.list(tenant.as_deref(), after.as_ref(), size + 1);
         let next_page_token =
             if handles.len() > size { handles[size - 1].id().to_string() } else { String::new() };
-        let caches = handles.iter().take(size).map(|handle| convert::info(handle)).collect();
+        let caches = handles.iter().take(size).map(|handle| configs::info(handle)).collect();
         Ok(Response::new(ListCachesResponse { caches, next_page_token }))
     }
 

@@ -4,8 +4,9 @@
 
 use std::{
     collections::HashMap,
+    hash::BuildHasher,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, Weak},
 };
 
 use anyhow::{Context, bail};
@@ -14,11 +15,22 @@ use axum::{
     middleware::Next,
     response::Response,
 };
+use foldhash::quality::FixedState;
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
-use super::App;
-use crate::{base::lock, proto::TENANT_HEADER, tenants::check_name};
+use super::{
+    App,
+    connections::Peer,
+    intake::SharedInbox,
+    layers::is_health_check,
+    shares::{Party, Ticket},
+};
+use crate::{
+    base::{fingerprint, lock},
+    proto::TENANT_HEADER,
+    tenants::check_name,
+};
 
 #[derive(Clone, Copy, Eq)]
 struct Digest([u8; 32]);
@@ -102,6 +114,8 @@ impl Tokens {
 pub struct Caller {
     token: Option<Digest>,
     routed_as: Option<http::HeaderValue>,
+    pub ticket: Weak<Ticket>,
+    pub inbox: SharedInbox,
 }
 
 impl Caller {
@@ -117,6 +131,15 @@ impl Caller {
                 "authorization must be `Bearer TOKEN`, with a token that the server knows",
             )
         })
+    }
+
+    /// Who is calling, as far as can be told before the message is read.
+    pub fn party(&self, app: &App, peer: Option<&Peer>) -> Party {
+        match (self.role(app), &self.routed_as) {
+            (Ok(Role::Tenant(name)), _) => fingerprint(name.as_bytes()),
+            (_, Some(header)) => fingerprint(header.as_bytes()),
+            _ => FixedState::default().hash_one(peer.map(|Peer(address)| address)),
+        }
     }
 
     /// The one tenant that the caller is confined to, if it is confined.
@@ -138,7 +161,7 @@ impl Caller {
                 format!("the {TENANT_HEADER} header differs from tenant; make them the same");
             return Err(Status::invalid_argument(message));
         }
-        Ok(())
+        self.ticket.upgrade().map_or(Ok(()), |ticket| ticket.assign(fingerprint(tenant.as_bytes())))
     }
 }
 
@@ -154,9 +177,10 @@ pub async fn authenticate(
     let caller = Caller {
         token: token.map(|(_, token)| Digest::of(token.trim_ascii())),
         routed_as: request.headers().get(TENANT_HEADER).cloned(),
+        ..Caller::default()
     };
     let checked = match caller.routed_as.as_ref().and_then(|header| header.to_str().ok()) {
-        _ if request.uri().path().starts_with("/grpc.health.v1.Health/") => Ok(()),
+        _ if is_health_check(&request) => Ok(()),
         Some(tenant) => caller.authorize(&app, tenant),
         None => caller.role(&app).map(drop),
     };

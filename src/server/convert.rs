@@ -4,11 +4,10 @@ use bytes::Bytes;
 use tonic::{Code, Status};
 
 use crate::{
-    cache::{Config, Counters, Decision, Event, Eviction, Invalid, Kind, Outcome, Reason, Victim},
-    planner::{self, Estimate, ShadowConfig, Window},
-    policy::{Choice, Objective},
+    cache::{Cache, Counters, Decision, Event, Invalid, Kind, Outcome, Reason, Victim},
+    planner::{self, Estimate, Window},
     proto,
-    tenants::{Definition, Error, Handle, Reply, StoreError},
+    tenants::{Error, Reply, StoreError},
 };
 
 impl From<Error> for Status {
@@ -17,6 +16,7 @@ impl From<Error> for Status {
         let code = match &error {
             Error::Model(NotUsed | WrongClassifier { .. } | WrongWindow { .. })
             | Error::StaleSequence { .. }
+            | Error::ReusedSequence(_)
             | Error::NoShadows(_) => Code::FailedPrecondition,
             Error::Invalid(_) | Error::Model(_) => Code::InvalidArgument,
             Error::NotFound(_) => Code::NotFound,
@@ -44,102 +44,9 @@ impl From<Invalid> for Status {
 }
 
 #[inline]
-fn known<T: TryFrom<i32>>(field: &str, value: i32) -> Result<T, Invalid> {
+pub fn known<T: TryFrom<i32>>(field: &str, value: i32) -> Result<T, Invalid> {
     T::try_from(value)
         .map_err(|_| Invalid { field: field.into(), rule: "is not a value that this server knows" })
-}
-
-pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, Status> {
-    let choice = |field: &str, text: &str| {
-        text.parse::<Choice>()
-            .map_err(|error| Status::invalid_argument(format!("config.{field}: {error}")))
-    };
-    let or = |percent: f64, default: f64| if percent == 0.0 { default } else { percent };
-    let high_watermark_percent = or(config.high_watermark_percent, 100.0);
-    let (given, mut shadows) =
-        (config.shadows.clone().unwrap_or_default(), ShadowConfig::default());
-    shadows.enabled = !given.disabled;
-    if !given.policies.is_empty() {
-        // One more than the limit is enough to be refused for it.
-        let policies = given.policies.iter().take(ShadowConfig::MOST_POLICIES + 1);
-        shadows.policies =
-            policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;
-    }
-    if given.max_memory_bytes > 0 {
-        shadows.max_memory_bytes = given.max_memory_bytes;
-    }
-    let config = Config {
-        capacity_bytes: config.capacity_bytes,
-        policy: choice("policy", &config.policy)?,
-        objective: match known("config.objective", config.objective)? {
-            proto::Objective::Unspecified | proto::Objective::Hits => Objective::Hits,
-            proto::Objective::Bytes => Objective::Bytes,
-            proto::Objective::Latency => Objective::Latency,
-        },
-        eviction: match known("config.eviction", config.eviction)? {
-            proto::Eviction::Unspecified | proto::Eviction::Inline => Eviction::Inline,
-            proto::Eviction::OnRequest => Eviction::OnRequest,
-        },
-        high_watermark_percent,
-        low_watermark_percent: or(config.low_watermark_percent, high_watermark_percent),
-        max_objects: config.max_objects,
-        block_bytes: config.block_size_bytes,
-        overhead_bytes: config.object_overhead_bytes,
-        seed: config.seed,
-    };
-    let definition = Definition { config, shadows };
-    definition.check()?;
-    Ok(definition)
-}
-
-impl From<Objective> for proto::Objective {
-    fn from(objective: Objective) -> Self {
-        match objective {
-            Objective::Hits => Self::Hits,
-            Objective::Bytes => Self::Bytes,
-            Objective::Latency => Self::Latency,
-        }
-    }
-}
-
-impl From<Eviction> for proto::Eviction {
-    fn from(eviction: Eviction) -> Self {
-        match eviction {
-            Eviction::Inline => Self::Inline,
-            Eviction::OnRequest => Self::OnRequest,
-        }
-    }
-}
-
-pub fn info(handle: &Handle) -> proto::CacheInfo {
-    let status = handle.status();
-    let Definition { config, shadows } = &*status.definition;
-    let config = proto::CacheConfig {
-        capacity_bytes: config.capacity_bytes,
-        policy: config.policy.to_string(),
-        objective: proto::Objective::from(config.objective).into(),
-        eviction: proto::Eviction::from(config.eviction).into(),
-        high_watermark_percent: config.high_watermark_percent,
-        low_watermark_percent: config.low_watermark_percent,
-        max_objects: config.max_objects,
-        block_size_bytes: config.block_bytes,
-        object_overhead_bytes: config.overhead_bytes,
-        shadows: Some(proto::ShadowConfig {
-            disabled: !shadows.enabled,
-            policies: shadows.policies.iter().map(Choice::to_string).collect(),
-            max_memory_bytes: shadows.max_memory_bytes,
-        }),
-        seed: config.seed,
-    };
-    proto::CacheInfo {
-        tenant: handle.id().tenant.clone(),
-        cache: handle.id().cache.clone(),
-        config: Some(config),
-        used_bytes: status.used_bytes,
-        objects: status.objects,
-        epoch: status.epoch,
-        tracked_memory_bytes: status.memory_bytes,
-    }
 }
 
 #[inline]
@@ -217,6 +124,22 @@ pub fn stats(counters: &Counters) -> proto::Stats {
             .map(|(why, objects)| proto::Removals { reason: reason(why), objects })
             .collect(),
     }
+}
+
+pub fn group_stats(cache: &Cache) -> Vec<proto::GroupStats> {
+    let named = cache.config().group_names().zip(cache.group_tallies());
+    let stats = named.map(|(name, tally)| proto::GroupStats {
+        name: name.into(),
+        requests: tally.requests,
+        hits: tally.hits,
+        used_bytes: saturate(tally.used_bytes),
+        hit_ratio: tally.hit_ratio(),
+        byte_hit_ratio: tally.byte_hit_ratio(),
+        requested_bytes: saturate(tally.requested_bytes),
+        hit_bytes: saturate(tally.hit_bytes),
+        objects: tally.objects,
+    });
+    stats.collect()
 }
 
 pub fn window(value: i32) -> Result<Window, Invalid> {

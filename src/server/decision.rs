@@ -10,12 +10,13 @@ use super::{
     wire,
 };
 use crate::{
-    cache::{self, Event, MAX_SIZE_BYTES},
+    base::{fingerprint, lock},
+    cache::{self, Event, Invalid, MAX_SIZE_BYTES, Selection},
     proto::{
         codec::{Encoded, LARGE_BYTES, Wire},
         *,
     },
-    tenants::{Locked, Managed, Sender},
+    tenants::{Error, Handle, Locked, Managed, Sender},
 };
 
 pub struct Decisions(pub(super) Arc<App>);
@@ -27,26 +28,88 @@ impl App {
     pub(super) async fn record(&self, caller: &Caller, batch: Encoded) -> Result<Encoded, Status> {
         let (header, now_ms) = (wire::Header::read(batch.0.clone())?, now_ms());
         let handle = self.find(caller, &header.tenant, &header.cache)?;
-        let apply = |mut locked: Locked, events: &[Event], sender: Sender| {
-            let reply = locked.write(|managed, account| managed.record(events, sender, account))?;
-            drop(locked);
-            Ok(Encoded(wire::response(&reply)))
+        // Held for as long as the work goes on, even if the call is cancelled.
+        let grant = lock(&caller.inbox).grant.take();
+        let apply = move |mut locked: Locked, events: &mut [Event], sender: Sender| {
+            locked.write(|managed, account| managed.record(events, sender, now_ms, account))
         };
+        let mut brief = None;
         if batch.0.len() <= LARGE_BYTES {
-            let events = wire::events(&batch.0, now_ms)?;
-            if let Some(locked) = handle.try_lock()
-                && !locked.peek().may_take_long(&events)
-            {
-                return Ok(apply(locked, &events, header.sender())?);
-            }
+            let mut events = wire::events(&batch.0, now_ms)?;
+            let locked = handle.try_lock().filter(|locked| !locked.peek().may_take_long(&events));
+            brief = locked.map(|locked| apply(locked, &mut events, header.sender(&batch.0)));
         }
-        let tenant = header.tenant.clone();
-        let work = move || {
-            let events = wire::events(&batch.0, now_ms)?;
-            apply(handle.lock(), &events, header.sender())
+        let reply = match brief {
+            Some(reply) => reply,
+            None => {
+                let own = handle.clone();
+                let work = move || {
+                    let (mut events, _grant) = (wire::events(&batch.0, now_ms)?, grant);
+                    Ok(apply(own.lock(), &mut events, header.sender(&batch.0)))
+                };
+                self.block(&handle.id().tenant, work).await?
+            }
         };
-        self.block(&tenant, work).await
+        let cache = handle.id();
+        match &reply {
+            Ok(reply) => reply.mistimed.into_iter().for_each(|problem| {
+                self.complaints.times.pass(|times| tracing::warn!(%cache, times, "{problem}"));
+            }),
+            Err(error @ Error::Quota { .. }) => {
+                self.complaints
+                    .quotas
+                    .pass(|times| tracing::warn!(%cache, times, "a batch was refused: {error}"));
+            }
+            _ => {}
+        }
+        Ok(Encoded(wire::response(&*reply?)))
     }
+}
+
+fn evict(handle: &Handle, request: &EvictRequest) -> Result<EvictResponse, Error> {
+    let &EvictRequest {
+        bytes_to_free,
+        key_prefix: ref prefix,
+        ref group,
+        ref writer_id,
+        sequence,
+        expected_epoch,
+        ..
+    } = request;
+    let digest =
+        fingerprint(&[&bytes_to_free.to_le_bytes(), group.as_bytes(), b"/", prefix].concat());
+    let sender = Sender { writer_id, sequence, digest, expected_epoch, ..Sender::default() };
+    let mut locked = handle.lock();
+    let selection =
+        locked.read(|managed| match (prefix.is_empty() && group.is_empty(), bytes_to_free) {
+            (true, bytes) => Ok(Selection::Bytes(bytes)),
+            (false, 0) => {
+                let group =
+                    (!group.is_empty()).then(|| managed.cache().group_named(group)).transpose()?;
+                Ok(Selection::Matching { prefix, group })
+            }
+            _ => Err(Invalid {
+                field: "bytes_to_free".into(),
+                rule: "must be 0 with key_prefix or group, which evict all that match",
+            }
+            .into()),
+        })?;
+    let reply = match request.dry_run {
+        true => locked.read(|managed| managed.preview(selection, sender, now_ms()))?,
+        false => {
+            locked.write(|managed, account| managed.evict(selection, sender, now_ms(), account))?
+        }
+    };
+    let relayed = locked.peek().relays_evictions() && !request.dry_run;
+    drop(locked);
+    Ok(EvictResponse {
+        victims: convert::victims(&reply),
+        used_bytes: reply.used_bytes,
+        epoch: reply.epoch,
+        more_victims: reply.victims.more,
+        freed_bytes: reply.freed_bytes,
+        relayed,
+    })
 }
 
 fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
@@ -78,29 +141,10 @@ impl DecisionService for Decisions {
     }
 
     async fn evict(&self, request: Request<EvictRequest>) -> Answer<EvictResponse> {
-        let caller = Caller::of(&request);
-        let EvictRequest { tenant, cache, bytes_to_free, dry_run, writer_id, sequence } =
-            request.into_inner();
-        let handle = self.0.find(&caller, &tenant, &cache)?;
-        let evict = move || {
-            let sender = Sender { writer_id: &writer_id, sequence, expected_epoch: 0 };
-            let reply = match dry_run {
-                true => {
-                    handle.lock().read(|managed| Ok(managed.preview(bytes_to_free, now_ms())))?
-                }
-                false => handle
-                    .lock()
-                    .write(|managed, _| managed.evict(bytes_to_free, sender, now_ms()))?,
-            };
-            Ok(EvictResponse {
-                victims: convert::victims(&reply),
-                used_bytes: reply.used_bytes,
-                epoch: reply.epoch,
-                more_victims: reply.victims.more,
-                freed_bytes: reply.freed_bytes,
-            })
-        };
-        self.0.block(&tenant, evict).await.map(Response::new)
+        let (caller, request) = (Caller::of(&request), request.into_inner());
+        let (handle, tenant) =
+            (self.0.find(&caller, &request.tenant, &request.cache)?, request.tenant.clone());
+        self.0.block(&tenant, move || evict(&handle, &request)).await.map(Response::new)
     }
 
     async fn sync(&self, request: Request<Streaming<SyncRequest>>) -> Answer<SyncResponse> {
@@ -150,6 +194,7 @@ impl DecisionService for Decisions {
                 saved_time_ms: all.saved_time_ms,
                 removals: all.removals,
                 recent: Some(convert::stats(&stats.recent())),
+                groups: convert::group_stats(managed.cache()),
             })
         };
         self.0.ask(self.0.find(&Caller::of(&request), tenant, cache)?, answer).await
@@ -209,7 +254,7 @@ impl DecisionService for Decisions {
         let ExplainRequest { tenant, cache, key } = request.get_ref();
         let (handle, key) = (self.0.find(&Caller::of(&request), tenant, cache)?, key.clone());
         cache::Event::access(&key, 0).check()?;
-        let explain = move || handle.lock().read(|managed| Ok(managed.cache().explain(&key)));
+        let explain = move || handle.lock().read(|managed| Ok(managed.explain(&key)));
         let cache::Explanation { resident, recall } = self.0.block(tenant, explain).await?;
         let (is_resident, resident) = (resident.is_some(), resident.unwrap_or_default());
         Ok(Response::new(ExplainResponse {

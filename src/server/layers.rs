@@ -9,7 +9,12 @@ use axum::{
 };
 use tonic::{Code, Status};
 
-use super::App;
+use super::{
+    App,
+    auth::Caller,
+    connections::Peer,
+    intake::{CUT_OFF, Intake},
+};
 
 pub const RECORD_STREAM: &str = "RecordStream";
 const SYNC: &str = "Sync";
@@ -42,28 +47,57 @@ fn method(request: &Request) -> &'static str {
         .unwrap_or("other")
 }
 
-/// Restates tonic's refusal of a large message with gRPC's usual code for it, and the remedy.
-pub fn name_size_limit(status: Status) -> Status {
+pub fn is_health_check(request: &Request) -> bool {
+    request.uri().path().starts_with("/grpc.health.v1.Health/")
+}
+
+/// Gives a failure to read a message gRPC's usual code for it.
+pub fn restate(status: Status) -> Status {
     match status.code() {
         Code::OutOfRange => {
             Status::resource_exhausted("the request is over 16 MiB; send smaller batches")
         }
+        Code::Aborted if status.message() == CUT_OFF => Status::cancelled(CUT_OFF),
         _ => status,
+    }
+}
+
+/// A call or a batch, which is counted when this is dropped: as cancelled, unless it has ended.
+pub struct Observed<'a> {
+    app: &'a App,
+    method: &'static str,
+    start: Instant,
+    pub code: Option<Code>,
+}
+
+impl<'a> Observed<'a> {
+    pub fn start(app: &'a App, method: &'static str) -> Self {
+        Self { app, method, start: Instant::now(), code: Some(Code::Cancelled) }
+    }
+}
+
+impl Drop for Observed<'_> {
+    fn drop(&mut self) {
+        self.code
+            .inspect(|&code| self.app.metrics.observe(self.method, code, self.start.elapsed()));
     }
 }
 
 /// Counts and times each call. An open `RecordStream` does so itself, for each batch.
 pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
-    let (method, start) = (method(&request), Instant::now());
+    let (method, peer) = (method(&request), request.extensions().get::<Peer>().copied());
+    let mut observed = Observed::start(&app, method);
     let response = next.run(request).await;
     // A call that fails before its first message has its status in the headers.
-    let failure = Status::from_header_map(response.headers()).map(name_size_limit);
-    if method != RECORD_STREAM || failure.is_some() {
-        app.metrics.observe(
-            method,
-            failure.as_ref().map_or(Code::Ok, Status::code),
-            start.elapsed(),
-        );
+    let failure = Status::from_header_map(response.headers()).map(restate);
+    observed.code =
+        failure.as_ref().map(Status::code).or((method != RECORD_STREAM).then_some(Code::Ok));
+    if let (Some(status), Some(Peer(peer))) = (&failure, peer)
+        && matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied)
+    {
+        app.complaints.tokens.pass(|times| {
+            tracing::warn!(%peer, method, times, "authentication failed: {}", status.message());
+        });
     }
     failure.map_or(response, Status::into_http)
 }
@@ -71,15 +105,26 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
 /// Sheds load and enforces the timeout. A `Sync` has limits of its own: its tenant's quota, and a
 /// timeout for each message.
 pub async fn limit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
-    if method(&request) == SYNC {
-        return next.run(request).await;
-    }
-    let Ok(_permit) = app.in_flight.try_acquire() else {
-        let message =
-            "too many requests are in flight; retry later, or raise --max-requests-in-flight";
-        return Status::resource_exhausted(message).into_http();
+    let (method, is_health_check) = (method(&request), is_health_check(&request));
+    let (mut parts, body) = request.into_parts();
+    let mut caller = parts.extensions.remove::<Caller>().unwrap_or_default();
+    let party = caller.party(&app, parts.extensions.get());
+    let ticket = match (method != SYNC && !is_health_check)
+        .then(|| app.in_flight.admit(party))
+        .transpose()
+    {
+        Ok(ticket) => ticket.map(Arc::new),
+        Err(status) => return status.into_http(),
     };
-    tokio::time::timeout(app.request_timeout, next.run(request)).await.unwrap_or_else(|_| {
+    caller.ticket = ticket.as_ref().map(Arc::downgrade).unwrap_or_default();
+    let (budget, inbox) = (app.large_messages.clone(), caller.inbox.clone());
+    let body = Intake { budget, party, inbox, diverts: method == RECORD_STREAM }.wrap(body);
+    parts.extensions.insert(caller);
+    let response = next.run(Request::from_parts(parts, body));
+    if method == SYNC {
+        return response.await;
+    }
+    tokio::time::timeout(app.request_timeout, response).await.unwrap_or_else(|_| {
         let message =
             "the request outlasted --request-timeout and may still apply; retry with its sequence";
         Status::deadline_exceeded(message).into_http()

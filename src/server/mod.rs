@@ -2,11 +2,18 @@
 
 mod admin;
 mod auth;
+mod configs;
+mod connections;
 mod convert;
 mod decision;
+mod intake;
 mod layers;
 mod metrics;
+mod overview;
+mod series;
+mod shares;
 mod streams;
+mod tls;
 mod upkeep;
 mod web;
 mod wire;
@@ -26,17 +33,16 @@ use anyhow::Context;
 use axum::middleware::from_fn_with_state;
 use tokio::{net::TcpListener, task::spawn_blocking, time::timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::{
-    service::Routes,
-    transport::{self, ServerTlsConfig, server::TcpIncoming},
-};
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes, transport};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub use admin::policies;
-pub use convert::definition_from_proto;
+pub use configs::{definition_from_proto, group_from_proto};
+pub use tls::TlsFiles;
 
 use crate::{
-    base::now_ms,
+    base::{Throttle, now_ms},
+    net::Descriptors,
     proto::{FILE_DESCRIPTOR_SET, codec::MAX_REQUEST_BYTES},
     scrape::process,
     tenants::{CacheId, Definition, Quotas, Tenants},
@@ -54,7 +60,7 @@ pub struct Options {
     pub metrics_listen: SocketAddr,
     pub data_dir: Option<PathBuf>,
     pub tokens: Option<PathBuf>,
-    pub tls: Option<ServerTlsConfig>,
+    pub tls: Option<TlsFiles>,
     pub quotas: Quotas,
     /// Put at each start, and never dropped for being idle.
     pub caches: Vec<(CacheId, Definition)>,
@@ -91,11 +97,23 @@ impl Default for Options {
 struct App {
     tenants: Tenants,
     tokens: Option<auth::Tokens>,
-    workers: work::Workers,
+    tls: Option<tls::Tls>,
+    workers: shares::Semaphores,
     metrics: metrics::Metrics,
-    in_flight: tokio::sync::Semaphore,
+    in_flight: Arc<shares::InFlight>,
+    large_messages: Arc<intake::Budget>,
+    complaints: Complaints,
     request_timeout: Duration,
     stopping: CancellationToken,
+}
+
+/// The warnings that clients can cause.
+#[derive(Default)]
+struct Complaints {
+    handshakes: Throttle,
+    tokens: Throttle,
+    times: Throttle,
+    quotas: Throttle,
 }
 
 /// A server whose ports are open.
@@ -125,24 +143,22 @@ impl Server {
         let (listen, metrics_listen) = self.addresses()?;
         let (options, loaded) = (Arc::new(self.options), Arc::new(OnceLock::new()));
         // The probes answer while a large snapshot loads.
-        let _web = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(web::serve(
-            self.http,
-            loaded.clone(),
-        )));
+        let descriptors = Descriptors::claim();
+        let _web = web::start(self.http, descriptors.http, loaded.clone())?;
         let app = spawn_blocking({
             let (options, stopping) = (options.clone(), stopping.clone());
             move || App::load(&options, stopping)
         });
         let app = Arc::new(app.await??);
         let (routes, health) = routes(&app).await?;
-        let incoming = TcpIncoming::from(self.grpc).with_nodelay(Some(true));
+        let incoming = connections::incoming(app.clone(), self.grpc, descriptors.grpc);
         let stopped = async {
             stopping.cancelled().await;
             tracing::info!("shutting down");
             report_health(&health, ServingStatus::NotServing).await;
         };
         let serving =
-            transport(&options)?.add_routes(routes).serve_with_incoming_shutdown(incoming, stopped);
+            transport().add_routes(routes).serve_with_incoming_shutdown(incoming, stopped);
         upkeep::start(&app, &options);
         let _ = loaded.set(app.clone());
         tracing::info!(%listen, %metrics_listen, "listening");
@@ -169,6 +185,7 @@ impl Server {
 impl App {
     fn load(options: &Options, stopping: CancellationToken) -> anyhow::Result<Self> {
         let tokens = options.tokens.as_deref().map(auth::Tokens::load).transpose()?;
+        let tls = options.tls.as_ref().map(tls::Tls::load).transpose()?;
         let (tenants, notices) = match &options.data_dir {
             Some(directory) => Tenants::open(directory, options.quotas)?,
             None => (Tenants::in_memory(options.quotas), Vec::new()),
@@ -182,29 +199,29 @@ impl App {
         Ok(Self {
             tenants,
             tokens,
-            workers: work::Workers::default(),
+            tls,
+            workers: shares::Semaphores::new(work::THREADS_PER_TENANT),
             metrics: metrics::Metrics::new()?,
-            in_flight: tokio::sync::Semaphore::new(options.max_requests_in_flight),
+            in_flight: shares::InFlight::new(options.max_requests_in_flight),
+            large_messages: intake::Budget::new(
+                options.quotas.max_memory_bytes / 2,
+                options.request_timeout,
+            ),
+            complaints: Complaints::default(),
             request_timeout: options.request_timeout,
             stopping,
         })
     }
 }
 
-fn transport(options: &Options) -> anyhow::Result<transport::Server> {
-    let server = transport::Server::builder()
+fn transport() -> transport::Server {
+    transport::Server::builder()
+        .initial_stream_window_size(intake::FREE_BYTES as u32)
         // A proxy shares one connection among tenants, so stalled streams must not fill its window.
-        .initial_stream_window_size(1 << 20)
         .initial_connection_window_size(1 << 30)
         .max_concurrent_streams(1000)
         .max_frame_size(256 << 10)
-        .http2_keepalive_interval(Some(Duration::from_secs(30)));
-    match options.tls.clone() {
-        Some(tls) => {
-            server.tls_config(tls).context("cannot use --tls-cert, --tls-key or --tls-client-ca")
-        }
-        None => Ok(server),
-    }
+        .http2_keepalive_interval(Some(Duration::from_secs(30)))
 }
 
 async fn routes(app: &Arc<App>) -> anyhow::Result<(Routes, HealthReporter)> {
@@ -215,11 +232,12 @@ async fn routes(app: &Arc<App>) -> anyhow::Result<(Routes, HealthReporter)> {
             .register_encoded_file_descriptor_set(FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let admin = AdminServiceServer::new(admin::Admin(app.clone()));
-    let decision = DecisionServiceServer::new(decision::Decisions(app.clone()));
+    let admin = AdminServiceServer::new(admin::Admin(app.clone())).accept_compressed(Gzip);
+    let decision =
+        DecisionServiceServer::new(decision::Decisions(app.clone())).accept_compressed(Gzip);
     let routes = Routes::new(admin.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(decision.max_decoding_message_size(MAX_REQUEST_BYTES))
-        .add_service(health_service)
+        .add_service(health_service.accept_compressed(Gzip))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
     let layers = tower::ServiceBuilder::new()

@@ -1,6 +1,6 @@
 //! The two streaming calls. Both end when the server shuts down.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Code, Status, Streaming};
@@ -9,11 +9,12 @@ use super::{
     App,
     auth::Caller,
     convert,
-    layers::{RECORD_STREAM, name_size_limit},
+    layers::{Observed, RECORD_STREAM, restate},
     now_ms,
 };
 use crate::{
-    cache::Inventory,
+    base::lock,
+    cache::{Event, Inventory},
     proto::{SyncRequest, SyncResponse, codec::Encoded},
     tenants::{Error, check_addressable},
 };
@@ -21,7 +22,7 @@ use crate::{
 impl App {
     async fn next_message<T>(&self, stream: &mut Streaming<T>) -> Result<Option<T>, Status> {
         let message = self.stopping.run_until_cancelled(stream.message()).await;
-        message.ok_or(Error::Closed)?.map_err(name_size_limit)
+        message.ok_or(Error::Closed)?.map_err(restate)
     }
 }
 
@@ -41,20 +42,22 @@ pub fn record(
             // A client that always has a batch ready must not keep this worker to itself.
             tokio::task::yield_now().await;
         }
-        let Some(batch) = app.next_message(&mut batches).await? else { return Ok(None) };
-        let (start, is_large) = (Instant::now(), batch.0.len() > 1024);
+        let count =
+            |status: &Status| Observed::start(&app, RECORD_STREAM).code = Some(status.code());
+        let Some(batch) = app.next_message(&mut batches).await.inspect_err(count)? else {
+            return Ok(None);
+        };
+        let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
+        let (mut observed, is_large) = (Observed::start(&app, RECORD_STREAM), batch.0.len() > 1024);
         let answer = app.record(&caller, batch).await;
-        app.metrics.observe(
-            RECORD_STREAM,
-            answer.as_ref().map_or_else(Status::code, |_| Code::Ok),
-            start.elapsed(),
-        );
+        observed.code = Some(answer.as_ref().map_or_else(Status::code, |_| Code::Ok));
+        drop(observed);
         Ok(Some((answer?, (app, caller, batches, is_large))))
     };
     futures_util::stream::try_unfold((app, caller, batches, false), step).boxed()
 }
 
-/// Gathers the inventory outside the cache's lock and within its tenant's quota, then swaps it in.
+/// Gathers the inventory beside the cache and within its tenant's quota, then swaps it in.
 pub async fn sync(
     app: &App,
     caller: Caller,
@@ -71,20 +74,26 @@ pub async fn sync(
         .ok_or_else(|| Status::invalid_argument("Sync needs a message with tenant and cache"))?;
     let handle = app.find(&caller, &first.tenant, &first.cache)?;
     let id = handle.id().clone();
-    let mut gathered = (Inventory::default(), handle.account().reserve(0)?);
+    let mut gathered = (Inventory::default(), handle.account().transit());
+    let epoch = handle.status().epoch;
     let (mut part, mut stated, mut received) = (Some(first), None, 0);
     while let Some(SyncRequest { tenant, cache, objects, total_objects }) = part {
         (stated, received) = (total_objects.or(stated), received + objects.len() as u64);
         if (!tenant.is_empty() && tenant != id.tenant) || (!cache.is_empty() && cache != id.cache) {
             return Err(Status::invalid_argument("tenant and cache must not change within a Sync"));
         }
+        let handle = handle.clone();
         let gather = move || {
-            let (inventory, reservation) = &mut gathered;
-            for (at, object) in objects.iter().enumerate() {
-                inventory.add(
-                    &convert::object(object).map_err(|invalid| invalid.within("objects", at))?,
-                );
-            }
+            let ((inventory, reservation), wall_ms) = (&mut gathered, now_ms());
+            handle.lock().read(|managed| {
+                objects.iter().enumerate().try_for_each(|(at, object)| {
+                    let event =
+                        convert::object(object).map_err(|invalid| invalid.within("objects", at))?;
+                    let time_ms = managed.clock().inward(event.time_ms.min(wall_ms));
+                    inventory.add(&Event { time_ms, ..event }, managed.cache());
+                    Ok(())
+                })
+            })?;
             check_addressable(inventory.memory_bytes())?;
             reservation.grow_to(inventory.memory_bytes()).map(|()| gathered)
         };
@@ -100,7 +109,7 @@ pub async fn sync(
     let apply = move || {
         let (inventory, _reservation) = gathered;
         handle.lock().write(|managed, account| {
-            managed.sync(&inventory, now_ms(), account)?;
+            managed.sync(inventory, epoch, now_ms(), account)?;
             let (objects, used_bytes) =
                 (managed.cache().objects() as u64, managed.cache().used_bytes());
             Ok(SyncResponse { objects, used_bytes, epoch: managed.epoch() })

@@ -1,4 +1,4 @@
-//! Work that runs on a timer: snapshots, reloading tokens, dropping idle caches.
+//! Work that runs on a timer: snapshots, reloading tokens and certificates, dropping idle caches.
 
 use std::{
     collections::BTreeMap,
@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{App, Options};
+use super::{App, Options, auth::Tokens, tls::Tls};
 use crate::tenants::CacheId;
 
 /// Runs a chore on a blocking thread, with `pause` between runs, until the server stops.
@@ -25,6 +25,21 @@ fn every(app: &Arc<App>, pause: Duration, mut chore: impl FnMut(&App) + Send + '
     });
 }
 
+/// `attempt` gives `None` if there is nothing to load, and otherwise whether it has changed.
+fn reload(app: &Arc<App>, what: &'static str, attempt: fn(&App) -> Option<anyhow::Result<bool>>) {
+    let mut last_error = String::new();
+    if attempt(app).is_some() {
+        every(app, Duration::from_secs(1), move |app| match attempt(app) {
+            Some(Ok(true)) => tracing::info!("{what} reloaded"),
+            Some(Err(error)) if error.to_string() != last_error => {
+                last_error = error.to_string();
+                tracing::error!("{error:#}; the old {what} stay");
+            }
+            _ => {}
+        });
+    }
+}
+
 pub fn start(app: &Arc<App>, options: &Options) {
     every(app, Duration::from_secs(5), |app| app.metrics.run_upkeep());
     every(app, options.snapshot_interval, |app| {
@@ -33,17 +48,8 @@ pub fn start(app: &Arc<App>, options: &Options) {
             tracing::error!("{failure}; the snapshot before it stays");
         }
     });
-    let mut last_error = String::new();
-    every(app, Duration::from_secs(1), move |app| {
-        match app.tokens.as_ref().map(|tokens| tokens.reload()) {
-            Some(Ok(true)) => tracing::info!("tokens reloaded"),
-            Some(Err(error)) if error.to_string() != last_error => {
-                last_error = error.to_string();
-                tracing::error!("{error:#}; the old tokens stay");
-            }
-            _ => {}
-        }
-    });
+    reload(app, "tokens", |app| app.tokens.as_ref().map(Tokens::reload));
+    reload(app, "certificates", |app| app.tls.as_ref().map(Tls::reload));
     if let Some(limit) = options.drop_idle_after {
         let declared = options.caches.iter().map(|(id, _)| id.clone()).collect();
         let mut idle = Idle { limit, declared, changed: BTreeMap::new() };

@@ -1,25 +1,45 @@
-//! `/metrics`, `/healthz` and `/readyz`.
+//! The metrics port: `/`, `/metrics`, `/healthz` and `/readyz`.
 
 use std::sync::{Arc, OnceLock};
 
-use axum::{Router, extract::State, response::IntoResponse, routing::get};
-use http::StatusCode;
+use axum::{
+    Router,
+    extract::State,
+    response::{Html, IntoResponse},
+    routing::get,
+};
+use http::{StatusCode, Uri, header::CONTENT_SECURITY_POLICY};
 use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::App;
-use crate::scrape::EXPOSITION;
+use super::{App, overview};
+use crate::{net, scrape::EXPOSITION};
 
 /// Empty until the stored state has loaded.
 type Loaded = Arc<OnceLock<Arc<App>>>;
 
-pub async fn serve(listener: TcpListener, loaded: Loaded) {
+/// Serves on a thread of its own, so that no load delays a probe, until the guard is dropped.
+pub fn start(
+    listener: TcpListener,
+    connections: usize,
+    loaded: Loaded,
+) -> std::io::Result<DropGuard> {
     let router = Router::new()
+        .route("/", get(page))
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready));
-    if let Err(error) = axum::serve(listener, router.with_state(loaded)).await {
-        tracing::error!("the metrics server failed: {error}");
-    }
+        .route("/readyz", get(ready))
+        .with_state(loaded);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let listener = listener.into_std().and_then(|listener| {
+        let _within = runtime.enter();
+        TcpListener::from_std(listener)
+    })?;
+    let done = CancellationToken::new();
+    let serving =
+        done.clone().run_until_cancelled_owned(net::serve_http(listener, connections, router));
+    std::thread::Builder::new().name("web".into()).spawn(move || runtime.block_on(serving))?;
+    Ok(done.drop_guard())
 }
 
 async fn ready(State(loaded): State<Loaded>) -> (StatusCode, &'static str) {
@@ -32,10 +52,23 @@ async fn ready(State(loaded): State<Loaded>) -> (StatusCode, &'static str) {
     }
 }
 
-async fn metrics(State(loaded): State<Loaded>) -> Result<impl IntoResponse, StatusCode> {
+async fn render<T: Send + 'static>(
+    loaded: &Loaded,
+    work: impl FnOnce(&App) -> T + Send + 'static,
+) -> Result<T, StatusCode> {
     let app = loaded.get().ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
-    let scraped = app.clone();
-    // No tenant has an empty name, so scrapes get a share of the threads to themselves.
-    let text = app.block("", move || Ok(scraped.metrics.render(&scraped.tenants))).await;
-    Ok((EXPOSITION, text.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?))
+    let own = app.clone();
+    // No tenant has an empty name, so this port gets a share of the threads to itself.
+    app.block("", move || Ok(work(&own))).await.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+}
+
+async fn metrics(State(loaded): State<Loaded>) -> Result<impl IntoResponse, StatusCode> {
+    Ok((EXPOSITION, render(&loaded, |app| app.metrics.render(&app.tenants)).await?))
+}
+
+async fn page(State(loaded): State<Loaded>, uri: Uri) -> Result<impl IntoResponse, StatusCode> {
+    let page = render(&loaded, move |app| overview::page(&app.tenants, uri.query().unwrap_or("")));
+    let policy =
+        [(CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; img-src data:")];
+    Ok((policy, Html(page.await?.ok_or(StatusCode::NOT_FOUND)?)))
 }

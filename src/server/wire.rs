@@ -12,6 +12,7 @@ use prost::encoding::{
 
 use super::convert;
 use crate::{
+    base::fingerprint,
     cache::{Event, Invalid},
     proto,
     tenants::{Reply, Sender},
@@ -30,15 +31,40 @@ pub struct Header {
     sequence: u64,
     #[prost(uint64, tag = "6")]
     expected_epoch: u64,
+    #[prost(bool, tag = "7")]
+    takes_evictions: bool,
 }
 
 const EVENTS: u32 = 3;
 
 impl Header {
-    pub fn sender(&self) -> Sender<'_> {
-        let Self { writer_id, sequence, expected_epoch, .. } = self;
-        Sender { writer_id, sequence: *sequence, expected_epoch: *expected_epoch }
+    /// `request` is the whole of what this was read from.
+    pub fn sender(&self, request: &[u8]) -> Sender<'_> {
+        let &Self { ref writer_id, sequence, expected_epoch, takes_evictions, .. } = self;
+        let digest = if writer_id.is_empty() {
+            0
+        } else {
+            fingerprint(events_part(request).unwrap_or_default())
+        };
+        Sender { writer_id, sequence, digest, expected_epoch, takes_evictions }
     }
+}
+
+/// From a request's first event to its last, which a retry repeats whatever its other fields say.
+fn events_part(request: &[u8]) -> Option<&[u8]> {
+    let (mut fields, mut part) = (Fields(request), 0..0);
+    while !fields.0.is_empty() {
+        let start = request.len() - fields.0.len();
+        match fields.key()? {
+            (EVENTS, LengthDelimited) => {
+                fields.bytes()?;
+                part = if part.is_empty() { start } else { part.start }
+                    ..request.len() - fields.0.len();
+            }
+            other => fields.skip(other)?,
+        }
+    }
+    request.get(part)
 }
 
 /// The fields of a message that have not been read yet. `None` means that it is malformed.
@@ -132,6 +158,10 @@ pub fn response(reply: &Reply) -> Bytes {
     head(&mut out, 3, Varint, *used_bytes);
     head(&mut out, 4, Varint, *epoch);
     head(&mut out, 5, Varint, victims.more.into());
+    if let Some(warning) = reply.warning() {
+        head(&mut out, 6, LengthDelimited, warning.len() as u64);
+        out.extend_from_slice(warning.as_bytes());
+    }
     out.into()
 }
 
@@ -257,7 +287,15 @@ mod tests {
         ];
         let decide = |(key, size)| cache.record(&Event::access(key, size), &mut victims).decision;
         let decisions = events.map(decide).to_vec();
-        let reply = Reply { decisions, victims, used_bytes: 1 << 50, freed_bytes: 0, epoch: 200 };
+        let reply = Reply {
+            decisions,
+            victims,
+            used_bytes: 1 << 50,
+            freed_bytes: 0,
+            epoch: 200,
+            mistimed: None,
+            is_at_quota: false,
+        };
 
         let ours = proto::RecordResponse::decode(response(&reply)).unwrap();
 

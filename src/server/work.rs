@@ -3,38 +3,19 @@
 //! Brief work on a free cache runs on the async worker that received it. Anything that might wait or
 //! take long gets a blocking thread, of which one tenant can hold only a few.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, Weak},
-};
+use std::sync::Arc;
 
-use tokio::sync::Semaphore;
 use tonic::{Response, Status};
 
 use super::{App, auth::Caller};
 use crate::{
-    base::lock,
+    base::fingerprint,
     tenants::{Error, Handle, Managed},
 };
 
-const THREADS_PER_TENANT: usize = 4;
+pub const THREADS_PER_TENANT: usize = 4;
 /// So that one tenant's queue cannot use up the limit on calls in flight.
 const WAITING_PER_TENANT: usize = 1024;
-
-#[derive(Default)]
-pub struct Workers(Mutex<HashMap<String, Weak<Semaphore>>>);
-
-impl Workers {
-    fn share_of(&self, tenant: &str) -> Arc<Semaphore> {
-        let mut shares = lock(&self.0);
-        shares.get(tenant).and_then(Weak::upgrade).unwrap_or_else(|| {
-            shares.retain(|_, share| share.strong_count() > 0);
-            let share = Arc::new(Semaphore::new(THREADS_PER_TENANT));
-            shares.insert(tenant.into(), Arc::downgrade(&share));
-            share
-        })
-    }
-}
 
 impl App {
     /// Finds a cache that the caller may use.
@@ -49,7 +30,7 @@ impl App {
         tenant: &str,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Status> {
-        let share = self.workers.share_of(tenant);
+        let share = self.workers.of(fingerprint(tenant.as_bytes()));
         if Arc::strong_count(&share) > WAITING_PER_TENANT {
             return Err(Status::resource_exhausted(
                 "too many of this tenant's calls are waiting; retry later",

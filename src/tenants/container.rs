@@ -3,9 +3,13 @@
 //! Eight bytes of magic, a version and its complement, a body in postcard's encoding, and a CRC-32 of
 //! the body. Numbers are 32 bits, little-endian. The complement tells a newer file from a damaged one.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 
 use serde::{Serialize, de::DeserializeOwned};
+
+use crate::base::stored;
+
+const HEAD_BYTES: u64 = 16;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Format {
@@ -14,13 +18,23 @@ pub struct Format {
     pub extension: &'static str,
 }
 
-pub const DEFINITION: Format = Format { magic: b"EVICTDDF", version: 1, extension: "def" };
-pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 1, extension: "snap" };
+pub const DEFINITION: Format = Format { magic: b"EVICTDDF", version: 2, extension: "def" };
+pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 2, extension: "snap" };
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum FormatError {
     Newer(u32),
     Damaged(&'static str),
+    Io(io::Error),
+}
+
+impl From<io::Error> for FormatError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => Self::Damaged("it is cut short"),
+            _ => Self::Io(error),
+        }
+    }
 }
 
 struct Checksummed<W>(W, crc32fast::Hasher);
@@ -50,23 +64,33 @@ impl Format {
         output.write_all(&checksum.finalize().to_le_bytes())
     }
 
-    pub fn read<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T, FormatError> {
-        const CUT: FormatError = FormatError::Damaged("it is cut short");
-        let rest =
-            bytes.strip_prefix(self.magic).ok_or(FormatError::Damaged("its magic is wrong"))?;
-        let (version, rest) = rest.split_first_chunk().ok_or(CUT)?;
-        let (complement, rest) = rest.split_first_chunk().ok_or(CUT)?;
-        match (u32::from_le_bytes(*version), !u32::from_le_bytes(*complement)) {
-            (version, again) if version != again || version == 0 => {
-                return Err(FormatError::Damaged("its version is garbled"));
-            }
-            (version, _) if version > self.version => return Err(FormatError::Newer(version)),
-            _ => {}
+    /// Reads the file twice, to check it and to decode it, so that it is never in memory whole.
+    pub fn read<T: DeserializeOwned>(self, mut input: impl Read + Seek) -> Result<T, FormatError> {
+        let (mut magic, mut numbers) = ([0; 8], [[0; 4]; 2]);
+        input.read_exact(&mut magic)?;
+        if magic != *self.magic {
+            return Err(FormatError::Damaged("its magic is wrong"));
         }
-        let (body, checksum) = rest.split_last_chunk().ok_or(CUT)?;
-        if u32::from_le_bytes(*checksum) != crc32fast::hash(body) {
+        input.read_exact(numbers.as_flattened_mut())?;
+        let [version, complement] = numbers.map(u32::from_le_bytes);
+        if version != !complement || version == 0 {
+            return Err(FormatError::Damaged("its version is garbled"));
+        } else if version > self.version {
+            return Err(FormatError::Newer(version));
+        }
+        let body_bytes = input.seek(SeekFrom::End(0))?.saturating_sub(HEAD_BYTES + 4);
+        let (mut summed, mut checksum) =
+            (Checksummed(io::sink(), crc32fast::Hasher::new()), [0; 4]);
+        input.seek(SeekFrom::Start(HEAD_BYTES))?;
+        io::copy(&mut input.by_ref().take(body_bytes), &mut summed)?;
+        input.read_exact(&mut checksum)?;
+        if u32::from_le_bytes(checksum) != summed.1.finalize() {
             return Err(FormatError::Damaged("its checksum is wrong"));
         }
-        postcard::from_bytes(body).map_err(|_| FormatError::Damaged("its contents make no sense"))
+        input.seek(SeekFrom::Start(HEAD_BYTES))?;
+        stored::decode(input.take(body_bytes), version).map_err(|_| {
+            stored::take_too_new()
+                .map_or(FormatError::Damaged("its contents make no sense"), FormatError::Newer)
+        })
     }
 }

@@ -19,6 +19,10 @@ pub enum Error {
         "sequence {given} is before this writer's last, {last}; go on from there, or use a new writer_id"
     )]
     StaleSequence { given: u64, last: u64 },
+    #[error(
+        "sequence {0} was already used for a different request, so nothing was applied; raise it for each one"
+    )]
+    ReusedSequence(u64),
     #[error("expected_epoch is not the cache's, so nothing was applied; call PutCache and Sync")]
     EpochChanged,
     #[error("this cache runs no shadows: {0}")]

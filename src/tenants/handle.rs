@@ -6,11 +6,15 @@ use std::{
 };
 
 use super::{
-    CacheId, Definition, Error, Managed, Reservation, StoreError, lock, managed::Stored,
-    quota::Account, store::Store,
+    CacheId, Definition, Error, Managed, StoreError,
+    account::{Account, Reservation},
+    lock,
+    managed::Stored,
+    store::Store,
+    writers::AT_QUOTA,
 };
 use crate::{
-    cache::{Cache, Counters},
+    cache::{Cache, Counters, Tally},
     policy::{Health, classifier::Model},
 };
 
@@ -24,6 +28,10 @@ pub struct Status {
     pub memory_bytes: u64,
     pub epoch: u64,
     pub health: Option<Health>,
+    pub groups: Vec<Tally>,
+    pub is_at_quota: bool,
+    pub has_shadows: bool,
+    pub corrected_times: u64,
     /// Rises with every change.
     pub revision: u64,
 }
@@ -66,6 +74,10 @@ fn status_of(managed: &Managed, definition: Arc<Definition>, revision: u64) -> S
         memory_bytes: managed.memory_bytes(),
         epoch: managed.epoch(),
         health: cache.health(),
+        groups: cache.group_tallies(),
+        is_at_quota: managed.is_at_quota(),
+        has_shadows: managed.shadows().is_ok(),
+        corrected_times: managed.clock().corrected,
         revision,
     }
 }
@@ -83,7 +95,7 @@ impl Locked<'_> {
     /// Runs work that may change the cache, and charges its tenant for the result.
     pub fn write<T>(
         &mut self,
-        work: impl FnOnce(&mut Managed, &Arc<Account>) -> Result<T, Error>,
+        work: impl FnOnce(&mut Managed, &Account) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.guarded(work).inspect(|_| self.publish())
     }
@@ -91,7 +103,7 @@ impl Locked<'_> {
     /// A panic costs this cache its state, and costs the others nothing.
     fn guarded<T>(
         &mut self,
-        work: impl FnOnce(&mut Managed, &Arc<Account>) -> Result<T, Error>,
+        work: impl FnOnce(&mut Managed, &Account) -> Result<T, Error>,
     ) -> Result<T, Error> {
         match self.state.phase {
             Phase::Open => {}
@@ -109,8 +121,19 @@ impl Locked<'_> {
     fn publish(&mut self) {
         let State { managed, charged, .. } = &mut *self.state;
         let mut status = lock(&self.handle.status);
-        *status = status_of(managed, status.definition.clone(), status.revision + 1);
+        let new = status_of(managed, status.definition.clone(), status.revision + 1);
+        let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
+        if old.has_shadows && !status.has_shadows && status.definition.shadows.enabled {
+            tracing::warn!(cache = %id, "shadows were shed to keep within the memory quota");
+        }
+        match (old.is_at_quota, status.is_at_quota) {
+            (false, true) => tracing::warn!(cache = %id, objects = status.objects, "{AT_QUOTA}"),
+            (true, false) => {
+                tracing::info!(cache = %id, "the cache is below its memory quota again")
+            }
+            _ => {}
+        }
     }
 }
 
@@ -153,6 +176,16 @@ impl Handle {
         }
     }
 
+    /// For those who can do without, if the cache stays busy for a few milliseconds.
+    pub fn lock_soon(&self) -> Option<Locked<'_>> {
+        (0..20).find_map(|_| {
+            self.try_lock().or_else(|| {
+                std::thread::sleep(std::time::Duration::from_micros(200));
+                None
+            })
+        })
+    }
+
     pub(super) fn redefine(
         &self,
         definition: Definition,
@@ -182,9 +215,13 @@ impl Handle {
         change: impl FnOnce(&Managed) -> Result<(Stored, u64), Error>,
     ) -> Result<(), Error> {
         let _files = lock(&self.files);
-        let (stored, growth) = self.lock().read(change)?;
-        let _reservation = self.account.reserve(growth)?;
-        store.map_or(Ok(()), |store| store.write_definition(&self.id, &stored))?;
+        let ((stored, growth), old) =
+            self.lock().read(|managed| Ok((change(managed)?, managed.stored().clone())))?;
+        // What is on disk already needs no room there.
+        if stored != old {
+            self.account.admit(growth)?;
+            store.map_or(Ok(()), |store| store.write_definition(&self.id, &stored))?;
+        }
         self.lock().write(|managed, _| {
             lock(&self.status).definition = Arc::new(stored.definition.clone());
             managed.apply(stored);
@@ -246,10 +283,12 @@ mod tests {
             tenants.put(&CacheId::new("t", name).unwrap(), definition.clone()).unwrap().0
         });
         let record = |handle: &Handle| {
-            let events = [Event::access(b"key", 1)];
+            let mut events = [Event::access(b"key", 1)];
             handle
                 .lock()
-                .write(|managed, account| managed.record(&events, Sender::default(), account))
+                .write(|managed, account| {
+                    managed.record(&mut events, Sender::default(), 1, account)
+                })
                 .unwrap()
                 .epoch
         };

@@ -1,9 +1,12 @@
 //! Named caches: who owns what, what they may use, and what survives a restart.
 
+mod account;
+mod clock;
 mod container;
 mod definition;
 mod error;
 mod handle;
+mod history;
 mod managed;
 mod quota;
 mod recovery;
@@ -20,14 +23,15 @@ use std::{
 pub use definition::{CacheId, Definition, check_name};
 pub use error::Error;
 pub use handle::{Handle, Locked, Status};
-pub use managed::{Managed, Sender, check_addressable};
-pub use quota::{Quotas, Reservation};
+pub use history::Minute;
+pub use managed::{Managed, check_addressable};
+pub use quota::Quotas;
 pub use recovery::Notice;
 pub use store::StoreError;
-pub use writers::Reply;
+pub use writers::{Reply, Sender};
 
 use crate::base::lock;
-use quota::Account;
+use account::Account;
 use store::Store;
 
 const CLOSING_THREADS: usize = 16;
@@ -35,6 +39,12 @@ const CLOSING_THREADS: usize = 16;
 struct Tenant {
     account: Arc<Account>,
     caches: BTreeMap<String, Arc<Handle>>,
+}
+
+pub struct Usage {
+    pub tenant: String,
+    pub memory_bytes: u64,
+    pub refusals: u64,
 }
 
 pub struct Tenants {
@@ -104,10 +114,12 @@ impl Tenants {
             let CacheId { tenant: name, cache } = handle.id();
             if let Some(tenant) = tenants.get_mut(name) {
                 tenant.caches.remove(cache);
+                tenant.account.count_members(tenant.caches.len());
                 if tenant.caches.is_empty() {
                     tenants.remove(name);
                 }
             }
+            self.total.count_members(tenants.len());
         })
     }
 
@@ -137,6 +149,15 @@ impl Tenants {
 
     pub fn memory_bytes(&self) -> u64 {
         self.total.used_bytes()
+    }
+
+    pub fn usage(&self) -> Vec<Usage> {
+        let usage = |(name, Tenant { account, .. }): (&String, &Tenant)| Usage {
+            tenant: name.clone(),
+            memory_bytes: account.used_bytes(),
+            refusals: account.refusals(),
+        };
+        self.read(|tenants| tenants.iter().map(usage).collect())
     }
 
     /// Snapshots each cache that has changed, one at a time, and returns the failures.
@@ -174,7 +195,13 @@ impl Tenants {
             self.quotas.admit_cache(tenants.len(), tenants.get(&id.tenant).map(|t| t.caches.len()))
         })?;
         let (account, managed) = (self.account(&id.tenant), Managed::new(definition));
-        let _reservation = account.reserve(managed.memory_bytes())?;
+        // A new tenant is owed its share from the start.
+        self.total.count_members(
+            self.read(|tenants| tenants.len() + usize::from(!tenants.contains_key(&id.tenant))),
+        );
+        let admitted = account.admit(managed.memory_bytes());
+        self.total.count_members(self.read(BTreeMap::len));
+        admitted?;
         if let Some(store) = &self.store {
             store.write_definition(id, managed.stored())?;
         }
@@ -195,6 +222,8 @@ impl Tenants {
             caches: BTreeMap::new(),
         });
         tenant.caches.insert(handle.id().cache.clone(), handle.clone());
+        tenant.account.count_members(tenant.caches.len());
+        self.total.count_members(tenants.len());
         handle
     }
 
@@ -206,6 +235,8 @@ impl Tenants {
 /// Decodes a snapshot's body, for fuzzing past the checksum. Says whether it was accepted.
 #[cfg(feature = "unstable-internals")]
 pub fn decode_snapshot(body: &[u8]) -> bool {
-    container::SNAPSHOT.read::<Managed>(body).is_ok()
-        || postcard::from_bytes::<Managed>(body).is_ok()
+    container::SNAPSHOT.read::<Managed>(std::io::Cursor::new(body)).is_ok()
+        || [1, 2]
+            .into_iter()
+            .any(|version| crate::base::stored::decode::<Managed>(body, version).is_ok())
 }

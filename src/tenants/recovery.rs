@@ -41,14 +41,15 @@ fn read<T: DeserializeOwned>(
     is_sound: impl Fn(&T) -> bool,
     notices: &mut Vec<Notice>,
 ) -> Result<Option<T>, StoreError> {
-    let bytes = match fs::read(&path) {
+    let file = match fs::File::open(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        bytes => bytes.map_err(failed("read", &path))?,
+        file => file.map_err(failed("read", &path))?,
     };
-    let cause = match format.read(&bytes) {
+    let cause = match format.read(file) {
         Ok(value) if is_sound(&value) => return Ok(Some(value)),
         Ok(_) => "its configuration is impossible",
         Err(FormatError::Damaged(cause)) => cause,
+        Err(FormatError::Io(cause)) => return Err(failed("read", &path)(cause)),
         Err(FormatError::Newer(version)) => return Err(StoreError::Newer { path, version }),
     };
     notices.push(Notice { moved_to: unused_name(&path), path, cause });
@@ -87,7 +88,11 @@ pub fn recover(store: &Store) -> Result<Recovered, StoreError> {
             }
             (Some(stored), _) => Managed::empty(stored),
             (None, Some(managed)) => {
-                store.write_definition(&id, managed.stored())?;
+                tracing::warn!(cache = %id, "the definition is missing, so the snapshot's is used");
+                // On a full disk the snapshot will do again next time.
+                if let Err(error) = store.write_definition(&id, managed.stored()) {
+                    tracing::error!("{error}");
+                }
                 managed
             }
             (None, None) => continue,

@@ -4,6 +4,7 @@
 //! the one before.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, DirBuilder, File, TryLockError},
     io,
     os::unix::fs::DirBuilderExt,
@@ -93,22 +94,23 @@ impl Store {
         self.root.join("caches").join(&id.tenant).join(format!("{}.{}", id.cache, format.extension))
     }
 
-    /// The caches that have a definition. Files that a crash left half written are removed.
-    pub fn list(&self) -> Result<Vec<CacheId>, StoreError> {
+    /// The caches that have a definition or a snapshot. Files that a crash left half written are removed.
+    pub fn list(&self) -> Result<BTreeSet<CacheId>, StoreError> {
         let names = |directory: &Path| -> Result<Vec<String>, StoreError> {
             let entries = fs::read_dir(directory).and_then(Iterator::collect::<io::Result<Vec<_>>>);
             let entries = entries.map_err(failed("list", directory))?;
             Ok(entries.iter().filter_map(|entry| entry.file_name().into_string().ok()).collect())
         };
-        let (caches, mut ids) = (self.root.join("caches"), Vec::new());
+        let (caches, mut ids) = (self.root.join("caches"), BTreeSet::new());
         for tenant in names(&caches)?.iter().filter(|name| caches.join(name).is_dir()) {
             for name in names(&caches.join(tenant))? {
                 if name.starts_with(TEMPORARY) {
                     remove_durably(&caches.join(tenant).join(&name))?;
                 }
-                let cache =
-                    name.strip_suffix(DEFINITION.extension).and_then(|name| name.strip_suffix('.'));
-                ids.extend(cache.and_then(|cache| CacheId::new(tenant, cache).ok()));
+                let parts = name
+                    .rsplit_once('.')
+                    .filter(|(_, end)| [DEFINITION.extension, SNAPSHOT.extension].contains(end));
+                ids.extend(parts.and_then(|(cache, _)| CacheId::new(tenant, cache).ok()));
             }
         }
         Ok(ids)

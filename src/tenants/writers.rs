@@ -5,11 +5,28 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Sender};
-use crate::cache::{Decision, Victims};
+use super::Error;
+use crate::{
+    base::since,
+    cache::{Decision, Victims},
+};
 
 const MOST_WRITERS: usize = 1024;
 const MOST_BYTES: u64 = 32 << 20;
+
+pub const AT_QUOTA: &str = "the cache is at its memory quota, so it evicts by count and may not fill its capacity; raise --max-memory or --max-tenant-memory";
+
+/// Who sent a request.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sender<'a> {
+    pub writer_id: &'a str,
+    pub sequence: u64,
+    /// A hash of what is asked for, which tells a retry from another request.
+    pub digest: u64,
+    /// Zero accepts any.
+    pub expected_epoch: u64,
+    pub takes_evictions: bool,
+}
 
 /// The answer to a batch or an eviction.
 #[derive(Debug, Serialize, Deserialize)]
@@ -19,6 +36,17 @@ pub struct Reply {
     pub used_bytes: u64,
     pub freed_bytes: u64,
     pub epoch: u64,
+    /// What was wrong with the batch's times.
+    #[serde(skip)]
+    pub mistimed: Option<&'static str>,
+    #[serde(skip)]
+    pub is_at_quota: bool,
+}
+
+impl Reply {
+    pub fn warning(&self) -> Option<&'static str> {
+        self.mistimed.or(self.is_at_quota.then_some(AT_QUOTA))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -28,6 +56,8 @@ struct Last {
     /// What it was charged, and its place in the order of writing.
     bytes: u64,
     turn: u64,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    digest: Option<u64>,
 }
 
 /// The writers heard from longest ago are forgotten first.
@@ -45,7 +75,12 @@ impl Writers {
             Some(last) if sender.sequence < last.sequence => {
                 Err(Error::StaleSequence { given: sender.sequence, last: last.sequence })
             }
-            Some(last) if sender.sequence == last.sequence => Ok(Some(last.reply.clone())),
+            Some(last) if sender.sequence == last.sequence => match last.digest {
+                Some(digest) if digest != sender.digest => {
+                    Err(Error::ReusedSequence(last.sequence))
+                }
+                _ => Ok(Some(last.reply.clone())),
+            },
             _ => Ok(None),
         }
     }
@@ -56,8 +91,13 @@ impl Writers {
         }
         let bytes = (512 + reply.decisions.len() + reply.victims.memory_bytes()) as u64;
         (self.bytes, self.turns) = (self.bytes + bytes, self.turns + 1);
-        let last =
-            Last { sequence: sender.sequence, reply: reply.clone(), bytes, turn: self.turns };
+        let last = Last {
+            sequence: sender.sequence,
+            reply: reply.clone(),
+            bytes,
+            turn: self.turns,
+            digest: Some(sender.digest),
+        };
         self.bytes -= self.last.insert(sender.writer_id.into(), last).map_or(0, |old| old.bytes);
         while self.last.len() > MOST_WRITERS || (self.bytes > MOST_BYTES && self.last.len() > 1) {
             let oldest = self.last.values().map(|last| last.turn).min();

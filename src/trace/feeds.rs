@@ -3,7 +3,7 @@
 //! A stranger's text comes last or is escaped by the proxy, so that it cannot shift other fields.
 
 use super::{
-    Fields,
+    Fields, Verdict,
     headers::CacheControl,
     number, squid,
     text::{content_type, milliseconds, thousandths},
@@ -68,6 +68,10 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         bytes: optional_number(body)?,
         fetch_ms: milliseconds(fetch_ms),
         content_type: content_type(kind),
+        verdict: Some(if vary == b"*" { Verdict::Uncacheable } else { squid::verdict(code) }),
+        control,
+        is_squid: !is_encoded,
+        ..Line::default()
     };
     (!url.is_empty()).then_some(Served { line, outcome, is_encoded })
 }
@@ -117,6 +121,13 @@ fn tagged<'a>(
             milliseconds(duration_ms(duration)?)
         },
         content_type: content_type(kind),
+        verdict: Some(
+            tag.rsplit(|&byte| byte == b':')
+                .next()
+                .and_then(Verdict::parse)
+                .unwrap_or(Verdict::Uncacheable),
+        ),
+        ..Line::default()
     };
     (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome, is_encoded: false })
 }

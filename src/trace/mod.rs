@@ -1,28 +1,38 @@
 //! Sources of requests: access logs, trace files and generated workloads.
+//!
+//! A log goes through these steps: `input` unpacks it into lines, `syntax` splits a line into cells,
+//! `fields` finds which cell is what, `file` does all that for one file, `reader` merges the files,
+//! and `web` turns what was logged into accesses.
 
-mod cells;
-mod clf;
-mod delimited;
+mod batch;
+mod detect;
 pub mod feeds;
+mod fields;
+mod file;
 mod format;
 mod generate;
 pub mod headers;
 mod input;
-mod lines;
 mod oracle;
+mod parser;
 mod reader;
 mod report;
 pub mod squid;
+mod syntax;
 mod text;
+mod verdict;
 mod web;
 
 use std::path::PathBuf;
 
-pub use format::Format;
+pub use fields::FieldChoice;
+pub use format::{Format, ReadOptions};
 pub use generate::{Pattern, Workload};
-pub use reader::{Logs, ReadOptions};
+pub use reader::Logs;
 pub use report::{Report, Skip};
+pub use syntax::Layout;
 pub use text::{Fields, content_type, number, thousandths};
+pub use verdict::{Noted, Verdict};
 
 use crate::cache::Event;
 
@@ -30,6 +40,16 @@ use crate::cache::Event;
 pub trait Source {
     /// Calls `each` for every event, until it returns false.
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError>;
+
+    /// The same, with what a proxy noted of each.
+    fn read_noted(&mut self, each: &mut dyn FnMut(Event, Noted) -> bool) -> Result<(), TraceError> {
+        self.read(&mut |event| each(event, Noted::default()))
+    }
+
+    /// Whether every reply counts as fit to keep for ever, whatever was noted.
+    fn assumes_cacheable(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,55 +1,63 @@
-//! Streams a set of files as one trace.
+//! Streams a set of files as one trace, in the order of their times.
 
-use std::{
-    io::{self, BufReader, Read},
-    path::{Path, PathBuf},
-    sync::{Arc, atomic::AtomicU64},
-};
+use std::{path::PathBuf, sync::Arc};
 
 use super::{
-    Format, Report, Skip, Source, TraceError,
-    format::{Parsed, Parser},
-    input::{self, HEAD_BYTES, Input},
-    lines::{Lines, TextLine},
-    oracle,
-    web::Sizes,
+    Noted, ReadOptions, Report, Skip, Source, TraceError,
+    detect::KEYS,
+    file::File,
+    input::{Member, Members},
+    web::{Known, Part, Sizes},
 };
 use crate::cache::Event;
 
-#[derive(Debug, Clone, Default)]
-pub struct ReadOptions {
-    /// Detected for each file if absent.
-    pub format: Option<Format>,
-    /// Counts the bytes read from disk.
-    pub progress: Arc<AtomicU64>,
+/// Beyond this many that overlap, a file waits until another has ended.
+const MOST_OPEN_FILES: usize = 256;
+/// What proxies write beside their access logs. The adapter's own log repeats the proxy's.
+const OTHER_LOGS: [&str; 7] =
+    ["error.log", "error_log", "errors.log", "cache.log", "store.log", "netdb.state", "evictd.log"];
+
+/// A log that is not being read yet.
+struct Waiting {
+    first_ms: u64,
+    member: Member,
+    /// Open still, if it cannot be opened again or is the only one.
+    file: Option<File>,
+    format: String,
+    example: Option<String>,
+    has_verdicts: bool,
 }
 
-/// Log files, read oldest first whatever order they are named in.
 pub struct Logs {
     paths: Vec<PathBuf>,
     options: ReadOptions,
+    /// The last is due first.
+    waiting: Vec<Waiting>,
     sizes: Sizes,
     report: Report,
 }
 
-/// Why reading one file stopped early.
-enum Stop {
-    Enough,
-    Io(io::Error),
-    Content(String),
-}
+type Each<'a> = &'a mut dyn FnMut(Event, Noted) -> bool;
 
-impl From<io::Error> for Stop {
-    fn from(error: io::Error) -> Self {
-        Self::Io(error)
-    }
+fn is_other_log(member: &Member) -> bool {
+    let name = member.path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+    let names = &OTHER_LOGS[..OTHER_LOGS.len() - usize::from(!member.was_found)];
+    names.iter().any(|other| {
+        name.match_indices(other).any(|(at, _)| {
+            !name[..at].ends_with(char::is_alphanumeric) && (other.starts_with("error") || at == 0)
+        })
+    })
 }
-
-type Each<'a> = &'a mut dyn FnMut(Event) -> bool;
 
 impl Logs {
     pub fn new(paths: Vec<PathBuf>, options: ReadOptions) -> Self {
-        Self { paths, options, sizes: Sizes::default(), report: Report::default() }
+        Self {
+            paths,
+            options,
+            waiting: Vec::new(),
+            sizes: Sizes::default(),
+            report: Report::default(),
+        }
     }
 
     pub fn report(&self) -> &Report {
@@ -58,141 +66,196 @@ impl Logs {
 
     /// Reads bytes that are already in memory, as if they were a file.
     #[cfg(feature = "unstable-internals")]
-    pub fn read_bytes(&mut self, bytes: Vec<u8>, each: Each) -> Result<(), TraceError> {
-        let input = input::decompress(Box::new(io::Cursor::new(bytes)));
-        self.read_file(Path::new("memory"), input, each).map(drop)
-    }
-
-    /// Sorts by each file's first access. A pipe cannot be read twice, so with one the order stays.
-    fn sort(&mut self) -> Result<(), TraceError> {
-        let is_pipe = |path: &PathBuf| path == "-" || path.metadata().is_ok_and(|m| !m.is_file());
-        if self.paths.len() < 2 || self.paths.iter().any(is_pipe) {
-            return Ok(());
-        }
-        let mut dated = Vec::new();
-        for path in std::mem::take(&mut self.paths) {
-            let mut probe = Self::new(
-                Vec::new(),
-                ReadOptions { format: self.options.format, ..ReadOptions::default() },
-            );
-            // A file with no access of its own may hold 304s, which need the others to come first.
-            let mut first_ms = u64::MAX;
-            probe.read_file(&path, input::open(&path, Arc::default()), &mut |event| {
-                first_ms = event.time_ms;
-                false
-            })?;
-            dated.push((first_ms, path));
-        }
-        dated.sort_by_key(|(first_ms, _)| *first_ms);
-        self.paths = dated.into_iter().map(|(_, path)| path).collect();
-        Ok(())
-    }
-
-    /// Returns whether `each` wants more.
-    fn read_file(
+    pub fn read_bytes(
         &mut self,
-        path: &Path,
-        input: io::Result<Input>,
-        each: Each,
-    ) -> Result<bool, TraceError> {
-        match input.map_err(Stop::Io).and_then(|input| self.read_input(path, input, each)) {
-            Ok(()) => Ok(true),
-            Err(Stop::Enough) => Ok(false),
-            Err(Stop::Io(cause)) if cause.kind() == io::ErrorKind::UnexpectedEof => {
-                let warning = format!("{} is cut short; what it holds was read", path.display());
-                self.report.warnings.push(warning);
-                Ok(true)
-            }
-            Err(Stop::Io(cause)) => Err(TraceError::Io { path: path.into(), cause }),
-            Err(Stop::Content(problem)) => Err(TraceError::Content { path: path.into(), problem }),
-        }
+        bytes: Vec<u8>,
+        each: &mut dyn FnMut(Event) -> bool,
+    ) -> Result<(), TraceError> {
+        let (mut members, path) = (Members::default(), std::path::Path::new("memory"));
+        members
+            .add_bytes(path, bytes)
+            .map_err(|cause| TraceError::Io { path: path.into(), cause })?;
+        self.probe(members)?;
+        self.read(each)
     }
 
-    fn read_input(&mut self, path: &Path, input: Input, each: Each) -> Result<(), Stop> {
-        let (head, input) = input::peek(input, HEAD_BYTES)?;
-        let format = self.options.format;
-        if format.map_or_else(|| oracle::resembles(&head), |format| format == Format::Oracle) {
-            return self.read_oracle(input, each);
+    /// Whether some file says what was a hit, and none is a pipe that may never end.
+    pub fn is_worth_two_passes(&mut self) -> Result<bool, TraceError> {
+        self.prepare()?;
+        let has_pipe = self.waiting.iter().any(|log| log.member.is_pipe());
+        Ok(!has_pipe
+            && !self.options.assume_cacheable
+            && self.waiting.iter().any(|log| log.has_verdicts))
+    }
+
+    fn prepare(&mut self) -> Result<(), TraceError> {
+        let mut members = Members::default();
+        for path in std::mem::take(&mut self.paths) {
+            members.add_path(&path, 0, &self.options.progress)?;
         }
-        let (head, input) = input::peek(input::decode(&head, input), HEAD_BYTES)?;
-        let (mut parser, preamble) = Parser::detect(&head, format).map_err(Stop::Content)?;
-        let (needs_terminator, is_squid) = (parser.needs_terminator(), parser.is_squid());
-        let report = &mut self.report;
-        let mut take = |line: &TextLine, parsed: Parsed| {
-            let reason = match parsed {
-                Parsed::Nothing => return Ok(()),
-                Parsed::Ambiguous(cause) => {
-                    return Err(Stop::Content(format!("line {}: {cause}", line.number)));
+        if members.logs.is_empty() { Ok(()) } else { self.probe(members) }
+    }
+
+    /// Finds each file's format and first time, and sets aside those that are no access logs.
+    fn probe(&mut self, Members { logs, cut_short, .. }: Members) -> Result<(), TraceError> {
+        cut_short.iter().for_each(|path| self.report.cut_short(path));
+        let (has_others, is_alone, mut refusal) =
+            (!logs.iter().all(is_other_log), logs.len() == 1, None);
+        for mut member in logs {
+            if has_others && is_other_log(&member) {
+                self.report
+                    .pass_over(&member.path, "by its name, it is not the proxy's access log");
+                continue;
+            }
+            let stays_open = is_alone || member.is_pipe();
+            let input = member.open(if stays_open {
+                self.options.progress.clone()
+            } else {
+                Arc::default()
+            });
+            let mut file = match File::open(&member.path, input, &self.options) {
+                Err(error @ TraceError::Content { .. }) if member.was_found => {
+                    self.report
+                        .pass_over(&member.path, "its format is unknown; name it alone to see why");
+                    refusal = refusal.or(Some(error));
+                    continue;
                 }
-                _ if needs_terminator && !line.is_terminated => Skip::CutShort,
-                Parsed::Access(event) if event.check().is_err() => Skip::OverLimit,
-                Parsed::Access(event) => {
-                    report.stripped_queries += u64::from(is_squid && event.key.ends_with(b"?"));
-                    if !line.is_terminated {
-                        let warning = format!(
-                            "the last line of {} has no end; it was counted, but may be cut",
-                            path.display()
-                        );
-                        report.warnings.push(warning);
-                    }
-                    return emit(event, report, each);
-                }
-                Parsed::Skipped(Skip::Malformed | Skip::BadSize) if !line.is_terminated => {
-                    Skip::CutShort
-                }
-                Parsed::Skipped(reason) => reason,
+                file => file?,
             };
-            report.skip(reason, || format!("{} line {}", path.display(), line.number));
-            Ok(())
-        };
-        let mut lines = Lines::new(input);
+            let (format, mut scratch) = (file.format().to_owned(), Report::default());
+            file.refill(&self.options, if stays_open { &mut self.report } else { &mut scratch })?;
+            let has_verdicts =
+                file.batch.entries.iter().any(|entry| entry.noted != Noted::default());
+            let (first_ms, example) = (file.next_ms().unwrap_or(u64::MAX), file.example.clone());
+            self.waiting.push(Waiting {
+                first_ms,
+                member,
+                file: stays_open.then_some(file),
+                format,
+                example,
+                has_verdicts,
+            });
+        }
+        // Almost any text reads as a list of keys.
+        let has_logs = self.waiting.iter().any(|log| log.format != KEYS && log.example.is_some());
+        for log in self
+            .waiting
+            .extract_if(.., |log| has_logs && log.format == KEYS && log.member.was_found)
+        {
+            self.report.pass_over(&log.member.path, "it is no access log");
+        }
+        self.waiting.sort_by_key(|log| log.first_ms);
+        self.waiting.iter().for_each(|log| {
+            self.report.read_as(&log.member.path, &log.format, log.example.as_deref())
+        });
+        self.waiting.reverse();
+        refusal
+            .filter(|_| self.waiting.iter().all(|log| log.first_ms == u64::MAX))
+            .map_or(Ok(()), Err)
+    }
+
+    /// Opens the log that is due first. `None` if it has no access.
+    fn open_next(&mut self) -> Result<Option<File>, TraceError> {
+        let Some(Waiting { mut member, file, .. }) = self.waiting.pop() else { return Ok(None) };
+        if file.is_some() {
+            return Ok(file.filter(|file| file.next_ms().is_some()));
+        }
+        let input = member.open(self.options.progress.clone());
+        let mut file = File::open(&member.path, input, &self.options)?;
+        Ok(file.refill(&self.options, &mut self.report)?.then_some(file))
+    }
+
+    /// Of lines with the same time, those of the file that began first come first.
+    fn merge(&mut self, each: Each) -> Result<(), TraceError> {
+        let mut open: Vec<File> = Vec::new();
         loop {
-            let mut batch = lines.batch()?;
-            if batch.is_empty() {
-                return Ok(());
+            let turns =
+                || open.iter().enumerate().filter_map(|(at, file)| Some((file.next_ms()?, at)));
+            let due = self
+                .waiting
+                .last()
+                .filter(|_| open.len() < MOST_OPEN_FILES)
+                .map(|log| (log.first_ms, open.len()));
+            let Some((_, at)) = turns().chain(due).min() else { return Ok(()) };
+            if at == open.len() {
+                self.report.is_merged |= at > 0;
+                open.extend(self.open_next()?);
+                continue;
             }
-            batch.retain(|line| line.number > preamble && !line.text.trim_ascii().is_empty());
-            parser.parse(&batch, &mut self.sizes, &mut take)?;
+            let until = turns().filter(|&(_, other)| other != at).chain(due).min();
+            let file = &mut open[at];
+            if file.taken == 0 {
+                self.sizes.warm(
+                    file.batch
+                        .entries
+                        .iter()
+                        .filter(|entry| entry.part != Part::Traced)
+                        .map(|entry| entry.hash),
+                );
+            }
+            while file.next_ms().is_some_and(|ms| until.is_none_or(|until| (ms, at) < until)) {
+                if !self.emit(file, each) {
+                    return Ok(());
+                }
+            }
+            if file.next_ms().is_none() && !file.refill(&self.options, &mut self.report)? {
+                open.remove(at);
+            }
         }
     }
 
-    fn read_oracle(&mut self, input: Input, each: Each) -> Result<(), Stop> {
-        let mut input = BufReader::with_capacity(HEAD_BYTES, input);
-        let mut bytes = [0; oracle::RECORD_BYTES];
-        let mut key = itoa::Buffer::new();
-        while !io::BufRead::fill_buf(&mut input)?.is_empty() {
-            input.read_exact(&mut bytes)?;
-            let record = oracle::Record::new(&bytes);
-            let event = Event::access(key.format(record.id).as_bytes(), record.size_bytes.into());
-            let time_ms = u64::from(record.time_s) * 1000;
-            emit(Event { time_ms, ..event }, &mut self.report, each)?;
-        }
-        Ok(())
+    /// Takes a file's next entry. Returns whether `each` wants more.
+    #[inline]
+    fn emit(&mut self, file: &mut File, each: Each) -> bool {
+        let entry = &file.batch.entries[file.taken];
+        let (key, content_type) = file.batch.texts(entry);
+        file.taken += 1;
+        let Some((key, Known { size_bytes, fetch_ms })) =
+            self.sizes.object(key, entry.hash, entry.part, entry.logged)
+        else {
+            self.report.skip(Skip::SizeUnknown, entry.sent_bytes, &file.path, entry.number);
+            return true;
+        };
+        self.report.accesses.add(entry.sent_bytes);
+        let kind =
+            if self.options.assume_cacheable { Default::default() } else { entry.noted.kind() };
+        // To the service a time of 0 means now, which would set it apart from the simulator.
+        let (time_ms, ttl_ms, hops) = (entry.time_ms.max(1), entry.ttl_ms, entry.hops);
+        each(
+            Event {
+                kind,
+                time_ms,
+                fetch_ms,
+                content_type,
+                ttl_ms,
+                hops,
+                ..Event::access(key, size_bytes)
+            },
+            entry.noted,
+        )
     }
-}
-
-#[inline]
-fn emit(event: Event, report: &mut Report, each: Each) -> Result<(), Stop> {
-    report.accesses += 1;
-    // To the service a time of 0 means now, which would set it apart from the simulator.
-    if each(Event { time_ms: event.time_ms.max(1), ..event }) { Ok(()) } else { Err(Stop::Enough) }
 }
 
 impl Source for Logs {
-    fn read(&mut self, each: Each) -> Result<(), TraceError> {
-        self.sort()?;
-        for path in self.paths.clone() {
-            let input = input::open(&path, self.options.progress.clone());
-            if !self.read_file(&path, input, each)? {
-                break;
-            }
-        }
-        match (self.report.accesses, self.report.notes()) {
+    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
+        self.read_noted(&mut |event, _| each(event))
+    }
+
+    fn read_noted(&mut self, each: Each) -> Result<(), TraceError> {
+        self.prepare()?;
+        self.merge(each)?;
+        match (self.report.accesses.lines, self.report.notes()) {
             (1.., _) => Ok(()),
             (0, notes) if notes.is_empty() => {
                 Err(TraceError::Empty("the input is empty, or only a header".into()))
             }
-            (0, notes) => Err(TraceError::Empty(notes.join("; "))),
+            (0, notes) => Err(TraceError::Empty(
+                notes.join("; ") + "; if that is wrong, try --layout or --field",
+            )),
         }
+    }
+
+    fn assumes_cacheable(&self) -> bool {
+        self.options.assume_cacheable
     }
 }

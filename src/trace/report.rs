@@ -1,6 +1,11 @@
 //! What was read, and what was passed over.
 
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, path::Path};
+
+use crate::{base::show_ratio, cache::ratio};
+
+/// The files of one format, or of one fault, that are named before the rest are only counted.
+const NAMED_FILES: usize = 4;
 
 /// Why a line is not an access.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,46 +26,142 @@ impl fmt::Display for Skip {
         f.write_str(match self {
             Self::Malformed => "malformed",
             Self::BadSize => "the size column holds no number of bytes",
-            Self::BadTime => "the time column holds no Unix time or ISO date",
+            Self::BadTime => "the time column holds no Unix time or date",
             Self::CutShort => "cut short at the end of the file",
             Self::OverLimit => "over the limit on key, size or time",
             Self::Tunnel => "tunnel",
             Self::OtherMethod => "not a GET",
             Self::OtherStatus => "error or redirect",
-            Self::SizeUnknown => "304 or 206 before any size was known",
+            Self::SizeUnknown => "304 or 206 with no range, before any size was known",
         })
     }
 }
 
-#[derive(Debug, Default)]
+/// Some lines, and the bytes that they say were sent.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Amount {
+    pub lines: u64,
+    pub bytes: u128,
+}
+
+impl Amount {
+    #[inline]
+    pub fn add(&mut self, bytes: u64) {
+        self.lines += 1;
+        self.bytes += u128::from(bytes);
+    }
+}
+
+/// Files that have something in common.
+#[derive(Debug, Clone)]
+struct Files {
+    what: String,
+    paths: Vec<String>,
+    example: Option<String>,
+}
+
+impl Files {
+    fn add(all: &mut Vec<Self>, what: &str, path: &Path, example: Option<&str>) {
+        let path = path.display().to_string();
+        match all.iter_mut().find(|files| files.what == what) {
+            Some(files) => files.paths.push(path),
+            None => all.push(Self {
+                what: what.into(),
+                paths: vec![path],
+                example: example.map(str::to_owned),
+            }),
+        }
+    }
+
+    fn names(&self) -> String {
+        let (named, rest) = self.paths.split_at(self.paths.len().min(NAMED_FILES));
+        named.join(", ")
+            + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
+    }
+}
+
+#[derive(Debug, Clone, Default)]
 pub struct Report {
-    pub accesses: u64,
-    /// By reason: how many lines, and where the first is.
-    pub skipped: BTreeMap<Skip, (u64, String)>,
-    pub stripped_queries: u64,
-    /// Files that end in the middle of their compressed data, and the like.
-    pub warnings: Vec<String>,
+    pub accesses: Amount,
+    /// By reason, with where the first is.
+    skipped: BTreeMap<Skip, (Amount, String)>,
+    pub(super) stripped_queries: Amount,
+    pub(super) mended_times: u64,
+    /// Some files overlap in time.
+    pub(super) is_merged: bool,
+    read: Vec<Files>,
+    passed_over: Vec<Files>,
+    pub(super) warnings: Vec<String>,
 }
 
 impl Report {
-    pub(super) fn skip(&mut self, reason: Skip, place: impl FnOnce() -> String) {
-        self.skipped.entry(reason).or_insert_with(|| (0, place())).0 += 1;
+    pub(super) fn skip(&mut self, reason: Skip, bytes: u64, path: &Path, line: u64) {
+        let first = || (Amount::default(), format!("{} line {line}", path.display()));
+        self.skipped.entry(reason).or_insert_with(first).0.add(bytes);
+    }
+
+    pub(super) fn read_as(&mut self, path: &Path, format: &str, example: Option<&str>) {
+        Files::add(&mut self.read, format, path, example);
+    }
+
+    pub(super) fn pass_over(&mut self, path: &Path, why: &str) {
+        Files::add(&mut self.passed_over, why, path, None);
+    }
+
+    pub(super) fn cut_short(&mut self, path: &Path) {
+        self.warnings.push(format!("{} is cut short; what it holds was read", path.display()));
+    }
+
+    /// How the files were read: each format, with the fields of one line.
+    pub fn readings(&self) -> Vec<String> {
+        let describe = |files: &Files| {
+            let example =
+                files.example.as_ref().map_or(String::new(), |example| format!("\n  {example}"));
+            format!("read {} as {}{example}", files.names(), files.what)
+        };
+        let merged = self
+            .is_merged
+            .then(|| "files that overlap in time were merged, as the traffic of one cache".into());
+        self.read.iter().map(describe).chain(merged).collect()
     }
 
     /// One line for each thing that a reader of the results should know.
     pub fn notes(&self) -> Vec<String> {
-        let skipped = self.skipped.iter().map(|(reason, (count, first))| {
-            let lines = if *count == 1 { "line" } else { "lines" };
-            format!("skipped {count} {lines}: {reason} (first at {first})")
+        let all = self.accesses.bytes
+            + self.skipped.values().map(|(amount, _)| amount.bytes).sum::<u128>();
+        let share = |amount: Amount| {
+            format!("{} of the logged bytes", show_ratio(ratio(amount.bytes as f64, all as f64)))
+        };
+        let skipped = self.skipped.iter().map(|(reason, (amount, first))| {
+            let lines = if amount.lines == 1 { "line" } else { "lines" };
+            let is_unread =
+                [Skip::Malformed, Skip::BadSize, Skip::BadTime, Skip::CutShort].contains(reason);
+            let share = if is_unread { "of unknown size".into() } else { share(*amount) };
+            format!("skipped {} {lines}: {reason}, {share} (first at {first})", amount.lines)
         });
-        let stripped = (self.stripped_queries > 0).then(|| {
+        let files = self
+            .passed_over
+            .iter()
+            .map(|files| format!("skipped {}: {}", files.names(), files.what));
+        let stripped = (self.stripped_queries.lines > 0).then(|| {
             format!(
-                "warning: Squid stripped the query strings of {} requests, so different objects \
+                "Squid stripped the query strings of {} requests, {}, so different objects \
                  look like one and hit ratios read too high; set `strip_query_terms off`",
-                self.stripped_queries
+                self.stripped_queries.lines,
+                share(self.stripped_queries)
             )
         });
-        let warnings = self.warnings.iter().map(|warning| format!("warning: {warning}"));
-        skipped.chain(stripped).chain(warnings).collect()
+        let mended = (self.mended_times > 0).then(|| {
+            format!(
+                "{} lines are dated long after those around them, and were given their time",
+                self.mended_times
+            )
+        });
+        let warnings = stripped
+            .iter()
+            .chain(&mended)
+            .chain(&self.warnings)
+            .map(|warning| format!("warning: {warning}"));
+        files.chain(skipped).chain(warnings).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! Squid's native access log, and its result codes.
 
 use super::{
-    Fields, number,
+    Fields, Verdict, number,
     text::{content_type, milliseconds, thousandths},
     web::Line,
 };
@@ -27,12 +27,23 @@ pub fn is_hit(code: &[u8]) -> bool {
     )
 }
 
+#[inline]
+pub fn verdict(code: &[u8]) -> Verdict {
+    match code {
+        b"TCP_MISS" => Verdict::Miss,
+        _ if is_hit(code) => Verdict::Hit,
+        _ if memchr::memmem::find(code, b"REFRESH").is_some() => Verdict::Expired,
+        _ => Verdict::Miss,
+    }
+}
+
 /// `time elapsed client code/status bytes method URL user hierarchy/peer type`
 #[inline]
 pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
     let mut fields = Fields::new(line);
-    let [time, elapsed, _client, result, bytes, method, url, _user, _peer] = fields.take_array()?;
+    let [time, elapsed, _client, result, bytes, method, url, _user, peer] = fields.take_array()?;
     let (code, status) = result.split_at(result.iter().rposition(|&byte| byte == b'/')?);
+    let verdict = Some(verdict(code)).filter(|_| peer.contains(&b'/'))?;
     // A clock that steps back makes Squid log a negative time.
     let elapsed_ms = if elapsed.starts_with(b"-") { 0 } else { number(elapsed)? };
     Some(Line {
@@ -41,7 +52,10 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
         status: number(&status[1..])?,
         url,
         bytes: number(bytes)?,
-        fetch_ms: if is_hit(code) { 0 } else { milliseconds(elapsed_ms) },
+        fetch_ms: if verdict == Verdict::Hit { 0 } else { milliseconds(elapsed_ms) },
         content_type: content_type(fields.next()?),
+        verdict: Some(verdict),
+        is_squid: true,
+        ..Line::default()
     })
 }

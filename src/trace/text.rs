@@ -1,6 +1,5 @@
-//! Fields, numbers and times in lines of bytes.
+//! Fields and numbers in lines of bytes.
 
-use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use wide::u8x16;
 
 /// The blank-separated fields of a line.
@@ -90,11 +89,4 @@ pub fn milliseconds(ms: u64) -> u32 {
 pub fn content_type(field: &[u8]) -> &str {
     let bare = field.split(|&byte| byte == b';').next().filter(|bare| *bare != b"-");
     bare.and_then(|bare| str::from_utf8(bare).ok()).unwrap_or("")
-}
-
-/// An ISO 8601 date and time, in UTC unless it says otherwise.
-pub fn iso_time_ms(text: &str) -> Option<u64> {
-    let text = text.trim_end_matches("UTC").trim_end().replace('/', "-");
-    let civil = || TimeZone::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
-    u64::try_from(text.parse::<Timestamp>().ok().or_else(civil)?.as_millisecond()).ok()
 }

@@ -2,8 +2,8 @@
 
 use foldhash::HashMap;
 
-use super::Skip;
-use crate::{base::fingerprint, cache::Event};
+use super::{Skip, Verdict, number};
+use crate::base::fingerprint;
 
 /// Keys whose sizes are remembered, in each of two generations: about 250 MiB in all.
 const GENERATION: usize = 3_500_000;
@@ -19,12 +19,68 @@ pub struct Line<'a> {
     /// The time that the origin took. Zero if it is not logged, or was not asked.
     pub fetch_ms: u32,
     pub content_type: &'a str,
+    pub verdict: Option<Verdict>,
+    /// The reply's `Cache-Control`.
+    pub control: &'a [u8],
+    /// The request's `Range`, or the reply's `Content-Range`.
+    pub range: &'a [u8],
+    pub object_bytes: Option<u64>,
+    pub ttl_ms: u64,
+    pub hops: u32,
+    /// It comes from a trace, whose `bytes` are the object's size.
+    pub is_trace: bool,
+    pub is_squid: bool,
+}
+
+impl<'a> Line<'a> {
+    /// A request in a trace.
+    #[inline]
+    pub fn traced(url: &'a [u8], bytes: u64, time_ms: u64) -> Self {
+        Self { time_ms, method: b"GET", status: 200, url, bytes, is_trace: true, ..Self::default() }
+    }
+
+    /// Why it is no access, if it is none.
+    #[inline]
+    pub fn skip(&self) -> Option<Skip> {
+        match (self.method, self.status) {
+            (b"GET", 200 | 206 | 304) => None,
+            (b"GET", _) => Some(Skip::OtherStatus),
+            (b"CONNECT", _) => Some(Skip::Tunnel),
+            _ => Some(Skip::OtherMethod),
+        }
+    }
+}
+
+/// The first `bytes=0-9` or `bytes 0-9/100` in a text, as `0-9` and the whole size if that is given.
+pub fn find_range(text: &[u8]) -> Option<(&[u8], Option<u64>)> {
+    memchr::memmem::find_iter(text, b"bytes").find_map(|at| {
+        let rest = &text[at + 5..];
+        let rest =
+            [&b"="[..], b" ", b"%20", b"%3D"].iter().find_map(|mark| rest.strip_prefix(*mark))?;
+        let len = |text: &[u8], marks: &[u8]| {
+            text.iter().take_while(|byte| byte.is_ascii_digit() || marks.contains(byte)).count()
+        };
+        let (span, after) = rest.split_at(len(rest, b"-"));
+        let whole = after.strip_prefix(b"/").and_then(|total| number(&total[..len(total, b"")]));
+        (span.len() > 1 && span.contains(&b'-')).then_some((span, whole))
+    })
+}
+
+/// How much of its object a reply carried.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Part {
+    /// The size is the object's, and needs no memory of earlier lines.
+    Traced,
+    Whole,
+    /// This many bytes at the end of the key name the range.
+    Range(u32),
+    Unknown,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Known {
-    size_bytes: u64,
-    fetch_ms: u32,
+pub struct Known {
+    pub size_bytes: u64,
+    pub fetch_ms: u32,
 }
 
 /// The largest size and the last fetch time of each recent key.
@@ -37,38 +93,48 @@ pub struct Sizes {
 impl Sizes {
     /// Looks up lines that are coming, in a loop so short that its waits for memory overlap.
     #[inline]
-    pub fn warm<'a>(&self, lines: impl Iterator<Item = &'a Line<'a>>) {
-        let keys: Vec<u64> = lines.map(|line| fingerprint(line.url)).collect();
+    pub fn warm(&self, keys: impl Iterator<Item = u64>) {
         for key in keys {
             std::hint::black_box(self.young.get(&key).copied());
         }
     }
 
+    /// The key and what is known of its object. `hash` is that of the key without any range.
     #[inline]
-    pub fn access<'a>(&mut self, line: &Line<'a>) -> Result<Event<'a>, Skip> {
-        match (line.method, line.status) {
-            (b"GET", 200 | 206 | 304) => {}
-            (b"GET", _) => return Err(Skip::OtherStatus),
-            (b"CONNECT", _) => return Err(Skip::Tunnel),
-            _ => return Err(Skip::OtherMethod),
+    pub fn object<'a>(
+        &mut self,
+        key: &'a [u8],
+        hash: u64,
+        part: Part,
+        logged: Known,
+    ) -> Option<(&'a [u8], Known)> {
+        match part {
+            Part::Traced => Some((key, logged)),
+            Part::Whole => Some((key, self.learn(hash, logged))),
+            Part::Unknown => Some((key, self.recall(hash)?)),
+            Part::Range(len) => Some(match self.recall(hash) {
+                Some(whole) => (&key[..key.len() - len as usize], whole),
+                None => (key, self.learn(fingerprint(key), logged)),
+            }),
         }
-        Event::access(line.url, line.bytes).check().map_err(|_| Skip::OverLimit)?;
+    }
+
+    #[inline]
+    fn learn(&mut self, hash: u64, logged: Known) -> Known {
         if self.young.len() >= GENERATION {
             self.old = std::mem::take(&mut self.young);
         }
-        let (key, is_whole) = (fingerprint(line.url), line.status == 200);
-        let known = match self.young.entry(key) {
-            std::collections::hash_map::Entry::Occupied(entry) => entry.into_mut(),
-            std::collections::hash_map::Entry::Vacant(entry) => {
-                let known = self.old.get(&key).copied().or(is_whole.then(Known::default));
-                entry.insert(known.ok_or(Skip::SizeUnknown)?)
-            }
-        };
-        if is_whole {
-            known.size_bytes = known.size_bytes.max(line.bytes);
-            known.fetch_ms = if line.fetch_ms > 0 { line.fetch_ms } else { known.fetch_ms };
-        }
-        let (time_ms, fetch_ms, content_type) = (line.time_ms, known.fetch_ms, line.content_type);
-        Ok(Event { time_ms, fetch_ms, content_type, ..Event::access(line.url, known.size_bytes) })
+        let known = self
+            .young
+            .entry(hash)
+            .or_insert_with(|| self.old.get(&hash).copied().unwrap_or_default());
+        known.size_bytes = known.size_bytes.max(logged.size_bytes);
+        known.fetch_ms = if logged.fetch_ms > 0 { logged.fetch_ms } else { known.fetch_ms };
+        *known
+    }
+
+    fn recall(&mut self, hash: u64) -> Option<Known> {
+        (self.young.contains_key(&hash) || self.old.contains_key(&hash))
+            .then(|| self.learn(hash, Known::default()))
     }
 }

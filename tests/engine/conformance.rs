@@ -22,11 +22,28 @@ enum Op {
     Sync(Vec<(u8, u64)>),
     Resize(u64),
     Switch(&'static str),
+    Regroup(Vec<Group>),
+    /// With whether it is only condemned.
+    EvictGroup(usize, bool),
+}
+
+/// Keys 0 to 9 are the first group, and so on. The last ten are in none.
+fn groups() -> impl Strategy<Value = Vec<Group>> {
+    let limits = (prop_oneof![Just(0u64), 1..100u64], prop_oneof![Just(0u64), 1..100u64]);
+    let group = |(at, (min_bytes, above)): (usize, (u64, u64))| Group {
+        name: at.to_string(),
+        prefixes: (0..10).map(|n| char::from(10 * at as u8 + n).into()).collect(),
+        min_bytes,
+        max_bytes: if above == 0 { 0 } else { min_bytes + above },
+        ..Group::default()
+    };
+    prop_oneof![vec(limits.clone(), 0), vec(limits, 3)]
+        .prop_map(move |all| all.into_iter().enumerate().map(group).collect())
 }
 
 fn ops() -> impl Strategy<Value = Vec<Op>> {
     let outcome = prop_oneof![Just(Outcome::Hit), Just(Outcome::Miss), Just(Outcome::Uncacheable)];
-    let kind = prop_oneof![8 => Just(Kind::Access), 2 => outcome.prop_map(Kind::Reported), 2 => Just(Kind::Stored), 1 => Just(Kind::Removed)];
+    let kind = prop_oneof![8 => Just(Kind::Access), 2 => outcome.prop_map(Kind::Reported), 2 => Just(Kind::Stored), 1 => Just(Kind::Removed), 1 => Just(Kind::Refetch)];
     let size =
         prop_oneof![2 => Just(0u64), 12 => 1..40u64, 2 => 40..400u64, 1 => Just(MAX_SIZE_BYTES)];
     let step =
@@ -37,15 +54,19 @@ fn ops() -> impl Strategy<Value = Vec<Op>> {
         2 => vec((0..40u8, 1..60u64), 0..20).prop_map(Op::Sync),
         2 => (1..400u64).prop_map(Op::Resize),
         1 => prop::sample::select(vec!["lru", "gdsf", "learned"]).prop_map(Op::Switch),
+        1 => groups().prop_map(Op::Regroup),
+        1 => (0..4usize, any::<bool>()).prop_map(|(group, later)| Op::EvictGroup(group, later)),
     ];
     vec(op, 1..60)
 }
 
 fn configs(policy: &str) -> impl Strategy<Value = Config> + use<> {
     let base = Config::new(300, policy.parse().unwrap());
-    (any::<[bool; 4]>(), 0..3usize).prop_map(
-        move |([on_request, watermarks, limited, blocks], objective)| Config {
-            objective: [Objective::Hits, Objective::Bytes, Objective::Latency][objective],
+    (any::<[bool; 4]>(), 0..4usize, groups()).prop_map(
+        move |([on_request, watermarks, limited, blocks], objective, groups)| Config {
+            groups,
+            objective: [Objective::Hits, Objective::Bytes, Objective::Latency, Objective::Balanced]
+                [objective],
             eviction: if on_request && limited { Eviction::OnRequest } else { Eviction::Inline },
             high_watermark_percent: if watermarks { 90.0 } else { 100.0 },
             low_watermark_percent: if watermarks { 60.0 } else { 100.0 },
@@ -103,23 +124,58 @@ impl Pair {
                         config.max_objects == 0
                             || self.cache.objects() as u64 <= config.max_objects
                     );
+                    for (group, tally) in config.groups.iter().zip(self.cache.group_tallies()) {
+                        assert!(
+                            group.max_bytes == 0 || tally.used_bytes <= group.max_bytes.into(),
+                            "a cap was passed"
+                        );
+                    }
                 }
             }
             Op::Evict(bytes) => {
-                self.cache.evict(*bytes, self.now_ms, &mut victims);
+                self.cache.evict(Selection::Bytes(*bytes), self.now_ms, &mut victims);
                 let freed: u64 =
                     victims.iter().map(|victim| config.charge(victim.size_bytes)).sum();
-                assert!(freed == before - self.cache.used_bytes() && freed >= before.min(*bytes));
+                assert_eq!(freed, before - self.cache.used_bytes());
+                assert!(
+                    freed >= before.min(*bytes)
+                        || config.groups.iter().any(|group| group.min_bytes > 0)
+                );
                 assert!(*bytes > 0 || self.cache.used_bytes() <= config.capacity_bytes);
             }
             Op::Sync(objects) => {
                 let mut inventory = Inventory::default();
-                objects.iter().for_each(|&(key, size)| inventory.add(&Event::access(&[key], size)));
-                self.cache.sync(&inventory, self.now_ms);
+                objects.iter().for_each(|&(key, size)| {
+                    inventory.add(&Event::access(&[key], size), &self.cache)
+                });
+                self.cache.sync(inventory, self.now_ms);
                 self.held = objects.iter().map(|&(key, _)| key).collect();
             }
             Op::Resize(capacity_bytes) => {
-                self.cache.reconfigure(Config { capacity_bytes: *capacity_bytes, ..config })
+                self.cache.reconfigure(config.scaled(*capacity_bytes, config.capacity_bytes))
+            }
+            Op::Regroup(groups) => {
+                let wide = Config { capacity_bytes: 300, groups: groups.clone(), ..config.clone() };
+                self.cache.reconfigure(wide.scaled(config.capacity_bytes, 300))
+            }
+            Op::EvictGroup(..) if config.groups.is_empty() => {}
+            &Op::EvictGroup(group, later) => {
+                let selection = Selection::Matching { prefix: b"", group: Some(group) };
+                let (mut named, held) =
+                    (Victims::within(usize::MAX), self.cache.group_tallies()[group].used_bytes);
+                assert_eq!(
+                    u128::from(self.cache.preview(selection, self.now_ms, &mut named)),
+                    held
+                );
+                let expected = self.held.iter().filter(|&&key| usize::from(key / 10) == group);
+                assert_eq!(
+                    listed(&named).iter().map(|victim| &victim.0).collect::<BTreeSet<_>>(),
+                    expected.collect()
+                );
+                match later {
+                    true => self.cache.condemn(selection, self.now_ms, &mut Victims::discarded()),
+                    false => self.cache.evict(selection, self.now_ms, &mut victims),
+                };
             }
             Op::Switch(policy) => {
                 self.cache.reconfigure(Config { policy: policy.parse().unwrap(), ..config })
@@ -139,7 +195,9 @@ impl Pair {
         let decision = self.cache.record(&event, victims).decision;
         match (kind, decision) {
             (Kind::Access, Decision::Hit) => assert!(self.held.contains(&key)),
-            (Kind::Access, Decision::Store) | (Kind::Stored, _) => _ = self.held.insert(key),
+            (Kind::Access | Kind::Refetch, Decision::Store) | (Kind::Stored, _) => {
+                _ = self.held.insert(key)
+            }
             // Deleting it again is harmless if it is among this batch's victims.
             (Kind::Removed, _) if !listed(victims).iter().any(|victim| victim.0 == key) => {
                 _ = self.held.remove(&key)
@@ -152,25 +210,33 @@ impl Pair {
     /// Compares the two views, through a dry run of everything.
     fn audit(&self) {
         let mut all = Victims::within(usize::MAX);
-        self.cache.preview(u64::MAX, self.now_ms, &mut all);
-        let (residents, config) = (listed(&all), self.cache.config());
-        let weightless = |key: &&u8| {
-            self.cache.explain(&[**key]).resident.is_some_and(|r| r.object.size_bytes == 0)
-        };
-        let mut keys: Vec<u8> = residents.iter().map(|&(key, _)| key).collect();
-        keys.extend(
-            self.held
+        self.cache.preview(Selection::Matching { prefix: b"", group: None }, self.now_ms, &mut all);
+        let (residents, config) = (BTreeMap::from_iter(listed(&all)), self.cache.config());
+        assert!(residents.keys().eq(&self.held) && self.cache.objects() == self.held.len());
+        let space = |is_in: &dyn Fn(u8) -> bool| -> u64 {
+            residents
                 .iter()
-                .filter(weightless)
-                .filter(|key| !residents.iter().any(|r| r.0 == **key)),
+                .filter(|(key, _)| is_in(**key))
+                .map(|(_, &size)| config.charge(size))
+                .sum()
+        };
+        assert_eq!(space(&|_| true), self.cache.used_bytes());
+
+        let mut ranked = Victims::within(usize::MAX);
+        let freed = self.cache.preview(Selection::Bytes(u64::MAX), self.now_ms, &mut ranked);
+        assert!(listed(&ranked).iter().all(|(key, size)| residents[key] == *size));
+        assert!(
+            freed == self.cache.used_bytes()
+                || config.groups.iter().any(|group| group.min_bytes > 0)
         );
-        keys.sort_unstable();
-        assert_eq!(keys, self.held.iter().copied().collect::<Vec<_>>());
-        assert_eq!(self.cache.objects(), self.held.len());
-        assert_eq!(
-            residents.iter().map(|&(_, size)| config.charge(size)).sum::<u64>(),
-            self.cache.used_bytes()
-        );
+
+        let (tallies, whole) = (self.cache.group_tallies(), self.cache.stats().lifetime);
+        for (group, tally) in (0..).zip(&tallies) {
+            assert_eq!(tally.used_bytes, space(&|key| key / 10 == group).into());
+        }
+        let counts =
+            tallies.iter().fold((0, 0), |sum, tally| (sum.0 + tally.requests, sum.1 + tally.hits));
+        assert!(tallies.is_empty() || counts == (whole.requests, whole.hits));
     }
 }
 
@@ -200,6 +266,35 @@ fn a_client_that_obeys_holds_exactly_the_residents() {
             prop_assert_eq!(audited.transcript, reloaded.transcript);
             Ok(())
         });
+        result.unwrap_or_else(|failure| panic!("{policy}: {failure}"));
+    }
+}
+
+#[test]
+fn a_group_under_its_floor_loses_nothing_to_the_others() {
+    for policy in online_policies() {
+        let result =
+            runner(24).run(&(groups(), vec((0..40u8, 1..30u64), 1..300)), |(groups, requests)| {
+                let mut cache = Cache::new(Config {
+                    groups: groups.clone(),
+                    ..Config::new(300, policy.parse().unwrap())
+                });
+                for (time_ms, (key, size)) in (1..).zip(requests) {
+                    let before = cache.group_tallies();
+                    let size = if cache.contains(&[key]) { 0 } else { size };
+                    cache.record(
+                        &Event { time_ms, ..Event::access(&[key], size) },
+                        &mut Victims::discarded(),
+                    );
+                    for (at, (group, after)) in groups.iter().zip(cache.group_tallies()).enumerate()
+                    {
+                        let was_under = at != usize::from(key / 10)
+                            && before[at].used_bytes <= group.min_bytes.into();
+                        prop_assert!(!was_under || after.objects == before[at].objects);
+                    }
+                }
+                Ok(())
+            });
         result.unwrap_or_else(|failure| panic!("{policy}: {failure}"));
     }
 }

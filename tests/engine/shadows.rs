@@ -11,8 +11,10 @@ fn workload(requests: u64) -> Workload {
 fn shadowed(policy: &str, requests: u64, max_memory_bytes: u64) -> Shadows {
     let config = Config::new(CAPACITY, policy.parse().unwrap());
     let policies = Choice::parse_list("lru,gdsf").unwrap();
-    let mut shadows =
-        Shadows::new(&config, &ShadowConfig { enabled: true, policies, max_memory_bytes });
+    let mut shadows = Shadows::new(
+        &config,
+        &ShadowConfig { policies, max_memory_bytes, ..ShadowConfig::default() },
+    );
     let mut cache = Cache::new(config);
     let mut observe = |event: Event| {
         shadows.observe(&event, cache.record(&event, &mut Victims::discarded()), event.time_ms);

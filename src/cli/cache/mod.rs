@@ -12,9 +12,10 @@ use super::{
     args::{Connection, Names, Settings, read_file},
     output::Output,
     progress::note,
-    units::{Size, fraction, show_bytes},
+    units::{Size, fraction},
 };
 use crate::{
+    base::show_bytes,
     client::{self, Client},
     proto::*,
 };
@@ -53,6 +54,8 @@ enum Command {
     Delete(Names),
     /// Show hit ratios and removals, for the cache's lifetime and recently
     Stats(Names),
+    /// Show each group's hit ratios and space
+    Groups(Names),
     /// Show how full a cache is
     Capacity {
         #[command(flatten)]
@@ -61,13 +64,19 @@ enum Command {
         #[arg(long, default_value = "0", value_name = "SIZE")]
         incoming: Size,
     },
-    /// Evict objects and list them; you must then delete them from the proxy
+    /// Evict objects and list them; a steering adapter then deletes them from its proxy
     Evict {
         #[command(flatten)]
         names: Names,
         /// The space to free; 0 is down to the low watermark
         #[arg(long, default_value = "0", value_name = "SIZE")]
         bytes: Size,
+        /// Evict every key that begins so
+        #[arg(long, alias = "prefix", conflicts_with = "bytes", value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        key_prefix: Option<String>,
+        /// Evict every key of this group
+        #[arg(long, conflicts_with = "bytes", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        group: Option<String>,
         /// Only list them
         #[arg(long)]
         dry_run: bool,
@@ -141,6 +150,38 @@ pub async fn put(
     Ok(answer(admin.put_cache(PutCacheRequest { tenant, cache, config: Some(config) }).await)?)
 }
 
+async fn evict(client: &Client, request: EvictRequest, output: Output) -> anyhow::Result<()> {
+    let is_by_name = !request.key_prefix.is_empty() || !request.group.is_empty();
+    let (mut decisions, mut victims, mut freed_bytes) =
+        (client.decisions(&request.tenant)?, Vec::new(), 0);
+    let last = loop {
+        let evicted = answer(decisions.evict(request.clone()).await);
+        // What is gone already must be listed, whatever becomes of the rest.
+        let evicted =
+            evicted.inspect_err(|_| drop((!victims.is_empty()).then(|| output.list(&victims))))?;
+        victims.extend(evicted.victims.iter().map(rows::victim));
+        freed_bytes += evicted.freed_bytes;
+        if !(evicted.more_victims && is_by_name) || request.dry_run {
+            break evicted;
+        }
+    };
+    output.list(&victims)?;
+    let freed = show_bytes(freed_bytes);
+    note(match (request.dry_run, last.more_victims) {
+        _ if victims.is_empty() && !request.key_prefix.is_empty() => {
+            "no key begins so; see what keys look like with --bytes 1 --dry-run".into()
+        }
+        (true, true) if is_by_name => format!("this would free {freed}; only the first are listed"),
+        (_, true) => format!("only {freed} fit in one response; run again for more"),
+        (true, _) => format!("this would free {freed}"),
+        _ if last.relayed => format!("the cache's adapter will delete {freed} from its proxy"),
+        _ => format!(
+            "{freed} is freed here; no adapter steers this cache, so delete these from it yourself"
+        ),
+    });
+    Ok(())
+}
+
 pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<()> {
     let client = connection.client()?;
     match command {
@@ -176,7 +217,17 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
         Command::Stats(Names { tenant, cache }) => {
             let stats =
                 client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
-            output.record(rows::stats(&answer(stats)?))?;
+            let stats = answer(stats)?;
+            output.record_with(
+                rows::stats(&stats),
+                "groups",
+                &stats.groups.iter().map(rows::group).collect::<Vec<_>>(),
+            )?;
+        }
+        Command::Groups(Names { tenant, cache }) => {
+            let stats =
+                client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
+            output.list(&answer(stats)?.groups.iter().map(rows::group).collect::<Vec<_>>())?;
         }
         Command::Capacity { names: Names { tenant, cache }, incoming: Size(incoming_bytes) } => {
             let capacity = client
@@ -185,17 +236,25 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
                 .await;
             output.record(rows::capacity(&answer(capacity)?))?;
         }
-        Command::Evict { names: Names { tenant, cache }, bytes: Size(bytes_to_free), dry_run } => {
-            let request =
-                EvictRequest { tenant, cache, bytes_to_free, dry_run, ..Default::default() };
-            let evicted = answer(client.decisions(&request.tenant)?.evict(request).await)?;
-            output.list(&evicted.victims.iter().map(rows::victim).collect::<Vec<_>>())?;
-            if evicted.more_victims {
-                note(format_args!(
-                    "only {} fit in one response; run again for more",
-                    show_bytes(evicted.freed_bytes)
-                ));
-            }
+        Command::Evict {
+            names: Names { tenant, cache },
+            bytes: Size(bytes_to_free),
+            key_prefix,
+            group,
+            dry_run,
+        } => {
+            let (key_prefix, group) =
+                (key_prefix.unwrap_or_default().into(), group.unwrap_or_default());
+            let request = EvictRequest {
+                tenant,
+                cache,
+                bytes_to_free,
+                key_prefix,
+                group,
+                dry_run,
+                ..Default::default()
+            };
+            evict(&client, request, output).await?;
         }
         Command::Explain { names: Names { tenant, cache }, key } => {
             let request = ExplainRequest { tenant, cache, key: key.into_vec().into() };

@@ -3,11 +3,11 @@
 use std::io;
 
 use crate::{
+    base::{show_bytes, show_count, show_ratio},
     cli::{
         output::{Cell, Output, Row, say},
         plot,
         progress::note,
-        units::{show_bytes, show_count, show_ratio},
     },
     proto::*,
 };

@@ -1,7 +1,10 @@
 //! The service's answers as rows.
 
 use crate::{
-    cli::output::{Cell, Row},
+    cli::{
+        groups,
+        output::{Cell, Row},
+    },
     proto::*,
 };
 
@@ -50,6 +53,16 @@ pub fn info(info: &CacheInfo) -> Row {
         ("seed", Cell::Id(config.seed)),
         ("tracked_memory_bytes", Cell::Bytes(info.tracked_memory_bytes)),
         ("epoch", Cell::Id(info.epoch)),
+        ("at_memory_quota", Cell::Flag(info.at_memory_quota)),
+        ("max_object_size_bytes", Cell::Bytes(config.max_object_size_bytes)),
+        ("request_cost", Cell::Price(config.request_cost).when(config.request_cost > 0.0)),
+        ("gigabyte_cost", Cell::Price(config.gigabyte_cost).when(config.gigabyte_cost > 0.0)),
+        ("shadow_rate", Cell::Count(shadows.max_requests_per_second.into())),
+        (
+            "groups",
+            Cell::Text(config.groups.iter().map(groups::show).collect::<Vec<_>>().join(" "))
+                .when(!config.groups.is_empty()),
+        ),
     ]);
     row
 }
@@ -80,6 +93,18 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
         ("removed_as_too_large", removed(Reason::TooLarge)),
         ("removed_by_client", removed(Reason::Removed)),
         ("removed_by_sync", removed(Reason::Synced)),
+    ])
+}
+
+pub fn group(group: &GroupStats) -> Row {
+    Row(vec![
+        ("name", Cell::text(&group.name)),
+        ("requests", Cell::Count(group.requests)),
+        ("hits", Cell::Count(group.hits)),
+        ("hit_ratio", Cell::Ratio(group.hit_ratio)),
+        ("byte_hit_ratio", Cell::Ratio(group.byte_hit_ratio)),
+        ("used_bytes", Cell::Bytes(group.used_bytes)),
+        ("objects", Cell::Count(group.objects)),
     ])
 }
 

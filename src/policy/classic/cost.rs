@@ -5,8 +5,8 @@ use crate::policy::prelude::*;
 pub const COST: Param = Param {
     name: "cost",
     default: "objective",
-    accepts: Accepts::OneOf(&["objective", "1", "packets", "bytes", "latency", "hops"]),
-    help: "The cost of a miss; objective means 1, packets or latency, as the cache's objective is",
+    accepts: Accepts::OneOf(&["objective", "1", "packets", "bytes", "latency", "hops", "balanced"]),
+    help: "The cost of a miss; objective means 1, packets, latency or balanced, as the cache's objective is",
 };
 
 const PACKET_BYTES: f64 = 536.0;
@@ -18,6 +18,7 @@ pub enum Cost {
     Bytes,
     Latency,
     Hops,
+    Balanced,
 }
 
 impl Cost {
@@ -25,6 +26,7 @@ impl Cost {
         match (settings.word(&COST), settings.objective) {
             ("packets", _) | ("objective", Objective::Bytes) => Self::Packets,
             ("latency", _) | ("objective", Objective::Latency) => Self::Latency,
+            ("balanced", _) | ("objective", Objective::Balanced) => Self::Balanced,
             ("bytes", _) => Self::Bytes,
             ("hops", _) => Self::Hops,
             _ => Self::One,
@@ -40,6 +42,7 @@ impl Cost {
             Self::Bytes => request.bytes as f64,
             Self::Latency => f64::from(request.fetch_ms.max(1)),
             Self::Hops => f64::from(request.hops.max(1)),
+            Self::Balanced => request.balanced_cost().into(),
         };
         cost / request.size as f64
     }

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::math::{at_least, at_most, exp2, follow, log2, round};
-use crate::policy::{
-    Request,
-    parts::{Memo, tag},
+use crate::{
+    base::{Memo, since, tag},
+    policy::Request,
 };
 
 pub const INPUTS: usize = 32;
@@ -20,6 +20,8 @@ const GAP_STEPS_PER_OCTAVE: f32 = 7.0;
 const GROUPS: usize = 4096;
 /// The requests that a group's averages reach back over.
 const GROUP_MEMORY: f32 = 16.0;
+/// The requests that a kind of group is judged over.
+const SKILL_MEMORY: f32 = 8192.0;
 /// The requests after which a cache no longer counts as young.
 const YOUTH: f32 = 65_536.0;
 /// The inputs that do not come from groups, each of which gives four more.
@@ -121,6 +123,14 @@ impl Group {
         [returning * 0.5 + 0.5, 1.0 - 2.0 * self.firsts, self.gap, centre(log2(idle as f32)) + 1.0]
     }
 
+    /// How much nearer than `usual` it comes to saying whether this request is a key's first.
+    #[inline(always)]
+    fn gain_over(&self, usual: f32, past: &Past) -> f32 {
+        let own = usual + (self.firsts - usual) * self.requests / (self.requests + knob2());
+        let is_first = f32::from(past.count == 1);
+        (is_first - usual).powi(2) - (is_first - own).powi(2)
+    }
+
     #[inline(always)]
     fn learn(&mut self, past: &Past) {
         self.requests = at_most(self.requests + 1.0, GROUP_MEMORY);
@@ -157,6 +167,10 @@ pub struct Traffic {
     frequency: f32,
     log_size: f32,
     seen: f32,
+    /// For the directory and the type: how much better than the traffic at large their groups have
+    /// foretold which requests are for new keys, in squared error.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    skills: [f32; 2],
 }
 
 impl Traffic {
@@ -167,12 +181,18 @@ impl Traffic {
         self.seen = at_most(self.seen + 1.0, YOUTH);
         follow(&mut self.log_size, log_size, 1.0 / self.seen);
         let mut inputs = self.own_inputs(log_size, past);
-        for (inputs, tag) in
-            inputs[OWN_INPUTS..].as_chunks_mut().0.iter_mut().zip(groups_of(request))
-        {
+        let slots = inputs[OWN_INPUTS..].as_chunks_mut().0.iter_mut();
+        for (which, (inputs, tag)) in slots.zip(groups_of(request)).enumerate() {
             let Some(tag) = tag else { break };
             let group = self.groups.get_or_default(tag, GROUPS);
-            *inputs = group.describe(past.last);
+            let skill = which.checked_sub(1).map(|which| &mut self.skills[which]);
+            if skill.as_deref().is_none_or(|&skill| skill > knob("SK", 0.0)) {
+                *inputs = group.describe(past.last);
+            }
+            if let Some(skill) = skill {
+                let gain = group.gain_over(1.0 - self.repeats[1], past);
+                follow(skill, gain, 1.0 / at_most(self.seen, SKILL_MEMORY));
+            }
             group.learn(past);
         }
         let is_repeat = f32::from(past.count > 1);
@@ -186,10 +206,10 @@ impl Traffic {
     /// Describes an object that is stored apart from any request.
     pub fn describe(&self, request: &Request, past: &Past) -> Inputs {
         let mut inputs = self.own_inputs(log2(request.size as f32), past);
-        for (inputs, tag) in
-            inputs[OWN_INPUTS..].as_chunks_mut().0.iter_mut().zip(groups_of(request))
-        {
-            let Some(tag) = tag else { break };
+        let slots = inputs[OWN_INPUTS..].as_chunks_mut().0.iter_mut();
+        let skills = [f32::INFINITY, self.skills[0], self.skills[1]];
+        for ((inputs, tag), skill) in slots.zip(groups_of(request)).zip(skills) {
+            let Some(tag) = tag.filter(|_| skill > knob("SK", 0.0)) else { continue };
             let group = self.groups.get(tag).unwrap_or_default();
             *inputs = group.describe(group.last.wrapping_add(16));
         }
@@ -248,4 +268,13 @@ fn quantize(inputs: &[f32; INPUTS]) -> Inputs {
         *byte = round(at_most(at_least(input / INPUT_STEP, -127.0), 127.0)).1 as i8;
     }
     bytes
+}
+
+fn knob(name: &str, default: f32) -> f32 {
+    static K: std::sync::OnceLock<f32> = std::sync::OnceLock::new();
+    *K.get_or_init(|| std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default))
+}
+fn knob2() -> f32 {
+    static K: std::sync::OnceLock<f32> = std::sync::OnceLock::new();
+    *K.get_or_init(|| std::env::var("SH").ok().and_then(|v| v.parse().ok()).unwrap_or(4.0))
 }

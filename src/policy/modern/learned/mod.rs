@@ -28,8 +28,15 @@ mod whitening;
 
 use fearless_simd::dispatch;
 
-use crate::policy::{Health, prelude::*, spec::MEMORY};
-use features::{Marks, Past, Traffic};
+use crate::{
+    base::since,
+    policy::{
+        Health,
+        prelude::*,
+        spec::{MEMORY, OBJECTIVE},
+    },
+};
+use features::{Inputs, Marks, Past, Traffic};
 use math::log2;
 use model::Model;
 use recency::Visit;
@@ -40,7 +47,7 @@ pub const SPEC: Spec = Spec {
     name: "learned",
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
-    params: &[MEMORY],
+    params: &[MEMORY, OBJECTIVE],
     footprint: Footprint::per_resident(184).plus_kib(200),
     build: |settings| Box::new(Learned::new(settings)),
 };
@@ -48,6 +55,8 @@ pub const SPEC: Spec = Spec {
 /// What `memory_kib` buys.
 const SAMPLES_PER_KIB: usize = 10;
 const ABSENT_PER_KIB: usize = 8;
+/// Reported misses whose inputs are kept for a later store.
+const AWAITED: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
 struct Learned {
@@ -58,6 +67,9 @@ struct Learned {
     least_absent: usize,
     /// The last miss, which is usually stored next.
     newcomer: Entry,
+    /// What was seen at each recent miss that a proxy reported, since its store may come after others.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    awaited: Memo<Inputs>,
 }
 
 /// All that learns from requests.
@@ -79,6 +91,7 @@ impl Observer {
             Objective::Bytes => request.bytes.max(1) as f32,
             Objective::Latency if request.fetch_ms == 0 => self.fetch_ms,
             Objective::Latency => request.fetch_ms as f32,
+            Objective::Balanced => request.balanced_cost(),
         }
     }
 
@@ -135,6 +148,7 @@ impl Learned {
             absent: Memo::default(),
             least_absent: memory_kib * ABSENT_PER_KIB,
             newcomer: Entry::default(),
+            awaited: Memo::default(),
         }
     }
 
@@ -173,10 +187,11 @@ impl Learned {
     #[inline(never)]
     fn introduce(&mut self, tag: u32, request: &Request) {
         let past = self.welcome(tag);
+        let inputs = self.awaited.take(tag).filter(|_| past.is_some());
         let past =
             past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
-        self.newcomer.record =
-            Record { past, inputs: self.observer.traffic.describe(request, &past) };
+        let inputs = inputs.unwrap_or_else(|| self.observer.traffic.describe(request, &past));
+        self.newcomer.record = Record { past, inputs };
         self.newcomer.standing = Standing::new(past.last, 0.0);
     }
 }
@@ -194,6 +209,9 @@ impl Policy for Learned {
         let Entry { record, standing, tag } = &mut self.newcomer;
         let reach = self.residents.reach(&self.observer.model);
         *standing = self.observer.observe(*tag, record, request, false, reach);
+        if request.is_reported && request.bytes > 0 {
+            self.awaited.put(*tag, record.inputs, AWAITED);
+        }
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
@@ -281,6 +299,10 @@ impl Policy for Learned {
             self.observer.model.return_chance(&inputs, past.last)
         });
         Recall { requests: past.map(|past| past.count), return_chance }
+    }
+
+    fn state_version(&self) -> u32 {
+        2
     }
 
     fn health(&self) -> Option<Health> {

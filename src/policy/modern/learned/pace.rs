@@ -23,7 +23,8 @@ pub struct Pace {
 impl Pace {
     pub fn new(objective: Objective) -> Self {
         // Large objects decide the bytes, and matter little otherwise.
-        let income = if objective == Objective::Bytes { 1.0 / 16.0 } else { 1.0 / 128.0 };
+        let counts_bytes = matches!(objective, Objective::Bytes | Objective::Balanced);
+        let income = if counts_bytes { 1.0 / 16.0 } else { 1.0 / 128.0 };
         Self { until_step: 2 * BATCH as u32, credit: 0.0, income }
     }
 

@@ -13,7 +13,8 @@ struct Harness {
 
 impl Harness {
     fn new() -> Self {
-        let saved = crate::policy::Choice::default().build(Objective::Hits, 1).save().unwrap();
+        let mut saved = Vec::new();
+        crate::policy::Choice::default().build(Objective::Hits, 1).save(&mut saved).unwrap();
         Self {
             policy: postcard::from_bytes(&saved).unwrap(),
             keys: Vec::new(),

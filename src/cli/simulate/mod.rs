@@ -1,25 +1,33 @@
 //! `evictd simulate`.
 
+mod report;
+mod results;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use rayon::prelude::*;
 
 use super::{
-    args::{Files, read_file, write_file},
-    output::{Cell, Output, Row},
-    progress, report,
-    units::{Capacity, Size, show_bytes, show_count},
+    args::{read_file, write_file},
+    files::Files,
+    groups::Group,
+    output::Output,
+    progress,
+    units::{Capacity, Size},
 };
 use crate::{
-    cache::{Config, ratio},
-    planner::{Job, Outcome, Spool, Summary, simulate},
+    cache::{Config, Costs},
+    planner::{Job, Outlook, Spool, Summary, simulate},
     policy::{
         Choice, Family, Objective,
         classifier::{Model, ModelError},
     },
+    server::group_from_proto,
 };
+use results::Run;
 
+const POLICIES: &str = "lru,lfuda,gdsf,s3fifo,learned,learned:objective=balanced";
 const CAPACITIES: &[&str] = &["1%", "10%"];
 const REPORT_CAPACITIES: &[&str] = &["0.5%", "1%", "2%", "5%", "10%", "20%", "50%"];
 const REPORT_YARDSTICKS: &str = "belady,belady-size";
@@ -28,15 +36,27 @@ const REPORT_YARDSTICKS: &str = "belady,belady-size";
 pub struct Args {
     #[command(flatten)]
     files: Files,
-    /// The policies to compare; see `evictd policies`
-    #[arg(long, default_value = "lru,lfuda,gdsf,s3fifo,learned", value_name = "LIST")]
+    /// The policies to compare; see `evictd policies` [default: lru,lfuda,gdsf,s3fifo,learned,learned:objective=balanced]
+    #[arg(long, value_name = "LIST")]
     policy: Vec<String>,
     /// Sizes, or percentages of the bytes of distinct objects [default: 1%,10%; more with --report]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     capacity: Vec<Capacity>,
-    /// What to optimize: hits, bytes or latency
-    #[arg(long, default_value = "hits")]
-    objective: Objective,
+    /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
+    #[arg(long)]
+    objective: Option<Objective>,
+    /// For balanced: what one origin request costs [default: requests and bytes weigh the same]
+    #[arg(long, value_name = "PRICE", requires = "gigabyte_cost")]
+    request_cost: Option<f64>,
+    /// For balanced: what a gigabyte from the origin costs, in the same currency
+    #[arg(long, value_name = "PRICE", requires = "request_cost")]
+    gigabyte_cost: Option<f64>,
+    /// Never keep a larger object; 0 is no limit
+    #[arg(long, default_value = "0", value_name = "SIZE")]
+    max_object_size: Size,
+    /// A group, such as shop:host=*.shop.example,min=1GiB,max=5GiB; repeat it for more
+    #[arg(long = "group", value_name = "GROUP")]
+    groups: Vec<Group>,
     /// A model from `evictd train`, for the listed policies that use its classifier
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
@@ -58,25 +78,19 @@ pub struct Args {
     /// Simulations to run at once; 1 gives the steadiest timings [default: one per core]
     #[arg(long, value_name = "COUNT")]
     jobs: Option<u16>,
-    /// Also write a self-contained HTML page, with the Belady yardsticks
+    /// Also write a self-contained HTML page; give the proxy's own size as the one --capacity
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
     #[command(flatten)]
     output: Output,
 }
 
-/// One simulation and its result.
-pub struct Run {
-    pub config: Config,
-    pub outcome: Outcome,
-}
-
-pub fn run(mut args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     let policies = args.policies()?;
-    let models = args.models(&policies)?;
-    let spool = Spool::new(&mut args.files)?;
+    let (models, mut reader) = (args.models(&policies)?, args.files.reader());
+    let spool = Spool::new(&mut reader)?;
     let summary = spool.summary();
-    describe(summary, args.objective);
+    results::describe(summary, args.objective.unwrap_or_default());
     let mut jobs = Vec::new();
     for capacity in args.capacities() {
         for (policy, model) in policies.iter().zip(&models) {
@@ -103,11 +117,14 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     let runs = pool
         .install(|| jobs.par_iter().with_max_len(1).map(one).collect::<anyhow::Result<Vec<_>>>())?;
     drop(bar);
-    let rows: Vec<Row> = runs.iter().map(|run| row(run, summary)).collect();
     // The results are printed even if the report cannot be written, and the other way round.
-    let printed = args.output.list(&rows);
-    if let Some(path) = &args.report {
-        write_file(path, report::page(&args.files.files, summary, &runs, &rows))?;
+    let printed = results::print(&runs, summary, args.output);
+    if let Some((path, steered)) = args.report.as_ref().zip(args.steered(&runs)) {
+        let outlook = pool.install(|| Outlook::of(&spool, &steered, args.capacity.len() == 1))?;
+        write_file(
+            path,
+            report::page(&args.files.files, reader.report(), summary, &runs, &outlook),
+        )?;
         progress::note(format_args!("wrote {}", path.display()));
     }
     Ok(printed?)
@@ -116,6 +133,10 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
 impl Args {
     fn policies(&self) -> anyhow::Result<Vec<Choice>> {
         let mut policies = Choice::parse_list(&self.policy.join(","))?;
+        if self.policy.is_empty() {
+            policies = Choice::parse_list(POLICIES)?;
+            policies.dedup_by(|a, b| a.acts_as(b, self.objective.unwrap_or_default()));
+        }
         ensure!(!policies.is_empty(), "--policy names no policy; see `evictd policies`");
         let parent_family = self.parent.as_ref().map(|parent| parent.spec().family);
         ensure!(
@@ -130,6 +151,18 @@ impl Args {
         Ok(policies)
     }
 
+    /// The cache that a report's headline is about: the one size if one is given, or else the middle one.
+    fn steered(&self, runs: &[Run]) -> Option<Config> {
+        let mut sizes: Vec<&Config> = runs.iter().map(|run| &run.config).collect();
+        sizes.sort_by_key(|config| config.capacity_bytes);
+        let objective = self.objective.unwrap_or(Objective::Balanced);
+        Some(Config {
+            policy: Choice::default(),
+            objective,
+            ..(*sizes.get(sizes.len() / 2)?).clone()
+        })
+    }
+
     fn capacities(&self) -> Vec<Capacity> {
         let defaults = if self.report.is_some() { REPORT_CAPACITIES } else { CAPACITIES };
         let defaults = defaults.iter().filter_map(|text| text.parse().ok());
@@ -141,8 +174,9 @@ impl Args {
         let Some(path) = &self.model else { return Ok(vec![None; policies.len()]) };
         let context = || format!("cannot use {}", path.display());
         let model = Model::from_bytes(&read_file(path)?).with_context(context)?;
-        let attempt =
-            |policy: &Choice| policy.build(self.objective, self.seed).put_model(model.clone());
+        let attempt = |policy: &Choice| {
+            policy.build(self.objective.unwrap_or_default(), self.seed).put_model(model.clone())
+        };
         let mut attempts: Vec<_> = policies.iter().map(attempt).collect();
         if attempts.iter().all(Result::is_err) {
             attempts.sort_by_key(|attempt| *attempt == Err(ModelError::NotUsed));
@@ -165,55 +199,24 @@ impl Args {
         summary: &Summary,
     ) -> anyhow::Result<Config> {
         let config = Config {
-            objective: self.objective,
+            objective: self.objective.unwrap_or_default(),
+            max_object_bytes: self.max_object_size.0,
+            costs: Costs {
+                request: self.request_cost.unwrap_or(0.0),
+                gigabyte: self.gigabyte_cost.unwrap_or(0.0),
+            },
+            groups: self.groups.iter().map(|group| group_from_proto(&group.into())).collect(),
             block_bytes: self.block_size.0,
             overhead_bytes: self.object_overhead.0,
             seed: self.seed,
             ..Config::new(capacity.bytes(summary.distinct_bytes), policy.clone())
         };
-        config.check().context("cannot use --capacity, --block-size or --object-overhead")?;
+        config.check().with_context(|| {
+            format!(
+                "cannot simulate a --capacity of {} bytes with these flags",
+                config.capacity_bytes
+            )
+        })?;
         Ok(config)
     }
-}
-
-fn describe(summary: &Summary, objective: Objective) {
-    let (requests, objects) = (show_count(summary.requests), show_count(summary.objects));
-    let (about, bytes) =
-        (if summary.is_exact { "" } else { "about " }, show_bytes(summary.distinct_bytes));
-    progress::note(format_args!(
-        "{requests} requests for {about}{objects} objects of {bytes} in all"
-    ));
-    if !summary.has_fetch_times {
-        let and = if objective == Objective::Latency {
-            ", and the latency objective acts as hits"
-        } else {
-            ""
-        };
-        progress::note(format_args!("there are no fetch times, so latency is not measured{and}"));
-    }
-}
-
-fn row(Run { config, outcome }: &Run, summary: &Summary) -> Row {
-    let (counters, has_times) = (&outcome.counters, summary.has_fetch_times);
-    let per_request = |total: u128| Cell::Number(ratio(total as f64, counters.requests as f64));
-    let throughput = ratio(counters.hit_bytes as f64, summary.duration_ms as f64 / 1e3);
-    let mut cells = vec![
-        ("policy", Cell::text(&config.policy)),
-        ("capacity_bytes", Cell::Bytes(config.capacity_bytes)),
-        ("requests", Cell::Count(counters.requests)),
-        ("hit_ratio", Cell::Ratio(counters.hit_ratio())),
-        ("byte_hit_ratio", Cell::Ratio(counters.byte_hit_ratio())),
-        ("reduced_latency", Cell::Ratio(counters.reduced_latency()).when(has_times)),
-        // A hit is taken to cost nothing, and a miss its fetch time.
-        ("mean_response_ms", per_request(counters.fetch_ms - counters.saved_ms).when(has_times)),
-        ("hit_bytes_per_second", Cell::Bytes(throughput as u64).when(summary.duration_ms > 0)),
-        ("ns_per_request", per_request(outcome.elapsed.as_nanos())),
-    ];
-    if let Some(parent) = &outcome.parent {
-        let total = ratio((counters.hits + parent.hits) as f64, counters.requests as f64);
-        cells.push(("parent_hit_ratio", Cell::Ratio(parent.hit_ratio())));
-        cells.push(("parent_byte_hit_ratio", Cell::Ratio(parent.byte_hit_ratio())));
-        cells.push(("total_hit_ratio", Cell::Ratio(total)));
-    }
-    Row(cells)
 }

@@ -2,10 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::{
-    Skip, number,
-    text::{iso_time_ms, thousandths},
+use jiff::{
+    Timestamp,
+    civil::DateTime,
+    fmt::{rfc2822, strtime},
+    tz::{Offset, TimeZone},
 };
+
+use crate::trace::{Skip, number, thousandths};
 
 /// Why a row cannot be read.
 pub enum Problem {
@@ -13,6 +17,16 @@ pub enum Problem {
     /// Any reading would be a guess, so reading stops.
     Ambiguous(String),
 }
+
+/// Dates other than ISO 8601's and RFC 2822's. Each may be followed by a zone.
+const DATES: [&str; 6] = [
+    "%d/%b/%Y:%H:%M:%S%.f",
+    "%d/%b/%Y %H:%M:%S%.f",
+    "%d-%b-%Y %H:%M:%S%.f",
+    "%a %b %e %H:%M:%S%.f %Y",
+    "%Y-%m-%d:%H:%M:%S%.f",
+    "%b %e, %Y @ %H:%M:%S%.f",
+];
 
 /// A cell in thousandths. `is_whole` says that it is a count, which has no fraction.
 pub fn decimal(cell: &[u8], is_whole: bool) -> Result<u64, Problem> {
@@ -47,19 +61,48 @@ pub fn decimal(cell: &[u8], is_whole: bool) -> Result<u64, Problem> {
     value.ok_or(Problem::Skip(if is_whole { Skip::BadSize } else { Skip::BadTime }))
 }
 
-/// A time in seconds or a finer unit, or an ISO date.
-pub fn time_ms(cell: &[u8], is_ms: bool) -> Result<u64, Problem> {
-    if let Some(whole) = number(cell).filter(|&whole| whole >= 100_000_000_000 && !is_ms) {
+/// A date and time, in UTC unless it says otherwise. `format` is tried first.
+pub fn date_ms(text: &str, format: Option<&str>) -> Option<u64> {
+    let text = text.trim_matches(['[', ']']).trim_end_matches("UTC").trim_end();
+    let civil = |time: DateTime| TimeZone::UTC.to_timestamp(time).ok();
+    let by = |format: &str| {
+        let (parts, len) = strtime::BrokenDownTime::parse_prefix(format, text).ok()?;
+        let zone = match text.get(len..)?.trim() {
+            "" | "Z" | "GMT" => parts.offset().unwrap_or(Offset::UTC),
+            zone => strtime::parse("%z", zone.replace(':', "")).ok()?.offset()?,
+        };
+        zone.to_timestamp(parts.to_datetime().ok()?).ok()
+    };
+    let iso = || {
+        let text = text.replace('/', "-").replace(" +", "+").replace(" -", "-");
+        text.parse().ok().or_else(|| civil(text.parse().ok()?))
+    };
+    let time: Timestamp =
+        (format.and_then(by).or_else(|| text.parse().ok()).or_else(|| by(DATES[0])).or_else(iso))
+            .or_else(|| DATES.into_iter().find_map(by))
+            .or_else(|| Some(rfc2822::parse(text).ok()?.timestamp()))?;
+    u64::try_from(time.as_millisecond()).ok()
+}
+
+/// A time in seconds or a finer unit, or a date.
+pub fn time_ms(cell: &[u8], is_ms: bool, format: Option<&str>) -> Result<u64, Problem> {
+    let whole = cell.split(|&byte| byte == b'.').next().and_then(number);
+    if let Some(whole) =
+        whole.filter(|&whole| whole >= 100_000_000_000 && !is_ms && format.is_none())
+    {
         return Ok(epoch_ms(whole));
     }
-    if cell.iter().filter(|&byte| b"-/:".contains(byte)).count() < 2 && !is_dotted_date(cell) {
+    if cell.iter().filter(|&byte| b"-/:".contains(byte)).count() < 2
+        && !is_dotted_date(cell)
+        && format.is_none()
+    {
         let value = decimal(cell, false)?;
         return Ok(if is_ms { value / 1000 } else { value });
     }
     let text = String::from_utf8_lossy(cell);
-    iso_time_ms(&text).ok_or_else(|| match text.find(['/', '.', '-']) {
-        Some(1 | 2) => Problem::Ambiguous(format!(
-            "the date {text:?} could be day or month first; write ISO dates or Unix seconds"
+    date_ms(&text, format).ok_or_else(|| match text.find(['/', '.', '-']) {
+        Some(1 | 2) if !text.contains(char::is_alphabetic) || text.ends_with("M") => Problem::Ambiguous(format!(
+            "the date {text:?} could be day or month first; write ISO dates or Unix seconds, or pass --field time=- to do without times"
         )),
         _ => Problem::Skip(Skip::BadTime),
     })

@@ -1,5 +1,8 @@
 //! Opens a file or standard input, and undoes its compression and encoding, going by content alone.
 
+mod lines;
+mod members;
+
 use std::{
     fs::File,
     io::{self, Cursor, Read},
@@ -12,6 +15,9 @@ use std::{
 
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+
+pub use lines::{Lines, TextLine};
+pub use members::{Member, Members};
 
 pub type Input = Box<dyn Read + Send>;
 
@@ -48,25 +54,24 @@ pub fn peek(mut input: Input, bytes: usize) -> io::Result<(Vec<u8>, Input)> {
 }
 
 /// `-` is standard input. `progress` counts the bytes read, before decompression.
-pub fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Input> {
+fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Input> {
     let raw: Input = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     decompress(Box::new(Counted(raw, progress)))
 }
 
-pub fn decompress(input: Input) -> io::Result<Input> {
+fn decompress(input: Input) -> io::Result<Input> {
     let (magic, input) = peek(input, 6)?;
-    let packed = |kind| {
-        let message = format!("it is {kind}; unpack it first, or use gzip or zstd");
-        Err(io::Error::new(io::ErrorKind::InvalidData, message))
-    };
     match magic[..] {
         [0x1F, 0x8B, 0x08, ..] => Ok(Box::new(flate2::read::MultiGzDecoder::new(input))),
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50, 0x2A, 0x4D, 0x18, ..] => {
             Ok(Box::new(zstd::Decoder::new(input)?))
         }
-        [b'P', b'K', 3, 4, ..] => packed("a zip archive or a spreadsheet"),
-        [b'B', b'Z', b'h', _, b'1', b'A'] => packed("compressed with bzip2"),
-        [0xFD, b'7', b'z', b'X', b'Z', 0] => packed("compressed with xz"),
+        [b'B', b'Z', b'h', _, b'1', b'A'] | [b'B', b'Z', b'h', _, 0x17, 0x72] => {
+            Ok(Box::new(bzip2::read::MultiBzDecoder::new(input)))
+        }
+        [0xFD, b'7', b'z', b'X', b'Z', 0] => {
+            Ok(Box::new(lzma_rust2::XzReader::new(io::BufReader::new(input), true)))
+        }
         _ => Ok(input),
     }
 }

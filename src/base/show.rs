@@ -1,0 +1,22 @@
+//! Numbers as people read them.
+
+pub fn show_bytes(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0) {
+        0 => format!("{bytes} B"),
+        power => {
+            let unit = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize - 1];
+            format!("{:.1} {unit}", bytes as f64 / 1024f64.powi(power as i32))
+        }
+    }
+}
+
+pub fn show_count(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", show_count(count / 1000), count % 1000),
+    }
+}
+
+pub fn show_ratio(ratio: f64) -> String {
+    format!("{:.2}%", 100.0 * ratio)
+}

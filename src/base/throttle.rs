@@ -1,0 +1,26 @@
+//! Bounds how often something that others can cause is logged.
+
+use std::{
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+use super::lock;
+
+const PAUSE: Duration = Duration::from_secs(5);
+
+/// When it last passed, and the times since.
+#[derive(Default)]
+pub struct Throttle(Mutex<(Option<Instant>, u64)>);
+
+impl Throttle {
+    /// Calls `log`, unless that was just done. It is told how many times it stands for.
+    pub fn pass(&self, log: impl FnOnce(u64)) {
+        let (last, times) = &mut *lock(&self.0);
+        *times += 1;
+        if last.is_none_or(|last| last.elapsed() >= PAUSE) {
+            *last = Some(Instant::now());
+            log(std::mem::take(times));
+        }
+    }
+}

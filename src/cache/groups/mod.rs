@@ -1,0 +1,262 @@
+//! Groups of keys within one cache, each with its own counts, floor and cap.
+//!
+//! One policy ranks all residents, so that space goes to whoever earns most with it. When it picks a
+//! victim that a floor protects, the victim is *sheltered*: the policy forgets it, but it stays until it
+//! is requested again or its group has more than its floor. Only a group with a cap needs a ranking of
+//! its own. So groups with no limits change no decision.
+
+mod capped;
+mod rules;
+
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+pub use rules::{Group, OTHER, check};
+
+use super::{Config, Scale, ratio};
+use crate::policy::{Policy, Request, Slot};
+use capped::{Capped, SavedCapped};
+use rules::Matcher;
+
+/// One group's traffic and residents.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub requests: u64,
+    pub hits: u64,
+    pub requested_bytes: u128,
+    pub hit_bytes: u128,
+    pub used_bytes: u128,
+    pub objects: u64,
+}
+
+impl Tally {
+    pub fn hit_ratio(&self) -> f64 {
+        ratio(self.hits as f64, self.requests as f64)
+    }
+
+    pub fn byte_hit_ratio(&self) -> f64 {
+        ratio(self.hit_bytes as f64, self.requested_bytes as f64)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Member {
+    pub tally: Tally,
+    pub floor: u128,
+    pub cap: u64,
+    pub capped: Option<Capped>,
+    /// The sheltered, by when they were.
+    sheltered: BTreeSet<(u64, Slot)>,
+}
+
+pub(super) struct Groups {
+    matcher: Matcher,
+    /// The named groups, and last the other.
+    pub members: Vec<Member>,
+    of_slot: Vec<u8>,
+    /// The group of the event at hand.
+    pub at_hand: usize,
+    pub has_limits: bool,
+    turns: HashMap<Slot, u64>,
+    last_turn: u64,
+}
+
+/// A group's tally, its sheltered residents in order, and its own policy.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedGroup(Tally, Vec<Slot>, Option<SavedCapped>);
+
+impl Groups {
+    const BYTES_PER_SHELTERED: u64 = 56;
+
+    /// Groups with no residents, or `None` if the configuration has no groups.
+    pub fn new(config: &Config) -> Option<Box<Self>> {
+        let member = |group: &Group| Member {
+            capped: (group.max_bytes > 0).then(|| Capped::new(config)),
+            ..Member::default()
+        };
+        (!config.groups.is_empty()).then(|| {
+            Box::new(Self {
+                matcher: Matcher::new(&config.groups),
+                members: config.groups.iter().chain([&Group::default()]).map(member).collect(),
+                of_slot: Vec::new(),
+                at_hand: 0,
+                has_limits: config.groups.iter().any(Group::has_limits),
+                turns: HashMap::default(),
+                last_turn: 0,
+            })
+        })
+    }
+
+    /// Floors that do not fit under the low watermark shrink in proportion until they do.
+    pub fn set_limits(&mut self, config: &Config, scale: Scale) {
+        let floors: u128 = config.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
+        let room = floors.min(config.share(config.low_watermark_percent).into());
+        for (member, group) in
+            self.members.iter_mut().zip(config.groups.iter().chain([&Group::default()]))
+        {
+            member.floor = u128::from(scale.shrink(group.min_bytes)) * room / floors.max(1);
+            member.cap =
+                if group.max_bytes == 0 { u64::MAX } else { scale.shrink(group.max_bytes) };
+            if let Some(capped) = &mut member.capped {
+                capped.policy.set_capacity(member.cap);
+                capped.policy.set_stride(1 << scale.halvings);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn of(&self, slot: Slot) -> usize {
+        self.of_slot[slot as usize].into()
+    }
+
+    /// Makes a key's group the one at hand. Its slot is given if it is resident.
+    #[inline]
+    pub fn focus(&mut self, key: &[u8], slot: Option<Slot>) {
+        self.at_hand = slot.map_or_else(|| self.matcher.group_of(key).into(), |slot| self.of(slot));
+    }
+
+    #[inline]
+    pub fn count(&mut self, is_hit: bool, size_bytes: u64) {
+        let tally = &mut self.members[self.at_hand].tally;
+        tally.requests += 1;
+        tally.hits += u64::from(is_hit);
+        tally.requested_bytes += u128::from(size_bytes);
+        tally.hit_bytes += u128::from(size_bytes * u64::from(is_hit));
+    }
+
+    /// Counts a new resident toward the group at hand.
+    #[inline]
+    pub fn enrol(&mut self, slot: Slot, space: u64) {
+        if self.of_slot.len() <= slot as usize {
+            self.of_slot.resize(slot as usize + 1, 0);
+        }
+        self.of_slot[slot as usize] = self.at_hand as u8;
+        let tally = &mut self.members[self.at_hand].tally;
+        (tally.used_bytes, tally.objects) =
+            (tally.used_bytes + u128::from(space), tally.objects + 1);
+    }
+
+    #[inline]
+    pub fn insert(&mut self, slot: Slot, request: &Request) {
+        self.enrol(slot, request.space);
+        if let Some(capped) = &mut self.members[self.at_hand].capped {
+            capped.insert(slot, request);
+        }
+    }
+
+    #[inline]
+    pub fn miss(&mut self, request: &Request) {
+        if let Some(capped) = &mut self.members[self.at_hand].capped {
+            capped.policy.miss(request);
+        }
+    }
+
+    /// To the shared policy, a hit on a sheltered resident is a miss and a store.
+    pub fn hit(&mut self, slot: Slot, request: &Request, shared: &mut dyn Policy) {
+        if let Some(capped) = &mut self.members[self.at_hand].capped {
+            capped.hit(slot, request);
+        }
+        if self.unshelter(slot) {
+            shared.miss(request);
+            shared.insert(slot, request);
+        } else {
+            shared.hit(slot, request);
+        }
+    }
+
+    pub fn resize(&mut self, slot: Slot, old_space: u64, request: &Request) {
+        let group = self.of(slot);
+        let Member { tally, capped, .. } = &mut self.members[group];
+        tally.used_bytes = tally.used_bytes - u128::from(old_space) + u128::from(request.space);
+        capped.iter_mut().for_each(|capped| capped.resize(slot, request));
+    }
+
+    #[inline]
+    pub fn forget(&mut self, slot: Slot, space: u64) {
+        self.unshelter(slot);
+        let group = self.of(slot);
+        let Member { tally, capped, .. } = &mut self.members[group];
+        (tally.used_bytes, tally.objects) =
+            (tally.used_bytes - u128::from(space), tally.objects - 1);
+        capped.iter_mut().for_each(|capped| capped.remove(slot));
+    }
+
+    #[inline]
+    pub fn is_sheltered(&self, slot: Slot) -> bool {
+        !self.turns.is_empty() && self.turns.contains_key(&slot)
+    }
+
+    /// For a resident that the shared policy has just given up.
+    pub fn shelter(&mut self, slot: Slot) {
+        self.last_turn += 1;
+        self.turns.insert(slot, self.last_turn);
+        let group = self.of(slot);
+        self.members[group].sheltered.insert((self.last_turn, slot));
+    }
+
+    #[inline]
+    fn unshelter(&mut self, slot: Slot) -> bool {
+        let turn = if self.turns.is_empty() { None } else { self.turns.remove(&slot) };
+        let group = self.of(slot);
+        turn.is_some_and(|turn| self.members[group].sheltered.remove(&(turn, slot)))
+    }
+
+    /// Each group's sheltered residents in turn, longest sheltered first.
+    pub fn sheltered(&self) -> impl Iterator<Item = Slot> + '_ {
+        self.members.iter().flat_map(Member::sheltered)
+    }
+
+    /// The memory that grows with the residents, given that of the cache's policy for each.
+    pub fn memory_bytes(&self, per_resident: u64) -> u64 {
+        let capped = self.members.iter().filter_map(|member| member.capped.as_ref());
+        capped.map(|capped| capped.len() as u64).sum::<u64>() * (per_resident + Capped::BYTES_EACH)
+            + self.turns.len() as u64 * Self::BYTES_PER_SHELTERED
+    }
+
+    pub fn save(&self) -> postcard::Result<Vec<SavedGroup>> {
+        let save = |member: &Member| {
+            let capped = member.capped.as_ref().map(Capped::save).transpose()?;
+            Ok(SavedGroup(member.tally, member.sheltered().collect(), capped))
+        };
+        self.members.iter().map(save).collect()
+    }
+
+    /// Every resident must have been enrolled. `None` if the state does not fit them.
+    pub fn load(
+        &mut self,
+        saved: Vec<SavedGroup>,
+        is_resident: impl Fn(Slot) -> bool,
+    ) -> Option<()> {
+        (saved.len() == self.members.len()).then_some(())?;
+        for (at, SavedGroup(tally, sheltered, capped)) in saved.into_iter().enumerate() {
+            let member = &mut self.members[at];
+            let Tally { used_bytes, objects, .. } = member.tally;
+            member.tally = Tally { used_bytes, objects, ..tally };
+            if let Some(own) = &mut member.capped {
+                own.load(capped?).ok()?;
+            }
+            for slot in sheltered {
+                is_resident(slot).then(|| self.shelter(slot))?;
+            }
+        }
+        Some(())
+    }
+}
+
+impl Member {
+    pub fn sheltered(&self) -> impl Iterator<Item = Slot> + '_ {
+        self.sheltered.iter().map(|&(_, slot)| slot)
+    }
+
+    /// The space that the group would have beyond its cap, with this much more.
+    pub fn excess(&self, incoming: u64) -> u128 {
+        match self.capped {
+            Some(_) => {
+                (self.tally.used_bytes + u128::from(incoming)).saturating_sub(self.cap.into())
+            }
+            None => 0,
+        }
+    }
+}

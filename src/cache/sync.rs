@@ -1,0 +1,106 @@
+//! Replacing the residents with all that a proxy holds.
+
+use super::{Cache, Event, Index, Object, Reason, ratio};
+use crate::{base::fingerprint, policy::Slot};
+
+/// A listed object that was resident when it was listed. Its key need not be held twice.
+#[derive(Debug, Clone, Copy)]
+struct Known {
+    fingerprint: u64,
+    size_bytes: u64,
+    ttl_ms: u64,
+}
+
+/// All that a proxy holds, gathered before it replaces a cache's residents.
+#[derive(Debug, Default)]
+pub struct Inventory {
+    known: Vec<Known>,
+    new: Index,
+    ttls_ms: Vec<u64>,
+}
+
+impl Inventory {
+    /// Adds an object from an event that has passed its check. A repeated key keeps the last.
+    pub fn add(&mut self, event: &Event, cache: &Cache) {
+        let &Event { key, size_bytes, time_ms, fetch_ms, ttl_ms, .. } = event;
+        let hash = self.new.hash(key);
+        let listed = self.new.find(key, hash);
+        if listed.is_none() && cache.contains(key) {
+            return self.known.push(Known { fingerprint: fingerprint(key), size_bytes, ttl_ms });
+        }
+        let object = Object { size_bytes, last_ms: time_ms, fetch_ms, count: 1 };
+        let slot = listed.unwrap_or_else(|| self.new.insert(key, hash, object));
+        self.new.set(slot, object);
+        if ttl_ms > 0 || (slot as usize) < self.ttls_ms.len() {
+            self.ttls_ms.resize(self.ttls_ms.len().max(slot as usize + 1), 0);
+            self.ttls_ms[slot as usize] = ttl_ms;
+        }
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        let lists = size_of_val(&self.known[..]) + size_of_val(&self.ttls_ms[..]);
+        self.new.len() as u64 * Index::BYTES_PER_RESIDENT + self.new.key_bytes() + lists as u64
+    }
+}
+
+impl Cache {
+    /// Makes the inventory the residents. Those that were resident already keep their standing, and
+    /// one that has left since it was listed stays gone.
+    pub fn sync(&mut self, Inventory { mut known, new, ttls_ms }: Inventory, wall_ms: u64) {
+        // A new cache takes its clock from its first event, unless a TTL needs one before that.
+        let needs_clock = self.now_ms == 0 && !ttls_ms.is_empty();
+        self.advance(if needs_clock { wall_ms } else { self.time_at(wall_ms) });
+        known.sort_by_key(|known| known.fingerprint);
+        for slot in 0..self.index.slot_limit() {
+            if !self.index.is_occupied(slot) || new.slot_of(self.index.key(slot)).is_some() {
+                continue;
+            }
+            let own = fingerprint(self.index.key(slot));
+            let last = known[..known.partition_point(|known| known.fingerprint <= own)].last();
+            match last.filter(|known| known.fingerprint == own) {
+                Some(known) => self.confirm(slot, known.size_bytes, known.ttl_ms),
+                None => self.remove(slot, Reason::Synced),
+            }
+        }
+        if self.stats.lifetime.requests == 0 {
+            let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
+            self.weigh(ratio(bytes, new.len() as f64));
+        }
+        let mut oldest_first: Vec<Slot> = new.slots().collect();
+        oldest_first.sort_by_key(|&at| new.get(at).last_ms);
+        for at in oldest_first {
+            let (key, mut object) = (new.key(at), new.get(at));
+            let (hash, ttl_ms) =
+                (self.index.hash(key), ttls_ms.get(at as usize).map_or(0, |ms| *ms));
+            if let Some(slot) = self.index.find(key, hash) {
+                self.confirm(slot, object.size_bytes, ttl_ms);
+                continue;
+            }
+            object.last_ms = if object.last_ms == 0 { self.now_ms } else { object.last_ms };
+            self.groups.iter_mut().for_each(|groups| groups.focus(key, None));
+            let slot = self.insert(hash, object, &self.request(&Event::access(key, 0), object));
+            self.set_ttl(slot, ttl_ms);
+        }
+        self.condemn_oversized();
+    }
+
+    /// Takes in what an inventory says of a resident. Zero means unchanged.
+    fn confirm(&mut self, slot: Slot, size_bytes: u64, ttl_ms: u64) {
+        let object = Object { size_bytes, ..self.index.get(slot) };
+        if size_bytes > 0 && object != self.index.get(slot) {
+            let key = self.index.key(slot).to_vec();
+            self.update(slot, object, &self.request(&Event::access(&key, 0), object));
+        }
+        if ttl_ms > 0 {
+            self.set_ttl(slot, ttl_ms);
+        }
+    }
+
+    /// About what [`Self::resident_memory_bytes`] would be after [`Self::sync`].
+    pub fn memory_after_sync(&self, Inventory { known, new, .. }: &Inventory) -> u64 {
+        let kept = ratio(known.len() as f64, self.index.len() as f64).min(1.0);
+        (kept * self.resident_memory_bytes() as f64) as u64
+            + new.len() as u64 * self.bytes_per_resident()
+            + new.key_bytes()
+    }
+}

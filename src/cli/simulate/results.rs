@@ -1,0 +1,163 @@
+//! Simulations as rows, and what must be said beside them.
+
+use std::io;
+
+use crate::{
+    base::{show_bytes, show_count, show_ratio},
+    cache::{Config, Tally, ratio},
+    cli::{
+        output::{Cell, Format, Output, Row, say},
+        progress,
+    },
+    planner::{Knowledge, Outcome, Summary},
+    policy::Objective,
+};
+
+/// One simulation and its result.
+pub struct Run {
+    pub config: Config,
+    pub outcome: Outcome,
+}
+
+/// What the results assume about which replies can be kept.
+pub fn assumption(summary: &Summary) -> &'static str {
+    match (summary.knowledge, summary.logged) {
+        (Knowledge::Assumed, _) => {
+            "every reply is taken as fit to keep for ever, so the results are an upper bound"
+        }
+        (Knowledge::Nothing, None) => {
+            "the log does not say which replies can be kept or for how long, so the results are an upper bound; log the cache status to mend that"
+        }
+        (Knowledge::Nothing, Some(_)) => {
+            "no request hit an object that the log shows being fetched, so what can be kept is unknown and the results are an upper bound"
+        }
+        (Knowledge::Stated, _) => {
+            "replies are taken as fit to keep unless their lines say otherwise, so the results are an upper bound"
+        }
+        (Knowledge::Inferred, _) => {
+            "which replies can be kept, and for how long, is inferred from the log's hits and misses; --assume-cacheable turns that off"
+        }
+    }
+}
+
+pub fn print(runs: &[Run], summary: &Summary, output: Output) -> io::Result<()> {
+    let logged = summary.logged.map(|logged| logged.counters);
+    let full = |run: &Run| {
+        let mut row = row(run, summary);
+        // A table has these in the notes above it.
+        row.0.extend(
+            (!output.is_table())
+                .then(|| {
+                    [
+                        (
+                            "objective",
+                            Cell::text(run.config.policy.objective(run.config.objective).name()),
+                        ),
+                        ("objects", Cell::Count(summary.objects)),
+                        (
+                            "requested_bytes",
+                            Cell::Bytes(u64::try_from(summary.requested_bytes).unwrap_or(u64::MAX)),
+                        ),
+                        (
+                            "logged_hit_ratio",
+                            logged.map_or(Cell::Missing, |logged| Cell::Ratio(logged.hit_ratio())),
+                        ),
+                        (
+                            "logged_byte_hit_ratio",
+                            logged.map_or(Cell::Missing, |logged| {
+                                Cell::Ratio(logged.byte_hit_ratio())
+                            }),
+                        ),
+                    ]
+                })
+                .into_iter()
+                .flatten(),
+        );
+        if output.format == Format::Json && !run.outcome.groups.is_empty() {
+            row.0.push(("groups", Cell::Rows(groups(run).collect())));
+        }
+        row
+    };
+    output.list(&runs.iter().map(full).collect::<Vec<_>>())?;
+    let by_group: Vec<Row> = runs
+        .iter()
+        .flat_map(|run| {
+            groups(run).map(|group| Row([&row(run, summary).0[..2], &group.0].concat()))
+        })
+        .collect();
+    if output.is_table() && !by_group.is_empty() {
+        say("")?;
+        output.list(&by_group)?;
+    }
+    Ok(())
+}
+
+fn groups(run: &Run) -> impl Iterator<Item = Row> {
+    run.config.group_names().zip(&run.outcome.groups).map(|(name, tally): (&str, &Tally)| {
+        Row(vec![
+            ("name", Cell::text(name)),
+            ("requests", Cell::Count(tally.requests)),
+            ("hits", Cell::Count(tally.hits)),
+            ("hit_ratio", Cell::Ratio(tally.hit_ratio())),
+            ("byte_hit_ratio", Cell::Ratio(tally.byte_hit_ratio())),
+            ("used_bytes", Cell::Bytes(u64::try_from(tally.used_bytes).unwrap_or(u64::MAX))),
+        ])
+    })
+}
+
+pub fn describe(summary: &Summary, objective: Objective) {
+    let (requests, objects) = (show_count(summary.requests), show_count(summary.objects));
+    let (about, bytes) =
+        (if summary.is_exact { "" } else { "about " }, show_bytes(summary.distinct_bytes));
+    progress::note(format_args!(
+        "{requests} requests for {about}{objects} objects of {bytes} in all"
+    ));
+    if let Some(logged) = summary.logged {
+        let (hits, bytes) =
+            (show_ratio(logged.counters.hit_ratio()), show_ratio(logged.counters.byte_hit_ratio()));
+        let cold = (logged.from_empty.hits < logged.counters.hits).then(|| {
+            format!(
+                ", or HR {} without its hits on first sight, which no simulation has",
+                show_ratio(logged.from_empty.hit_ratio())
+            )
+        });
+        progress::note(format_args!(
+            "the proxy itself scored HR {hits} and BHR {bytes}{}",
+            cold.unwrap_or_default()
+        ));
+    }
+    progress::note(assumption(summary));
+    if !summary.has_fetch_times {
+        let and = if objective == Objective::Latency {
+            ", and the latency objective acts as hits"
+        } else {
+            ""
+        };
+        progress::note(format_args!("there are no fetch times, so latency is not measured{and}"));
+    }
+}
+
+pub fn row(Run { config, outcome }: &Run, summary: &Summary) -> Row {
+    let (counters, has_times) = (&outcome.counters, summary.has_fetch_times);
+    let per_request = |total: u128| Cell::Number(ratio(total as f64, counters.requests as f64));
+    let throughput = ratio(counters.hit_bytes as f64, summary.duration_ms as f64 / 1e3);
+    let mut cells = vec![
+        ("policy", Cell::text(&config.policy)),
+        ("capacity_bytes", Cell::Bytes(config.capacity_bytes)),
+        ("requests", Cell::Count(counters.requests)),
+        ("hit_ratio", Cell::Ratio(counters.hit_ratio())),
+        ("byte_hit_ratio", Cell::Ratio(counters.byte_hit_ratio())),
+        ("reduced_latency", Cell::Ratio(counters.reduced_latency()).when(has_times)),
+        // A hit is taken to cost nothing, and a miss its fetch time.
+        ("mean_response_ms", per_request(counters.fetch_ms - counters.saved_ms).when(has_times)),
+        ("hit_bytes_per_second", Cell::Bytes(throughput as u64).when(summary.duration_ms > 0)),
+        ("ns_per_request", per_request(outcome.elapsed.as_nanos())),
+    ];
+    if let Some(parent) = &outcome.parent {
+        let total = ratio((counters.hits + parent.hits) as f64, counters.requests as f64);
+        cells.push(("parent_hit_ratio", Cell::Ratio(parent.hit_ratio())));
+        cells.push(("parent_byte_hit_ratio", Cell::Ratio(parent.byte_hit_ratio())));
+        cells.push(("total_hit_ratio", Cell::Ratio(total)));
+    }
+    Row(cells)
+}

@@ -1,0 +1,55 @@
+//! Listening on a port, as the service and the adapters both do.
+
+mod door;
+
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+
+pub use door::{Visitor, admit};
+
+/// How long a new connection may stay silent.
+pub const GREETING: Duration = Duration::from_secs(10);
+/// Ends a connection whose reader has stalled.
+const LONGEST_HTTP_CONNECTION: Duration = Duration::from_secs(120);
+/// Descriptors that are kept for files.
+const FILES: u64 = 48;
+
+/// Raises the limit on open files as far as is allowed, and shares it out.
+#[derive(Clone, Copy)]
+pub struct Descriptors {
+    pub http: usize,
+    pub grpc: usize,
+}
+
+impl Descriptors {
+    pub fn claim() -> Self {
+        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 20);
+        let http = (limit / 8).clamp(4, 256);
+        Self { http: http as usize, grpc: limit.saturating_sub(http + FILES).max(8) as usize }
+    }
+}
+
+/// Serves HTTP/1 on at most this many connections.
+pub async fn serve_http(listener: TcpListener, most: usize, router: Router) {
+    admit(listener, most, |Visitor { stream, place, .. }| {
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(GREETING)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+        async move {
+            let _ = tokio::time::timeout(LONGEST_HTTP_CONNECTION, connection).await;
+            drop(place);
+        }
+    })
+    .await
+}

@@ -1,0 +1,151 @@
+//! HR and BHR against a capacity or the time, in SVG.
+
+use super::escape;
+use crate::base::{show_bytes, show_ratio};
+
+/// Okabe and Ito's palette, which colour-blind readers can tell apart.
+const COLOURS: [&str; 7] =
+    ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5c00"];
+const DASHES: [&str; 3] = ["none", "7 4", "2 3"];
+const LEFT: f64 = 44.0;
+const RIGHT: f64 = 390.0;
+const TOP: f64 = 10.0;
+const BOTTOM: f64 = 220.0;
+const LABEL_WIDTH: f64 = 72.0;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Axis {
+    /// Bytes, on a logarithmic scale.
+    Capacity,
+    /// Minutes ago, over an hour.
+    LastHour,
+}
+
+#[derive(Clone, Copy)]
+pub struct Point {
+    pub at: u64,
+    /// HR and BHR.
+    pub ratios: [f64; 2],
+}
+
+pub struct Line {
+    pub name: String,
+    /// Drawn in grey.
+    pub is_reference: bool,
+    /// In order along the axis.
+    pub points: Vec<Point>,
+}
+
+impl Axis {
+    fn place(self, at: u64) -> f64 {
+        if self == Self::Capacity { (at.max(1) as f64).ln() } else { -(at as f64) }
+    }
+
+    fn label(self, at: u64) -> String {
+        match (self, at) {
+            (Self::Capacity, bytes) => show_bytes(bytes),
+            (Self::LastHour, 0) => "now".into(),
+            (Self::LastHour, minutes) => format!("{minutes} min ago"),
+        }
+    }
+}
+
+/// Each line's colour and dashes.
+fn styles(lines: &[Line]) -> Vec<(&'static str, &'static str)> {
+    let mut counts = [0; 2];
+    let style = |line: &Line| {
+        let at = counts[usize::from(line.is_reference)];
+        counts[usize::from(line.is_reference)] += 1;
+        match line.is_reference {
+            true => ("#888", DASHES[(at + 1) % DASHES.len()]),
+            false => (COLOURS[at % COLOURS.len()], DASHES[at / COLOURS.len() % DASHES.len()]),
+        }
+    };
+    lines.iter().map(style).collect()
+}
+
+fn stroke((colour, dashes): (&str, &str)) -> String {
+    format!(r#"fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}""#)
+}
+
+/// A chart of HR beside one of BHR, under a legend if there are several lines.
+pub fn charts(axis: Axis, lines: &[Line]) -> String {
+    let item = |(line, style): (&Line, _)| {
+        format!(
+            r#"<li><svg width="26" height="8"><path d="M0 4H26" {}/></svg> {}</li>"#,
+            stroke(style),
+            escape(&line.name)
+        )
+    };
+    let legend: String =
+        lines.iter().zip(styles(lines)).filter(|_| lines.len() > 1).map(item).collect();
+    let (hits, bytes) =
+        (chart("Hit ratio", axis, lines, 0), chart("Byte hit ratio", axis, lines, 1));
+    format!(r#"<ul class="legend">{legend}</ul><div class="charts">{hits}{bytes}</div>"#)
+}
+
+fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> String {
+    let points = || lines.iter().flat_map(|line| &line.points);
+    let mut ticks: Vec<u64> = points().map(|point| point.at).collect();
+    ticks.sort_unstable();
+    if axis == Axis::LastHour {
+        ticks = vec![60, 45, 30, 15, 0];
+    }
+    let [first, last] =
+        [ticks.first(), ticks.last()].map(|at| at.map_or(0.0, |&at| axis.place(at)));
+    let x = |at| {
+        LEFT + (RIGHT - LEFT)
+            * if last > first { (axis.place(at) - first) / (last - first) } else { 0.5 }
+    };
+    let percents = || points().map(|point| 100.0 * point.ratios[which]);
+    let (lowest, highest) = (percents().fold(99.0, f64::min), percents().fold(0.0, f64::max));
+    let step = if highest - lowest > 30.0 { 10 } else { 5 };
+    let floor = lowest as u32 / step * step;
+    let ceiling = (highest.ceil() as u32).next_multiple_of(step).max(floor + step);
+    let y = |percent: f64| {
+        BOTTOM - (BOTTOM - TOP) * (percent - f64::from(floor)) / f64::from(ceiling - floor)
+    };
+
+    let mut parts = Vec::new();
+    for percent in (floor..=ceiling).step_by(step as usize) {
+        let y = y(percent.into());
+        parts.push(format!(r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/><text x="38" y="{:.1}" text-anchor="end">{percent}%</text>"#, y + 4.0));
+    }
+    let mut free_from = 0.0;
+    for at in ticks {
+        if x(at) >= free_from {
+            free_from = x(at) + LABEL_WIDTH;
+            parts.push(format!(
+                r#"<text x="{:.1}" y="240" text-anchor="middle">{}</text>"#,
+                x(at),
+                axis.label(at)
+            ));
+        }
+    }
+    for (line, style) in lines.iter().zip(styles(lines)) {
+        let (mut path, radius) = (
+            String::new(),
+            match line.points.len() {
+                1 => 5,
+                2..=12 => 3,
+                _ => 2,
+            },
+        );
+        for &Point { at, ratios } in &line.points {
+            let (x, y) = (x(at), y(100.0 * ratios[which]));
+            path += &format!("{x:.1},{y:.1} ");
+            let tip = escape(&format!(
+                "{}, {}: {}",
+                line.name,
+                axis.label(at),
+                show_ratio(ratios[which])
+            ));
+            parts.push(format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{}"><title>{tip}</title></circle>"#, style.0));
+        }
+        parts.push(format!(r#"<polyline points="{path}" {}/>"#, stroke(style)));
+    }
+    format!(
+        r#"<figure><figcaption>{title}</figcaption><svg viewBox="0 0 424 250" role="img" aria-label="{title}">{}</svg></figure>"#,
+        parts.join("\n")
+    )
+}

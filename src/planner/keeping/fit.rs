@@ -1,0 +1,200 @@
+//! Tells expiry from eviction, by expectation and maximization.
+//!
+//! Two things are fitted in turn: how likely the proxy is to still hold an object on each occasion, and
+//! how common each life is. The fit starts by blaming eviction for every miss, and keeps a life only if
+//! some keys prove it, by missing again and again where others hit. A key that the log says little
+//! about gets a life at random, as common as it is among its like, so that totals come out right.
+
+use foldhash::HashMap;
+
+use super::{
+    Key, Repeat,
+    scales::{ENDLESS, GAPS, LIVES, Life, Occasion, UNKEPT},
+};
+use crate::trace::Verdict;
+
+const FITTED_KEYS: usize = 40_000;
+const ROUNDS: usize = 24;
+/// Reloads, purges and variants miss too, so no hit is certain.
+const SUREST_HIT: f64 = 0.98;
+/// The odds against eviction at which a key proves a life.
+const PROOF: f64 = 200.0;
+/// The chance that a proxy fetches a copy again before its life is over.
+const EARLY_REFETCH: f64 = 0.01;
+/// The keys' worth of evidence that a class needs to differ from the rest.
+const CLASS_DOUBT: f64 = 2.0;
+
+type Chances = [f64; LIVES];
+
+/// By occasion, the chance that an object which is still of use is still held.
+struct Survival(Vec<f64>);
+
+impl Survival {
+    /// `counts` are hits and tries by occasion.
+    fn new(counts: &[[f64; 2]]) -> Self {
+        let sum = |cells: &[[f64; 2]]| {
+            cells.iter().fold([0.0; 2], |sum, cell| [sum[0] + cell[0], sum[1] + cell[1]])
+        };
+        let by_gap: Vec<[f64; 2]> = counts.chunks(Occasion::PER_GAP).map(sum).collect();
+        let chances = counts.chunks(Occasion::PER_GAP).enumerate().flat_map(|(gap, cells)| {
+            // What survives a longer gap would have survived this one.
+            let pooled = by_gap[gap..].iter().scan([0.0; 2], |total, next| {
+                *total = sum(&[*total, *next]);
+                Some(total[0] / (total[1] + 1.0))
+            });
+            let general = pooled.fold(0.0, f64::max);
+            cells
+                .iter()
+                .map(move |[hits, tries]| ((hits + 4.0 * general) / (tries + 4.0)).min(SUREST_HIT))
+        });
+        Self(chances.collect())
+    }
+
+    /// How likely a key's misses are under each life.
+    fn likelihoods(&self, key: &Key, repeats: &[Repeat]) -> Chances {
+        let (mut factors, least) = ([1.0; LIVES], usize::from(key.at_least));
+        // A miss within every possible life favours none of them.
+        for repeat in repeats.iter().filter(|repeat| usize::from(repeat.age) > least) {
+            factors[usize::from(repeat.age)] *= match repeat.verdict {
+                Verdict::Expired => EARLY_REFETCH,
+                _ => 1.0 - self.0[repeat.occasion.index()],
+            };
+        }
+        let mut product = 1.0;
+        std::array::from_fn(|life| {
+            product = (product * factors[life]).max(1e-30);
+            if life < least { 0.0 } else { product }
+        })
+    }
+}
+
+fn normalized(weights: Chances) -> Chances {
+    let total: f64 = weights.iter().sum();
+    weights.map(|weight| weight / total)
+}
+
+/// Every prior leaves a chance of an endless life, and that is always possible.
+fn posterior(prior: &Chances, likelihoods: &Chances) -> Chances {
+    normalized(std::array::from_fn(|life| {
+        (prior[life] + if life == usize::from(ENDLESS) { 1e-6 } else { 0.0 }) * likelihoods[life]
+    }))
+}
+
+fn add(total: &mut Chances, chances: &Chances) {
+    total.iter_mut().zip(chances).for_each(|(total, chance)| *total += chance);
+}
+
+/// The repeats of each key, side by side.
+struct Grouped {
+    repeats: Vec<Repeat>,
+    starts: Vec<usize>,
+}
+
+impl Grouped {
+    /// Hits are needed only for the keys that are fitted.
+    fn new(keys: usize, mut repeats: Vec<Repeat>, is_fitted: impl Fn(usize) -> bool) -> Self {
+        repeats.retain(|repeat| repeat.verdict != Verdict::Hit || is_fitted(repeat.key as usize));
+        let mut starts = vec![0; keys + 1];
+        repeats.iter().for_each(|repeat| starts[repeat.key as usize] += 1);
+        (1..=keys).for_each(|key| starts[key] += starts[key - 1]);
+        let mut sorted = repeats.clone();
+        for repeat in repeats {
+            starts[repeat.key as usize] -= 1;
+            sorted[starts[repeat.key as usize]] = repeat;
+        }
+        Self { repeats: sorted, starts }
+    }
+
+    fn of(&self, key: usize) -> &[Repeat] {
+        &self.repeats[self.starts[key]..self.starts[key + 1]]
+    }
+}
+
+/// Fits survival, and the shares of the lives that are proven.
+fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
+    let mut prior = [0.2 / LIVES as f64; LIVES];
+    (prior[usize::from(UNKEPT)], prior[usize::from(ENDLESS)]) = (0.1, 0.7);
+    let mut survival = Survival(vec![0.0; GAPS * Occasion::PER_GAP]);
+    for round in 0..ROUNDS {
+        let (mut counts, mut shares, mut proofs) =
+            (vec![[0.0; 2]; survival.0.len()], [0.0; LIVES], [0.0; LIVES]);
+        for &(key, repeats) in keys {
+            let likelihoods = survival.likelihoods(key, repeats);
+            let mut chances = posterior(&prior, &likelihoods);
+            add(&mut shares, &chances);
+            if likelihoods[usize::from(ENDLESS)] * PROOF < 1.0 {
+                add(&mut proofs, &chances);
+            }
+            // Now the chance that the life is at least each.
+            (1..LIVES).rev().for_each(|life| chances[life - 1] += chances[life]);
+            for repeat in repeats.iter().filter(|repeat| repeat.verdict != Verdict::Expired) {
+                let [hits, tries] = &mut counts[repeat.occasion.index()];
+                *hits += f64::from(repeat.verdict == Verdict::Hit);
+                *tries += if round == 0 { 1.0 } else { chances[usize::from(repeat.age)] };
+            }
+        }
+        if round >= ROUNDS / 2 {
+            let proven: f64 = proofs.iter().sum();
+            for life in 0..usize::from(ENDLESS) {
+                let is_proven = proofs[life] >= 0.01 * shares[life]
+                    && proofs[life] >= (0.3f64).min(proven / 20.0)
+                    && proven >= 0.5;
+                shares[life] *= f64::from(is_proven);
+            }
+        }
+        shares[usize::from(ENDLESS)] += 1.0;
+        survival = Survival::new(&counts);
+        if round > 0 {
+            prior = normalized(shares);
+        }
+    }
+    (survival, prior)
+}
+
+pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
+    let share = (FITTED_KEYS * 65_536 / keys.len().max(1)).max(1);
+    let is_fitted = |number: usize| (number.wrapping_mul(0x9E37_79B9) >> 8) % 65_536 < share;
+    let grouped = Grouped::new(keys.len(), repeats, is_fitted);
+    let with_repeats = |number: usize| {
+        Some((&keys[number], grouped.of(number))).filter(|(_, repeats)| !repeats.is_empty())
+    };
+    let fitted: Vec<_> =
+        (0..keys.len()).filter(|&number| is_fitted(number)).filter_map(with_repeats).collect();
+    let (survival, prior) = fit(&fitted);
+    if prior[usize::from(ENDLESS)] == 1.0 {
+        return vec![ENDLESS; keys.len()];
+    }
+
+    // Proxies keep nothing above some size.
+    let largest =
+        keys.iter().filter(|key| key.at_least > UNKEPT).map(|key| key.size).max().unwrap_or(0);
+    let class = |key: &Key| if key.size > largest { 0 } else { key.class };
+    let mut priors: HashMap<u32, Chances> = HashMap::default();
+    for _ in 0..ROUNDS / 4 {
+        let mut shares: HashMap<u32, Chances> = HashMap::default();
+        for &(key, repeats) in &fitted {
+            let chances = posterior(
+                priors.get(&class(key)).unwrap_or(&prior),
+                &survival.likelihoods(key, repeats),
+            );
+            add(
+                shares.entry(class(key)).or_insert_with(|| prior.map(|share| share * CLASS_DOUBT)),
+                &chances,
+            );
+        }
+        priors = shares.into_iter().map(|(class, shares)| (class, normalized(shares))).collect();
+    }
+    let draw = |(number, key): (usize, &Key)| {
+        let chances = posterior(
+            priors.get(&class(key)).unwrap_or(&prior),
+            &survival.likelihoods(key, grouped.of(number)),
+        );
+        let mut left = (f64::from(key.luck) + 0.5) / 65_536.0;
+        let drawn = chances.iter().position(|chance| {
+            left -= chance;
+            left < 0.0
+        });
+        drawn.map_or(ENDLESS, |life| life as Life)
+    };
+    keys.iter().enumerate().map(draw).collect()
+}

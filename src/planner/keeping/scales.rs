@@ -1,0 +1,63 @@
+//! The steps in which lives, sizes and the traffic between two requests are counted.
+
+/// A step on the scale of lifetimes.
+pub type Life = u8;
+
+/// It is never stored.
+pub const UNKEPT: Life = 0;
+/// It is stored, but no later request can use it.
+pub const USELESS: Life = 1;
+pub const ENDLESS: Life = (ENDS_MS.len() + 2) as Life;
+pub const LIVES: usize = ENDLESS as usize + 1;
+
+/// The lifetimes that people configure, and enough between them.
+const ENDS_MS: [u32; 40] = {
+    let seconds = [
+        1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 60, 75, 90, 120, 150, 180, 240, 300,
+        420, 600, 900, 1200, 1800, 2700, 3600, 5400, 7200, 10_800, 14_400, 21_600, 43_200, 86_400,
+        172_800, 345_600, 604_800,
+    ];
+    let (mut ends, mut at) = ([0; 40], 0);
+    while at < ends.len() {
+        ends[at] = seconds[at] * 1000;
+        at += 1;
+    }
+    ends
+};
+
+/// The shortest life in which an object reaches this age.
+pub fn life(age_ms: u64) -> Life {
+    2 + ENDS_MS.partition_point(|&end| u64::from(end) < age_ms) as Life
+}
+
+pub fn life_ms(life: Life) -> u32 {
+    ENDS_MS.get(usize::from(life).wrapping_sub(2)).map_or(0, |&end| end)
+}
+
+const SIZES: usize = 24;
+pub const GAPS: usize = 128;
+
+pub fn size(bytes: u64) -> u8 {
+    (bytes >> 9).checked_ilog2().map_or(0, |log| log + 1).min(SIZES as u32 - 1) as u8
+}
+
+/// What a proxy's choice to evict depends on: how much it has fetched since an object's last request,
+/// the object's size, and whether that request was a hit.
+#[derive(Clone, Copy)]
+pub struct Occasion(u16);
+
+impl Occasion {
+    pub const PER_GAP: usize = 2 * SIZES;
+
+    /// The gap has four steps to each doubling.
+    pub fn new(gap_bytes: u64, size: u8, was_hit: bool) -> Self {
+        let units = (gap_bytes >> 10) + 4;
+        let log = units.ilog2() as usize;
+        let gap = (4 * (log - 2) + (units >> (log - 2)) as usize % 4).min(GAPS - 1);
+        Self((gap * Self::PER_GAP + 2 * usize::from(size) + usize::from(was_hit)) as u16)
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}

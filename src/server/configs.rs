@@ -1,0 +1,129 @@
+//! Between the API's configurations and the core's.
+
+use tonic::Status;
+
+use super::convert::known;
+use crate::{
+    cache::{Config, Costs, Eviction, Group},
+    planner::ShadowConfig,
+    policy::{Choice, Objective},
+    proto,
+    tenants::{Definition, Handle},
+};
+
+pub fn group_from_proto(group: &proto::Group) -> Group {
+    let proto::Group { name, hosts, prefixes, min_bytes, max_bytes } = group.clone();
+    Group { name, hosts, prefixes, min_bytes, max_bytes }
+}
+
+fn group_to_proto(group: &Group) -> proto::Group {
+    let Group { name, hosts, prefixes, min_bytes, max_bytes } = group.clone();
+    proto::Group { name, hosts, prefixes, min_bytes, max_bytes }
+}
+
+pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, Status> {
+    let choice = |field: &str, text: &str| {
+        text.parse::<Choice>()
+            .map_err(|error| Status::invalid_argument(format!("config.{field}: {error}")))
+    };
+    let or = |percent: f64, default: f64| if percent == 0.0 { default } else { percent };
+    let high_watermark_percent = or(config.high_watermark_percent, 100.0);
+    let (given, mut shadows) =
+        (config.shadows.clone().unwrap_or_default(), ShadowConfig::default());
+    shadows.enabled = !given.disabled;
+    if !given.policies.is_empty() {
+        // One more than the limit is enough to be refused for it.
+        let policies = given.policies.iter().take(ShadowConfig::MOST_POLICIES + 1);
+        shadows.policies =
+            policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;
+    }
+    if given.max_memory_bytes > 0 {
+        shadows.max_memory_bytes = given.max_memory_bytes;
+    }
+    if given.max_requests_per_second > 0 {
+        shadows.max_requests_per_second = given.max_requests_per_second;
+    }
+    let config = Config {
+        capacity_bytes: config.capacity_bytes,
+        policy: choice("policy", &config.policy)?,
+        objective: match known("config.objective", config.objective)? {
+            proto::Objective::Unspecified | proto::Objective::Hits => Objective::Hits,
+            proto::Objective::Bytes => Objective::Bytes,
+            proto::Objective::Latency => Objective::Latency,
+            proto::Objective::Balanced => Objective::Balanced,
+        },
+        eviction: match known("config.eviction", config.eviction)? {
+            proto::Eviction::Unspecified | proto::Eviction::Inline => Eviction::Inline,
+            proto::Eviction::OnRequest => Eviction::OnRequest,
+        },
+        high_watermark_percent,
+        low_watermark_percent: or(config.low_watermark_percent, high_watermark_percent),
+        max_objects: config.max_objects,
+        block_bytes: config.block_size_bytes,
+        overhead_bytes: config.object_overhead_bytes,
+        seed: config.seed,
+        max_object_bytes: config.max_object_size_bytes,
+        costs: Costs { request: config.request_cost, gigabyte: config.gigabyte_cost },
+        groups: config.groups.iter().map(group_from_proto).collect(),
+    };
+    let definition = Definition { config, shadows };
+    definition.check()?;
+    Ok(definition)
+}
+
+impl From<Objective> for proto::Objective {
+    fn from(objective: Objective) -> Self {
+        match objective {
+            Objective::Hits => Self::Hits,
+            Objective::Bytes => Self::Bytes,
+            Objective::Latency => Self::Latency,
+            Objective::Balanced => Self::Balanced,
+        }
+    }
+}
+
+impl From<Eviction> for proto::Eviction {
+    fn from(eviction: Eviction) -> Self {
+        match eviction {
+            Eviction::Inline => Self::Inline,
+            Eviction::OnRequest => Self::OnRequest,
+        }
+    }
+}
+
+pub fn info(handle: &Handle) -> proto::CacheInfo {
+    let status = handle.status();
+    let Definition { config, shadows } = &*status.definition;
+    let config = proto::CacheConfig {
+        capacity_bytes: config.capacity_bytes,
+        policy: config.policy.to_string(),
+        objective: proto::Objective::from(config.objective).into(),
+        eviction: proto::Eviction::from(config.eviction).into(),
+        high_watermark_percent: config.high_watermark_percent,
+        low_watermark_percent: config.low_watermark_percent,
+        max_objects: config.max_objects,
+        block_size_bytes: config.block_bytes,
+        object_overhead_bytes: config.overhead_bytes,
+        shadows: Some(proto::ShadowConfig {
+            disabled: !shadows.enabled,
+            policies: shadows.policies.iter().map(Choice::to_string).collect(),
+            max_memory_bytes: shadows.max_memory_bytes,
+            max_requests_per_second: shadows.max_requests_per_second,
+        }),
+        max_object_size_bytes: config.max_object_bytes,
+        request_cost: config.costs.request,
+        gigabyte_cost: config.costs.gigabyte,
+        groups: config.groups.iter().map(group_to_proto).collect(),
+        seed: config.seed,
+    };
+    proto::CacheInfo {
+        tenant: handle.id().tenant.clone(),
+        cache: handle.id().cache.clone(),
+        config: Some(config),
+        used_bytes: status.used_bytes,
+        objects: status.objects,
+        epoch: status.epoch,
+        tracked_memory_bytes: status.memory_bytes,
+        at_memory_quota: status.is_at_quota,
+    }
+}

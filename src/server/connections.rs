@@ -1,0 +1,136 @@
+//! A connection reaches tonic only once it has shaken hands and begun to speak HTTP/2.
+
+use std::{
+    io::{self, IoSlice},
+    net::SocketAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
+    net::TcpListener,
+    sync::{OwnedSemaphorePermit, mpsc},
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::server::Connected;
+
+use super::App;
+use crate::net::{self, GREETING, Visitor};
+
+const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+trait Io: AsyncRead + AsyncWrite + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Send> Io for T {}
+
+/// Where a call came from. It is among each request's extensions.
+#[derive(Clone, Copy)]
+pub struct Peer(pub SocketAddr);
+
+pub struct Connection {
+    io: Pin<Box<dyn Io>>,
+    /// What has been read of the stream, but not yet by tonic.
+    unread: &'static [u8],
+    peer: Peer,
+    _place: OwnedSemaphorePermit,
+}
+
+/// The connections that have greeted, until the server stops.
+pub fn incoming(
+    app: Arc<App>,
+    listener: TcpListener,
+    most: usize,
+) -> ReceiverStream<io::Result<Connection>> {
+    let ((greeted, incoming), stopping) = (mpsc::channel(64), app.stopping.clone());
+    let receive = move |visitor: Visitor| {
+        let (app, greeted, peer) = (app.clone(), greeted.clone(), visitor.address);
+        async move {
+            match tokio::time::timeout(GREETING, greet(&app, visitor)).await {
+                Ok(Ok(connection)) => drop(greeted.send(Ok(connection)).await),
+                // A probe that only opens the port is no failure.
+                Ok(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                    app.complaints
+                        .handshakes
+                        .pass(|times| tracing::warn!(%peer, times, "a handshake failed: {error}"));
+                }
+                _ => {}
+            }
+        }
+    };
+    tokio::spawn(stopping.run_until_cancelled_owned(net::admit(listener, most, receive)));
+    ReceiverStream::new(incoming)
+}
+
+async fn greet(app: &App, Visitor { stream, address, place }: Visitor) -> io::Result<Connection> {
+    let mut io: Pin<Box<dyn Io>> = match &app.tls {
+        Some(tls) => Box::pin(tls.acceptor().accept(stream).await?),
+        None => Box::pin(stream),
+    };
+    let (mut read, mut count) = ([0; PREFACE.len()], 0);
+    while count < PREFACE.len() {
+        match io.read(&mut read[count..]).await? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            more => count += more,
+        }
+        if read[..count] != PREFACE[..count] {
+            return Err(io::Error::other("the client does not speak gRPC, or expects TLS"));
+        }
+    }
+    Ok(Connection { io, unread: PREFACE, peer: Peer(address), _place: place })
+}
+
+impl Connected for Connection {
+    type ConnectInfo = Peer;
+
+    fn connect_info(&self) -> Peer {
+        self.peer
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            return self.io.as_mut().poll_read(context, buffer);
+        }
+        let (now, later) = self.unread.split_at(self.unread.len().min(buffer.remaining()));
+        buffer.put_slice(now);
+        self.unread = later;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.io.as_mut().poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        self.io.as_mut().poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.io.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.io.as_mut().poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.io.as_mut().poll_shutdown(context)
+    }
+}

@@ -1,0 +1,167 @@
+//! A request's body on its way to tonic.
+//!
+//! A large message waits unread until there is memory for it. And a body that is cut off ends in an
+//! error, where tonic would show an ordinary end.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use axum::body::{Body, BodyDataStream};
+use bytes::{Buf, Bytes};
+use futures_util::{StreamExt, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
+
+use super::shares::{Party, Semaphores};
+use crate::{base::lock, proto::codec::MAX_REQUEST_BYTES};
+
+/// tonic hides CANCELLED, so it travels as ABORTED with this message.
+pub const CUT_OFF: &str = "the call was cancelled or cut off";
+/// A flag for compression, and the length.
+const HEADER_BYTES: usize = 5;
+/// A message up to this size takes no more than its stream may buffer anyway.
+pub const FREE_BYTES: usize = 256 << 10;
+/// Decoded and answered, a message takes about this many times its size.
+const WORKING_COPIES: usize = 6;
+const MOST_GZIP_RATIO: usize = 1032;
+
+/// The memory for large messages, in KiB. One party may have half.
+pub struct Budget {
+    all: Arc<Semaphore>,
+    each: Semaphores,
+    half_kib: usize,
+    patience: Duration,
+}
+
+/// Memory that is set aside for one message.
+pub struct Grant(#[expect(dead_code, reason = "held until dropped")] [OwnedSemaphorePermit; 2]);
+
+/// What the body leaves for the handler of the message that it has just passed on.
+#[derive(Default)]
+pub struct Inbox {
+    pub grant: Option<Grant>,
+    /// The message itself, if tonic was given an empty one in its place.
+    pub message: Option<Bytes>,
+}
+
+pub type SharedInbox = Arc<Mutex<Inbox>>;
+
+impl Budget {
+    /// `patience` is how long a large message may take to arrive.
+    pub fn new(bytes: u64, patience: Duration) -> Arc<Self> {
+        let half_kib = (bytes >> 11).clamp(1, 1 << 28) as usize;
+        let (all, each) = (Arc::new(Semaphore::new(2 * half_kib)), Semaphores::new(half_kib));
+        Arc::new(Self { all, each, half_kib, patience })
+    }
+
+    async fn grant(&self, party: Party, bytes: usize) -> Option<Grant> {
+        let kib = ((bytes * WORKING_COPIES) >> 10).min(self.half_kib) as u32;
+        let own = self.each.of(party).acquire_many_owned(kib).await.ok()?;
+        Some(Grant([own, self.all.clone().acquire_many_owned(kib).await.ok()?]))
+    }
+}
+
+pub struct Intake {
+    pub budget: Arc<Budget>,
+    pub party: Party,
+    pub inbox: SharedInbox,
+    /// Large messages go by way of the inbox, or a long stream's buffer would stay as large for good.
+    pub diverts: bool,
+}
+
+struct Reader {
+    intake: Intake,
+    body: BodyDataStream,
+    /// Received but not passed on.
+    held: Bytes,
+    /// What is still to be passed on of the message at hand.
+    left: usize,
+    deadline: Option<tokio::time::Instant>,
+}
+
+impl Intake {
+    pub fn wrap(self, body: Body) -> Body {
+        let reader = Reader {
+            intake: self,
+            body: body.into_data_stream(),
+            held: Bytes::new(),
+            left: 0,
+            deadline: None,
+        };
+        Body::from_stream(stream::try_unfold(reader, async |mut reader| {
+            Ok::<_, Status>(reader.next().await?.map(|bytes| (bytes, reader)))
+        }))
+    }
+}
+
+impl Reader {
+    async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+        if self.left == 0 {
+            self.deadline = None;
+            while self.held.len() < HEADER_BYTES {
+                match self.receive().await? {
+                    Some(more) if self.held.is_empty() => self.held = more,
+                    Some(more) => self.held = [&self.held[..], &more].concat().into(),
+                    None if self.held.is_empty() => return Ok(None),
+                    None => return Err(Status::aborted(CUT_OFF)),
+                }
+            }
+            if self.open_message().await {
+                return self.divert().await.map(Some);
+            }
+        }
+        self.piece().await.map(Some)
+    }
+
+    /// Waits for memory for the message whose header is at hand. Returns whether to divert it.
+    async fn open_message(&mut self) -> bool {
+        let Intake { budget, party, inbox, diverts } = &self.intake;
+        let (is_compressed, len) = (self.held[0] != 0, (&self.held[1..]).get_u32() as usize);
+        let most = if is_compressed { len.saturating_mul(MOST_GZIP_RATIO) } else { len };
+        self.left = HEADER_BYTES + len;
+        lock(inbox).grant = None;
+        // tonic refuses one that is too long as soon as it sees the header.
+        if most <= FREE_BYTES || len > MAX_REQUEST_BYTES {
+            return false;
+        }
+        let grant = budget.grant(*party, most.min(MAX_REQUEST_BYTES)).await;
+        lock(inbox).grant = grant;
+        self.deadline = tokio::time::Instant::now().checked_add(budget.patience);
+        *diverts && !is_compressed
+    }
+
+    async fn divert(&mut self) -> Result<Bytes, Status> {
+        let mut message = Vec::with_capacity(self.left);
+        while self.left > 0 {
+            message.extend_from_slice(&self.piece().await?);
+        }
+        lock(&self.intake.inbox).message = Some(Bytes::from(message).slice(HEADER_BYTES..));
+        Ok(Bytes::from_static(&[0; HEADER_BYTES]))
+    }
+
+    /// More of the message at hand, and nothing of the next.
+    async fn piece(&mut self) -> Result<Bytes, Status> {
+        while self.held.is_empty() {
+            self.held = self.receive().await?.ok_or_else(|| Status::aborted(CUT_OFF))?;
+        }
+        let piece = self.held.split_to(self.left.min(self.held.len()));
+        self.left -= piece.len();
+        Ok(piece)
+    }
+
+    async fn receive(&mut self) -> Result<Option<Bytes>, Status> {
+        let received = match self.deadline {
+            None => self.body.next().await,
+            Some(deadline) => {
+                tokio::time::timeout_at(deadline, self.body.next()).await.map_err(|_| {
+                    Status::deadline_exceeded(
+                        "a message took longer than --request-timeout to arrive",
+                    )
+                })?
+            }
+        };
+        received.transpose().map_err(|_| Status::aborted(CUT_OFF))
+    }
+}

@@ -1,0 +1,257 @@
+//! The Prometheus series of caches, groups, shadows and tenants, as they stand at a scrape.
+
+use std::sync::Arc;
+
+use metrics::Label;
+
+use super::convert::saturate;
+use crate::{
+    cache::{Group, Reason, Tally},
+    planner::{Comparison, Curve, Estimate, Window},
+    scrape::{Labels, Scrape},
+    tenants::{Handle, Quotas, Status, Tenants},
+};
+
+/// The sizes of a curve's points, as multiples of the capacity.
+const SCALES: [&str; 7] = ["0.125", "0.25", "0.5", "1", "2", "4", "8"];
+
+pub fn export(scrape: &Scrape, tenants: &Tenants) {
+    let caches = tenants.all();
+    let caches: Vec<Exported> = caches.iter().map(|handle| Exported::new(handle)).collect();
+    export_caches(scrape, &caches);
+    export_groups(scrape, &caches);
+    export_shadows(scrape, &caches);
+    export_tenants(scrape, tenants);
+    let memory = [(scrape.no_labels(), tenants.memory_bytes() as f64)];
+    scrape.gauge(
+        "evictd_server_tracked_memory_bytes",
+        "Memory that counts toward --max-memory.",
+        memory,
+    );
+    let quota = [(scrape.no_labels(), tenants.quotas().max_memory_bytes as f64)];
+    scrape.gauge("evictd_server_memory_quota_bytes", "The value of --max-memory.", quota);
+}
+
+struct Exported {
+    labels: Labels,
+    status: Status,
+    /// Absent if there is too little data, or if the cache is busy for longer than a scrape should wait.
+    shadows: Option<(Curve, Comparison)>,
+}
+
+impl Exported {
+    fn new(handle: &Handle) -> Self {
+        let label = |name, value: &str| Label::new(name, Arc::<str>::from(value));
+        let labels =
+            Arc::new([label("tenant", &handle.id().tenant), label("cache", &handle.id().cache)]);
+        let shadows = handle.lock_soon().and_then(|locked| {
+            let shadows = locked.peek().shadows().ok().filter(|shadows| shadows.is_reliable())?;
+            Some((shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime)))
+        });
+        Self { labels, status: handle.status(), shadows }
+    }
+
+    fn with(&self, extra: impl IntoIterator<Item = Label>) -> Labels {
+        self.labels.iter().cloned().chain(extra).collect()
+    }
+}
+
+fn export_caches(scrape: &Scrape, caches: &[Exported]) {
+    let counter = |name, help, value: fn(&Status) -> u128| {
+        scrape.counter(
+            name,
+            help,
+            caches.iter().map(|c| (c.labels.clone(), saturate(value(&c.status)))),
+        );
+    };
+    let gauge = |name, help, value: fn(&Status) -> f64| {
+        scrape.gauge(name, help, caches.iter().map(|c| (c.labels.clone(), value(&c.status))));
+    };
+    counter("evictd_requests_total", "Accesses.", |s| s.counters.requests.into());
+    counter("evictd_hits_total", "Accesses served from the cache.", |s| s.counters.hits.into());
+    counter("evictd_requested_bytes_total", "Bytes of all accesses.", |s| {
+        s.counters.requested_bytes
+    });
+    counter("evictd_hit_bytes_total", "Bytes of the hits.", |s| s.counters.hit_bytes);
+    counter("evictd_fetch_seconds_total", "What fetching every access would have taken.", |s| {
+        s.counters.fetch_ms / 1000
+    });
+    counter("evictd_latency_saved_seconds_total", "Fetch time that hits saved.", |s| {
+        s.counters.saved_ms / 1000
+    });
+    gauge("evictd_hit_ratio", "Hits over requests, for the cache's lifetime.", |s| {
+        s.counters.hit_ratio()
+    });
+    gauge("evictd_byte_hit_ratio", "Hit bytes over requested bytes, for its lifetime.", |s| {
+        s.counters.byte_hit_ratio()
+    });
+    gauge("evictd_used_bytes", "Space that residents take.", |s| s.used_bytes as f64);
+    gauge("evictd_capacity_bytes", "Space managed.", |s| s.definition.config.capacity_bytes as f64);
+    gauge("evictd_objects", "Residents.", |s| s.objects as f64);
+    gauge("evictd_tracked_memory_bytes", "The cache's memory that counts toward quotas.", |s| {
+        s.memory_bytes as f64
+    });
+
+    gauge(
+        "evictd_at_memory_quota",
+        "1 while the cache evicts to keep within a memory quota.",
+        |s| f64::from(s.is_at_quota),
+    );
+    counter(
+        "evictd_corrected_times_total",
+        "Events whose times were not taken as they came.",
+        |s| s.corrected_times.into(),
+    );
+
+    let removals = caches.iter().flat_map(|cache| {
+        let by_reason = Reason::ALL.into_iter().zip(cache.status.counters.removals);
+        // Most caches never see most reasons.
+        let seen = by_reason.filter(|&(reason, count)| count > 0 || reason == Reason::Capacity);
+        seen.map(|(reason, count)| (cache.with([Label::new("reason", reason.name())]), count))
+    });
+    scrape.counter("evictd_removals_total", "Objects that left, by reason.", removals);
+    let policies = caches.iter().map(|cache| {
+        let config = &cache.status.definition.config;
+        (
+            cache.with([
+                Label::new("policy", config.policy.to_string()),
+                Label::new("objective", config.objective.name()),
+            ]),
+            1.0,
+        )
+    });
+    scrape.gauge("evictd_policy_info", "The cache's policy and objective.", policies);
+    let models =
+        || caches.iter().filter_map(|cache| Some((cache.labels.clone(), cache.status.health?)));
+    let fallbacks = models().map(|(labels, health)| (labels, f64::from(health.falling_back)));
+    scrape.gauge(
+        "evictd_model_fallback",
+        "1 while a heuristic stands in for a model that went wrong.",
+        fallbacks,
+    );
+    let resets = models().map(|(labels, health)| (labels, health.resets));
+    scrape.counter(
+        "evictd_model_resets_total",
+        "Times that the model went wrong and was retrained.",
+        resets,
+    );
+}
+
+fn export_groups(scrape: &Scrape, caches: &[Exported]) {
+    let mut groups: Vec<(Labels, &Tally, Option<&Group>)> = Vec::new();
+    for cache in caches {
+        let config = &cache.status.definition.config;
+        for (at, (name, tally)) in config.group_names().zip(&cache.status.groups).enumerate() {
+            groups.push((
+                cache.with([Label::new("group", name.to_owned())]),
+                tally,
+                config.groups.get(at),
+            ));
+        }
+    }
+    let counter = |name, help, value: fn(&Tally) -> u128| {
+        scrape.counter(
+            name,
+            help,
+            groups.iter().map(|(labels, tally, _)| (labels.clone(), saturate(value(tally)))),
+        );
+    };
+    let gauge = |name, help, value: fn(&Tally) -> f64| {
+        scrape.gauge(
+            name,
+            help,
+            groups.iter().map(|(labels, tally, _)| (labels.clone(), value(tally))),
+        );
+    };
+    let limit = |name, help, value: fn(&Group) -> u64| {
+        let set = groups
+            .iter()
+            .filter_map(|(labels, _, group)| Some((labels.clone(), value((*group)?) as f64)));
+        scrape.gauge(name, help, set.filter(|(_, bytes)| *bytes > 0.0));
+    };
+    counter("evictd_group_requests_total", "A group's accesses.", |t| t.requests.into());
+    counter("evictd_group_hits_total", "Those served from the cache.", |t| t.hits.into());
+    counter("evictd_group_requested_bytes_total", "Bytes of a group's accesses.", |t| {
+        t.requested_bytes
+    });
+    counter("evictd_group_hit_bytes_total", "Bytes of its hits.", |t| t.hit_bytes);
+    gauge("evictd_group_hit_ratio", "A group's HR, since it was named.", Tally::hit_ratio);
+    gauge(
+        "evictd_group_byte_hit_ratio",
+        "A group's BHR, since it was named.",
+        Tally::byte_hit_ratio,
+    );
+    gauge("evictd_group_used_bytes", "Space that a group's residents take.", |t| {
+        t.used_bytes as f64
+    });
+    gauge("evictd_group_objects", "A group's residents.", |t| t.objects as f64);
+    limit("evictd_group_min_bytes", "A group's floor.", |group| group.min_bytes);
+    limit("evictd_group_max_bytes", "A group's cap.", |group| group.max_bytes);
+}
+
+fn export_tenants(scrape: &Scrape, tenants: &Tenants) {
+    let usage = tenants.usage();
+    let each = || {
+        usage
+            .iter()
+            .map(|usage| (Labels::from([Label::new("tenant", usage.tenant.clone())]), usage))
+    };
+    let memory = each().map(|(labels, usage)| (labels, usage.memory_bytes as f64));
+    scrape.gauge(
+        "evictd_tenant_tracked_memory_bytes",
+        "A tenant's memory that counts toward quotas.",
+        memory,
+    );
+    let refusals = each().map(|(labels, usage)| (labels, usage.refusals));
+    scrape.counter(
+        "evictd_quota_refusals_total",
+        "Calls that were refused for want of memory.",
+        refusals,
+    );
+    let Quotas { max_tenant_memory_bytes, max_memory_bytes, .. } = *tenants.quotas();
+    let quota = [(scrape.no_labels(), max_tenant_memory_bytes.min(max_memory_bytes) as f64)];
+    scrape.gauge("evictd_tenant_memory_quota_bytes", "The most that one tenant may track.", quota);
+}
+
+fn export_shadows(scrape: &Scrape, caches: &[Exported]) {
+    let (mut points, mut policies) = (Vec::new(), Vec::new());
+    for cache in caches {
+        let Some((curve, comparison)) = &cache.shadows else { continue };
+        let scaled = SCALES.into_iter().zip(&curve.points);
+        points.extend(
+            scaled.map(|(scale, point)| (cache.with([Label::new("scale", scale)]), point.estimate)),
+        );
+        let scores = comparison.scores.iter();
+        policies.extend(scores.map(|(policy, score)| {
+            (cache.with([Label::new("policy", policy.to_string())]), *score)
+        }));
+    }
+    let gauge = |name, help, series: &[(Labels, Estimate)], value: fn(&Estimate) -> f64| {
+        scrape.gauge(
+            name,
+            help,
+            series.iter().map(|(labels, estimate)| (labels.clone(), value(estimate))),
+        );
+    };
+    gauge("evictd_curve_hit_ratio", "Estimated HR at a multiple of the capacity.", &points, |e| {
+        e.hit_ratio
+    });
+    gauge(
+        "evictd_curve_byte_hit_ratio",
+        "Estimated BHR at a multiple of the capacity.",
+        &points,
+        |e| e.byte_hit_ratio,
+    );
+    gauge(
+        "evictd_shadow_hit_ratio",
+        "Estimated HR of a policy at this capacity.",
+        &policies,
+        |e| e.hit_ratio,
+    );
+    gauge(
+        "evictd_shadow_byte_hit_ratio",
+        "Estimated BHR of a policy at this capacity.",
+        &policies,
+        |e| e.byte_hit_ratio,
+    );
+}

@@ -1,0 +1,163 @@
+//! A cache as the service runs it: with shadows, an epoch, and safe retries.
+
+mod memory;
+mod traffic;
+
+use std::hash::{BuildHasher, RandomState};
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+pub use memory::check_addressable;
+
+use super::{
+    Definition, Error,
+    clock::Clock,
+    history::{History, Minute},
+    writers::Writers,
+};
+use crate::{
+    base::since,
+    cache::{Cache, Explanation},
+    planner::Shadows,
+    policy::classifier::Model,
+};
+
+/// A number that no other cache, process or replica will pick. It fits a JSON number exactly.
+fn unique() -> u64 {
+    (RandomState::new().hash_one(0) >> 11).max(1)
+}
+
+/// All of a cache that is on disk before a change is acknowledged.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Stored {
+    pub definition: Definition,
+    /// Tells this cache's snapshot from that of a deleted one with the same name.
+    pub incarnation: u64,
+    /// A model file from `PutModel`.
+    pub model: Option<ByteBuf>,
+}
+
+impl Stored {
+    /// A new definition, which keeps the model if it keeps the policy.
+    pub(super) fn redefined(&self, definition: Definition) -> Self {
+        let keeps_policy = definition.config.policy == self.definition.config.policy;
+        Self {
+            definition,
+            incarnation: self.incarnation,
+            model: self.model.clone().filter(|_| keeps_policy),
+        }
+    }
+}
+
+/// Its fields, in this order, are the body of a snapshot.
+#[derive(Serialize, Deserialize)]
+pub struct Managed {
+    stored: Stored,
+    epoch: u64,
+    cache: Cache,
+    /// Absent if they are turned off, or were shed to keep within a quota.
+    shadows: Option<Shadows>,
+    recorders: Writers,
+    evictors: Writers,
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    clock: Clock,
+    /// The latest batch's writer deletes what others evict.
+    #[serde(deserialize_with = "since::<2, _, _>")]
+    relays_evictions: bool,
+    #[serde(skip)]
+    is_at_quota: bool,
+    #[serde(skip)]
+    history: History,
+}
+
+impl Managed {
+    pub(super) fn new(definition: Definition) -> Self {
+        Self::empty(Stored { definition, incarnation: unique(), model: None })
+    }
+
+    pub(super) fn empty(stored: Stored) -> Self {
+        let cache = Cache::new(stored.definition.config.clone());
+        let (recorders, evictors) = Default::default();
+        let mut managed = Self {
+            stored: stored.clone(),
+            epoch: unique(),
+            cache,
+            shadows: None,
+            recorders,
+            evictors,
+            clock: Clock::default(),
+            relays_evictions: false,
+            is_at_quota: false,
+            history: History::default(),
+        };
+        managed.apply(stored);
+        managed
+    }
+
+    /// Brings the cache in line with what is stored.
+    pub(super) fn apply(&mut self, stored: Stored) {
+        let Definition { config, shadows } = &stored.definition;
+        if *shadows != self.stored.definition.shadows
+            || !self.shadows.as_mut().is_some_and(|old| old.follow(config))
+        {
+            self.shadows = shadows.enabled.then(|| Shadows::new(config, shadows));
+        }
+        if config != self.cache.config() {
+            self.cache.reconfigure(config.clone());
+        }
+        if let Some(Ok(model)) = stored.model.as_ref().map(|bytes| Model::from_bytes(bytes)) {
+            // It was checked against this policy before it was stored.
+            let _ = self.cache.put_model(model);
+        }
+        self.stored = stored;
+    }
+
+    /// Tells clients that the residents may be out of date.
+    pub(super) fn change_epoch(&mut self) {
+        self.epoch = unique();
+        (self.recorders, self.evictors) = Default::default();
+    }
+
+    pub(super) fn stored(&self) -> &Stored {
+        &self.stored
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn shadows(&self) -> Result<&Shadows, Error> {
+        self.shadows.as_ref().ok_or(Error::NoShadows(
+            match self.stored.definition.shadows.enabled {
+                true => {
+                    "they were shed to keep within the memory quota; free some, and call PutCache"
+                }
+                false => "clear config.shadows.disabled with PutCache",
+            },
+        ))
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    /// With times as the client has them.
+    pub fn explain(&self, key: &[u8]) -> Explanation {
+        let mut explanation = self.cache.explain(key);
+        if let Some(resident) = &mut explanation.resident {
+            resident.object.last_ms = self.clock.outward(resident.object.last_ms);
+            resident.expires_ms = resident.expires_ms.map(|at_ms| self.clock.outward(at_ms));
+        }
+        explanation
+    }
+
+    pub fn last_hour(&self, wall_ms: u64) -> Vec<Minute> {
+        let now_ms = self.cache.time_at(self.clock.wall(wall_ms));
+        self.history.minutes(now_ms, &self.cache.stats().lifetime)
+    }
+}

@@ -1,0 +1,138 @@
+//! The calls that change a cache's residents. Each applies whole or not at all.
+
+use std::sync::Arc;
+
+use super::Managed;
+use crate::{
+    cache::{Event, Invalid, Inventory, MAX_KEY_BYTES, Selection, Victims},
+    tenants::{Error, Reply, Sender, account::Account, clock::Mistimed},
+};
+
+/// gRPC's default limit, less the victim that may overshoot it and the other fields.
+const RESPONSE_BYTES: usize = (4 << 20) - MAX_KEY_BYTES - 1024;
+
+impl Managed {
+    /// Whether a batch is better run on a thread of its own.
+    pub fn may_take_long(&self, events: &[Event]) -> bool {
+        let bytes = events.iter().fold(0u64, |sum, event| sum.saturating_add(event.size_bytes));
+        self.cache.may_take_long(events.len(), bytes)
+            || self.shadows.as_ref().is_some_and(|shadows| shadows.may_take_long(events.len()))
+    }
+
+    /// Applies a batch of checked events.
+    pub fn record(
+        &mut self,
+        events: &mut [Event],
+        sender: Sender,
+        wall_ms: u64,
+        account: &Account,
+    ) -> Result<Arc<Reply>, Error> {
+        self.check(sender)?;
+        if let Some(reply) = self.recorders.repeat(sender)? {
+            return Ok(reply);
+        }
+        let allowance = self.allowance(account);
+        self.budget(events, allowance, account)?;
+        self.relays_evictions = sender.takes_evictions;
+        let mistimed = self.clock.convert(events, self.cache.now_ms(), wall_ms);
+        events
+            .first()
+            .inspect(|first| self.history.advance(first.time_ms, &self.cache.stats().lifetime));
+        // A full cache evicts about as much as it stores.
+        let mut victims =
+            Victims::within(RESPONSE_BYTES.saturating_sub(events.len())).expecting(events.len());
+        let mut decisions = Vec::with_capacity(events.len());
+        self.cache.record_all(events, &mut victims, |event, served, now_ms| {
+            decisions.push(served.decision);
+            if let Some(shadows) = &mut self.shadows {
+                shadows.observe(event, served, now_ms);
+            }
+        });
+        self.cache.settle(&mut victims);
+        self.settle_memory(allowance, account);
+        let mistimed = mistimed.map(Mistimed::message);
+        let reply = Arc::new(Reply { decisions, mistimed, ..self.reply(victims, 0) });
+        self.recorders.remember(sender, &reply);
+        Ok(reply)
+    }
+
+    pub fn evict(
+        &mut self,
+        selection: Selection,
+        sender: Sender,
+        wall_ms: u64,
+        account: &Account,
+    ) -> Result<Arc<Reply>, Error> {
+        self.check(sender)?;
+        if let Some(reply) = self.evictors.repeat(sender)? {
+            return Ok(reply);
+        }
+        let allowance = self.allowance(account);
+        self.budget(&[], allowance, account)?;
+        let (mut victims, now_ms) = (Victims::within(RESPONSE_BYTES), self.clock.wall(wall_ms));
+        let freed_bytes = match self.relays_evictions {
+            true => self.cache.condemn(selection, now_ms, &mut victims),
+            false => self.cache.evict(selection, now_ms, &mut victims),
+        };
+        self.settle_memory(allowance, account);
+        let reply = Arc::new(self.reply(victims, freed_bytes));
+        self.evictors.remember(sender, &reply);
+        Ok(reply)
+    }
+
+    pub fn preview(
+        &self,
+        selection: Selection,
+        sender: Sender,
+        wall_ms: u64,
+    ) -> Result<Arc<Reply>, Error> {
+        self.check(Sender { writer_id: "", ..sender })?;
+        let mut victims = Victims::within(RESPONSE_BYTES);
+        let freed_bytes = self.cache.preview(selection, self.clock.wall(wall_ms), &mut victims);
+        Ok(Arc::new(self.reply(victims, freed_bytes)))
+    }
+
+    pub fn relays_evictions(&self) -> bool {
+        self.relays_evictions
+    }
+
+    /// `epoch` is that under which the inventory was gathered.
+    pub fn sync(
+        &mut self,
+        inventory: Inventory,
+        epoch: u64,
+        wall_ms: u64,
+        account: &Account,
+    ) -> Result<(), Error> {
+        self.check(Sender { expected_epoch: epoch, ..Sender::default() })?;
+        let allowance = self.allowance(account);
+        self.admit_inventory(&inventory, allowance, account)?;
+        self.cache.sync(inventory, self.clock.wall(wall_ms));
+        self.settle_memory(allowance, account);
+        Ok(())
+    }
+
+    fn check(&self, sender: Sender) -> Result<(), Error> {
+        if sender.writer_id.len() > 128 {
+            return Err(
+                Invalid { field: "writer_id".into(), rule: "must be at most 128 bytes" }.into()
+            );
+        }
+        let is_expected = sender.expected_epoch == 0 || sender.expected_epoch == self.epoch;
+        if is_expected { Ok(()) } else { Err(Error::EpochChanged) }
+    }
+
+    fn reply(&self, victims: Victims, freed_bytes: u64) -> Reply {
+        let (used_bytes, epoch, is_at_quota) =
+            (self.cache.used_bytes(), self.epoch, self.is_at_quota);
+        Reply {
+            decisions: Vec::new(),
+            victims,
+            used_bytes,
+            freed_bytes,
+            epoch,
+            mistimed: None,
+            is_at_quota,
+        }
+    }
+}

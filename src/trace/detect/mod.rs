@@ -1,0 +1,161 @@
+//! Tells formats apart: each that could fit is tried on a file's first lines, and the best is kept.
+
+mod attempts;
+
+pub use attempts::{KEYS, under_fields};
+
+use super::{
+    Format, ReadOptions,
+    fields::Problem,
+    input::Lines,
+    parser::Parser,
+    syntax::{Peeler, Wrapper},
+};
+use attempts::attempts;
+
+const MOST_WRAPPERS: usize = 3;
+const SAMPLE_LINES: usize = 400;
+
+/// Numbered lines that are not blank.
+type Numbered = [(u64, Vec<u8>)];
+/// The lines that a reading gets through, and whether it is more than a last resort.
+type Score = (usize, bool);
+type Attempt = Result<Reading, String>;
+
+/// How a file is read.
+pub struct Reading {
+    pub name: String,
+    pub peeler: Peeler,
+    pub parser: Parser,
+    /// The lines before the data.
+    pub preamble: u64,
+}
+
+impl Reading {
+    fn new(name: &str, parser: Parser, preamble: u64) -> Self {
+        Self { name: name.into(), peeler: Peeler::default(), parser, preamble }
+    }
+
+    /// A value that is ambiguous counts, so that the error is about it.
+    fn reads(&mut self, (number, text): &(u64, Vec<u8>)) -> bool {
+        *number <= self.preamble || !matches!(self.parser.parse(text), Err(Problem::Skip(_)))
+    }
+}
+
+pub fn detect(head: &[u8], options: &ReadOptions) -> Attempt {
+    let (mut all, mut lines) = (Lines::new(head), Vec::new());
+    while lines.len() < SAMPLE_LINES
+        && let Ok(batch @ [_, ..]) = all.batch().as_deref()
+    {
+        let filled = batch.iter().filter(|line| !line.text.trim_ascii().is_empty());
+        lines.extend(filled.map(|line| (line.number, line.text.to_vec())));
+    }
+    if lines.is_empty() {
+        return Ok(Reading::new("empty", Parser::Fixed(Format::Plain, Vec::new()), 0));
+    }
+    let (mut wrappers, mut refusal, mut peeled) = (Vec::new(), None, lines.clone());
+    let mut best: Option<(Score, Reading, Vec<_>)> = None;
+    loop {
+        match best_of(&peeled, options) {
+            Ok((score, reading)) if best.as_ref().is_none_or(|(most, ..)| score >= *most) => {
+                best = Some((
+                    score,
+                    Reading { peeler: Peeler::new(wrappers.clone()), ..reading },
+                    peeled.clone(),
+                ));
+            }
+            Ok(_) => {}
+            Err(cause) => refusal = cause.or(refusal),
+        }
+        let fits = |wrapper: &Wrapper| {
+            peeled.iter().filter(|(_, text)| wrapper.fits(text)).count() * 2 > peeled.len()
+        };
+        let Some(wrapper) =
+            Wrapper::ALL.into_iter().find(fits).filter(|_| wrappers.len() < MOST_WRAPPERS)
+        else {
+            break;
+        };
+        wrappers.push(wrapper);
+        let mut peeler = Peeler::new(wrappers.clone());
+        peeled = lines
+            .iter()
+            .filter_map(|(number, text)| Some((*number, peeler.peel(text)?.0.to_vec())))
+            .collect();
+    }
+    let Some((_, mut reading, mut unread)) = best else {
+        let line = peeled.iter().find(|(_, text)| !text.starts_with(b"#")).unwrap_or(&lines[0]);
+        let shown =
+            line.1[..line.1.len().min(240)].escape_ascii().to_string().replace("\\\"", "\"");
+        return Err(format!(
+            "{}\n  line {}: {shown}",
+            refusal.unwrap_or_else(|| advice(&line.1)),
+            line.0
+        ));
+    };
+    let total = unread.len();
+    unread.retain(|line| !reading.reads(line));
+    if options.format.is_none()
+        && options.layout.is_none()
+        && options.fields.is_empty()
+        && unread.len() > 2
+        && let Ok(((count, _), other)) = best_of(&unread, options)
+        && count > 2
+        && count * 4 > total - unread.len()
+        && other.name != KEYS
+        && other.preamble == 0
+    {
+        return Err(format!(
+            "it mixes two formats, {} and {}; split it, or pick one with --format",
+            reading.name, other.name
+        ));
+    }
+    reading.name.extend(
+        reading
+            .peeler
+            .wrappers
+            .iter()
+            .rev()
+            .map(|wrapper| format!(", inside a {} wrapper", wrapper.name())),
+    );
+    Ok(reading)
+}
+
+/// The error is the likeliest cause, if there is one.
+fn best_of(lines: &Numbered, options: &ReadOptions) -> Result<(Score, Reading), Option<String>> {
+    let (mut best, mut refusal) = (None::<(Score, Reading)>, None);
+    for attempt in attempts(lines, options) {
+        match attempt {
+            Ok(mut reading) => {
+                let score =
+                    (lines.iter().filter(|line| reading.reads(line)).count(), reading.name != KEYS);
+                let is_forced = options.format.is_some();
+                if (score.0 > 0 || is_forced) && best.as_ref().is_none_or(|(most, _)| score > *most)
+                {
+                    best = Some((score, reading));
+                }
+            }
+            Err(cause) => refusal = refusal.or(Some(cause)),
+        }
+    }
+    // A few lines that happen to parse do not outweigh a header or a flag that cannot be followed.
+    match best {
+        Some(((count, _), _)) if refusal.is_some() && count * 2 <= lines.len() => Err(refusal),
+        best => best.ok_or(refusal),
+    }
+}
+
+/// What to try with a line that nothing reads.
+fn advice(line: &[u8]) -> String {
+    let fields = "--field time=1 --field key=2 --field size=3";
+    if line.contains(&0) {
+        "it is binary, and not oracleGeneral; if it is text, save it as UTF-8".into()
+    } else if matches!(line, b"[" | b"{") || line.starts_with(b"[{") {
+        "it is JSON, but not one record a line; convert it with `jq -c '.[]'`".into()
+    } else if line.iter().filter(|byte| b",;\t|".contains(byte)).count() >= 2 {
+        format!("no header names the columns; number them, as in {fields}")
+    } else {
+        format!(
+            "unknown format; give the proxy's format string with --layout, or number the columns, as in {fields}"
+        )
+    }
+}

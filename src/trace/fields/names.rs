@@ -1,0 +1,134 @@
+//! What each field is called in the logs that people have.
+//!
+//! Names are compared in lower case, without punctuation, and the earlier in a list wins.
+
+use super::Field::{self, *};
+
+pub struct Names {
+    pub field: Field,
+    /// Taken even if the values look wrong, so that the error is about them.
+    pub sure: &'static str,
+    /// Taken only if the values look right. `*` stands for any text.
+    pub likely: &'static str,
+    /// Parts that rule out a name which is not listed in full.
+    pub never: &'static str,
+}
+
+/// In the order in which fields pick their columns.
+pub const NAMES: &[Names] = &[
+    Names {
+        field: Key,
+        sure: "key cachekey url requesturl urlfull urloriginal requesturi clientrequesturi",
+        likely: "request requestline httprequest uri csuri csuristem path requestpath clientrequestpath urlpath \
+            objid objectid object obj hashedpathquery hashedhostpathquery *url *uri *path *key file filename resource id name",
+        never: "refer upstream redirect logfile script",
+    },
+    Names {
+        field: Size,
+        sure: "size sizebytes bodybytessent bytes objsize objectsize",
+        likely: "responsebodysize responsebodybytes edgeresponsebodybytes edgeresponsebytes downstreamcontentsize bytessent sentbytes scbytes \
+            responsesize responsebytes length len contentlength *bodybytes* *respbytes *bytesout *bytes* *size* *length",
+        never: "req recv receiv bytesin inbytes csbytes header upstream origin keysize upload",
+    },
+    Names {
+        field: Time,
+        sure: "time timestamp ts datetime times timems timeunixms timestampms unixtime epoch clocktime relativeunix",
+        likely: "msec timeiso8601 timelocal startutc starttime edgestarttimestamp date *time* *date* *",
+        never: "modified expire",
+    },
+    Names { field: Date, sure: "", likely: "date day *date*", never: "" },
+    Names {
+        field: Host,
+        sure: "",
+        likely: "host httphost requesthost clientrequesthost cshost xhostheader authority urldomain vhost virtualhost domain servername \
+            *host *domain site bucket",
+        never: "remote upstream clienthost origin refer source backend peer proxyhost agent",
+    },
+    Names { field: Query, sure: "", likely: "query args querystring csuriquery *query", never: "" },
+    Names {
+        field: Method,
+        sure: "",
+        likely: "method requestmethod csmethod *method verb *",
+        never: "",
+    },
+    Names {
+        field: Status,
+        sure: "",
+        likely: "status statuscode scstatus edgeresponsestatus downstreamstatus responsecode *status *statuscode *code response *status*",
+        never: "upstream origin backend target substatus win32",
+    },
+    Names {
+        field: CacheStatus,
+        sure: "",
+        likely: "cachestatus upstreamcachestatus xedgeresulttype *cachestatus *cache* *",
+        never: "control",
+    },
+    Names {
+        field: CacheControl,
+        sure: "",
+        likely: "senthttpcachecontrol upstreamhttpcachecontrol cachecontrol *cachecontrol",
+        never: "req httpcachecontrol",
+    },
+    Names {
+        field: Range,
+        sure: "",
+        likely: "slicerange *contentrange range *range scrangestart",
+        never: "ifrange",
+    },
+    Names { field: ObjectSize, sure: "", likely: "objectsize", never: "" },
+    Names {
+        field: FetchTime,
+        sure: "",
+        likely: "fetchtimems fetchms fetchtime fetchtimes latency latencyms latencys elapsed elapsedms upstreamresponsetime duration \
+            durationms durationus responsetime responsetimems requesttime rt timetaken timefirstbyte",
+        never: "",
+    },
+    Names {
+        field: ContentType,
+        sure: "",
+        likely: "contenttype *contenttype mime mimetype type",
+        never: "req",
+    },
+    Names { field: TtlMs, sure: "ttlms", likely: "", never: "" },
+    Names { field: Hops, sure: "hops", likely: "", never: "" },
+];
+
+pub fn plain(name: &str) -> String {
+    name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect()
+}
+
+impl Names {
+    /// How well a name fits, the lower the better, and whether it is a sure one.
+    ///
+    /// The last step of a JSON path counts as its name.
+    pub fn rank(&self, name: &str) -> Option<(usize, bool)> {
+        let (whole, last) = (plain(name), plain(name.rsplit('.').next().unwrap_or(name)));
+        let listed = || self.sure.split_whitespace().chain(self.likely.split_whitespace());
+        if let Some(at) = listed().position(|own| own == whole) {
+            return Some((2 * at, at < self.sure.split_whitespace().count()));
+        }
+        let matches = |pattern: &str| match (pattern.strip_prefix('*'), pattern.ends_with('*')) {
+            (Some(part), true) => whole.contains(part.trim_end_matches('*')),
+            (Some(end), false) => whole.ends_with(end),
+            (None, _) => pattern == last,
+        };
+        let is_ruled_out = self.never.split_whitespace().any(|part| whole.contains(part));
+        listed().position(matches).filter(|_| !is_ruled_out).map(|at| (2 * at + 1, false))
+    }
+}
+
+/// How many microseconds a duration's unit has, going by its name and by whether it has decimals.
+pub fn unit_us(name: &str, has_decimals: bool, is_json: bool) -> f64 {
+    let own = plain(name.rsplit('.').next().unwrap_or(name));
+    match &*own {
+        _ if name == "Duration" && is_json || name == "event.duration" || own.ends_with("ns") => {
+            1e-3
+        }
+        _ if own.ends_with("ms") || own.ends_with("millis") => 1e3,
+        _ if own.ends_with("us") || own.ends_with("micros") => 1.0,
+        "requesttime" | "upstreamresponsetime" | "rt" | "timefirstbyte" => 1e6,
+        "timetaken" if has_decimals => 1e6,
+        _ if own.ends_with('s') || has_decimals && is_json => 1e6,
+        _ => 1e3,
+    }
+}

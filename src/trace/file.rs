@@ -1,0 +1,229 @@
+//! Reads one file, a batch of lines at a time.
+
+use std::{
+    io::{self, BufRead, BufReader, Read},
+    path::{Path, PathBuf},
+};
+
+use super::{
+    Format, ReadOptions, Report, Skip, TraceError,
+    batch::Batch,
+    detect::{Reading, detect, under_fields},
+    fields::{Problem, time_ms},
+    input::{self, HEAD_BYTES, Input, Lines, TextLine},
+    oracle,
+    web::Line,
+};
+
+const ORACLE_BATCH: usize = 64;
+
+enum Content {
+    Oracle(BufReader<Input>),
+    Text(Lines<Input>, Box<Reading>),
+}
+
+pub struct File {
+    pub path: PathBuf,
+    content: Content,
+    pub batch: Batch,
+    /// The entries of the batch that have been taken.
+    pub taken: usize,
+    /// The first access, with the fields that were found in it.
+    pub example: Option<String>,
+    /// A `#Fields` line that changes the columns, until the row below it comes.
+    new_fields: Option<(u64, Vec<u8>)>,
+    last_ms: u64,
+    /// Steps in time: forward, and back.
+    steps: [u64; 2],
+}
+
+impl File {
+    pub fn open(
+        path: &Path,
+        input: io::Result<Input>,
+        options: &ReadOptions,
+    ) -> Result<Self, TraceError> {
+        let failed = |cause| TraceError::Io { path: path.into(), cause };
+        let (head, input) =
+            input.and_then(|input| input::peek(input, HEAD_BYTES)).map_err(failed)?;
+        let content = if options
+            .format
+            .map_or_else(|| oracle::resembles(&head), |format| format == Format::Oracle)
+        {
+            Content::Oracle(BufReader::with_capacity(HEAD_BYTES, input))
+        } else {
+            let (head, input) =
+                input::peek(input::decode(&head, input), HEAD_BYTES).map_err(failed)?;
+            let whole = head
+                .iter()
+                .rposition(|byte| b"\r\n".contains(byte))
+                .filter(|_| head.len() == HEAD_BYTES);
+            let reading = detect(&head[..whole.unwrap_or(head.len())], options);
+            Content::Text(
+                Lines::new(input),
+                reading
+                    .map_err(|problem| TraceError::Content { path: path.into(), problem })?
+                    .into(),
+            )
+        };
+        Ok(Self {
+            path: path.into(),
+            content,
+            batch: Batch::default(),
+            taken: 0,
+            example: None,
+            new_fields: None,
+            last_ms: 0,
+            steps: [0; 2],
+        })
+    }
+
+    pub fn format(&self) -> &str {
+        match &self.content {
+            Content::Oracle(_) => "oracleGeneral",
+            Content::Text(_, reading) => &reading.name,
+        }
+    }
+
+    /// The time of the entry that is next, if the batch has one.
+    #[inline]
+    pub fn next_ms(&self) -> Option<u64> {
+        self.batch.entries.get(self.taken).map(|entry| entry.time_ms)
+    }
+
+    /// Reads on until the batch has entries. False at the end of the file.
+    pub fn refill(
+        &mut self,
+        options: &ReadOptions,
+        report: &mut Report,
+    ) -> Result<bool, TraceError> {
+        self.taken = 0;
+        loop {
+            self.batch.clear();
+            let has_more = match self.read(options, report) {
+                Err(TraceError::Io { cause, .. })
+                    if cause.kind() == io::ErrorKind::UnexpectedEof =>
+                {
+                    report.cut_short(&self.path);
+                    self.content = Content::Oracle(BufReader::new(Box::new(io::empty())));
+                    false
+                }
+                read => read?,
+            };
+            report.mended_times += self.batch.mend_times();
+            for entry in &self.batch.entries {
+                self.steps[usize::from(entry.time_ms < self.last_ms)] +=
+                    u64::from(entry.time_ms != self.last_ms);
+                self.last_ms = entry.time_ms;
+            }
+            if !self.batch.entries.is_empty() {
+                return Ok(true);
+            } else if !has_more {
+                if self.steps[1] > 2 * self.steps[0] {
+                    report.warnings.push(format!(
+                        "{} runs from new to old, and was read so; sort it by time",
+                        self.path.display()
+                    ));
+                }
+                return Ok(false);
+            }
+        }
+    }
+
+    fn read(&mut self, options: &ReadOptions, report: &mut Report) -> Result<bool, TraceError> {
+        let Self { path, content, batch, example, new_fields, .. } = self;
+        let failed = |cause| TraceError::Io { path: path.clone(), cause };
+        let (lines, reading) = match content {
+            Content::Oracle(input) => return read_oracle(input, batch).map_err(failed),
+            Content::Text(lines, reading) => (lines.batch().map_err(failed)?, reading),
+        };
+        for &TextLine { text, number, is_terminated } in &lines {
+            let refuse = |cause| TraceError::Content {
+                path: path.clone(),
+                problem: format!("line {number}: {cause}"),
+            };
+            let Reading { peeler, parser, preamble, .. } = &mut **reading;
+            let Some((text, outer_time)) = peeler
+                .peel(text)
+                .filter(|(text, _)| number > *preamble && !text.trim_ascii().is_empty())
+            else {
+                continue;
+            };
+            if text.starts_with(b"#Fields:") && !parser.has_header(text) {
+                *new_fields = Some((number, text.into()));
+                continue;
+            } else if let Some(header) = new_fields.take_if(|_| !text.starts_with(b"#")) {
+                *parser = under_fields(&header, &[(number, text.into())], options)
+                    .map_err(refuse)?
+                    .parser;
+            }
+            let (is_cut, mut bytes) = (!is_terminated && parser.needs_terminator(), 0);
+            let pushed = match parser.parse(text) {
+                Ok(None) => continue,
+                Err(Problem::Ambiguous(cause)) => return Err(refuse(cause)),
+                _ if is_cut => Err(Skip::CutShort),
+                Err(Problem::Skip(_)) if !is_terminated => Err(Skip::CutShort),
+                Err(Problem::Skip(reason)) => Err(reason),
+                Ok(Some(mut line)) => {
+                    if line.time_ms == 0 && !outer_time.is_empty() {
+                        line.time_ms = time_ms(outer_time, false, None).unwrap_or(0);
+                    }
+                    bytes = line.bytes;
+                    batch.push(&line, text, number).inspect(|()| {
+                        if line.is_squid && line.url.ends_with(b"?") {
+                            report.stripped_queries.add(bytes);
+                        }
+                        example
+                            .get_or_insert_with(|| format!("line {number}: {}", describe(&line)));
+                    })
+                }
+            };
+            match pushed {
+                Err(reason) => report.skip(reason, bytes, path, number),
+                Ok(()) if !is_terminated && !text.ends_with(b"}") => {
+                    report.warnings.push(format!(
+                        "the last line of {} has no end; it was counted, but may be cut",
+                        path.display()
+                    ));
+                }
+                Ok(()) => {}
+            }
+        }
+        Ok(!lines.is_empty())
+    }
+}
+
+fn read_oracle(input: &mut BufReader<Input>, batch: &mut Batch) -> io::Result<bool> {
+    let (mut bytes, mut key) = ([0; oracle::RECORD_BYTES], itoa::Buffer::new());
+    while batch.entries.len() < ORACLE_BATCH && !input.fill_buf()?.is_empty() {
+        input.read_exact(&mut bytes)?;
+        let record = oracle::Record::new(&bytes);
+        let line = Line::traced(
+            key.format(record.id).as_bytes(),
+            record.size_bytes.into(),
+            u64::from(record.time_s) * 1000,
+        );
+        // No record can pass a limit.
+        let _ = batch.push(&line, b"", 0);
+    }
+    Ok(!batch.entries.is_empty())
+}
+
+/// The fields that were found, under the names that `--field` has for them.
+#[cold]
+fn describe(line: &Line) -> String {
+    let shown = |text: &[u8]| text[..text.len().min(120)].escape_ascii().to_string();
+    let time =
+        jiff::Timestamp::from_millisecond(line.time_ms as i64).ok().filter(|_| line.time_ms > 0);
+    let fields = [
+        ("time", Some(time.map_or("0".into(), |time| time.to_string()))),
+        ("key", Some(shown(line.url))),
+        ("size", Some(line.bytes.to_string())),
+        ("status", (!line.is_trace).then(|| line.status.to_string())),
+        ("cache_status", line.verdict.map(|verdict| format!("{verdict:?}").to_lowercase())),
+        ("cache_control", (line.control.len() > 1).then(|| shown(line.control))),
+        ("fetch_time", (line.fetch_ms > 0).then(|| format!("{}ms", line.fetch_ms))),
+    ];
+    let found = fields.into_iter().filter_map(|(name, value)| Some(format!("{name}={}", value?)));
+    found.collect::<Vec<_>>().join(" ")
+}
