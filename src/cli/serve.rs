@@ -76,6 +76,9 @@ pub struct Args {
     /// The longest that a call, or a pause in a Sync, may take [default: 60s]
     #[arg(long, env = "EVICTD_REQUEST_TIMEOUT", value_name = "DURATION")]
     request_timeout: Option<Span>,
+    /// End a RecordStream with UNAVAILABLE after this long, so that a router places it anew [default: never]
+    #[arg(long, env = "EVICTD_MAX_STREAM_AGE", value_name = "DURATION")]
+    max_stream_age: Option<Span>,
     /// The longest that shutting down may take, the last snapshots included [default: 25s]
     #[arg(long, env = "EVICTD_SHUTDOWN_TIMEOUT", value_name = "DURATION")]
     shutdown_timeout: Option<Span>,
@@ -166,6 +169,7 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
             .request_timeout
             .or(file.request_timeout)
             .map_or(default.request_timeout, duration),
+        max_stream_age: args.max_stream_age.or(file.max_stream_age).map(duration),
         shutdown_timeout: args
             .shutdown_timeout
             .or(file.shutdown_timeout)

@@ -67,6 +67,7 @@ pub struct Options {
     pub snapshot_interval: Duration,
     pub drop_idle_after: Option<Duration>,
     pub request_timeout: Duration,
+    pub max_stream_age: Option<Duration>,
     pub shutdown_timeout: Duration,
     pub max_requests_in_flight: usize,
 }
@@ -87,6 +88,7 @@ impl Default for Options {
             snapshot_interval: Duration::from_secs(300),
             drop_idle_after: None,
             request_timeout: Duration::from_secs(60),
+            max_stream_age: None,
             shutdown_timeout: Duration::from_secs(25),
             max_requests_in_flight: 4096,
         }
@@ -104,6 +106,7 @@ struct App {
     large_messages: Arc<intake::Budget>,
     complaints: Complaints,
     request_timeout: Duration,
+    max_stream_age: Option<Duration>,
     stopping: CancellationToken,
 }
 
@@ -209,6 +212,7 @@ impl App {
             ),
             complaints: Complaints::default(),
             request_timeout: options.request_timeout,
+            max_stream_age: options.max_stream_age,
             stopping,
         })
     }

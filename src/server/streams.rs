@@ -1,6 +1,6 @@
 //! The two streaming calls. Both end when the server shuts down.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Code, Status, Streaming};
@@ -26,35 +26,51 @@ impl App {
     }
 }
 
+struct Recording {
+    app: Arc<App>,
+    caller: Caller,
+    batches: Streaming<Encoded>,
+    opened: Instant,
+    was_large: bool,
+}
+
+impl Recording {
+    async fn answer_next(&mut self) -> Result<Option<Encoded>, Status> {
+        let Self { app, caller, batches, .. } = self;
+        if self.was_large {
+            // A client that always has a batch ready must not keep this worker to itself.
+            tokio::task::yield_now().await;
+        }
+        let count =
+            |status: &Status| Observed::start(app, RECORD_STREAM).code = Some(status.code());
+        let Some(batch) = app.next_message(batches).await.inspect_err(count)? else {
+            return Ok(None);
+        };
+        if app.max_stream_age.is_some_and(|age| self.opened.elapsed() > age) {
+            return Err(Status::unavailable(
+                "the stream has reached --max-stream-age; send this batch again on a new one",
+            ));
+        }
+        let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
+        self.was_large = batch.0.len() > 1024;
+        let mut observed = Observed::start(app, RECORD_STREAM);
+        let answer = app.record(caller, batch).await;
+        observed.code = Some(answer.as_ref().map_or_else(Status::code, |_| Code::Ok));
+        answer.map(Some)
+    }
+}
+
 /// A batch is read only when the transport wants another answer, which is the back-pressure.
 pub fn record(
     app: Arc<App>,
     caller: Caller,
     batches: Streaming<Encoded>,
 ) -> BoxStream<'static, Result<Encoded, Status>> {
-    let step = async |(app, caller, mut batches, was_large): (
-        Arc<App>,
-        Caller,
-        Streaming<Encoded>,
-        bool,
-    )| {
-        if was_large {
-            // A client that always has a batch ready must not keep this worker to itself.
-            tokio::task::yield_now().await;
-        }
-        let count =
-            |status: &Status| Observed::start(&app, RECORD_STREAM).code = Some(status.code());
-        let Some(batch) = app.next_message(&mut batches).await.inspect_err(count)? else {
-            return Ok(None);
-        };
-        let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
-        let (mut observed, is_large) = (Observed::start(&app, RECORD_STREAM), batch.0.len() > 1024);
-        let answer = app.record(&caller, batch).await;
-        observed.code = Some(answer.as_ref().map_or_else(Status::code, |_| Code::Ok));
-        drop(observed);
-        Ok(Some((answer?, (app, caller, batches, is_large))))
+    let recording = Recording { app, caller, batches, opened: Instant::now(), was_large: false };
+    let step = async |mut recording: Recording| {
+        Ok(recording.answer_next().await?.map(|answer| (answer, recording)))
     };
-    futures_util::stream::try_unfold((app, caller, batches, false), step).boxed()
+    futures_util::stream::try_unfold(recording, step).boxed()
 }
 
 /// Gathers the inventory beside the cache and within its tenant's quota, then swaps it in.

@@ -10,6 +10,7 @@ use tokio_rustls::{
     TlsAcceptor,
     rustls::{
         RootCertStore, ServerConfig,
+        crypto::ring,
         pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
         server::WebPkiClientVerifier,
     },
@@ -55,7 +56,10 @@ fn certificates(pem: &[u8]) -> anyhow::Result<Vec<CertificateDer<'static>>> {
 
 impl Contents {
     fn acceptor(&self) -> anyhow::Result<TlsAcceptor> {
-        let builder = ServerConfig::builder();
+        #[expect(deprecated, reason = "the client and the token digests use ring too")]
+        let provider = Arc::new(ring::default_provider());
+        let builder = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()?;
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(pem) => {
@@ -63,7 +67,7 @@ impl Contents {
                 roots.add_parsable_certificates(
                     certificates(pem).context("cannot use --tls-client-ca")?,
                 );
-                let verifier = WebPkiClientVerifier::builder(roots.into());
+                let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
                 builder.with_client_cert_verifier(
                     verifier.build().context("cannot use --tls-client-ca")?,
                 )

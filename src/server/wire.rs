@@ -237,6 +237,7 @@ mod tests {
             writer_id: "w".into(),
             sequence: 5,
             expected_epoch: 6,
+            takes_evictions: true,
         };
         let (mut random, mut accepted) = (Random::new(1), 0);
         for damage in 0..40_000 {
@@ -254,17 +255,23 @@ mod tests {
                     writer_id,
                     sequence,
                     expected_epoch,
+                    takes_evictions,
                 } = request;
                 let events = events.iter().map(expected).collect::<Option<Vec<_>>>()?;
-                Some((events, [tenant, cache, writer_id], [sequence, expected_epoch]))
+                Some((
+                    events,
+                    [tenant, cache, writer_id],
+                    (sequence, expected_epoch, takes_evictions),
+                ))
             });
             let header = Header::decode(&bytes[..]).ok();
             let ours = header.as_ref().and_then(|header| {
-                let Header { tenant, cache, writer_id, sequence, expected_epoch } = header;
+                let Header { tenant, cache, writer_id, sequence, expected_epoch, takes_evictions } =
+                    header;
                 Some((
                     events(&bytes, 7).ok()?,
                     [tenant, cache, writer_id],
-                    [sequence, expected_epoch],
+                    (sequence, expected_epoch, takes_evictions),
                 ))
             });
             assert_eq!(ours, theirs, "{bytes:?}");
@@ -293,7 +300,7 @@ mod tests {
             used_bytes: 1 << 50,
             freed_bytes: 0,
             epoch: 200,
-            mistimed: None,
+            mistimed: Some("late"),
             is_at_quota: false,
         };
 
@@ -307,6 +314,7 @@ mod tests {
             used_bytes: 1 << 50,
             epoch: 200,
             more_victims: true,
+            warning: "late".into(),
         };
         assert_eq!((ours.victims.len(), ours), (2, expected));
     }

@@ -192,7 +192,7 @@ fn an_unknown_or_ambiguous_file_is_refused_by_cause() {
         (b"hello there\n", "unknown format"),
         (b"1,a,5\n2,b,6\n", "no header"),
         (b"time,key\n1,a\n", "no size column"),
-        (b"{\"url\": \"a\"}\n", "JSON"),
+        (b"{\"url\": \"a\"}\n", "--field size="),
         (b"PK\x03\x04....", "zip archive"),
         (b"time,key,size\n01/02/2024 10:00,a,5\n", "line 2: the date"),
         (b"time;key;size\n1;a;1.500\n", "thousands separator"),

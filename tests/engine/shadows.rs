@@ -83,3 +83,23 @@ fn a_better_policy_is_recommended_once_there_is_enough_data() {
     // At 20 requests a second, five to six minutes.
     assert!((6000..=7200).contains(&shadows.compare(Window::Recent).evidence.requests));
 }
+
+#[test]
+fn shadows_of_a_small_busy_cache_rest_and_stay_right() {
+    let config = Config::new(200, "lru".parse().unwrap());
+    let settings = ShadowConfig { policies: Vec::new(), ..ShadowConfig::default() };
+    let (mut shadows, mut cache) = (Shadows::new(&config, &settings), Cache::new(config));
+    for n in 0..3_000_000u64 {
+        let (key, time_ms) =
+            ((xxhash_rust::xxh3::xxh3_64(&n.to_le_bytes()) % 800).to_le_bytes(), n / 30);
+        let event = Event { time_ms, ..Event::access(&key, 1) };
+        shadows.observe(&event, cache.record(&event, &mut Victims::discarded()), time_ms);
+    }
+    let curve = shadows.curve(Window::Lifetime);
+    assert!(
+        curve.evidence.sampled_requests < 750_000 && curve.evidence.sampling_rate < 0.25,
+        "{:?}",
+        curve.evidence
+    );
+    assert!((curve.points[4].estimate.hit_ratio - 0.5).abs() < 0.01);
+}

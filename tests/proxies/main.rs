@@ -1,5 +1,6 @@
 //! Debian's real proxies, obeying a real service.
 
+mod groups;
 mod harmless;
 mod nginx;
 mod released;

@@ -38,7 +38,7 @@ fn a_batch_over_any_limit_is_refused_whole() {
         ResourceExhausted,
         "16 MiB",
     );
-    refused(cache.record(vec![Event::default(); 1_100_000]), ResourceExhausted, "items");
+    refused(cache.record(vec![Event::default(); (1 << 20) + 1]), ResourceExhausted, "items");
     refused(
         call(cache.decisions().record(about!(cache, RecordRequest { writer_id: "w".repeat(129) }))),
         InvalidArgument,
@@ -74,6 +74,12 @@ fn a_bad_name_or_configuration_is_refused_by_field() {
             },
             "low_watermark_percent",
         ),
+        (CacheConfig { block_size_bytes: u64::MAX, ..config("", 1) }, "config.block_size_bytes"),
+        (
+            CacheConfig { object_overhead_bytes: u64::MAX, ..config("", 1) },
+            "config.object_overhead_bytes",
+        ),
+        (CacheConfig { request_cost: 1.0, ..config("", 1) }, "config.gigabyte_cost"),
         (CacheConfig { objective: 9, ..config("", 1) }, "objective"),
         (CacheConfig { shadows: shadows(vec!["lru".into(); 9]), ..config("", 1) }, "at most 8"),
     ];
@@ -95,38 +101,6 @@ fn tenants_and_caches_are_counted() {
     refused(put("c", "1"), ResourceExhausted, "--max-tenants");
     Cache::new(&service.client, "b", "1").delete().unwrap();
     put("c", "1").unwrap();
-}
-
-#[test]
-fn memory_is_refused_per_tenant_and_in_all_until_some_is_freed() {
-    let service = Service::start("--max-tenant-memory 2MiB --max-memory 3MiB");
-    let batch = |round: u32| (0..100).map(move |n| access(format!("{round}-{n:01000}"), 1));
-    let fill = |tenant: &str, flag: &str| {
-        let cache = Cache::new(&service.client, tenant, "c");
-        cache.put(config("lru", 1 << 40)).unwrap();
-        let full = (0..100).find(|&round| cache.record(batch(round)).is_err()).unwrap();
-        let before = cache.stats();
-        refused(cache.record(batch(full)), ResourceExhausted, flag);
-        assert_eq!(cache.stats(), before);
-        cache
-    };
-    let (first, second) = (fill("a", "--max-tenant-memory"), fill("b", "--max-memory"));
-    let tracked = service.metric("evictd_server_tracked_memory_bytes", "").unwrap();
-    assert!(tracked <= f64::from(3 << 20), "{tracked}");
-    assert!(first.info().unwrap().objects > 1500, "the shadows should have been shed to make room");
-    first.record(batch(0)).unwrap();
-    let objects =
-        batch(999).map(|event| Object { key: event.key, size_bytes: 1, ..Default::default() });
-    refused(
-        second.sync([objects
-            .chain([Object { key: vec![1; 16_000].into(), ..Default::default() }])
-            .collect()]),
-        ResourceExhausted,
-        "memory",
-    );
-
-    first.evict(u64::MAX, false).unwrap();
-    second.record(batch(999)).unwrap();
 }
 
 #[test]

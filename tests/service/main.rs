@@ -4,10 +4,17 @@ mod api;
 mod cli;
 mod deploy;
 mod envoy;
+mod fairness;
+mod fixtures;
+mod groups;
 mod limits;
+mod memory;
+mod mistakes;
 mod outside;
+mod page;
 mod security;
 mod session;
+mod soak;
 mod state;
 #[path = "../support/mod.rs"]
 mod support;

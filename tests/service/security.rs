@@ -105,6 +105,7 @@ fn every_rpc_refuses_no_token_and_another_tenants_token() {
     }
     assert!(count >= 15);
     assert!(!service.process.log().contains("secret-"));
+    assert!((1..15).contains(&service.process.log().matches("authentication failed").count()));
 }
 
 #[test]
@@ -201,4 +202,12 @@ fn tls_and_mutual_tls_work_from_the_command_line() {
         "--ca-cert ours.ca --client-cert theirs.crt --client-key theirs.key"
     ));
     assert!(!list(&mutual, "https", "--ca-cert ours.ca"));
+    assert!(mutual.process.log().contains("a handshake failed"));
+
+    for extension in ["crt", "key"] {
+        let [from, to] =
+            ["theirs", "ours"].map(|name| folder.path().join(name).with_extension(extension));
+        std::fs::rename(from, to).unwrap();
+    }
+    eventually(|| equal("the new certificate", list(&plain, "https", "--ca-cert theirs.ca"), true));
 }

@@ -16,13 +16,6 @@ fn start(folder: impl AsRef<Path>, more: &str) -> Service {
     Service::start(&format!("--data-dir {} {more}", folder.as_ref().display()))
 }
 
-fn unshadowed(policy: &str, capacity_bytes: u64) -> CacheConfig {
-    CacheConfig {
-        shadows: Some(ShadowConfig { disabled: true, ..Default::default() }),
-        ..config(policy, capacity_bytes)
-    }
-}
-
 #[test]
 fn after_a_clean_restart_every_policy_goes_on_as_if_unbroken() {
     let (folder, events) = (tempfile::tempdir().unwrap(), workload(8000));
@@ -164,14 +157,14 @@ fn a_newer_format_is_refused_and_left_alone() {
     let (folder, _) = two_saved_caches();
     let path = folder.path().join("caches").join(TENANT).join("a.snap");
     let newer = edit(&path, |bytes| {
-        bytes[8..16].copy_from_slice([2u32, !2].map(u32::to_le_bytes).as_flattened())
+        bytes[8..16].copy_from_slice([3u32, !3].map(u32::to_le_bytes).as_flattened())
     });
     let error = evictd(&format!(
         "serve --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0 --data-dir {}",
         folder.path().display()
     ))
     .fails();
-    assert!(error.contains("format version 2, from a newer evictd"), "{error}");
+    assert!(error.contains("format version 3, from a newer evictd"), "{error}");
     assert!(fs::read(&path).unwrap() == newer && folder.path().join("clean").exists());
 }
 
@@ -217,39 +210,28 @@ fn an_idle_cache_is_dropped_with_its_series_if_asked() {
     );
 }
 
-const FIXTURE_REQUESTS: u64 = 400;
-
-/// `tests/fixtures/v1` holds a data directory with a cache of every policy, and a model of every kind,
-/// as version 1 of each format wrote them. They must never be written again: add `v2` beside them.
 #[test]
-fn files_of_format_version_1_open_whole() {
-    let (fixtures, folder) = (repository("tests/fixtures/v1"), tempfile::tempdir().unwrap());
-    Command::new("tar")
-        .arg("-xzf")
-        .arg(fixtures.join("data-dir.tar.gz"))
-        .arg("-C")
-        .arg(folder.path())
-        .succeeds();
+fn on_a_full_disk_an_unchanged_cache_can_still_be_put_and_declared() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = folder.path().join("evictd.toml");
+    fs::write(&settings, "[[caches]]\ntenant = 'shop'\ncache = 'c'\ncapacity = 100\n").unwrap();
+    let arguments =
+        format!("--data-dir {} --config {}", folder.path().display(), settings.display());
+    Service::start(&arguments).process.terminate();
+
+    let service = Service::start_after("ulimit -f 0", 0, &arguments);
+
+    service.cache("c").put(config("", 100)).unwrap();
+    assert!(service.cache("c").put(config("", 200)).unwrap_err().message().contains("not made"));
+}
+
+#[test]
+fn a_deleted_definition_is_recovered_from_the_snapshot() {
+    let (folder, epoch) = two_saved_caches();
+    let path = folder.path().join("caches").join(TENANT).join("a.def");
+    fs::remove_file(&path).unwrap();
     let service = start(&folder, "");
-    assert!(!service.process.log().contains("damaged"));
-    let expected: serde_json::Value =
-        serde_json::from_slice(&fs::read(fixtures.join("caches.json")).unwrap()).unwrap();
-    let listed = service.cli("cache list").json();
-    for (listed, expected) in listed.as_array().unwrap().iter().zip(expected.as_array().unwrap()) {
-        assert!(
-            expected.as_object().unwrap().iter().all(|(key, value)| listed[key] == *value),
-            "{listed}"
-        );
-        let cache = service.cache(listed["cache"].as_str().unwrap());
-        assert_eq!(cache.stats().requests, FIXTURE_REQUESTS);
-        assert_eq!(cache.residents().unwrap().len(), listed["objects"]);
-        cache.record_all(&workload(1000));
-    }
-    assert_eq!(listed.as_array().unwrap().len(), expected.as_array().unwrap().len());
-    for classifier in ["nb", "c45", "svm", "logistic", "mlp"] {
-        let cache =
-            service.create(classifier, config(&format!("nb-size:classifier={classifier}"), 1));
-        let model = fs::read(fixtures.join(classifier).with_extension("model")).unwrap().into();
-        call(cache.admin().put_model(about!(cache, PutModelRequest { model }))).unwrap();
-    }
+    let info = service.cache("a").info().unwrap();
+    assert!(info.objects == 1 && info.epoch == epoch && path.exists());
+    assert!(service.process.log().contains("the definition is missing"));
 }

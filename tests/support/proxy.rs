@@ -118,6 +118,14 @@ impl Proxy {
                     temporary.concat()
                 );
                 command.args(["-e", "stderr", "-c", &path]);
+                // As in a zone that has been in use. A hit in a directory that is still unwatched is not seen.
+                let levels = (0..4096).map(|n| format!("{at}/cache/{:x}/{:02x}", n >> 8, n & 255));
+                if text.contains("levels=1:2") {
+                    Command::new("sh")
+                        .args(["-c", "umask 0; mkdir -p \"$@\"", "sh"])
+                        .args(levels)
+                        .succeeds();
+                }
             }
             Kind::Varnish => {
                 text = format!(

@@ -31,6 +31,19 @@ pub fn config(policy: &str, capacity_bytes: u64) -> CacheConfig {
     CacheConfig { policy: policy.into(), capacity_bytes, ..Default::default() }
 }
 
+pub fn unshadowed(policy: &str, capacity_bytes: u64) -> CacheConfig {
+    let shadows = Some(ShadowConfig { disabled: true, ..Default::default() });
+    CacheConfig { shadows, ..config(policy, capacity_bytes) }
+}
+
+pub fn object(key: impl AsRef<[u8]>, size_bytes: u64) -> Object {
+    Object { key: Bytes::copy_from_slice(key.as_ref()), size_bytes, ..Default::default() }
+}
+
+pub fn wall_ms() -> u64 {
+    jiff::Timestamp::now().as_millisecond() as u64
+}
+
 pub fn access(key: impl AsRef<[u8]>, size_bytes: u64) -> Event {
     Event { key: Bytes::copy_from_slice(key.as_ref()), size_bytes, ..Default::default() }
 }
@@ -73,6 +86,14 @@ impl Service {
         Self::run(&mut evictd(&format!(
             "serve --listen 127.0.0.1:{port} --metrics-listen 127.0.0.1:0 {arguments}"
         )))
+    }
+
+    /// Started by a shell that first runs `setup`. Its log goes through a pipe, which no limit on files stops.
+    pub fn start_after(setup: &str, port: u16, arguments: &str) -> Self {
+        let script = format!(
+            "trap '' XFSZ; exec 2> >(cat); {setup}\nexec \"$0\" serve --listen 127.0.0.1:{port} --metrics-listen 127.0.0.1:0 {arguments}"
+        );
+        Self::run(Command::new("bash").args(["-c", &script, super::EVICTD]))
     }
 
     pub fn run(command: &mut Command) -> Self {

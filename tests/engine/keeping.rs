@@ -1,0 +1,97 @@
+//! What cannot be kept is inferred from hits and misses, and eviction is not mistaken for it.
+
+use std::collections::HashMap;
+
+use evictd::internals::*;
+
+const CAPACITY: u64 = 24 << 20;
+
+/// A proxy that takes no account of expiry until an object is requested. `life_ms` is 0 for `no-store`.
+/// Returns its log, which says only hit or miss, and its hit ratio.
+fn proxy(
+    policy: &str,
+    capacity_bytes: u64,
+    life_ms: fn(u64) -> u64,
+) -> (tempfile::NamedTempFile, f64) {
+    let (mut cache, mut fetched) =
+        (Cache::new(Config::new(capacity_bytes, policy.parse().unwrap())), HashMap::new());
+    let mut log = String::from("time_ms,key,size,cache_status\n");
+    let mut serve = |event: Event| {
+        let (name, now_ms) = (xxhash_rust::xxh3::xxh3_64(event.key), event.time_ms);
+        let kind = match fetched.get(&name) {
+            _ if life_ms(name) == 0 => Kind::Reported(Outcome::Uncacheable),
+            Some(at_ms) if now_ms - at_ms > life_ms(name) => Kind::Refetch,
+            _ => Kind::Access,
+        };
+        let is_hit = cache.record(&Event { kind, ..event }, &mut Victims::discarded()).decision
+            == Decision::Hit;
+        if !is_hit {
+            fetched.insert(name, now_ms);
+        }
+        log += &format!(
+            "{now_ms},{name},{},{}\n",
+            event.size_bytes,
+            if is_hit { "HIT" } else { "MISS" }
+        );
+        true
+    };
+    Workload { requests: 60_000, objects: 8000, ..Workload::default() }.read(&mut serve).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, log).unwrap();
+    (file, cache.stats().lifetime.hit_ratio())
+}
+
+fn simulated(log: &tempfile::NamedTempFile, capacity_bytes: u64, assume_cacheable: bool) -> f64 {
+    let options = ReadOptions { assume_cacheable, ..Default::default() };
+    let spool = Spool::new(&mut Logs::new(vec![log.path().into()], options)).unwrap();
+    let job = Job::new(Config::new(capacity_bytes, "lru".parse().unwrap()));
+    simulate(&spool, &job, |_| ()).unwrap().counters.hit_ratio()
+}
+
+fn mixed(name: u64) -> u64 {
+    [0, 60_000, u64::MAX, u64::MAX, u64::MAX][(name % 5) as usize]
+}
+
+#[test]
+fn a_mix_is_predicted_at_the_proxys_size_and_at_others() {
+    let (log, scored) = proxy("lru", CAPACITY, mixed);
+    assert!(simulated(&log, CAPACITY, true) > scored + 0.1);
+    for capacity_bytes in [CAPACITY, CAPACITY / 4, 16 * CAPACITY] {
+        let (predicted, real) =
+            (simulated(&log, capacity_bytes, false), proxy("lru", capacity_bytes, mixed).1);
+        assert!((predicted - real).abs() < 0.015, "{predicted} against {real} in {capacity_bytes}");
+    }
+}
+
+#[test]
+fn eviction_by_any_policy_is_not_taken_for_expiry() {
+    for (policy, capacity_bytes) in [
+        ("lru", CAPACITY),
+        ("lru", CAPACITY / 16),
+        ("gdsf", CAPACITY / 4),
+        ("lfuda", CAPACITY / 4),
+        ("fifo", CAPACITY),
+    ] {
+        let (log, _) = proxy(policy, capacity_bytes, |_| u64::MAX);
+        let lost = simulated(&log, 1 << 40, true) - simulated(&log, 1 << 40, false);
+        assert!(lost < 0.005, "{policy} in {capacity_bytes}: {lost}");
+    }
+}
+
+#[test]
+fn shadows_promise_nothing_where_every_reply_changes() {
+    let config = Config::new(1 << 30, "lru".parse().unwrap());
+    let (mut shadows, mut cache) =
+        (Shadows::new(&config, &ShadowConfig::default()), Cache::new(config));
+    for n in 0..2000u64 {
+        let key = (n % 50).to_le_bytes();
+        for kind in [Kind::Reported(Outcome::Miss), Kind::Stored] {
+            let event = Event { kind, time_ms: n + 1, ..Event::access(&key, 100) };
+            shadows.observe(&event, cache.record(&event, &mut Victims::discarded()), n + 1);
+        }
+    }
+    assert!(
+        shadows.compare(Window::Lifetime).scores.iter().all(|(_, score)| score.hit_ratio == 0.0)
+    );
+    assert_eq!(shadows.curve(Window::Lifetime).ceiling.estimate.hit_ratio, 0.0);
+}

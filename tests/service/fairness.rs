@@ -1,0 +1,82 @@
+//! No client takes what the others need: calls in flight, threads or descriptors.
+
+use std::{io::Read, net::TcpStream, time::Duration};
+
+use evictd::{client::Client, proto::*};
+use rustix::process::Signal;
+use tonic::{Code, client::Grpc, transport::Endpoint};
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+
+use crate::{
+    refused,
+    support::{equal, eventually, http, service::*},
+};
+
+#[test]
+fn one_tenants_stalled_calls_shut_out_only_that_tenant() {
+    let service = Service::start("--max-requests-in-flight 8");
+    let (slow, other) =
+        (service.create("c", config("lru", 100)), Cache::new(&service.client, "other", "c"));
+    let channel = RUNTIME.block_on(Endpoint::new(service.url()).unwrap().connect()).unwrap();
+    for _ in 0..20 {
+        let (mut grpc, mut request) =
+            (Grpc::new(channel.clone()), tonic::Request::new(tokio_stream::pending::<()>()));
+        request.metadata_mut().insert(TENANT_HEADER, TENANT.parse().unwrap());
+        RUNTIME.spawn(async move {
+            grpc.ready().await.unwrap();
+            let (path, codec) = (
+                "/evictd.v1.DecisionService/Record".parse().unwrap(),
+                tonic_prost::ProstCodec::<(), ()>::default(),
+            );
+            grpc.client_streaming(request, path, codec).await
+        });
+    }
+    eventually(|| equal("refused", slow.info().is_err(), true));
+    refused(slow.info(), Code::ResourceExhausted, "--max-requests-in-flight");
+    other.put(config("lru", 100)).unwrap();
+    call(HealthClient::new(channel).check(HealthCheckRequest::default())).unwrap();
+}
+
+#[test]
+fn a_policy_that_samples_much_is_never_run_on_a_shared_thread() {
+    let may_take_long = |policy: &str| {
+        use evictd::internals::{Cache, Config, Event, Victims};
+        let mut cache = Cache::new(Config::new(5000, policy.parse().unwrap()));
+        (0..5000u32).for_each(|n| {
+            _ = cache.record(&Event::access(&n.to_le_bytes(), 1), &mut Victims::discarded())
+        });
+        cache.may_take_long(1, 100)
+    };
+    assert_eq!(["pccia:samples=4096", "lru"].map(may_take_long), [true, false]);
+}
+
+#[test]
+fn silent_connections_make_way_and_are_closed() {
+    let folder = tempfile::tempdir().unwrap();
+    let service = Service::start_after(
+        "ulimit -n 128",
+        0,
+        &format!("--data-dir {} --snapshot-interval 100ms", folder.path().display()),
+    );
+    let open = |port| (0..150).map(move |_| TcpStream::connect(("127.0.0.1", port)).unwrap());
+    let silent: Vec<TcpStream> = open(service.port).chain(open(service.metrics_port)).collect();
+
+    let cache = Cache::new(&connect(Client::builder(service.url())), TENANT, "c");
+    cache.put(config("lru", 100)).unwrap();
+    assert_eq!(http::get(service.metrics_port, "/healthz").unwrap().0, 200);
+    for mut stream in silent {
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let ended = stream.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
+        assert_ne!(ended, Err(std::io::ErrorKind::WouldBlock));
+    }
+    assert!(folder.path().join("caches/shop/c.snap").exists());
+    assert_eq!(service.metric("evictd_snapshot_failures_total", ""), Some(0.0));
+}
+
+#[test]
+fn sighup_is_survived() {
+    let mut service = Service::start("");
+    service.process.signal(Signal::HUP);
+    service.create("c", config("lru", 100));
+    assert!(service.process.terminate().success());
+}

@@ -1,0 +1,70 @@
+//! Files that earlier releases wrote. They must never be written again: add a folder beside them.
+//!
+//! Each folder holds a data directory with a cache of every policy, and what `cache list` said of it.
+//! `v1` also has a model of every kind.
+
+use std::{fs, process::Command};
+
+use evictd::proto::*;
+
+use crate::{
+    about,
+    support::{Run, repository, service::*},
+    workload,
+};
+
+const FIXTURE_REQUESTS: u64 = 400;
+
+fn opens_whole(version: &str) -> (Service, tempfile::TempDir) {
+    let (fixtures, folder) =
+        (repository("tests/fixtures").join(version), tempfile::tempdir().unwrap());
+    Command::new("tar")
+        .arg("-xzf")
+        .arg(fixtures.join("data-dir.tar.gz"))
+        .arg("-C")
+        .arg(folder.path())
+        .succeeds();
+    let service = Service::start(&format!("--data-dir {}", folder.path().display()));
+    assert!(!service.process.log().contains("damaged"));
+    let expected: serde_json::Value =
+        serde_json::from_slice(&fs::read(fixtures.join("caches.json")).unwrap()).unwrap();
+    let listed = service.cli("cache list").json();
+    for (listed, expected) in listed.as_array().unwrap().iter().zip(expected.as_array().unwrap()) {
+        assert!(
+            expected.as_object().unwrap().iter().all(|(key, value)| listed[key] == *value),
+            "{listed}"
+        );
+        let cache = service.cache(listed["cache"].as_str().unwrap());
+        assert_eq!(cache.stats().requests, FIXTURE_REQUESTS);
+        assert_eq!(cache.residents().unwrap().len(), listed["objects"]);
+        cache.record_all(&workload(1000));
+    }
+    assert_eq!(listed.as_array().unwrap().len(), expected.as_array().unwrap().len());
+    (service, folder)
+}
+
+#[test]
+fn files_of_format_version_1_open_whole() {
+    let ((service, _folder), fixtures) = (opens_whole("v1"), repository("tests/fixtures/v1"));
+    for classifier in ["nb", "c45", "svm", "logistic", "mlp"] {
+        let cache =
+            service.create(classifier, config(&format!("nb-size:classifier={classifier}"), 1));
+        let model = fs::read(fixtures.join(classifier).with_extension("model")).unwrap().into();
+        call(cache.admin().put_model(about!(cache, PutModelRequest { model }))).unwrap();
+    }
+}
+
+#[test]
+fn files_of_format_version_2_open_whole() {
+    let (service, _folder) = opens_whole("v2");
+    let cache = service.cache("learned");
+    let config = cache.info().unwrap().config.unwrap();
+    assert_eq!(
+        (config.objective(), config.groups.len(), config.gigabyte_cost),
+        (Objective::Balanced, 2, 0.05)
+    );
+    assert_eq!(
+        cache.stats().groups.iter().map(|group| group.requests).sum::<u64>(),
+        FIXTURE_REQUESTS + 1000
+    );
+}
