@@ -2,11 +2,13 @@
 FROM rust:1.95-slim-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && strip target/release/evictd
+RUN cargo build --release --locked && strip target/release/evictd && mkdir data
 
 FROM gcr.io/distroless/cc-debian12:nonroot
 COPY --from=build /src/target/release/evictd /usr/local/bin/evictd
+COPY --from=build --chown=65532:65532 /src/data /var/lib/evictd
 USER 65532:65532
 EXPOSE 7070 7071
 ENTRYPOINT ["/usr/local/bin/evictd"]
-CMD ["serve"]
+# It will not start until it has EVICTD_TOKENS, client certificates or EVICTD_ALLOW_UNAUTHENTICATED=true.
+CMD ["serve", "--listen", "0.0.0.0:7070", "--metrics-listen", "0.0.0.0:7071", "--data-dir", "/var/lib/evictd"]

@@ -2,8 +2,12 @@
 //!
 //! Times are only compared within one run, taking turns, and the best of several turns counts.
 
+mod adapters;
 mod capacity;
+mod drive;
 mod engine;
+mod groups;
+mod lifetimes;
 mod papers;
 mod proxies;
 mod ratios;
@@ -18,6 +22,8 @@ use evictd::internals::*;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const MIB: f64 = 1_048_576.0;
 
 /// Name, argument, what it measures, and the function.
 type Benchmark = (&'static str, &'static str, &'static str, fn(&str));
@@ -56,7 +62,13 @@ const BENCHMARKS: &[Benchmark] = &[
         service::isolation,
     ),
     ("reading", "", "log lines read and purges sent per second", reading::run),
-    ("proxies", "NASA_TRACE", "real proxies with and without evictd", proxies::run),
+    ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
+    ("groups", "TRACES", "what groups cost in misses and time", groups::run),
+    ("proxies", "TRACE", "real proxies with and without evictd, in the same store", proxies::run),
+    ("freshness", "", "what knowing of expiry gains through Squid", lifetimes::freshness),
+    ("predictions", "", "simulate on real proxies' logs, against what they score", lifetimes::predictions),
+    ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
+    ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),
     // These two are run by the ones above, as processes of their own.
     ("one-cache", "POLICY/RESIDENTS", "one row of `memory`", engine::one_cache),
     ("ceiling", "PORT", "the server that does nothing", service::serve_nothing),
@@ -109,6 +121,11 @@ fn config(policy: &str, capacity_bytes: u64, objective: Objective) -> Config {
 
 fn score(spool: &Spool, config: Config) -> Counters {
     simulate(spool, &Job::new(config), |_| ()).unwrap().counters
+}
+
+fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    values.sum::<f64>() / count
 }
 
 fn geometric_mean(values: impl Iterator<Item = f64>) -> f64 {

@@ -1,118 +1,59 @@
-//! Real proxies with and without evictd, on the first 100,000 requests of a trace.
+//! Real proxies with and without evictd, in the same store, on the first 100,000 requests of a trace.
 //!
-//! Misses are counted at the origin, and the space held is sampled from the proxy itself. Requests
-//! are paced, since Squid's own eviction runs once a second and would fall behind.
-//! `EVICTD_BENCH_TABLE` picks tables by a part of their title.
-
-use std::time::Duration;
+//! Misses are counted at the origin. `EVICTD_BENCH_ONLY` picks rows by a part of their name, and
+//! `EVICTD_BENCH_RUNS` sets how many runs make each.
 
 use super::{
-    support::{
-        proxy::{Kind, Proxy},
-        service::Service,
-    },
+    drive::{Driven, Evicting::*, Setup, together},
+    support::proxy::Kind,
     *,
 };
 
 const REQUESTS: usize = 100_000;
-const PER_SECOND: u32 = 1000;
-const EQUAL_BYTES: &str = "At equal bytes held";
-const MIB: f64 = 1_048_576.0;
 
-#[derive(Clone, Copy)]
-struct Run {
-    kind: Kind,
-    /// evictd's objective, or else Squid's own policy.
-    steering: Result<&'static str, &'static str>,
-    /// evictd's budget, or the level that the proxy evicts at by itself.
-    budget: u64,
-    /// Squid's `cache_dir`, if not as `--print-config` has it.
-    store_mib: Option<u64>,
+fn body_bytes(path: &str) -> u64 {
+    path.split('/').nth(1).unwrap().parse().unwrap()
 }
 
-impl Run {
-    fn edit(&self, config: String) -> String {
-        let low = |store_mib: u64| (100 * self.budget).div_ceil(store_mib << 20).min(95);
-        let edit = |line: &str| match (
-            line.split(' ').collect::<Vec<_>>().as_slice(),
-            self.steering,
-            self.store_mib,
-        ) {
-            (["cache_replacement_policy", ..], Err(own), _) => {
-                format!("cache_replacement_policy {own}")
-            }
-            (["cache_dir", kind, path, ..], _, Some(mib)) => {
-                format!("cache_dir {kind} {path} {mib} 16 256")
-            }
-            (["cache_swap_low", _], Err(_), Some(mib)) => format!("cache_swap_low {}", low(mib)),
-            // The nearer the marks, the more Squid evicts at a time, and the less it lags.
-            (["cache_swap_high", _], Err(_), Some(mib)) if low(mib) < 95 => {
-                format!("cache_swap_high {}", low(mib) + 1)
-            }
-            (["proxy_cache_path", ..], Err(_), _) => {
-                line.replace("min_free=1g", &format!("max_size={} manager_sleep=10ms", self.budget))
-            }
-            (["#", "", "", "-s", _, rest @ ..], Err(_), _) => {
-                format!("#   -s s0=malloc,{} {} -p nuke_limit=10000", self.budget, rest.join(" "))
-            }
-            _ => line.into(),
-        };
-        config.lines().map(edit).collect::<Vec<_>>().join("\n") + "\n"
+/// What the simulator misses at the size that the adapter held, with each object charged as the proxy charged it.
+fn simulated(driven: &Driven, objective: &str, paths: &[String]) -> [f64; 2] {
+    let cache = driven.service.cache("proxy");
+    let site = driven.proxy.key(b"").len();
+    let overhead = |(key, size): (bytes::Bytes, u64)| size as f64 - body_bytes(str::from_utf8(&key[site..]).unwrap()) as f64;
+    let [overhead_bytes, ..] = quantiles(cache.residents().unwrap().into_iter().map(overhead).collect());
+    let mut simulated = Cache::new(Config {
+        block_bytes: cache.info().unwrap().config.unwrap().block_size_bytes,
+        overhead_bytes: overhead_bytes as u64,
+        ..config("learned", driven.mean_budget_bytes as u64, objective.parse().unwrap())
+    });
+    for path in paths {
+        simulated.record(&Event::access(&driven.proxy.key(path.as_bytes()), body_bytes(path)), &mut Victims::discarded());
     }
+    let Counters { requests, hits, requested_bytes, hit_bytes, .. } = simulated.stats().lifetime;
+    [(requests - hits) as f64, (requested_bytes - hit_bytes) as f64]
+}
 
-    /// Between its evictions Squid runs over its mark. So for equal bytes held, a short run finds by how
-    /// much, and the mark is lowered to match.
-    fn calibrated(self, paths: &[String]) -> Self {
-        let (held_mib, _) = self.measure(&paths[..paths.len() / 4]);
-        Self { budget: (2.0 * self.budget as f64 - held_mib * MIB) as u64, ..self }
-    }
-
-    /// Returns the mean MiB held, and the table's row.
-    fn measure(&self, paths: &[String]) -> (f64, String) {
-        let (proxy, service) = (
-            Proxy::start(self.kind, self.budget, |config| self.edit(config)).unwrap(),
-            Service::start(""),
-        );
-        let _adapter = self.steering.map(|objective| {
-            proxy.adapter(&service, &format!("--objective {objective} --shadows false"))
-        });
-        let (mut client, mut held, start) = (proxy.client(), Vec::new(), Instant::now());
-        for (n, path) in (0u32..).zip(paths) {
-            assert_eq!(client(path.as_bytes(), "").unwrap(), 200);
-            if n.is_multiple_of(20) {
-                std::thread::sleep(
-                    (Duration::from_secs(1) * n / PER_SECOND).saturating_sub(start.elapsed()),
-                );
-            }
-            // An odd period, so as not to fall in step with Squid's once-a-second eviction.
-            if n > 10_000 && n.is_multiple_of(1370) {
-                held.push(proxy.stored_bytes() as f64 / MIB);
-            }
+fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
+    let runs = together(&vec![setup; runs], |setup| setup.drive(setup.start(), paths));
+    let of = |figure: &dyn Fn(&Driven) -> f64| mean(runs.iter().map(figure));
+    let misses = runs.iter().map(|run| run.proxy.origin.fetches());
+    let real = [of(&|run| run.proxy.origin.fetches() as f64), of(&|run| run.proxy.origin.fetched_bytes() as f64)];
+    let against_simulated = match setup.evicting {
+        Alone(_) => " | | ".into(),
+        Steered(objective) => {
+            let simulated: Vec<_> = runs.iter().map(|run| simulated(run, objective, paths)).collect();
+            let [misses, bytes] = [0, 1].map(|at| real[at] / mean(simulated.iter().map(|both| both[at])));
+            format!("{misses:.3} | {bytes:.3} | {:.0}", of(&|run| run.proxy_evictions))
         }
-        let name = self
-            .steering
-            .map_or_else(|own| format!("alone, {own}"), |objective| format!("evictd, {objective}"));
-        let store = (self.kind == Kind::Squid)
-            .then(|| proxy.squid_figure("storedir", "Maximum Swap Size") / 1024.0);
-        // Releases that evictd did not ask for.
-        let own = self
-            .steering
-            .is_ok()
-            .then(|| service.metric("evictd_removals_total", "\"removed\"").unwrap_or(0.0));
-        let show = |figure: Option<f64>| figure.map_or("".into(), |figure| figure.to_string());
-        let held_mib = held.iter().sum::<f64>() / held.len() as f64;
-        let row = format!(
-            "| {:?} | {name} | {} | {:.1} | {} | {:.0} | {} | {:.0} |",
-            self.kind,
-            show(store),
-            held_mib,
-            proxy.origin.fetches(),
-            proxy.origin.fetched_bytes() as f64 / MIB,
-            show(own),
-            paths.len() as f64 / start.elapsed().as_secs_f64(),
-        );
-        (held_mib, row)
-    }
+    };
+    format!(
+        "| {} | {:.1} | {:.0} | {} | {:.0} | {against_simulated} |",
+        setup.name(),
+        of(&|run| run.mean_held_bytes) / MIB,
+        real[0],
+        misses.clone().max().unwrap() - misses.min().unwrap(),
+        real[1] / MIB,
+    )
 }
 
 pub fn run(trace: &str) {
@@ -122,49 +63,16 @@ pub fn run(trace: &str) {
         paths.len() < REQUESTS
     };
     spool.read(&mut collect).unwrap();
-    let budget = spool.summary().distinct_bytes / 10;
-    let (tight, roomy) = (budget.div_ceil(1 << 20) + 1, (budget * 3 / 2) >> 20);
-    let (lru, gdsf, lfuda, hits, bytes) =
-        (Err("lru"), Err("heap GDSF"), Err("heap LFUDA"), Ok("hits"), Ok("bytes"));
-    let squid =
-        |steering, budget, store_mib| Run { kind: Kind::Squid, steering, budget, store_mib };
-    let other = |kind, steering| Run { kind, steering, budget, store_mib: None };
-    // What --print-config gives for this budget.
-    let printed = ((budget + (4 << 20)) * 100 / 95).div_ceil(1 << 20);
-    let groups = [
-        ("Steered", [hits, bytes].map(|ours| squid(ours, budget, None)).into()),
-        (EQUAL_BYTES, [lru, gdsf, lfuda].map(|own| squid(own, budget, Some(roomy))).into()),
-        (
-            "At equal cache_dir",
-            [lru, gdsf, lfuda].map(|own| squid(own, printed << 20, Some(printed))).into(),
-        ),
-        (
-            "With less headroom",
-            [tight + 2, tight + 1, tight].map(|mib| squid(hits, budget, Some(mib))).into(),
-        ),
-        (
-            "nginx and Varnish",
-            [Kind::Nginx, Kind::Varnish]
-                .into_iter()
-                .flat_map(|kind| [other(kind, hits), other(kind, lru)])
-                .collect::<Vec<_>>(),
-        ),
-    ];
-    println!("The budget is {:.2} MiB.", budget as f64 / MIB);
-    let wanted = std::env::var("EVICTD_BENCH_TABLE").unwrap_or_default();
-    for (title, runs) in groups.into_iter().filter(|(title, _)| title.contains(&wanted)) {
-        let measure = |run: Run| {
-            if title == EQUAL_BYTES { run.calibrated(&paths) } else { run }.measure(&paths).1
-        };
-        heading(&format!(
-            "{title} | Evicting | cache_dir, MiB | Mean held, MiB | Misses | Missed MiB | Evicted by the proxy itself | Requests/s"
-        ));
-        for together in runs.chunks(3) {
-            std::thread::scope(|scope| {
-                let threads: Vec<_> =
-                    together.iter().map(|&run| scope.spawn(move || measure(run))).collect();
-                threads.into_iter().for_each(|thread| println!("{}", thread.join().unwrap()));
-            });
-        }
-    }
+    let store_mib = (spool.summary().distinct_bytes / 10).div_ceil(1 << 20);
+    let squid = [Alone("lru"), Alone("heap GDSF"), Alone("heap LFUDA"), Steered("hits"), Steered("bytes"), Steered("balanced")];
+    let others = [Kind::Nginx, Kind::Varnish].map(|kind| [(kind, Alone("lru")), (kind, Steered("balanced"))]);
+    let rows = squid.map(|evicting| (Kind::Squid, evicting)).into_iter().chain(others.into_iter().flatten());
+    let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
+    let runs = std::env::var("EVICTD_BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
+    heading(&format!(
+        "In {store_mib} MiB | Held, MiB | Misses | Spread | Missed MiB | Misses over `simulate`'s | Bytes over `simulate`'s | Evicted by the proxy"
+    ));
+    rows.map(|(kind, evicting)| Setup { kind, evicting, store_mib, lines: "" })
+        .filter(|setup| setup.name().contains(&only))
+        .for_each(|setup| println!("{}", row(&setup, &paths, runs)));
 }

@@ -49,12 +49,22 @@ pub fn run(_: &str) {
         best(&|| drop(support::evictd(&whole).succeeds()))
     );
 
+    let json = |n, url: &str, size| {
+        format!(
+            r#"{{"time":"2026-01-01T00:{:02}:{:02}+00:00","remote_addr":"192.0.2.1","method":"GET","url":"{url}","status":200,"body_bytes_sent":{size},"request_time":0.012,"user_agent":"Mozilla/5.0 (X11; Linux x86_64)"}}"#,
+            n / 60_000,
+            n / 1000 % 60
+        ) + "\n"
+    };
+    std::fs::write(&file, lines(json)).unwrap();
+    println!("| JSON lines parsed | {:.0} |", best(&|| logs(&file).read(&mut |_| true).unwrap()));
+
     let Some(proxy) = Proxy::start(Kind::Squid, 1 << 30, |config| config) else { return };
     let service = Service::start("");
     let (adapter, cache) = (proxy.adapter(&service, "--policy lru"), service.cache("proxy"));
     let feed = lines(|n, url, size| {
         format!(
-            "{}.000 TCP_MISS 200 GET {size} {size} 20 image/jpeg max-age=60 - gzip {url}\n",
+            "{}.000 squid:TCP_MISS 200 GET {size} {size} 20 image/jpeg max-age=60 - - {url}\n",
             1_700_000_000 + n / 1000
         )
     });
@@ -84,8 +94,7 @@ fn purges(proxy: &Proxy, adapter: &support::proxy::Adapter, cache: &service::Cac
         eventually(|| equal("objects", cache.info().unwrap().objects, OBJECTS));
     };
     fill();
-    let mut stream =
-        std::io::BufReader::new(std::net::TcpStream::connect(("127.0.0.1", proxy.port)).unwrap());
+    let mut stream = support::http::connect_from([127, 69, 86, 68], proxy.port).unwrap();
     let bare = seconds(|| {
         for batch in 0..OBJECTS / 50 {
             let request = |n| {

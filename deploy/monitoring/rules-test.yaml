@@ -63,7 +63,7 @@ tests:
         eval_time: 40m
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: Tracked memory is near the quota. New objects will be refused.}
+            exp_annotations: {summary: Tracked memory is near the quota. Caches will hold fewer objects than would fit.}
       - {alertname: EvictdAdapterBehind, eval_time: 20m, exp_alerts: []}
       - alertname: EvictdAdapterBehind
         eval_time: 40m
@@ -88,3 +88,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, kind: proxy_evicts}
             exp_annotations: {summary: "An adapter cannot do its job (proxy_evicts). See its log, and run it with --check."}
+  - name: one tenant fills its quota while the server has room
+    interval: 1m
+    input_series:
+      - {series: 'evictd_tenant_tracked_memory_bytes{tenant="t"}', values: 10x20 25x20}
+      - {series: 'evictd_tenant_memory_quota_bytes{tenant="t"}', values: 25x41}
+      - {series: 'evictd_quota_refusals_total{tenant="t"}', values: 0x20 1+1x20}
+    alert_rule_test:
+      - {alertname: EvictdTenantQuotaNear, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdTenantQuotaNear
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t}
+            exp_annotations: {summary: A tenant is near its memory quota. Its caches will hold fewer objects than would fit.}
+      - {alertname: EvictdQuotaRefusals, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdQuotaRefusals
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t}
+            exp_annotations: {summary: Calls are being refused for lack of memory quota.}

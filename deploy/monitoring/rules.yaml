@@ -41,7 +41,16 @@ groups:
         expr: evictd_server_tracked_memory_bytes / evictd_server_memory_quota_bytes > 0.9
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: Tracked memory is near the quota. New objects will be refused.}
+        annotations: {summary: Tracked memory is near the quota. Caches will hold fewer objects than would fit.}
+      - alert: EvictdTenantQuotaNear
+        expr: evictd_tenant_tracked_memory_bytes / evictd_tenant_memory_quota_bytes > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: A tenant is near its memory quota. Its caches will hold fewer objects than would fit.}
+      - alert: EvictdQuotaRefusals
+        expr: increase(evictd_quota_refusals_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: Calls are being refused for lack of memory quota.}
       - alert: EvictdAdapterBehind
         expr: evictd_adapter_connected == 0 or evictd_adapter_lag_seconds > 30
         for: 5m

@@ -6,7 +6,7 @@ use evictd::client::Client;
 use serde_json::Value;
 
 use crate::support::{
-    EVICTD, Run, evictd, http, open_folder, python, repository, service::*, tool,
+    EVICTD, Run, equal, eventually, evictd, free_port, http, open_folder, origin::Origin, process::Process, python, repository, service::*, tool,
 };
 
 fn render(kubectl: &Path, folder: &str, into: &Path) {
@@ -65,28 +65,72 @@ fn the_dockerfile_passes_hadolint() {
 }
 
 #[test]
-fn the_overlays_carry_the_same_rules_and_squid_lines_as_their_sources() {
+fn the_overlay_carries_the_same_rules_as_their_source() {
     let (Some(kubectl), Some(python)) = (tool("kubectl"), python()) else { return };
     let file = tempfile::NamedTempFile::new().unwrap();
     render(&kubectl, "overlays/monitoring", file.path());
     let rules = documents(&python, &repository("deploy/monitoring/rules.yaml"));
     assert_eq!(find(&documents(&python, file.path()), "/kind", "PrometheusRule")["spec"], rules[0]);
+}
 
-    render(&kubectl, "overlays/squid", file.path());
-    let objects = documents(&python, file.path());
-    let pod = objects
-        .iter()
-        .find(|object| object["kind"] == "StatefulSet" && object["metadata"]["name"] == "squid")
-        .unwrap();
-    let adapter =
-        find(pod["spec"]["template"]["spec"]["containers"].as_array().unwrap(), "/name", "adapter");
-    let printed = evictd("").args(strings(&adapter["args"])).arg("--print-config").succeeds();
-    assert!(
-        find(&objects, "/metadata/name", "squid-config")["data"]["squid.conf"]
-            .as_str()
-            .unwrap()
-            .contains(&printed)
-    );
+#[test]
+fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
+    let (Some(kubectl), Some(python), Some(_)) = (tool("kubectl"), python(), tool("squid")) else { return };
+    let (root, port, origin, service) = (open_folder(), free_port(), Origin::start(), Service::start(""));
+    render(&kubectl, "overlays/squid", &root.path().join("all.yaml"));
+    let objects = documents(&python, &root.path().join("all.yaml"));
+    let is_squid = |object: &&Value| object["kind"] == "StatefulSet" && object["metadata"]["name"] == "squid";
+    let pod = &objects.iter().find(is_squid).unwrap()["spec"]["template"]["spec"];
+    assert!(find(pod["volumes"].as_array().unwrap(), "/name", "logs")["emptyDir"]["sizeLimit"].is_string());
+
+    // The mounts become one folder, the addresses loopback, and the sizes and pauses small.
+    let at = root.path().to_str().unwrap();
+    let changes = [
+        ("/var/spool/squid", format!("{at}/cache")),
+        ("/var/log/squid", at.into()),
+        ("/etc/evictd-squid", at.into()),
+        ("/dev/stderr", format!("{at}/cache.txt\ndns_nameservers 127.0.0.1\nvisible_hostname proxy.test")),
+        ("http_port 3128", format!("http_port 127.0.0.1:{port}")),
+        ("port 80 443", format!("port {}", origin.port)),
+        ("http_access deny to_localhost", String::new()),
+        ("0.0.0.0:7072", "127.0.0.1:0".into()),
+        ("8192 16 256", "20 4 16".into()),
+        ("65536", "1024".into()),
+        ("sleep 10", "sleep 0.2".into()),
+        ("+200M", "+2k".into()),
+        ("squid -N", format!("/usr/sbin/squid -n pod{port} -N")),
+        ("touch evictd.log store.log", "touch evictd.log store.log && chmod a+w evictd.log store.log".into()),
+        // As Kubernetes does.
+        ("$$", "$".into()),
+    ];
+    let localize = |text: &str| changes.iter().fold(text.to_owned(), |text, (old, new)| text.replace(old, new));
+    for (name, text) in find(&objects, "/metadata/name", "squid-config")["data"].as_object().unwrap() {
+        fs::write(root.path().join(name), localize(text.as_str().unwrap())).unwrap();
+    }
+    let shell = |container: &Value| {
+        let mut command = Command::new("sh");
+        command.args(strings(&container["command"]).into_iter().skip(1).map(localize));
+        command
+    };
+    let adapt = || {
+        let mut command = service.cli("");
+        command.args(strings(&pod["containers"][1]["args"]).into_iter().map(localize));
+        command.args([format!("--proxy=127.0.0.1:{port}"), format!("--access-log={at}/evictd.log"), format!("--store-log={at}/store.log")]);
+        command
+    };
+    assert_eq!(adapt().arg("--print-config").succeeds(), fs::read_to_string(root.path().join("evictd.conf")).unwrap());
+
+    shell(&pod["initContainers"][0]).succeeds();
+    let mut squid = Process::start(&mut shell(&pod["containers"][0]));
+    squid.wait_for_port(port);
+    let mut adapter = Process::start(&mut adapt());
+    adapter.wait_for("synced");
+    let (mut client, host) = (http::Connection::new(port), format!("127.0.0.1:{}", origin.port));
+    for n in 0..100 {
+        assert_eq!(client.get(format!("http://{host}/1000/{n}").as_bytes(), &host, "").unwrap().0, 200);
+    }
+    eventually(|| equal("rotated", root.path().join("evictd.log.0").exists(), true));
+    eventually(|| equal("requests", Cache::new(&service.client, "proxies", "default").stats().requests, 100));
 }
 
 #[test]

@@ -2,11 +2,11 @@
 
 use std::{fs, process::Command};
 
-use evictd::client::Client;
+use evictd::{client::Client, proto::{ListCachesRequest, admin_service_client::AdminServiceClient}};
 
 use crate::{
     session::Application,
-    support::{equal, eventually, free_port, process::Process, repository, service::*, tool},
+    support::{equal, eventually, free_port, http, process::Process, repository, service::*, tool},
     workload,
 };
 
@@ -15,12 +15,12 @@ const TENANTS: usize = 120;
 #[test]
 fn tenants_move_between_replicas_and_their_clients_converge() {
     let Some(envoy) = tool("envoy") else { return };
-    let (folder, front) = (tempfile::tempdir().unwrap(), free_port());
+    let (folder, front, metrics) = (tempfile::tempdir().unwrap(), free_port(), free_port());
     let ports = [(); 4].map(|()| free_port());
     let start = |n: usize| {
         Service::start_on(
             ports[n],
-            &format!("--data-dir {}/{n} --snapshot-interval 200ms", folder.path().display()),
+            &format!("--data-dir {}/{n} --snapshot-interval 200ms --max-stream-age 10s", folder.path().display()),
         )
     };
 
@@ -33,11 +33,10 @@ fn tenants_move_between_replicas_and_their_clients_converge() {
             &format!("address: 127.0.0.1, port_value: {port}"),
         );
     }
-    settings = settings.replace(
-        "address: 0.0.0.0, port_value: 7070",
-        &format!("address: 127.0.0.1, port_value: {front}"),
-    );
-    assert!(!settings.contains("7070"));
+    for (shipped, port) in [(7070, front), (7071, metrics), (9901, free_port())] {
+        settings = settings.replace(&format!("port_value: {shipped}"), &format!("port_value: {port}"));
+    }
+    settings = settings.replace("0.0.0.0", "127.0.0.1");
     fs::write(folder.path().join("envoy.yaml"), settings).unwrap();
     let mut replicas: Vec<Service> = (0..3).map(start).collect();
     let mut process = Process::start(
@@ -46,6 +45,11 @@ fn tenants_move_between_replicas_and_their_clients_converge() {
             .current_dir(&folder),
     );
     process.wait_for_port(front);
+    eventually(|| equal("ready", http::get(metrics, "/ready")?.0, 200));
+    assert!(http::get(metrics, "/metrics").unwrap().1.contains("envoy_cluster_membership_healthy"));
+    assert_eq!(http::get(metrics, "/config_dump").unwrap().0, 404);
+    let mut bare = RUNTIME.block_on(tonic::transport::Endpoint::from_shared(format!("http://127.0.0.1:{front}")).unwrap().connect()).map(AdminServiceClient::new).unwrap();
+    assert!(call(bare.list_caches(ListCachesRequest::default())).unwrap_err().message().contains("x-evictd-tenant"));
 
     let (client, events) = (connect(Client::builder(format!("127.0.0.1:{front}"))), workload(4000));
     let names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();

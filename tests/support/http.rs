@@ -79,13 +79,17 @@ pub fn metric(port: u16, name: &str, labels: &str) -> Option<f64> {
     series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b)
 }
 
-/// Sends one request from an address of the caller's choice, and returns the reply's head.
-pub fn send_from(source: [u8; 4], port: u16, request: &str) -> io::Result<String> {
+pub fn connect_from(source: [u8; 4], port: u16) -> io::Result<BufReader<TcpStream>> {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None)?;
     socket.bind(&SocketAddr::from((source, 0)).into())?;
     socket.connect(&SocketAddr::from(([127, 0, 0, 1], port)).into())?;
     socket.set_read_timeout(Some(Duration::from_secs(30)))?;
-    let mut stream = BufReader::new(TcpStream::from(socket));
+    Ok(BufReader::new(socket.into()))
+}
+
+/// Sends one request from an address of the caller's choice, and returns the reply's head.
+pub fn send_from(source: [u8; 4], port: u16, request: &str) -> io::Result<String> {
+    let mut stream = connect_from(source, port)?;
     stream.get_mut().write_all(request.as_bytes())?;
     let head = read_head(&mut stream)?;
     io::copy(&mut stream, &mut io::sink()).map(|_| head)

@@ -51,7 +51,9 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let head = read_head(&mut stream)?;
         let target = head.split(' ').nth(1).unwrap_or("");
         let size: usize = target.split('/').nth(1).and_then(|size| size.parse().ok()).unwrap_or(0);
+        let seconds = target.split_once("-for").and_then(|(_, rest)| rest.strip_suffix('s'));
         let headers = match target {
+            _ if let Some(seconds) = seconds => &format!("Cache-Control: max-age={seconds}"),
             _ if target.contains("private") => "Cache-Control: no-store",
             _ if target.contains("stale") => "Cache-Control: max-age=0, must-revalidate",
             _ if target.contains("brief") => "Cache-Control: max-age=2",
@@ -75,14 +77,15 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let (status, size) = if is_unchanged { ("304 Not Modified", 0) } else { ("200 OK", size) };
         counts[if head.starts_with("get ") { 0 } else { 2 }].fetch_add(1, Relaxed);
         counts[1].fetch_add(size as u64, Relaxed);
-        let date = jiff::Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT");
+        let date = jiff::Timestamp::now().strftime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n").to_string();
+        let date = if target.contains("undated") { "" } else { &date };
         let length = if status.starts_with("304") {
             String::new()
         } else {
             format!("Content-Length: {size}\r\n")
         };
         let mut reply = format!(
-            "HTTP/1.1 {status}\r\nDate: {date}\r\n{validators}\
+            "HTTP/1.1 {status}\r\n{date}{validators}\
              Content-Type: text/plain; charset=utf-8\r\n{length}{headers}\r\n\r\n"
         )
         .into_bytes();

@@ -70,8 +70,11 @@ pub fn files(folder: &Path) -> Vec<PathBuf> {
 impl Proxy {
     /// `edit` may change the printed configuration. `None` if the proxy is not installed.
     pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Option<Self> {
+        Some(Self::start_with(kind.command()?, kind, capacity_bytes, edit))
+    }
+
+    pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Self {
         let name = format!("{kind:?}").to_lowercase();
-        let mut command = kind.command()?;
         let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
         let (at, origin_port) = (folder.path().display(), origin.port);
         let files = format!("--access-log {at}/feed.log --cache-dir {at}/cache");
@@ -140,7 +143,7 @@ impl Proxy {
         process.wait_for_port(port);
         let proxy = Self { process, kind, port, origin, adapt, capacity_bytes, command, folder };
         proxy.wait_until_it_stores();
-        Some(proxy)
+        proxy
     }
 
     /// Squid stores nothing until it has read its directory.

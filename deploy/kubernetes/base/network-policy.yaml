@@ -12,6 +12,11 @@ spec:
     - from:
         - podSelector:
             matchLabels: {evictd-client: "true"}
+        # Also those in a namespace that has the same label.
+        - namespaceSelector:
+            matchLabels: {evictd-client: "true"}
+          podSelector:
+            matchLabels: {evictd-client: "true"}
       ports:
         - port: 7070
     - from:

@@ -5,7 +5,7 @@ metadata:
 spec:
   selector:
     matchExpressions:
-      - {key: app.kubernetes.io/name, operator: In, values: [evictd, evictd-squid]}
+      - {key: app.kubernetes.io/name, operator: In, values: [evictd, evictd-squid, evictd-router]}
   endpoints:
     - port: metrics
       interval: 30s

@@ -1,4 +1,7 @@
 # Sends each tenant to one healthy replica, by a consistent hash of its name.
+admin:
+  address:
+    socket_address: {address: 127.0.0.1, port_value: 9901}
 static_resources:
   listeners:
     - address:
@@ -14,15 +17,13 @@ static_resources:
                     - name: evictd
                       domains: ["*"]
                       routes:
-                        # A stream stays where it began, so it is cut now and then to follow its tenant.
-                        # The client sends its last batch again, which counts once.
-                        - match: {path: /evictd.v1.DecisionService/RecordStream}
-                          route:
-                            cluster: evictd
-                            timeout: 0s
-                            max_stream_duration: {max_stream_duration: 10s}
-                            hash_policy:
-                              - header: {header_name: x-evictd-tenant}
+                        - match:
+                            prefix: /evictd.
+                            headers: [{name: x-evictd-tenant, present_match: false}]
+                          # It would land on any replica. Envoy gives gRPC clients this as a status message.
+                          direct_response:
+                            status: 400
+                            body: {inline_string: "behind the router, every call needs the metadata x-evictd-tenant"}
                         - match: {prefix: /}
                           route:
                             cluster: evictd
@@ -33,7 +34,36 @@ static_resources:
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+    # Of the admin interface, only these two pages are open to other pods.
+    - address:
+        socket_address: {address: 0.0.0.0, port_value: 7071}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: metrics
+                route_config:
+                  virtual_hosts:
+                    - name: metrics
+                      domains: ["*"]
+                      routes:
+                        - match: {path: /metrics}
+                          route: {cluster: admin, prefix_rewrite: /stats/prometheus}
+                        - match: {path: /ready}
+                          route: {cluster: admin}
+                http_filters:
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
   clusters:
+    - name: admin
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: admin
+        endpoints:
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 9901}}}
     - name: evictd
       type: STRICT_DNS
       # Envoy's ring hash also moves tenants between the old replicas when one is added.

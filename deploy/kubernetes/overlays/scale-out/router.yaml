@@ -3,11 +3,24 @@ apiVersion: v1
 kind: Service
 metadata:
   name: evictd-router
+  labels:
+    app.kubernetes.io/name: evictd-router
 spec:
   selector:
     app.kubernetes.io/name: evictd-router
   ports:
     - {name: grpc, port: 7070, appProtocol: grpc}
+    - {name: metrics, port: 7071}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: evictd-router
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: evictd-router
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -21,8 +34,17 @@ spec:
     - from:
         - podSelector:
             matchLabels: {evictd-client: "true"}
+        - namespaceSelector:
+            matchLabels: {evictd-client: "true"}
+          podSelector:
+            matchLabels: {evictd-client: "true"}
       ports:
         - port: 7070
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+      ports:
+        - port: 7071
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -55,8 +77,13 @@ spec:
           args: [--disable-hot-restart, --concurrency, "2", -c, /etc/envoy/envoy.yaml]
           ports:
             - {name: grpc, containerPort: 7070}
+            - {name: metrics, containerPort: 7071}
           readinessProbe:
-            tcpSocket: {port: grpc}
+            httpGet: {path: /ready, port: metrics}
+          livenessProbe:
+            httpGet: {path: /ready, port: metrics}
+            initialDelaySeconds: 30
+            timeoutSeconds: 5
           resources:
             requests: {cpu: 250m, memory: 256Mi}
             limits: {memory: 512Mi}

@@ -7,3 +7,4 @@ configMapGenerator:
   - name: squid-config
     files:
       - squid.conf
+      - evictd.conf

@@ -66,11 +66,13 @@ spec:
       containers:
         - name: squid
           image: ubuntu/squid:5.2-22.04_beta
-          # Nothing else in the pod would rotate the logs.
+          # Nothing else in the pod would rotate the logs. Kubernetes reads $$ as $, so the shell gets $$.
           command:
             - sh
             - -c
-            - (while sleep 3600; do kill -USR1 $$; done) & exec squid -N -f /etc/evictd-squid/squid.conf
+            - >-
+              (while sleep 10; do find /var/log/squid -name '*.log' -size +200M | grep -q . && kill -USR1 $$$$; done) &
+              exec squid -N -f /etc/evictd-squid/squid.conf
           ports:
             - {name: proxy, containerPort: 3128}
           readinessProbe:
@@ -91,7 +93,14 @@ spec:
         # out of its Service.
         - name: adapter
           image: evictd:0.1.0
-          args: [adapt, squid, --capacity, 8GiB, --tenant, proxies, --metrics-listen, "0.0.0.0:7072"]
+          args:
+            - adapt
+            - squid
+            - --squid-conf=/etc/evictd-squid/squid.conf
+            - --capacity=auto
+            - --objective=balanced
+            - --tenant=proxies
+            - --metrics-listen=0.0.0.0:7072
           env:
             - {name: EVICTD_SERVER, value: "http://evictd:7070"}
             - name: EVICTD_CACHE
@@ -113,9 +122,10 @@ spec:
           volumeMounts:
             - {name: cache, mountPath: /var/spool/squid, readOnly: true}
             - {name: logs, mountPath: /var/log/squid, readOnly: true}
+            - {name: config, mountPath: /etc/evictd-squid, readOnly: true}
       volumes:
         - name: logs
-          emptyDir: {}
+          emptyDir: {sizeLimit: 2Gi}
         - name: config
           configMap: {name: squid-config}
   volumeClaimTemplates:
