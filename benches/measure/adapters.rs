@@ -31,25 +31,40 @@ fn forge(proxy: &Proxy, objects: u32) {
     for n in 1_000_000..1_000_000 + objects {
         entry[at + KEY_BYTES - 7..][..7].copy_from_slice(n.to_string().as_bytes());
         let name = if proxy.kind == Kind::Nginx {
-            let hash = format!("{:032x}", u128::from_be_bytes(Md5::digest(&entry[at..][..KEY_BYTES]).into()));
+            let hash = format!(
+                "{:032x}",
+                u128::from_be_bytes(Md5::digest(&entry[at..][..KEY_BYTES]).into())
+            );
             format!("{}/{}/{hash}", &hash[31..], &hash[29..31])
         } else {
             // The end of the store key, which is the first field, and a record that adds the file.
             entry[22..26].copy_from_slice(&n.to_be_bytes());
-            journal.extend([&[1, 0, 0, 0], &n.to_ne_bytes()[..], &[0; 44], &entry[10..26], &[0; 4]].concat());
+            journal.extend(
+                [&[1, 0, 0, 0], &n.to_ne_bytes()[..], &[0; 44], &entry[10..26], &[0; 4]].concat(),
+            );
             format!("{:02X}/{:02X}/{n:08X}", n / 256 / 256 % 16, n / 256 % 256)
         };
         fs::write(root.join(name), &entry).unwrap();
     }
     if proxy.kind == Kind::Squid {
-        fs::File::options().append(true).open(root.join("swap.state")).unwrap().write_all(&journal).unwrap();
+        fs::File::options()
+            .append(true)
+            .open(root.join("swap.state"))
+            .unwrap()
+            .write_all(&journal)
+            .unwrap();
     }
 }
 
 pub fn large(_: &str) {
-    heading("Proxy | Objects | Until it steers, s | CPU, s | Peak, MiB | Bytes per object, beyond its key | Longest silence, s");
-    for (kind, objects) in [Kind::Nginx, Kind::Squid].into_iter().flat_map(|kind| [(kind, 100_000), (kind, 1_000_000)]) {
-        let proxy = Proxy::start(kind, 8 << 30, |lines| lines.replace(" 16 256", " 16  256")).unwrap();
+    heading(
+        "Proxy | Objects | Until it steers, s | CPU, s | Peak, MiB | Bytes per object, beyond its key | Longest silence, s",
+    );
+    for (kind, objects) in
+        [Kind::Nginx, Kind::Squid].into_iter().flat_map(|kind| [(kind, 100_000), (kind, 1_000_000)])
+    {
+        let proxy =
+            Proxy::start(kind, 8 << 30, |lines| lines.replace(" 16 256", " 16  256")).unwrap();
         let service = Service::start("");
         let empty_bytes = proxy.adapter(&service, "--policy lru").process.peak_bytes();
         forge(&proxy, objects);
@@ -78,20 +93,35 @@ pub fn large(_: &str) {
 /// Asks for 200,000 objects of 8 KB, by Zipf's law. Returns how many requests were answered.
 fn load(proxy: &Proxy, seconds: u32) -> f64 {
     let site = String::from_utf8(proxy.key(b"")).unwrap();
-    let (host, prefix) = (site.trim_start_matches("http://"), if proxy.kind == Kind::Squid { &site[..] } else { "" });
+    let (host, prefix) = (
+        site.trim_start_matches("http://"),
+        if proxy.kind == Kind::Squid { &site[..] } else { "" },
+    );
     let script = proxy.folder.path().join("zipf.lua");
-    let request = format!(r#"wrk.format("GET", "{prefix}/8000/" .. math.floor(200000 ^ math.random()), {{Host = "{host}"}})"#);
-    fs::write(&script, format!("math.randomseed({seconds})\nrequest = function() return {request} end")).unwrap();
-    let flags = format!("-t1 -c16 -d{seconds}s -s {} http://127.0.0.1:{}", script.display(), proxy.port);
+    let request = format!(
+        r#"wrk.format("GET", "{prefix}/8000/" .. math.floor(200000 ^ math.random()), {{Host = "{host}"}})"#
+    );
+    fs::write(
+        &script,
+        format!("math.randomseed({seconds})\nrequest = function() return {request} end"),
+    )
+    .unwrap();
+    let flags =
+        format!("-t1 -c16 -d{seconds}s -s {} http://127.0.0.1:{}", script.display(), proxy.port);
     let report = Command::new("wrk").args(flags.split(' ')).succeeds();
     let line = report.lines().find(|line| line.contains("requests in")).unwrap();
     line.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 pub fn busy(_: &str) {
-    heading("Proxy | Alone, µs/request | Steered | Adapter | Service | Both, of the proxy's CPU | Service alone | Idle adapter, of a core");
+    heading(
+        "Proxy | Alone, µs/request | Steered | Adapter | Service | Both, of the proxy's CPU | Service alone | Idle adapter, of a core",
+    );
     let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
-    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish].into_iter().filter(|kind| format!("{kind:?}").contains(&only)) {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish]
+        .into_iter()
+        .filter(|kind| format!("{kind:?}").contains(&only))
+    {
         let setup = Setup { kind, evicting: Steered("balanced"), store_mib: 400, lines: "" };
         let alone = {
             let proxy = match kind {

@@ -57,7 +57,8 @@ impl Setup {
         let is_hastened = self.kind == Kind::Squid && matches!(self.evicting, Evicting::Alone(_));
         let mut command = self.kind.command().unwrap();
         if is_hastened {
-            let library = glob::glob("/usr/lib/*/faketime/libfaketimeMT.so.1").unwrap().flatten().next();
+            let library =
+                glob::glob("/usr/lib/*/faketime/libfaketimeMT.so.1").unwrap().flatten().next();
             command.env("LD_PRELOAD", library.expect("Debian's faketime is needed"));
             command.env("FAKETIME", format!("+0 x{HASTE}"));
         }
@@ -75,9 +76,8 @@ impl Setup {
                 format!("cache_replacement_policy {policy}\ncache_dir {kind} {path} {mib} 16 256")
             }
             (["cache_dir", kind, path, ..], _) => format!("cache_dir {kind} {path} {mib} 16 256"),
-            (["proxy_cache_path", ..], Evicting::Alone(_)) => {
-                line.replace(';', &format!(" max_size={mib}m manager_sleep=1ms manager_files=10000;"))
-            }
+            (["proxy_cache_path", ..], Evicting::Alone(_)) => line
+                .replace(';', &format!(" max_size={mib}m manager_sleep=1ms manager_files=10000;")),
             (["#", "", "", "-s", _, rest @ ..], _) => {
                 format!("#   -s s0=malloc,{mib}m {} -p nuke_limit=10000", rest.join(" "))
             }
@@ -88,26 +88,32 @@ impl Setup {
     /// A steered nginx has no limit of its own to find.
     pub fn adapter_flags(&self) -> Option<String> {
         let Evicting::Steered(objective) = self.evicting else { return None };
-        let capacity = if self.kind == Kind::Nginx { format!("{}MiB", self.store_mib) } else { "auto".into() };
+        let capacity =
+            if self.kind == Kind::Nginx { format!("{}MiB", self.store_mib) } else { "auto".into() };
         Some(format!("--objective {objective} --capacity {capacity}"))
     }
 
     pub fn drive(&self, proxy: Proxy, paths: &[String]) -> Driven {
         let service = Service::start("");
-        let adapter = self.adapter_flags().map(|flags| proxy.adapter(&service, &format!("{flags} --shadows false")));
+        let adapter = self
+            .adapter_flags()
+            .map(|flags| proxy.adapter(&service, &format!("{flags} --shadows false")));
         let figure = |name| adapter.as_ref().map_or(0.0, |adapter| adapter.metric(name, ""));
         let (mut client, mut samples, start) = (proxy.client(), Vec::new(), Instant::now());
         for (n, path) in (0u32..).zip(paths) {
             assert_eq!(client(path.as_bytes(), "").unwrap(), 200);
             if n.is_multiple_of(4) {
-                std::thread::sleep((Duration::from_secs(1) * n / PER_SECOND).saturating_sub(start.elapsed()));
+                std::thread::sleep(
+                    (Duration::from_secs(1) * n / PER_SECOND).saturating_sub(start.elapsed()),
+                );
             }
             // An odd period, so as not to fall in step with a proxy's timer.
             if n > 10_000 && n.is_multiple_of(2370) {
                 samples.push([proxy.stored_bytes() as f64, figure("budget_bytes")]);
             }
         }
-        let [mean_held_bytes, mean_budget_bytes] = [0, 1].map(|at| mean(samples.iter().map(|both| both[at])));
+        let [mean_held_bytes, mean_budget_bytes] =
+            [0, 1].map(|at| mean(samples.iter().map(|both| both[at])));
         let proxy_evictions = figure("proxy_evictions_total");
         Driven { proxy, service, mean_held_bytes, mean_budget_bytes, proxy_evictions }
     }

@@ -16,10 +16,16 @@ fn paths(kinds: &[&str]) -> Vec<String> {
     let mut paths = Vec::new();
     let mut collect = |event: Event| {
         let object = xxhash_rust::xxh3::xxh3_64(event.key);
-        paths.push(format!("/{}/{object:x}.{}", 2 * size_of(object), kinds[object as usize % kinds.len()]));
+        paths.push(format!(
+            "/{}/{object:x}.{}",
+            2 * size_of(object),
+            kinds[object as usize % kinds.len()]
+        ));
         true
     };
-    Workload { requests: 50_000, objects: 10_000, ..Workload::default() }.read(&mut collect).unwrap();
+    Workload { requests: 50_000, objects: 10_000, ..Workload::default() }
+        .read(&mut collect)
+        .unwrap();
     paths
 }
 
@@ -30,7 +36,8 @@ pub fn freshness(_: &str) {
     let ways = [("Unknown", "refresh_pattern ^nothing$ 0 0% 0 override-expire"), ("Known", "")];
     heading("Freshness | Misses | Missed MiB");
     for (name, lines) in ways {
-        let setup = Setup { kind: Kind::Squid, evicting: Steered("hits"), store_mib: STORE_MIB, lines };
+        let setup =
+            Setup { kind: Kind::Squid, evicting: Steered("hits"), store_mib: STORE_MIB, lines };
         let runs = together(&[setup; 3], |setup| setup.drive(setup.start(), &paths));
         let misses = mean(runs.iter().map(|run| run.proxy.origin.fetches() as f64));
         let bytes = mean(runs.iter().map(|run| run.proxy.origin.fetched_bytes() as f64));
@@ -49,19 +56,32 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
     let evicting = if is_steered { Steered("hits") } else { Alone("lru") };
     let setup = Setup { kind, evicting, store_mib: STORE_MIB, lines: lines[kind as usize] };
     let seconds = BRIEF_SECONDS * if kind == Kind::Squid && !is_steered { HASTE } else { 1 };
-    let paths = paths(&["lasting", "lasting", "lasting", "private", &format!("bare-undated-for{seconds}s")]);
+    let paths = paths(&[
+        "lasting",
+        "lasting",
+        "lasting",
+        "private",
+        &format!("bare-undated-for{seconds}s"),
+    ]);
     let proxy = setup.start();
     let log = proxy.folder.path().join("usual.log");
     let mut logger = (kind == Kind::Varnish).then(|| {
         let format = r#"%h %l %u %t "%r" %s %b "%{Referer}i" "%{User-agent}i" %{Varnish:hitmiss}x"#;
         let mut command = Command::new("varnishncsa");
-        command.args(["-F", format, "-n"]).arg(proxy.folder.path().join("varnish")).arg("-w").arg(&log);
+        command
+            .args(["-F", format, "-n"])
+            .arg(proxy.folder.path().join("varnish"))
+            .arg("-w")
+            .arg(&log);
         Process::start(&mut command)
     });
     let driven = setup.drive(proxy, &paths);
     logger.iter_mut().for_each(|logger| _ = logger.terminate());
     let block = if kind == Kind::Varnish { 0 } else { 4096 };
-    let flags = format!("--policy lru,learned --capacity {:.0} --block-size {block}", driven.mean_held_bytes);
+    let flags = format!(
+        "--policy lru,learned --capacity {:.0} --block-size {block}",
+        driven.mean_held_bytes
+    );
     if let Ok(folder) = std::env::var("EVICTD_BENCH_KEEP_LOGS") {
         std::fs::copy(&log, format!("{folder}/{kind:?}-{is_steered}.log")).unwrap();
     }
@@ -70,12 +90,16 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
 
 /// A fifth of the objects are `no-store`, and a fifth short-lived.
 pub fn predictions(_: &str) {
-    heading("Proxy | Alone, it scored | `simulate --policy lru` | Gain predicted, points | Gain when steered");
+    heading(
+        "Proxy | Alone, it scored | `simulate --policy lru` | Gain predicted, points | Gain when steered",
+    );
     for kind in [Kind::Squid, Kind::Nginx, Kind::Varnish] {
         let runs = together(&[false, true], |&is_steered| logged(kind, is_steered));
-        let percent = |run: usize, row: usize, name: &str| 100.0 * runs[run][row][name].as_f64().unwrap();
+        let percent =
+            |run: usize, row: usize, name: &str| 100.0 * runs[run][row][name].as_f64().unwrap();
         let (alone, lru) = (percent(0, 0, "logged_hit_ratio"), percent(0, 0, "hit_ratio"));
-        let (predicted, real) = (percent(0, 1, "hit_ratio") - lru, percent(1, 0, "logged_hit_ratio") - alone);
+        let (predicted, real) =
+            (percent(0, 1, "hit_ratio") - lru, percent(1, 0, "logged_hit_ratio") - alone);
         println!("| {kind:?} | {alone:.1}% | {lru:.1}% | {predicted:.1} | {real:.1} |");
     }
 }

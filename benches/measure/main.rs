@@ -66,7 +66,12 @@ const BENCHMARKS: &[Benchmark] = &[
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
     ("proxies", "TRACE", "real proxies with and without evictd, in the same store", proxies::run),
     ("freshness", "", "what knowing of expiry gains through Squid", lifetimes::freshness),
-    ("predictions", "", "simulate on real proxies' logs, against what they score", lifetimes::predictions),
+    (
+        "predictions",
+        "",
+        "simulate on real proxies' logs, against what they score",
+        lifetimes::predictions,
+    ),
     ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
     ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),
     // These two are run by the ones above, as processes of their own.

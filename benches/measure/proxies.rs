@@ -19,15 +19,21 @@ fn body_bytes(path: &str) -> u64 {
 fn simulated(driven: &Driven, objective: &str, paths: &[String]) -> [f64; 2] {
     let cache = driven.service.cache("proxy");
     let site = driven.proxy.key(b"").len();
-    let overhead = |(key, size): (bytes::Bytes, u64)| size as f64 - body_bytes(str::from_utf8(&key[site..]).unwrap()) as f64;
-    let [overhead_bytes, ..] = quantiles(cache.residents().unwrap().into_iter().map(overhead).collect());
+    let overhead = |(key, size): (bytes::Bytes, u64)| {
+        size as f64 - body_bytes(str::from_utf8(&key[site..]).unwrap()) as f64
+    };
+    let [overhead_bytes, ..] =
+        quantiles(cache.residents().unwrap().into_iter().map(overhead).collect());
     let mut simulated = Cache::new(Config {
         block_bytes: cache.info().unwrap().config.unwrap().block_size_bytes,
         overhead_bytes: overhead_bytes as u64,
         ..config("learned", driven.mean_budget_bytes as u64, objective.parse().unwrap())
     });
     for path in paths {
-        simulated.record(&Event::access(&driven.proxy.key(path.as_bytes()), body_bytes(path)), &mut Victims::discarded());
+        simulated.record(
+            &Event::access(&driven.proxy.key(path.as_bytes()), body_bytes(path)),
+            &mut Victims::discarded(),
+        );
     }
     let Counters { requests, hits, requested_bytes, hit_bytes, .. } = simulated.stats().lifetime;
     [(requests - hits) as f64, (requested_bytes - hit_bytes) as f64]
@@ -37,12 +43,17 @@ fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
     let runs = together(&vec![setup; runs], |setup| setup.drive(setup.start(), paths));
     let of = |figure: &dyn Fn(&Driven) -> f64| mean(runs.iter().map(figure));
     let misses = runs.iter().map(|run| run.proxy.origin.fetches());
-    let real = [of(&|run| run.proxy.origin.fetches() as f64), of(&|run| run.proxy.origin.fetched_bytes() as f64)];
+    let real = [
+        of(&|run| run.proxy.origin.fetches() as f64),
+        of(&|run| run.proxy.origin.fetched_bytes() as f64),
+    ];
     let against_simulated = match setup.evicting {
         Alone(_) => " | | ".into(),
         Steered(objective) => {
-            let simulated: Vec<_> = runs.iter().map(|run| simulated(run, objective, paths)).collect();
-            let [misses, bytes] = [0, 1].map(|at| real[at] / mean(simulated.iter().map(|both| both[at])));
+            let simulated: Vec<_> =
+                runs.iter().map(|run| simulated(run, objective, paths)).collect();
+            let [misses, bytes] =
+                [0, 1].map(|at| real[at] / mean(simulated.iter().map(|both| both[at])));
             format!("{misses:.3} | {bytes:.3} | {:.0}", of(&|run| run.proxy_evictions))
         }
     };
@@ -64,9 +75,20 @@ pub fn run(trace: &str) {
     };
     spool.read(&mut collect).unwrap();
     let store_mib = (spool.summary().distinct_bytes / 10).div_ceil(1 << 20);
-    let squid = [Alone("lru"), Alone("heap GDSF"), Alone("heap LFUDA"), Steered("hits"), Steered("bytes"), Steered("balanced")];
-    let others = [Kind::Nginx, Kind::Varnish].map(|kind| [(kind, Alone("lru")), (kind, Steered("balanced"))]);
-    let rows = squid.map(|evicting| (Kind::Squid, evicting)).into_iter().chain(others.into_iter().flatten());
+    let squid = [
+        Alone("lru"),
+        Alone("heap GDSF"),
+        Alone("heap LFUDA"),
+        Steered("hits"),
+        Steered("bytes"),
+        Steered("balanced"),
+    ];
+    let others = [Kind::Nginx, Kind::Varnish]
+        .map(|kind| [(kind, Alone("lru")), (kind, Steered("balanced"))]);
+    let rows = squid
+        .map(|evicting| (Kind::Squid, evicting))
+        .into_iter()
+        .chain(others.into_iter().flatten());
     let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
     let runs = std::env::var("EVICTD_BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
     heading(&format!(

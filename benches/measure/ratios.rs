@@ -97,16 +97,22 @@ pub fn balanced(folder: &str) {
         };
         let ours = SEEDS.map(|seed| of("learned", Objective::Balanced, seed));
         let [misses, bytes] = [0, 1].map(|at| mean(ours.iter().map(|both| both[at])));
-        let [gdsf, lfuda, lru] = ["gdsf", "lfuda", "lru"].map(|policy| of(policy, Objective::Hits, 0));
+        let [gdsf, lfuda, lru] =
+            ["gdsf", "lfuda", "lru"].map(|policy| of(policy, Objective::Hits, 0));
         [misses / gdsf[0], bytes / lfuda[1], misses / lru[0], bytes / lru[1]]
     };
     let measured: Vec<_> = cells.par_iter().with_max_len(1).map(measure).collect();
     let show = |ratios: [f64; 4]| ratios.map(|ratio| format!("{ratio:.3}")).join(" | ");
-    heading("Trace | Size | Misses over `gdsf`'s | Bytes over `lfuda`'s | Misses over `lru`'s | Bytes over `lru`'s");
+    heading(
+        "Trace | Size | Misses over `gdsf`'s | Bytes over `lfuda`'s | Misses over `lru`'s | Bytes over `lru`'s",
+    );
     for (((name, _), percent), ratios) in cells.iter().zip(&measured) {
         println!("| {name} | {percent}% | {} |", show(*ratios));
     }
-    println!("| Geometric mean | | {} |", show([0, 1, 2, 3].map(|at| geometric_mean(measured.iter().map(|ratios| ratios[at])))));
+    println!(
+        "| Geometric mean | | {} |",
+        show([0, 1, 2, 3].map(|at| geometric_mean(measured.iter().map(|ratios| ratios[at]))))
+    );
 }
 
 pub fn on_workloads(_: &str) {

@@ -6,7 +6,8 @@ use evictd::client::Client;
 use serde_json::Value;
 
 use crate::support::{
-    EVICTD, Run, equal, eventually, evictd, free_port, http, open_folder, origin::Origin, process::Process, python, repository, service::*, tool,
+    EVICTD, Run, equal, eventually, evictd, free_port, http, open_folder, origin::Origin,
+    process::Process, python, repository, service::*, tool,
 };
 
 fn render(kubectl: &Path, folder: &str, into: &Path) {
@@ -75,13 +76,20 @@ fn the_overlay_carries_the_same_rules_as_their_source() {
 
 #[test]
 fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
-    let (Some(kubectl), Some(python), Some(_)) = (tool("kubectl"), python(), tool("squid")) else { return };
-    let (root, port, origin, service) = (open_folder(), free_port(), Origin::start(), Service::start(""));
+    let (Some(kubectl), Some(python), Some(_)) = (tool("kubectl"), python(), tool("squid")) else {
+        return;
+    };
+    let (root, port, origin, service) =
+        (open_folder(), free_port(), Origin::start(), Service::start(""));
     render(&kubectl, "overlays/squid", &root.path().join("all.yaml"));
     let objects = documents(&python, &root.path().join("all.yaml"));
-    let is_squid = |object: &&Value| object["kind"] == "StatefulSet" && object["metadata"]["name"] == "squid";
+    let is_squid =
+        |object: &&Value| object["kind"] == "StatefulSet" && object["metadata"]["name"] == "squid";
     let pod = &objects.iter().find(is_squid).unwrap()["spec"]["template"]["spec"];
-    assert!(find(pod["volumes"].as_array().unwrap(), "/name", "logs")["emptyDir"]["sizeLimit"].is_string());
+    assert!(
+        find(pod["volumes"].as_array().unwrap(), "/name", "logs")["emptyDir"]["sizeLimit"]
+            .is_string()
+    );
 
     // The mounts become one folder, the addresses loopback, and the sizes and pauses small.
     let at = root.path().to_str().unwrap();
@@ -89,7 +97,10 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
         ("/var/spool/squid", format!("{at}/cache")),
         ("/var/log/squid", at.into()),
         ("/etc/evictd-squid", at.into()),
-        ("/dev/stderr", format!("{at}/cache.txt\ndns_nameservers 127.0.0.1\nvisible_hostname proxy.test")),
+        (
+            "/dev/stderr",
+            format!("{at}/cache.txt\ndns_nameservers 127.0.0.1\nvisible_hostname proxy.test"),
+        ),
         ("http_port 3128", format!("http_port 127.0.0.1:{port}")),
         ("port 80 443", format!("port {}", origin.port)),
         ("http_access deny to_localhost", String::new()),
@@ -99,12 +110,19 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
         ("sleep 10", "sleep 0.2".into()),
         ("+200M", "+2k".into()),
         ("squid -N", format!("/usr/sbin/squid -n pod{port} -N")),
-        ("touch evictd.log store.log", "touch evictd.log store.log && chmod a+w evictd.log store.log".into()),
+        (
+            "touch evictd.log store.log",
+            "touch evictd.log store.log && chmod a+w evictd.log store.log".into(),
+        ),
         // As Kubernetes does.
         ("$$", "$".into()),
     ];
-    let localize = |text: &str| changes.iter().fold(text.to_owned(), |text, (old, new)| text.replace(old, new));
-    for (name, text) in find(&objects, "/metadata/name", "squid-config")["data"].as_object().unwrap() {
+    let localize = |text: &str| {
+        changes.iter().fold(text.to_owned(), |text, (old, new)| text.replace(old, new))
+    };
+    for (name, text) in
+        find(&objects, "/metadata/name", "squid-config")["data"].as_object().unwrap()
+    {
         fs::write(root.path().join(name), localize(text.as_str().unwrap())).unwrap();
     }
     let shell = |container: &Value| {
@@ -115,10 +133,17 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
     let adapt = || {
         let mut command = service.cli("");
         command.args(strings(&pod["containers"][1]["args"]).into_iter().map(localize));
-        command.args([format!("--proxy=127.0.0.1:{port}"), format!("--access-log={at}/evictd.log"), format!("--store-log={at}/store.log")]);
+        command.args([
+            format!("--proxy=127.0.0.1:{port}"),
+            format!("--access-log={at}/evictd.log"),
+            format!("--store-log={at}/store.log"),
+        ]);
         command
     };
-    assert_eq!(adapt().arg("--print-config").succeeds(), fs::read_to_string(root.path().join("evictd.conf")).unwrap());
+    assert_eq!(
+        adapt().arg("--print-config").succeeds(),
+        fs::read_to_string(root.path().join("evictd.conf")).unwrap()
+    );
 
     shell(&pod["initContainers"][0]).succeeds();
     let mut squid = Process::start(&mut shell(&pod["containers"][0]));
@@ -127,10 +152,15 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
     adapter.wait_for("synced");
     let (mut client, host) = (http::Connection::new(port), format!("127.0.0.1:{}", origin.port));
     for n in 0..100 {
-        assert_eq!(client.get(format!("http://{host}/1000/{n}").as_bytes(), &host, "").unwrap().0, 200);
+        assert_eq!(
+            client.get(format!("http://{host}/1000/{n}").as_bytes(), &host, "").unwrap().0,
+            200
+        );
     }
     eventually(|| equal("rotated", root.path().join("evictd.log.0").exists(), true));
-    eventually(|| equal("requests", Cache::new(&service.client, "proxies", "default").stats().requests, 100));
+    eventually(|| {
+        equal("requests", Cache::new(&service.client, "proxies", "default").stats().requests, 100)
+    });
 }
 
 #[test]

@@ -2,7 +2,10 @@
 
 use std::{fs, process::Command};
 
-use evictd::{client::Client, proto::{ListCachesRequest, admin_service_client::AdminServiceClient}};
+use evictd::{
+    client::Client,
+    proto::{ListCachesRequest, admin_service_client::AdminServiceClient},
+};
 
 use crate::{
     session::Application,
@@ -20,7 +23,10 @@ fn tenants_move_between_replicas_and_their_clients_converge() {
     let start = |n: usize| {
         Service::start_on(
             ports[n],
-            &format!("--data-dir {}/{n} --snapshot-interval 200ms --max-stream-age 10s", folder.path().display()),
+            &format!(
+                "--data-dir {}/{n} --snapshot-interval 200ms --max-stream-age 10s",
+                folder.path().display()
+            ),
         )
     };
 
@@ -34,7 +40,8 @@ fn tenants_move_between_replicas_and_their_clients_converge() {
         );
     }
     for (shipped, port) in [(7070, front), (7071, metrics), (9901, free_port())] {
-        settings = settings.replace(&format!("port_value: {shipped}"), &format!("port_value: {port}"));
+        settings =
+            settings.replace(&format!("port_value: {shipped}"), &format!("port_value: {port}"));
     }
     settings = settings.replace("0.0.0.0", "127.0.0.1");
     fs::write(folder.path().join("envoy.yaml"), settings).unwrap();
@@ -48,8 +55,20 @@ fn tenants_move_between_replicas_and_their_clients_converge() {
     eventually(|| equal("ready", http::get(metrics, "/ready")?.0, 200));
     assert!(http::get(metrics, "/metrics").unwrap().1.contains("envoy_cluster_membership_healthy"));
     assert_eq!(http::get(metrics, "/config_dump").unwrap().0, 404);
-    let mut bare = RUNTIME.block_on(tonic::transport::Endpoint::from_shared(format!("http://127.0.0.1:{front}")).unwrap().connect()).map(AdminServiceClient::new).unwrap();
-    assert!(call(bare.list_caches(ListCachesRequest::default())).unwrap_err().message().contains("x-evictd-tenant"));
+    let mut bare = RUNTIME
+        .block_on(
+            tonic::transport::Endpoint::from_shared(format!("http://127.0.0.1:{front}"))
+                .unwrap()
+                .connect(),
+        )
+        .map(AdminServiceClient::new)
+        .unwrap();
+    assert!(
+        call(bare.list_caches(ListCachesRequest::default()))
+            .unwrap_err()
+            .message()
+            .contains("x-evictd-tenant")
+    );
 
     let (client, events) = (connect(Client::builder(format!("127.0.0.1:{front}"))), workload(4000));
     let names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();

@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeMap, fs, path::Path, process::Command, time::Duration};
 
-use evictd::proto::*;
 use rand::{RngExt, SeedableRng};
 use tonic::Code;
 

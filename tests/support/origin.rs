@@ -77,7 +77,8 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let (status, size) = if is_unchanged { ("304 Not Modified", 0) } else { ("200 OK", size) };
         counts[if head.starts_with("get ") { 0 } else { 2 }].fetch_add(1, Relaxed);
         counts[1].fetch_add(size as u64, Relaxed);
-        let date = jiff::Timestamp::now().strftime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n").to_string();
+        let date =
+            jiff::Timestamp::now().strftime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n").to_string();
         let date = if target.contains("undated") { "" } else { &date };
         let length = if status.starts_with("304") {
             String::new()

@@ -86,7 +86,8 @@ impl Process {
             let stat = std::fs::read_to_string(process.join("stat")).ok()?;
             let group = stat.rsplit(')').next()?.split_whitespace().nth(2)?;
             let ticks = stat.rsplit(')').next()?.split_whitespace().skip(11).take(4);
-            (group == self.child.id().to_string()).then(|| ticks.flat_map(str::parse::<f64>).sum::<f64>())
+            (group == self.child.id().to_string())
+                .then(|| ticks.flat_map(str::parse::<f64>).sum::<f64>())
         };
         let processes = glob::glob("/proc/[0-9]*").unwrap().flatten();
         processes.filter_map(ticks_of).sum::<f64>() / rustix::param::clock_ticks_per_second() as f64

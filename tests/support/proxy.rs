@@ -73,7 +73,12 @@ impl Proxy {
         Some(Self::start_with(kind.command()?, kind, capacity_bytes, edit))
     }
 
-    pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Self {
+    pub fn start_with(
+        mut command: Command,
+        kind: Kind,
+        capacity_bytes: u64,
+        edit: impl Fn(String) -> String,
+    ) -> Self {
         let name = format!("{kind:?}").to_lowercase();
         let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
         let (at, origin_port) = (folder.path().display(), origin.port);
