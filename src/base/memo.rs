@@ -45,6 +45,16 @@ pub fn tag(fingerprint: u64) -> u32 {
     (fingerprint as u32).max(EMPTY + 1)
 }
 
+impl<V> Memo<V> {
+    pub fn map<W>(self, convert: impl FnMut(V) -> W) -> Memo<W> {
+        Memo {
+            sets: self.sets,
+            values: self.values.into_iter().map(convert).collect(),
+            len: self.len,
+        }
+    }
+}
+
 impl<V: Copy + Default> Memo<V> {
     #[inline]
     pub fn get(&self, tag: u32) -> Option<V> {

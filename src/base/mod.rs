@@ -12,7 +12,7 @@ use std::{
 
 pub use memo::{Memo, tag};
 pub use show::{show_bytes, show_count, show_ratio};
-pub use stored::since;
+pub use stored::{changed, since};
 pub use throttle::Throttle;
 
 /// A hash of a key that is the same in every process, so that decisions may depend on it.

@@ -2,6 +2,7 @@
 //!
 //! postcard's encoding is the fields one after another, with no names. So a struct gains a field by
 //! marking it `#[serde(deserialize_with = "since::<VERSION, _, _>")]`, and older state gets its default.
+//! A field that changes its type is marked with [`changed`].
 
 use std::{cell::Cell, io::Read};
 
@@ -20,6 +21,19 @@ pub fn since<'de, const FIRST: u32, D: Deserializer<'de>, T: Deserialize<'de> + 
     deserializer: D,
 ) -> Result<T, D::Error> {
     if VERSION.get() < FIRST { Ok(T::default()) } else { T::deserialize(deserializer) }
+}
+
+/// Reads a field that was an `Old` before `FIRST`.
+pub fn changed<'de, const FIRST: u32, Old, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    Old: Deserialize<'de> + Into<T>,
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    match VERSION.get() < FIRST {
+        true => Old::deserialize(deserializer).map(Into::into),
+        false => T::deserialize(deserializer),
+    }
 }
 
 /// Says that a part of the state has this version, which is beyond this release.

@@ -7,7 +7,7 @@ use tonic::Code;
 
 use crate::{
     about, refused,
-    support::{EVICTD, Run, equal, eventually, evictd, online_policies, repository, service::*},
+    support::{EVICTD, Run, equal, eventually, evictd, online_policies, service::*},
     workload,
 };
 

@@ -18,6 +18,7 @@ const FIRST_EDGE_LOG: f32 = 4.0;
 const MOST_SHIFT: u8 = 8;
 /// A curve is stored in steps of this many to the octave, below its peak.
 const STEPS_PER_OCTAVE: f32 = 12.0;
+const PEAK_STEP: f32 = 1.0 / 256.0;
 
 /// Geometric buckets of age, counted in requests. They move outward as the cache grows.
 #[derive(Clone, Serialize, Deserialize)]
@@ -145,7 +146,8 @@ impl Horizon {
 /// Log worth at the start of each bucket.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Curve {
-    peak: f32,
+    /// In [`PEAK_STEP`]s.
+    peak: i16,
     drops: [u8; BUCKETS],
 }
 
@@ -162,7 +164,17 @@ impl Curve {
         for (drop, worth) in drops.iter_mut().zip(worths) {
             *drop = round(at_most((peaks[0] - worth) * STEPS_PER_OCTAVE, 255.0)).1 as u8;
         }
-        Self { peak: peaks[0], drops }
+        Self::from_parts(peaks[0], drops)
+    }
+
+    #[inline(always)]
+    pub fn from_parts(peak: f32, drops: [u8; BUCKETS]) -> Self {
+        Self { peak: round(at_least(peak, -127.0) / PEAK_STEP).1 as i16, drops }
+    }
+
+    #[inline(always)]
+    fn peak(&self) -> f32 {
+        f32::from(self.peak) * PEAK_STEP
     }
 
     /// Past the last bucket, worth is taken to fall as 1/age.
@@ -185,13 +197,13 @@ impl Curve {
         let slope = 2.0 * at_least(before * after, 0.0) / (before + after + 1e-3);
         let past_middle = position - bucket as f32 - 0.5;
         let beyond = at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET;
-        self.peak - (here + slope * at_most(past_middle, 0.5)) * (1.0 / STEPS_PER_OCTAVE) - beyond
+        self.peak() - (here + slope * at_most(past_middle, 0.5)) * (1.0 / STEPS_PER_OCTAVE) - beyond
     }
 
     /// About the first position after `from` where the worth is down to `price`.
     #[inline]
     pub fn falls_to(&self, price: f32, from: f32) -> f32 {
-        let limit = (self.peak - price) * STEPS_PER_OCTAVE;
+        let limit = (self.peak() - price) * STEPS_PER_OCTAVE;
         let first = (round(from).1 as usize).min(BUCKETS);
         let steps = round(at_most(at_least(limit - 0.5, 0.0), 255.0)).1 as u8;
         let below = u8x16::from_array(self.drops).simd_gt(u8x16::splat(steps)).to_bitmask();

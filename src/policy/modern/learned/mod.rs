@@ -11,6 +11,7 @@
 //! is bypassed. The network trains online, from nothing. O(1): at most one prediction per request and
 //! a few candidates per eviction. `docs/learned.md` has the reasons behind the parts.
 
+mod entry;
 mod features;
 mod horizon;
 mod math;
@@ -18,10 +19,10 @@ mod model;
 mod network;
 mod optimizer;
 mod pace;
+mod past;
 mod recency;
 mod residents;
 mod samples;
-mod standing;
 #[cfg(test)]
 mod tests;
 mod whitening;
@@ -29,26 +30,27 @@ mod whitening;
 use fearless_simd::dispatch;
 
 use crate::{
-    base::since,
+    base::{changed, since},
     policy::{
         Health,
         prelude::*,
         spec::{MEMORY, OBJECTIVE},
     },
 };
-use features::{Inputs, Marks, Past, Traffic};
+use entry::Entry;
+use features::{Context, Traffic};
 use math::log2;
 use model::Model;
+use past::{Mark, Past};
 use recency::Visit;
-use residents::Residents;
-use standing::{Entry, Record, Standing};
+use residents::{Residents, v1};
 
 pub const SPEC: Spec = Spec {
     name: "learned",
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
     params: &[MEMORY, OBJECTIVE],
-    footprint: Footprint::per_resident(184).plus_kib(200),
+    footprint: Footprint::per_resident(120).plus_kib(200),
     build: |settings| Box::new(Learned::new(settings)),
 };
 
@@ -61,15 +63,25 @@ const AWAITED: usize = 1024;
 #[derive(Serialize, Deserialize)]
 struct Learned {
     observer: Observer,
+    #[serde(deserialize_with = "changed::<2, v1::Residents, _, _>")]
     residents: Residents,
     /// The pasts of keys that are not resident.
+    #[serde(deserialize_with = "changed::<2, v1::Absent, _, _>")]
     absent: Memo<Past>,
     least_absent: usize,
-    /// The last miss, which is usually stored next.
-    newcomer: Entry,
+    #[serde(deserialize_with = "changed::<2, v1::LastMiss, _, _>")]
+    newcomer: Newcomer,
     /// What was seen at each recent miss that a proxy reported, since its store may come after others.
     #[serde(deserialize_with = "since::<2, _, _>")]
-    awaited: Memo<Inputs>,
+    awaited: Memo<Context>,
+}
+
+/// The last miss, which is usually stored next.
+#[derive(Default, Serialize, Deserialize)]
+struct Newcomer {
+    /// Zero for no key at all.
+    tag: u32,
+    entry: Entry,
 }
 
 /// All that learns from requests.
@@ -101,35 +113,36 @@ impl Observer {
         log2(self.gain(request) / request.size as f32)
     }
 
-    /// Counts a request in its key's record, and learns from it.
+    /// Counts a request in its key's entry, and learns from it.
     #[inline(always)]
     fn observe(
         &mut self,
         tag: u32,
-        record: &mut Record,
+        entry: &mut Entry,
         request: &Request,
         is_hit: bool,
         reach: f32,
-    ) -> Standing {
+    ) {
         if request.fetch_ms > 0 {
             self.fetch_ms += (request.fetch_ms as f32 - self.fetch_ms) / 256.0;
         }
-        let Record { past, inputs } = record;
+
         let visit = Visit {
             now: self.model.tick(),
-            last: (past.count > 0).then_some(past.last),
+            last: (entry.past.count() > 0).then_some(entry.past.last),
             space: request.space as f32,
             value: self.gain(request),
             is_hit,
-            was_given_up: past.marks.has(Marks::GIVEN_UP),
+            was_given_up: entry.past.has(Mark::GivenUp),
         };
         dispatch!(self.model.level, _ => {
             self.model.recency.observe(&visit);
-            past.visit(visit.now, self.model.horizon.octaves());
-            *inputs = self.traffic.observe(request, past);
-            self.model.learn(tag, past, inputs, request.size, reach);
+            self.model.note_return(tag, &entry.past);
+            entry.past.visit(visit.now, self.model.horizon.octaves());
+            entry.context = self.traffic.observe(request, &entry.past);
+            self.model.learn(tag, entry, request.size, reach);
         });
-        Standing::new(record.past.last, self.value(request))
+        (entry.value, entry.edition) = (self.value(request), 0);
     }
 }
 
@@ -147,7 +160,7 @@ impl Learned {
             residents: Residents::new(!settings.seed),
             absent: Memo::default(),
             least_absent: memory_kib * ABSENT_PER_KIB,
-            newcomer: Entry::default(),
+            newcomer: Newcomer::default(),
             awaited: Memo::default(),
         }
     }
@@ -167,7 +180,7 @@ impl Learned {
     fn welcome(&mut self, tag: u32) -> Option<Past> {
         let last = std::mem::replace(&mut self.newcomer.tag, tag);
         if last != 0 {
-            self.remember(last, self.newcomer.record.past);
+            self.remember(last, self.newcomer.entry.past);
         }
         self.absent.take(tag)
     }
@@ -180,56 +193,54 @@ impl Learned {
             self.introduce(tag, request);
         }
         // A proxy's report of a miss may not have known the size that was stored.
-        self.newcomer.standing.value = self.observer.value(request);
+        self.newcomer.entry.value = self.observer.value(request);
     }
 
     /// Welcomes a key that is stored apart from any request for it.
     #[inline(never)]
     fn introduce(&mut self, tag: u32, request: &Request) {
         let past = self.welcome(tag);
-        let inputs = self.awaited.take(tag).filter(|_| past.is_some());
+        let context = self.awaited.take(tag).filter(|_| past.is_some());
         let past =
             past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
-        let inputs = inputs.unwrap_or_else(|| self.observer.traffic.describe(request, &past));
-        self.newcomer.record = Record { past, inputs };
-        self.newcomer.standing = Standing::new(past.last, 0.0);
+        let context = context.unwrap_or_else(|| self.observer.traffic.describe(request));
+        self.newcomer.entry = Entry { past, context, ..Entry::default() };
     }
 }
 
 impl Policy for Learned {
     fn hit(&mut self, slot: Slot, request: &Request) {
         let (tag, reach) = (tag(request.fingerprint()), self.residents.reach(&self.observer.model));
-        let standing =
-            self.observer.observe(tag, self.residents.record_mut(slot), request, true, reach);
-        self.residents.renew(slot, standing, &self.observer.model);
+        self.observer.observe(tag, self.residents.get_mut(slot), request, true, reach);
+        self.residents.renew(slot, &self.observer.model);
     }
 
     fn miss(&mut self, request: &Request) {
-        self.newcomer.record.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
-        let Entry { record, standing, tag } = &mut self.newcomer;
+        self.newcomer.entry.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
+        let Newcomer { tag, entry } = &mut self.newcomer;
         let reach = self.residents.reach(&self.observer.model);
-        *standing = self.observer.observe(*tag, record, request, false, reach);
+        self.observer.observe(*tag, entry, request, false, reach);
         if request.is_reported && request.bytes > 0 {
-            self.awaited.put(*tag, record.inputs, AWAITED);
+            self.awaited.put(*tag, entry.context, AWAITED);
         }
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
         self.prepare(request);
-        let (newcomer, model) = (&mut self.newcomer, &mut self.observer.model);
+        let (newcomer, model) = (&mut self.newcomer.entry, &mut self.observer.model);
         model.recency.room = room.whole as f32;
         let is_admitted = !model.is_trusted()
             || dispatch!(model.level, _ => self.residents.would_yield(newcomer, room, model));
         if !is_admitted {
-            newcomer.record.past.marks.add(Marks::GIVEN_UP);
+            newcomer.past.mark(Mark::GivenUp);
         }
         is_admitted
     }
 
     fn insert(&mut self, slot: Slot, request: &Request) {
         self.prepare(request);
-        let (newcomer, model) = (&mut self.newcomer, &self.observer.model);
-        dispatch!(model.level, _ => self.residents.insert(slot, newcomer, request.size, model));
+        let (Newcomer { tag, entry }, model) = (&self.newcomer, &self.observer.model);
+        dispatch!(model.level, _ => self.residents.insert(slot, *tag, *entry, request.size, model));
         self.newcomer.tag = 0;
     }
 
@@ -244,7 +255,7 @@ impl Policy for Learned {
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
         let slot = self.residents.choose(&self.observer.model)?;
-        self.residents.record_mut(slot).past.marks.add(Marks::GIVEN_UP);
+        self.residents.get_mut(slot).past.mark(Mark::GivenUp);
         self.remove(slot);
         Some(slot)
     }
@@ -288,17 +299,15 @@ impl Policy for Learned {
         let tag = tag(fingerprint(key));
         let entry = slot
             .map(|slot| self.residents.get(slot))
-            .or(Some(self.newcomer).filter(|entry| entry.tag == tag));
-        let past = entry.map(|entry| entry.record.past).or_else(|| self.absent.get(tag));
+            .or((self.newcomer.tag == tag).then_some(self.newcomer.entry));
+        let past = entry.map(|entry| entry.past).or_else(|| self.absent.get(tag));
         let return_chance = past.and_then(|past| {
             // The size of an absent object is not kept, so its inputs lack that.
-            let inputs = entry.map_or_else(
-                || self.observer.traffic.describe_past(&past),
-                |entry| entry.record.inputs,
-            );
-            self.observer.model.return_chance(&inputs, past.last)
+            let context = entry
+                .map_or_else(|| self.observer.traffic.describe_unknown(), |entry| entry.context);
+            self.observer.model.return_chance(&context, &past)
         });
-        Recall { requests: past.map(|past| past.count), return_chance }
+        Recall { requests: past.map(|past| past.count()), return_chance }
     }
 
     fn state_version(&self) -> u32 {

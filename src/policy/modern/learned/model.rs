@@ -4,12 +4,14 @@ use fearless_simd::{Level, dispatch};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::{Inputs, Marks, Past},
+    entry::Entry,
+    features::Context,
     horizon::{BUCKETS, Curve, Horizon, PerBucket},
     math::{at_least, at_most, follow},
     network::{BATCH, Pass, Weights},
     optimizer::Optimizer,
     pace::{LONGEST_PAUSE, Pace},
+    past::{Mark, Past},
     recency::Recency,
     samples::Samples,
 };
@@ -123,9 +125,9 @@ impl Model {
     }
 
     #[inline(never)]
-    pub fn curve(&self, inputs: &Inputs) -> Curve {
+    pub fn curve(&self, context: &Context, past: &Past) -> Curve {
         dispatch!(self.level, _ => {
-            let mut rates = self.weights.forward(inputs).rates();
+            let mut rates = self.weights.forward(&context.inputs(past)).rates();
             for (rate, doubt) in rates.iter_mut().zip(self.doubts) {
                 *rate += doubt;
             }
@@ -133,17 +135,24 @@ impl Model {
         })
     }
 
-    pub fn return_chance(&self, inputs: &Inputs, last: u32) -> Option<f32> {
-        let rates = self.weights.forward(inputs).rates();
-        self.is_trusted().then(|| self.horizon.return_chance(&rates, self.now().wrapping_sub(last)))
+    pub fn return_chance(&self, context: &Context, past: &Past) -> Option<f32> {
+        let rates = self.weights.forward(&context.inputs(past)).rates();
+        self.is_trusted()
+            .then(|| self.horizon.return_chance(&rates, self.now().wrapping_sub(past.last)))
+    }
+
+    /// Ends the wait of any sample for a key that has returned, before its past counts that.
+    #[inline(always)]
+    pub fn note_return(&mut self, tag: u32, past: &Past) {
+        if past.has(Mark::Sampled) || past.count() == 0 {
+            self.samples.close(tag, self.now());
+        }
     }
 
     /// Learns from a request. `reach` is about the age to which the cache holds objects.
     #[inline(always)]
-    pub fn learn(&mut self, tag: u32, past: &mut Past, inputs: &Inputs, size: u64, reach: f32) {
-        if std::mem::take(&mut past.marks).has(Marks::SAMPLED) || past.count == 1 {
-            self.samples.close(tag, past.last);
-        }
+    pub fn learn(&mut self, tag: u32, entry: &mut Entry, size: u64, reach: f32) {
+        let Entry { past, context, .. } = entry;
         self.requests += u64::from(self.stride);
         let weight = 1.0 / self.requests.min(65_536) as f32;
         follow(&mut self.mean_size, size as f32, weight);
@@ -155,8 +164,8 @@ impl Model {
         let span = SPAN_TIMES_REACH * reach * share;
         let chance = at_most(self.samples.limit(is_large) as f32 * self.stride as f32 / span, 1.0);
         if self.random.unit() * at_least(past.frequency() / HOT_REQUESTS, 1.0) < chance {
-            past.marks.add(Marks::SAMPLED);
-            self.samples.open(tag, *inputs, past.last, is_large);
+            past.mark(Mark::Sampled);
+            self.samples.open(tag, context.inputs(past), past.last, is_large);
         }
         if self.pace.is_due(f32::from(is_large) * size as f32 / at_least(self.recency.room, 1.0)) {
             self.step(past.last, reach);

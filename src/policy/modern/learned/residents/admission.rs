@@ -1,7 +1,7 @@
 //! Whether a newcomer is worth the evictions that it would cost.
 
 use super::{
-    Entry, Model, Residents, Standing,
+    Entry, Model, Residents,
     search::{Candidate, Search},
 };
 use crate::policy::{Room, Slot};
@@ -16,12 +16,12 @@ impl Residents {
         let worth = newcomer.worth(model);
         let share = room.needed as f32 / room.whole as f32;
         if share * SURVEY as f32 > 1.0 {
-            return self.survey(&newcomer.standing, worth, share, model);
+            return self.survey(newcomer, worth, share, model);
         }
         self.least(model);
         let limit = Candidate::new(worth, 0);
         let live =
-            self.search.candidates.iter().rev().filter(|c| self.standings[c.slot()].is_candidate);
+            self.search.candidates.iter().rev().filter(|c| self.entries[c.slot()].is_candidate());
         // If it beats every candidate, there are surely more like them.
         self.search.candidates.first().is_none_or(|&best| best < limit)
             || room.is_made_by(live.take_while(|&&c| c < limit).map(|c| c.slot()))
@@ -31,17 +31,16 @@ impl Residents {
     ///
     /// What it displaces is lost for good. So it must earn more in all, and not only for a moment.
     #[inline(never)]
-    fn survey(&mut self, newcomer: &Standing, worth: f32, share: f32, model: &Model) -> bool {
-        let Self { search: Search { drawn, random, .. }, standings, records, .. } = self;
+    fn survey(&mut self, newcomer: &Entry, worth: f32, share: f32, model: &Model) -> bool {
+        let Self { search: Search { drawn, random, .. }, entries, .. } = self;
         drawn.clear();
         self.by_size.draw(SURVEY, random, drawn);
-        let score =
-            |&slot: &Slot| Candidate::new(standings[slot].worth(&records[slot], model), slot);
+        let score = |&slot: &Slot| Candidate::new(entries[slot].worth(model), slot);
         let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
         lowest.sort_unstable();
         lowest.truncate((share * SURVEY as f32).ceil() as usize);
         let (Some(least), Some(dearest)) = (lowest.first(), lowest.last()) else { return true };
-        let surplus = |lost: &Candidate| standings[lost.slot()].surplus(least.worth(), model);
+        let surplus = |lost: &Candidate| entries[lost.slot()].surplus(least.worth(), model);
         let lost = lowest.iter().map(surplus).sum::<f32>() / lowest.len() as f32;
         // Once it is in, it keeps its room only while it beats the best of what it displaced.
         worth > dearest.worth() && newcomer.surplus(dearest.worth(), model) >= lost

@@ -4,13 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::{Slot, parts::Random};
 
-/// Where a resident is listed.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Place {
-    class: u8,
-    at: u32,
-}
-
 /// Residents by the power of two of their size.
 #[derive(Default, Serialize, Deserialize)]
 pub struct BySize {
@@ -22,8 +15,9 @@ pub struct BySize {
 }
 
 impl BySize {
+    /// Returns the class, and the place in it.
     #[inline]
-    pub fn insert(&mut self, slot: Slot, size: u64) -> Place {
+    pub fn insert(&mut self, slot: Slot, size: u64) -> (u8, u32) {
         let class = size.max(1).ilog2() as usize;
         if self.classes.len() <= class {
             self.classes.resize(class + 1, Vec::new());
@@ -31,12 +25,12 @@ impl BySize {
         self.classes[class].push(slot);
         self.filled |= 1 << class;
         self.total += 1 << class;
-        Place { class: class as u8, at: self.classes[class].len() as u32 - 1 }
+        (class as u8, self.classes[class].len() as u32 - 1)
     }
 
     /// Returns the resident that takes over the place, if one does.
     #[inline]
-    pub fn remove(&mut self, Place { class, at }: Place) -> Option<Slot> {
+    pub fn remove(&mut self, class: u8, at: u32) -> Option<Slot> {
         let members = &mut self.classes[usize::from(class)];
         members.swap_remove(at as usize);
         self.filled &= !(u64::from(members.is_empty()) << class);

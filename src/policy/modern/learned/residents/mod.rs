@@ -4,17 +4,18 @@ mod admission;
 mod by_size;
 mod reviews;
 mod search;
+pub mod v1;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::Past,
+    entry::{Entry, Role},
     math::at_most,
     model::Model,
-    standing::{Entry, Record, Standing},
+    past::Past,
 };
 use crate::policy::{Slot, parts::Column};
-use by_size::{BySize, Place};
+use by_size::BySize;
 use reviews::Reviews;
 use search::Search;
 
@@ -25,10 +26,9 @@ const MOST_LEAVES: f32 = 8.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct Residents {
-    standings: Column<Standing>,
-    records: Column<Record>,
+    entries: Column<Entry>,
     /// Each one's tag, and its place in `by_size`.
-    listings: Column<(u32, Place)>,
+    listings: Column<(u32, u32)>,
     by_size: BySize,
     reviews: Reviews,
     len: usize,
@@ -37,8 +37,8 @@ pub struct Residents {
 
 impl Residents {
     pub fn new(seed: u64) -> Self {
-        let (standings, records, listings, by_size, reviews) = Default::default();
-        Self { standings, records, listings, by_size, reviews, len: 0, search: Search::new(seed) }
+        let (entries, listings, by_size, reviews) = Default::default();
+        Self { entries, listings, by_size, reviews, len: 0, search: Search::new(seed) }
     }
 
     pub fn len(&self) -> usize {
@@ -58,15 +58,11 @@ impl Residents {
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> + '_ {
-        (0..self.reviews.slot_limit()).filter(|&slot| self.standings[slot].is_resident)
+        (0..self.reviews.slot_limit()).filter(|&slot| self.entries[slot].role != Role::Absent)
     }
 
     pub fn get(&self, slot: Slot) -> Entry {
-        Entry {
-            record: self.records[slot],
-            standing: self.standings[slot],
-            tag: self.listings[slot].0,
-        }
+        self.entries[slot]
     }
 
     /// Any slot will do.
@@ -76,54 +72,54 @@ impl Residents {
     }
 
     #[inline]
-    pub fn record_mut(&mut self, slot: Slot) -> &mut Record {
-        &mut self.records[slot]
+    pub fn get_mut(&mut self, slot: Slot) -> &mut Entry {
+        &mut self.entries[slot]
     }
 
-    /// Gives a resident the standing of a new request.
+    /// Puts off the review of a resident that has just been requested.
     #[inline]
-    pub fn renew(&mut self, slot: Slot, standing: Standing, model: &Model) {
-        self.standings[slot] = standing;
-        let leaves = at_most(self.records[slot].past.frequency().sqrt(), MOST_LEAVES);
+    pub fn renew(&mut self, slot: Slot, model: &Model) {
+        self.entries[slot].role = Role::Resident;
+        let leaves = at_most(self.entries[slot].past.frequency().sqrt(), MOST_LEAVES);
         self.reviews.set(slot, model.now(), leaves * LEAVE_AFTER_HIT * self.turn(model));
     }
 
     #[inline(always)]
-    pub fn insert(&mut self, slot: Slot, entry: &mut Entry, size: u64, model: &Model) {
+    pub fn insert(&mut self, slot: Slot, tag: u32, mut entry: Entry, size: u64, model: &Model) {
         // An object that was not weighed against others has no curve yet, and is due at once.
-        let leave = if entry.standing.is_stale(model) {
+        let leave = if entry.is_stale(model) {
             0.0
         } else {
             let worth = entry.worth(model);
-            entry.standing.leave(worth, self.search.price, self.reach(model), model)
+            entry.leave(worth, self.search.price, self.reach(model), model)
         };
         self.reviews.set(slot, model.now(), leave);
-        self.records.set(slot, entry.record);
-        self.standings.set(slot, entry.standing);
-        self.listings.set(slot, (entry.tag, self.by_size.insert(slot, size)));
+        let (class, place) = self.by_size.insert(slot, size);
+        self.entries.set(slot, Entry { role: Role::Resident, class, ..entry });
+        self.listings.set(slot, (tag, place));
         self.len += 1;
         self.search.watch(slot);
     }
 
     pub fn resize(&mut self, slot: Slot, size: u64, value: f32) {
         self.unlist(slot);
-        self.listings[slot].1 = self.by_size.insert(slot, size);
-        self.standings[slot].value = value;
+        (self.entries[slot].class, self.listings[slot].1) = self.by_size.insert(slot, size);
+        self.entries[slot].value = value;
     }
 
     /// Returns the key's tag and past.
     #[inline]
     pub fn remove(&mut self, slot: Slot) -> (u32, Past) {
         self.unlist(slot);
-        self.standings[slot] = Standing::default();
+        self.entries[slot].role = Role::Absent;
         self.len -= 1;
-        (self.listings[slot].0, self.records[slot].past)
+        (self.listings[slot].0, self.entries[slot].past)
     }
 
     #[inline(always)]
     fn unlist(&mut self, slot: Slot) {
         let (_, place) = self.listings[slot];
-        if let Some(moved) = self.by_size.remove(place) {
+        if let Some(moved) = self.by_size.remove(self.entries[slot].class, place) {
             self.listings[moved].1 = place;
         }
     }
@@ -131,7 +127,6 @@ impl Residents {
     /// Starts to fetch what a request for a resident reads.
     #[inline]
     pub fn prefetch(&self, slot: Slot) {
-        self.records.prefetch(slot);
-        self.standings.prefetch(slot);
+        self.entries.prefetch(slot);
     }
 }

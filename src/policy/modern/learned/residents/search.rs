@@ -6,7 +6,7 @@
 use fearless_simd::dispatch;
 use serde::{Deserialize, Serialize};
 
-use super::{super::math::follow, Model, Residents};
+use super::{super::math::follow, Model, Residents, Role};
 use crate::policy::{Slot, parts::Random};
 
 /// The recent arrivals that are watched. Many lose their worth within moments.
@@ -53,7 +53,7 @@ impl Candidate {
 
 #[derive(Serialize, Deserialize)]
 pub struct Search {
-    /// The least worth last. One that has left or been requested since has lost its flag.
+    /// The least worth last. One that has left or been requested since has lost its role.
     pub candidates: Vec<Candidate>,
     /// Evictions that the candidates are still good for.
     evictions_left: usize,
@@ -124,7 +124,7 @@ impl Residents {
             coming.find(|&slot| slot == previous)?;
         }
         coming.next().inspect(|&slot| {
-            self.records.prefetch(slot);
+            self.entries.prefetch(slot);
             self.listings.prefetch(slot);
         })
     }
@@ -136,13 +136,13 @@ impl Residents {
         self.search.candidates.pop();
         self.search.evictions_left -= 1;
         self.search.victim_age +=
-            (self.standings[slot].age(model) as f32 - self.search.victim_age) / 256.0;
+            (self.entries[slot].age(model) as f32 - self.search.victim_age) / 256.0;
         Some(slot)
     }
 
     #[inline]
     pub(super) fn least(&mut self, model: &Model) -> Option<Slot> {
-        while self.search.candidates.pop_if(|c| !self.standings[c.slot()].is_candidate).is_some() {}
+        while self.search.candidates.pop_if(|c| !self.entries[c.slot()].is_candidate()).is_some() {}
         let evictions = (self.len / RESIDENTS_PER_ROUND).clamp(1, LONGEST_ROUND);
         let is_stale = model.now().wrapping_sub(self.search.drawn_at) as usize
             > evictions * REQUESTS_PER_EVICTION * model.stride as usize;
@@ -172,11 +172,11 @@ impl Residents {
             n => (n, (IDLE_EVICTIONS / n as f32 + self.search.haul / RICH_HAUL).min(1.0)),
         };
         let blind = |each: f32| (each * effort * evictions as f32).ceil() as usize;
-        let Self { search, standings, reviews, .. } = self;
+        let Self { search, entries, reviews, .. } = self;
         let Search { drawn, candidates, arrivals, arrived, random, .. } = search;
         drawn.clear();
         drawn.extend(candidates.iter().map(|candidate| candidate.slot()));
-        drawn.retain(|&slot| standings[slot].is_candidate);
+        drawn.retain(|&slot| entries[slot].is_candidate());
         let runners_up = drawn.len();
         for _ in 0..evictions * DRAWN_BY_REVIEW {
             drawn.push(reviews.next(now));
@@ -189,15 +189,15 @@ impl Residents {
                 random.below(arrivals.len()) >> random.below(11 - evictions.ilog2() as usize);
             arrivals[(*arrived - 1 - back) % ARRIVALS]
         }));
-        drawn[runners_up..].iter().for_each(|&slot| standings.prefetch(slot));
+        drawn[runners_up..].iter().for_each(|&slot| entries.prefetch(slot));
         // Each resident at most once.
         let (mut kept, mut blind_from) = (runners_up, runners_up);
         for at in runners_up..drawn.len() {
-            let standing = &mut standings[drawn[at]];
+            let role = &mut entries[drawn[at]].role;
             drawn[kept] = drawn[at];
-            kept += usize::from(standing.is_resident & !standing.is_candidate);
+            kept += usize::from(*role == Role::Resident);
             blind_from = if at < reviewed { kept } else { blind_from };
-            standing.is_candidate = standing.is_resident;
+            *role = if *role == Role::Absent { Role::Absent } else { Role::Candidate };
         }
         drawn.truncate(kept);
         blind_from
@@ -206,13 +206,11 @@ impl Residents {
     /// Makes those drawn the candidates.
     #[inline(always)]
     fn score(&mut self, model: &Model) {
-        let Self { search: Search { drawn, candidates, .. }, standings, records, .. } = self;
-        for &slot in drawn.iter() {
-            records.prefetch(if standings[slot].is_stale(model) { slot } else { 0 });
-        }
+        let Self { search: Search { drawn, candidates, .. }, entries, .. } = self;
+
         candidates.clear();
         for &slot in drawn.iter() {
-            candidates.push(Candidate::new(standings[slot].worth(&records[slot], model), slot));
+            candidates.push(Candidate::new(entries[slot].worth(model), slot));
         }
     }
 
@@ -220,13 +218,13 @@ impl Residents {
     #[inline(always)]
     fn keep_lowest(&mut self, keep: usize, model: &Model) {
         let (price, reach) = (self.search.price, self.reach(model));
-        let Self { search: Search { candidates, .. }, standings, reviews, .. } = self;
+        let Self { search: Search { candidates, .. }, entries, reviews, .. } = self;
         if candidates.len() > keep {
             candidates.select_nth_unstable(keep);
             for spared in candidates.drain(keep..) {
-                let standing = &mut standings[spared.slot()];
-                standing.is_candidate = false;
-                let leave = standing.leave(spared.worth(), price, reach, model);
+                let entry = &mut entries[spared.slot()];
+                entry.role = Role::Resident;
+                let leave = entry.leave(spared.worth(), price, reach, model);
                 reviews.set(spared.slot(), model.now(), leave);
             }
         }

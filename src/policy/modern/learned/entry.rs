@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    features::{Inputs, Past},
+    features::Context,
     horizon::Curve,
     math::{at_least, at_most, exp2, log2},
     model::Model,
+    past::Past,
 };
 
 /// An object is reviewed within this many reaches whatever its curve says, since models change.
@@ -15,37 +16,42 @@ const LONGEST_LEAVE: f32 = 2.0;
 const BACKDATING: f32 = 0.1;
 const MOST_OCTAVES_BELOW: f32 = 4.0;
 
-/// All that scoring reads, in half a cache line.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-#[repr(align(32))]
-pub struct Standing {
-    curve: Curve,
-    /// The logarithm of a hit's value per byte.
-    pub value: f32,
-    last: u32,
-    /// The edition of the model that gave the curve, or 0 if there is no curve yet.
-    edition: u16,
-    pub is_resident: bool,
-    pub is_candidate: bool,
-}
-
-/// What a request reads and a prediction needs, in one cache line.
+/// One key as of its last request: all that a request or a scoring reads, in one cache line.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[repr(align(64))]
-pub struct Record {
+pub struct Entry {
     pub past: Past,
-    pub inputs: Inputs,
+    pub context: Context,
+    /// The logarithm of a hit's value per byte.
+    pub value: f32,
+    pub curve: Curve,
+    /// The edition of the model that gave the curve, or 0 if there is no curve yet.
+    pub edition: u16,
+    pub role: Role,
+    /// The size class that it is listed under.
+    pub class: u8,
 }
 
-impl Standing {
+const _: () = assert!(size_of::<Entry>() == 64);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    #[default]
+    Absent,
+    Resident,
+    /// A resident that is being weighed for eviction.
+    Candidate,
+}
+
+impl Entry {
     #[inline]
-    pub fn new(last: u32, value: f32) -> Self {
-        Self { value, last, is_resident: true, ..Self::default() }
+    pub fn is_candidate(&self) -> bool {
+        self.role == Role::Candidate
     }
 
     #[inline]
     pub fn age(&self, model: &Model) -> u32 {
-        model.now().wrapping_sub(self.last)
+        model.now().wrapping_sub(self.past.last)
     }
 
     /// Whether scoring will need a new prediction.
@@ -56,14 +62,14 @@ impl Standing {
 
     /// The logarithm of what keeping the object is worth now, per byte and request.
     #[inline(always)]
-    pub fn worth(&mut self, record: &Record, model: &Model) -> f32 {
+    pub fn worth(&mut self, model: &Model) -> f32 {
         let age = self.age(model);
         if !model.is_trusted() {
             // Requests per unit of age and size, much as GDSF ranks them.
-            return self.value + log2(record.past.frequency() / (age as f32 + 1.0));
+            return self.value + log2(self.past.frequency() / (age as f32 + 1.0));
         }
         if self.is_stale(model) {
-            (self.curve, self.edition) = (model.curve(&record.inputs), model.edition);
+            (self.curve, self.edition) = (model.curve(&self.context, &self.past), model.edition);
         }
         let predicted = self.curve.at(model.horizon.position(age));
         self.value + model.recency.hedge(predicted, age)
@@ -83,21 +89,5 @@ impl Standing {
     /// What each byte stands to earn before it leaves, beyond paying `price` for its room.
     pub fn surplus(&self, price: f32, model: &Model) -> f32 {
         exp2(self.value) * model.horizon.surplus(&self.curve, self.age(model), price - self.value)
-    }
-}
-
-/// One key as of its last request.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Entry {
-    pub record: Record,
-    pub standing: Standing,
-    /// Zero for no key at all.
-    pub tag: u32,
-}
-
-impl Entry {
-    #[inline(always)]
-    pub fn worth(&mut self, model: &Model) -> f32 {
-        self.standing.worth(&self.record, model)
     }
 }
