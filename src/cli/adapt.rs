@@ -271,6 +271,7 @@ async fn drive(mut proxy: Box<dyn Proxy>, common: Common) -> anyhow::Result<()> 
         "an adapter evicts inline; to evict nothing, pass --observe"
     );
     super::start_logging(common.log_format);
+    super::allocator::be_frugal();
     let (stopping, given_bytes) = (super::stop_signal()?, common.capacity_bytes());
     let opened = proxy.open(given_bytes)?;
     let found =

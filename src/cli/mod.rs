@@ -1,6 +1,7 @@
 //! The command line: arguments and output, a file per command.
 
 mod adapt;
+mod allocator;
 mod args;
 mod cache;
 mod demo;

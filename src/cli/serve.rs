@@ -95,6 +95,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let log_format = args.log_format.or(file.log_format);
     let options = options(args, file)?;
     super::start_logging(log_format);
+    super::allocator::suit_quota(options.quotas.max_memory_bytes);
     let stopping = super::stop_signal()?;
     // Files are reloaded when they change, so there is nothing for SIGHUP to do but be survived.
     let _hangups = signal(SignalKind::hangup())?;

@@ -84,9 +84,21 @@ impl Clock {
             && (self.is_from_zero || (theirs - wall / 1000).abs() > DAY_MS / 1000);
         self.is_from_zero = is_counting;
         if (time - wall / 1000).abs() < DAY_MS / 1000 && !is_counting {
-            let (time, wrong) = self.place(time * 1000, None, now, wall);
+            let (time, wrong) = self.place_ms(time * 1000, None, now, wall);
             return (time, wrong.or(Some(Mistimed::Seconds)));
         }
+        self.place_ms(time, next, now, wall)
+    }
+
+    #[inline]
+    fn place_ms(
+        &mut self,
+        time: i64,
+        next: Option<i64>,
+        now: i64,
+        wall: i64,
+    ) -> (i64, Option<Mistimed>) {
+        let theirs = now.saturating_sub(self.offset_ms);
         let is_spike = now > 0
             && time - theirs > DAY_MS
             && next.is_some_and(|next| time - next > DAY_MS && next >= theirs - DAY_MS);
@@ -126,7 +138,7 @@ impl Clock {
 
     /// The cache's time for one that agrees with the wall. If the cache is past it, it goes on from there.
     fn at_wall(&mut self, time: i64, now: i64, wall: i64) -> i64 {
-        let offset = self.wall_offset_ms.get_or_insert(self.offset_ms.max(0));
+        let offset = self.wall_offset_ms.get_or_insert(0);
         if now - *offset > wall + 2 * SKEW_MS {
             *offset = now - time;
         }

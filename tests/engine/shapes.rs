@@ -16,7 +16,10 @@ const REQUESTS: [(u64, &str, &str, &str, u16, u64, &str); 4] = [
 
 /// Writes the requests with a template. A line before `---` is a header.
 fn log(template: &str) -> String {
-    let (header, template) = template.split_once("---").unwrap_or(("", template));
+    let (header, template) = template
+        .split_once("\n---")
+        .map(|(header, rest)| (format!("{header}\n"), rest))
+        .unwrap_or((String::new(), template));
     let line = |(second, method, host, path, status, size, cache): (
         u64,
         &str,
@@ -43,7 +46,7 @@ fn log(template: &str) -> String {
         values.iter().fold(template.to_owned(), |line, (name, value)| line.replace(name, value))
             + "\n"
     };
-    header.to_owned() + &REQUESTS.map(line).concat()
+    header + &REQUESTS.map(line).concat()
 }
 
 fn read_path(path: &Path, options: ReadOptions) -> Result<Vec<(u64, String, u64)>, TraceError> {
@@ -91,7 +94,7 @@ fn the_usual_formats_are_detected() {
         r#"lb haproxy[1]: 192.0.2.1:5000 [14/Nov/2023:@DAY.120] in pool/s 0/0/1/8/9 @STATUS @SIZE - - ---- 1/1/0/0/0 0/0 {@HOST} "@REQ""#,
         r#"h2 @ISO app/x/1 192.0.2.1:3 192.0.2.9:80 0.000 0.012 0.000 @STATUS @STATUS 55 @SIZE "@METHOD https://@HOST:443@PATH HTTP/2.0" "agent" - -"#,
         r#"owner @HOST [@CLF] 192.0.2.1 - ID REST.@METHOD.OBJECT x "@REQ" @STATUS - @SIZE - 12 1 "-" "agent" -"#,
-        r#"[@CLF] @CACHE - @STATUS - @METHOD https @HOST "@PATH" [Client 192.0.2.1] [Length @SIZE] [Gzip 2.1]"#,
+        r#"[@CLF] @CACHE - @STATUS - @METHOD https @HOST "@PATH" [Client 192.0.2.1] [Length @SIZE] [Gzip 2.1] "agent (x)" "-""#,
         "2023-11-14 @DAY 12 192.0.2.1 5000 TCP_@CACHE/@STATUS @SIZE @METHOD https://@HOST@PATH 1.1 - HIER_NONE/- -",
         r#"ts=@ISO method=@METHOD host=@HOST path="@PATH" status=@STATUS bytes=@SIZE"#,
         r#"{"DownstreamContentSize":@SIZE,"DownstreamStatus":@STATUS,"RequestContentSize":5,"RequestHost":"@HOST","RequestMethod":"@METHOD","RequestPath":"@PATH","StartUTC":"@ISO"}"#,
@@ -179,13 +182,14 @@ fn a_layout_or_named_fields_get_through_the_rest() {
 #[test]
 fn archives_and_folders_are_read_whole_and_overlapping_logs_are_merged() {
     let text = log(VHOST);
-    let server =
-        |first| text.split_inclusive('\n').skip(first).step_by(2).collect::<String>().into_bytes();
+    let server = |lines: [usize; 2]| {
+        lines.map(|at| text.split_inclusive('\n').nth(at).unwrap()).concat().into_bytes()
+    };
     let mut packed = bzip2::write::BzEncoder::new(Vec::new(), Default::default());
-    packed.write_all(&server(0)).unwrap();
+    packed.write_all(&server([0, 3])).unwrap();
     let stray = br#"2023/11/14 22:13:20 [error] 7#7: *1 failed, request: "GET / HTTP/1.1" 200 5"#;
     let members = [
-        ("two/access.log", server(1)),
+        ("two/access.log", server([1, 2])),
         ("one.bz2", packed.finish().unwrap()),
         ("error.log", stray.into()),
         ("README", b"Some logs.\n".into()),

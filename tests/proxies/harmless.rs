@@ -123,10 +123,7 @@ fn varnish_keeps_a_sites_own_rule_for_purges() {
     guide_is_harmless(&proxy, || {
         let mut log = std::process::Command::new("varnishncsa");
         let text = log.arg("-d").arg("-n").arg(proxy.folder.path().join("varnish")).succeeds();
-        text.lines()
-            .filter(|line| !line.contains("EVICTD /evictd-check"))
-            .map(String::from)
-            .collect()
+        text.lines().filter(|line| !line.starts_with("127.69.86.68 ")).map(String::from).collect()
     });
 
     // The adapter's own request, as a proxy on the same host would pass it on.

@@ -72,7 +72,7 @@ fn a_warm_squid_is_adopted_whole_and_observing_purges_nothing() {
     assert!(proxy.stored_bytes() > BUDGET);
     assert_eq!(observer.metric("purges_total", ""), 0.0);
     let comparison = service.cli("cache compare --cache proxy").json();
-    assert_eq!(comparison["scores"].as_array().unwrap().len(), 4);
+    assert_eq!(comparison["scores"].as_array().unwrap().len(), 5);
 
     drop(observer);
     let _adapter = proxy.adapter(&service, "");

@@ -2,6 +2,7 @@
 
 use std::{fs, process::Command};
 
+use evictd::proto::{CacheConfig, Group};
 use serde_json::Value;
 
 use crate::{
@@ -94,8 +95,16 @@ fn prometheus_sees_the_right_ratio_and_data_for_every_dashboard_query() {
     let Some(proxy) = Proxy::start(Kind::Squid, 1 << 20, |config| config) else { return };
     let (service, folder, port) = (Service::start(""), tempfile::tempdir().unwrap(), free_port());
     let adapter = proxy.adapter(&service, "");
+    let groups = vec![Group {
+        name: "a".into(),
+        prefixes: vec!["http://host1".into()],
+        min_bytes: 1,
+        max_bytes: 1 << 20,
+        ..Default::default()
+    }];
+    let grouped = CacheConfig { groups, ..config("", 4 << 20) };
     let (busy, exact) =
-        (service.create("busy", config("", 4 << 20)), service.create("exact", config("lru", 100)));
+        (service.create("busy", grouped), service.create("exact", config("lru", 100)));
     busy.record_all(&workload(11_000));
     exact
         .record([("a", 10), ("a", 10), ("b", 50), ("a", 10)].map(|(key, size)| access(key, size)))

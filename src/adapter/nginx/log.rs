@@ -6,23 +6,26 @@
 
 use std::path::Path;
 
-use super::file::CacheFile;
+use foldhash::HashMap;
+
+use super::{file::CacheFile, hits::take_one};
 use crate::{
     adapter::{Feed, Id, feed::Access, tail::Tail},
-    base::{Memo, tag_of},
+    base::tag_of,
     cache::Outcome,
     policy::Url,
     trace::feeds,
 };
 
-const RECENT_STORES: usize = 32_768;
+/// What no line claims would pile up, so it is all forgotten at this many.
+const MOST_UNPAIRED: usize = 65_536;
 
 pub struct Log {
     pub tail: Tail,
     /// Under each trait of a recent store: the latest such store, and how many are unpaired.
-    stores: Memo<(Id, u32)>,
+    stores: HashMap<u32, (Id, u32)>,
     /// The opens that no line has been paired with yet: by path, and in all.
-    opens: Memo<u32>,
+    opens: HashMap<u32, u32>,
     unpaired_opens: i64,
 }
 
@@ -37,21 +40,21 @@ impl Log {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         Ok(Self {
             tail: Tail::open(path)?,
-            stores: Memo::default(),
-            opens: Memo::default(),
+            stores: HashMap::default(),
+            opens: HashMap::default(),
             unpaired_opens: 0,
         })
     }
 
     pub fn stored(&mut self, id: Id, file: &CacheFile) {
         for tag in traits(&file.unit.key, file.body_bytes) {
-            let store = self.stores.get_or_default(tag, RECENT_STORES);
+            let store = self.stores.entry(tag).or_default();
             *store = (id, store.1.saturating_add(1));
         }
     }
 
     pub fn opened(&mut self, key: &[u8]) {
-        let count = self.opens.get_or_default(traits(key, 0)[0], RECENT_STORES);
+        let count = self.opens.entry(traits(key, 0)[0]).or_default();
         (*count, self.unpaired_opens) = (count.saturating_add(1), self.unpaired_opens + 1);
     }
 
@@ -63,18 +66,17 @@ impl Log {
             let key = unescape(line.url);
             if outcome == Outcome::Hit {
                 self.unpaired_opens -= 1;
-                let opens = self.opens.get_or_default(traits(&key, 0)[0], RECENT_STORES);
-                if *opens == 0 && self.unpaired_opens < 0 {
+                if !take_one(&mut self.opens, &traits(&key, 0)[0]) && self.unpaired_opens < 0 {
                     self.unpaired_opens += 1;
                     feed.access(Access::new(&key, outcome, line.bytes, line.time_ms));
                 }
-                *opens = opens.saturating_sub(1);
+
                 continue;
             }
             let paired = traits(&key, line.bytes).map(|tag| {
-                let (id, count) = self.stores.take(tag)?;
+                let (id, count) = self.stores.remove(&tag)?;
                 if count > 1 {
-                    self.stores.put(tag, (id, count - 1), RECENT_STORES);
+                    self.stores.insert(tag, (id, count - 1));
                 }
                 Some(id)
             });
@@ -86,6 +88,10 @@ impl Log {
                     ..Access::new(&key, Outcome::Uncacheable, line.bytes, line.time_ms)
                 }),
             }
+        }
+        if self.stores.len() + self.opens.len() > MOST_UNPAIRED {
+            self.stores.clear();
+            self.opens.clear();
         }
     }
 }

@@ -32,7 +32,9 @@ pub fn page(
         + if files.len() > 4 { " and more" } else { "" };
     let mut notes: Vec<String> = reading
         .readings()
-        .into_iter()
+        .iter()
+        // The example below each holds a key, and a report is made to be passed on.
+        .filter_map(|reading| reading.lines().next().map(String::from))
         .chain(reading.notes())
         .map(|line| element("li", &sentence(&line)))
         .collect();

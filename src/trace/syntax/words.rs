@@ -47,9 +47,8 @@ fn find_request(line: &[u8]) -> Option<(usize, usize)> {
         let rest = &line[quote + 1..];
         memchr(b' ', &rest[..rest.len().min(10)]).is_some_and(|blank| is_method(&rest[..blank]))
     };
-    let open = memchr_iter(b'"', line)
-        .find(opens_request)
-        .or_else(|| Some(memmem::find(line, b"] \"")? + 2))?;
+    let known = memchr_iter(b'"', line).find(opens_request);
+    let open = known.or_else(|| Some(memmem::find(line, b"] \"")? + 2))?;
     let closers = || {
         let quotes = memchr_iter(b'"', &line[open + 1..]).map(move |at| open + 1 + at);
         quotes.filter(|&at| matches!(line.get(at + 1), None | Some(b' ' | b'\t')))
@@ -59,7 +58,7 @@ fn find_request(line: &[u8]) -> Option<(usize, usize)> {
             matches!(line[at + 1..], [_, b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', b' ', ..]);
         has_status || memmem::find(&line[at.saturating_sub(9).max(open)..at], b" HTTP/").is_some()
     };
-    Some((open, closers().find(is_certain).or_else(|| closers().next())?))
+    Some((open, closers().find(is_certain).or_else(|| known.and(closers().next()))?))
 }
 
 /// Where a quotation that starts at `from` ends.

@@ -43,6 +43,7 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: metrics
+                http_protocol_options: {accept_http_10: true}
                 route_config:
                   virtual_hosts:
                     - name: metrics
