@@ -131,9 +131,12 @@ impl Cache {
         self.groups.iter_mut().for_each(|groups| groups.set_limits(&self.config, self.scale));
     }
 
-    /// Sets what bytes weigh against requests: by their costs, or else by the traffic's mean size.
-    pub fn weigh(&mut self, mean_bytes: f64) {
-        self.break_even_bytes = self.config.costs.break_even_bytes().unwrap_or(mean_bytes) as f32;
+    /// Sets what bytes weigh against requests: by their costs, or else by the misses' mean size.
+    ///
+    /// Without prices, a hundredth of the bytes fetched counts as two hundredths of the fetches.
+    pub fn weigh(&mut self, mean_missed_bytes: f64) {
+        self.break_even_bytes =
+            self.config.costs.break_even_bytes().unwrap_or(mean_missed_bytes / 2.0) as f32;
     }
 
     /// From now on, evicts to keep its residents' memory within this.

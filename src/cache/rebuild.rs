@@ -17,7 +17,7 @@ impl Cache {
             is_new_space || is_regrouped || old.max_object_bytes != new.max_object_bytes;
         self.draining = false;
         if old.costs != new.costs {
-            self.weigh(self.stats.lifetime.typical_bytes());
+            self.weigh(self.stats.lifetime.mean_missed_bytes());
         }
         if is_new_policy || is_regrouped {
             self.rank_anew(&old, is_new_policy);

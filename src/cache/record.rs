@@ -78,7 +78,7 @@ impl Cache {
         }
         // A sample leans toward large objects, so a shadow is told the mean by its owner.
         if self.stats.lifetime.requests % WEIGH_EVERY == 1 && self.scale.halvings == 0 {
-            self.weigh(self.stats.lifetime.typical_bytes());
+            self.weigh(self.stats.lifetime.mean_missed_bytes());
         }
     }
 

@@ -51,18 +51,8 @@ impl Counters {
         ratio(self.hit_bytes as f64, self.requested_bytes as f64)
     }
 
-    pub fn typical_bytes(&self) -> f64 {
-        static K: std::sync::OnceLock<f64> = std::sync::OnceLock::new();
-        let k =
-            *K.get_or_init(|| std::env::var("BE").ok().and_then(|v| v.parse().ok()).unwrap_or(1.0));
-        if k < 0.0 {
-            return -k
-                * ratio(
-                    (self.requested_bytes - self.hit_bytes) as f64,
-                    (self.requests - self.hits) as f64,
-                );
-        }
-        k * ratio(self.requested_bytes as f64, self.requests as f64)
+    pub fn mean_missed_bytes(&self) -> f64 {
+        ratio((self.requested_bytes - self.hit_bytes) as f64, (self.requests - self.hits) as f64)
     }
 
     pub fn reduced_latency(&self) -> f64 {

@@ -104,7 +104,7 @@ pub struct Settings {
     /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
     #[arg(long, env = "EVICTD_OBJECTIVE")]
     objective: Option<Objective>,
-    /// For balanced: what one origin request costs [default: requests and bytes weigh the same]
+    /// For balanced: what one origin request costs [default: as much as half of a mean miss's bytes]
     #[arg(long, value_name = "PRICE")]
     request_cost: Option<f64>,
     /// For balanced: what a gigabyte from the origin costs, in the same currency

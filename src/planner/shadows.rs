@@ -216,11 +216,10 @@ impl Shadows {
         let count = |missed: &mut Amount, Sampled { access, weight, .. }: &Sampled, is_miss| {
             add(missed, amount(access.size_bytes, access.fetch_ms), weight * f64::from(is_miss));
         };
-        let (victims, [all, bytes, _]) = (&mut Victims::discarded(), self.tallies.all);
-        let mean_bytes = ratio(bytes, all);
+        let victims = &mut Victims::discarded();
         for (cache, missed) in self.caches.iter_mut().zip(&mut self.tallies.shadows) {
             if self.scale.halvings > 0 {
-                cache.weigh(mean_bytes);
+                cache.weigh(ratio(missed[1], missed[0]));
             }
             for request in requests {
                 if request.access.kind == Kind::Stored {

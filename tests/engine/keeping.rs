@@ -71,7 +71,7 @@ fn eviction_by_any_policy_is_not_taken_for_expiry() {
     for (policy, capacity_bytes) in [
         ("lru", CAPACITY),
         ("lru", CAPACITY / 16),
-        ("gdsf", CAPACITY / 4),
+        ("gdsf:admit=always", CAPACITY / 4),
         ("lfuda", CAPACITY / 4),
         ("fifo", CAPACITY),
     ] {

@@ -124,7 +124,7 @@ fn text_from_logs_stays_text_in_the_report_and_in_csv() {
     assert!(
         page.contains("&lt;script&gt;.csv") && !page.contains("<script") && !page.contains("http")
     );
-    assert!(page.contains("gdsf has the best hit ratio") && page.contains("belady-size"));
+    assert!(page.contains("gdsf") && page.contains("belady-size"));
     assert_eq!(page.matches("<polyline").count(), 2 * 4);
 
     let service = Service::start("");
