@@ -92,5 +92,8 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         .into_bytes();
         reply.resize(reply.len() + size, b'x');
         stream.get_mut().write_all(&reply)?;
+        if head.contains("connection: close") {
+            return Ok(());
+        }
     }
 }

@@ -31,6 +31,8 @@ pub struct Hits {
     /// The opens that the adapter has caused itself, and the reads that follow them.
     own_opens: HashMap<Id, u32>,
     own_reads: HashSet<Id>,
+    /// Own opens since the events at hand were read, which cannot be among them.
+    coming_opens: Vec<Id>,
     /// The files that nginx opened in this batch of events, and in the one before.
     opened: [HashSet<Id>; 2],
     previous: Option<Id>,
@@ -44,7 +46,11 @@ pub struct Hits {
 
 impl Hits {
     pub fn expect_own_open(&mut self, id: Id) {
-        *self.own_opens.entry(id).or_default() += 1;
+        self.coming_opens.push(id);
+    }
+
+    pub fn begin_batch(&mut self) {
+        self.coming_opens.drain(..).for_each(|id| *self.own_opens.entry(id).or_default() += 1);
     }
 
     /// For when events have been lost.

@@ -163,6 +163,7 @@ impl Watcher {
         let log_has_more = self.log.as_mut().map_or(Ok(false), |log| log.tail.fill())?;
         let (happened, now_ms) = (self.tree.read()?, now_ms());
         feed.counts.lines += happened.changes.len() as u64;
+        self.hits.begin_batch();
         let mut result = Ok(());
         for &(id, change) in &happened.changes {
             result = result.and(self.apply(id, change, feed, now_ms));
