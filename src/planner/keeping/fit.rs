@@ -9,7 +9,7 @@ use foldhash::HashMap;
 
 use super::{
     Key, Repeat,
-    scales::{ENDLESS, GAPS, LIVES, Life, Occasion, UNKEPT},
+    scales::{ENDLESS, GAPS, LIVES, Life, Occasion, SIZES, UNKEPT},
 };
 use crate::trace::Verdict;
 
@@ -18,7 +18,7 @@ const ROUNDS: usize = 24;
 /// Reloads, purges and variants miss too, so no hit is certain.
 const SUREST_HIT: f64 = 0.98;
 /// The odds against eviction at which a key proves a life.
-const PROOF: f64 = 200.0;
+const PROOF: f64 = 2000.0;
 /// The chance that a proxy fetches a copy again before its life is over.
 const EARLY_REFETCH: f64 = 0.01;
 /// The keys' worth of evidence that a class needs to differ from the rest.
@@ -32,11 +32,16 @@ struct Survival(Vec<f64>);
 impl Survival {
     /// `counts` are hits and tries by occasion.
     fn new(counts: &[[f64; 2]]) -> Self {
+        Self(counts.chunks(GAPS * SIZES).flat_map(Self::of_one_run).collect())
+    }
+
+    fn of_one_run(counts: &[[f64; 2]]) -> Vec<f64> {
         let sum = |cells: &[[f64; 2]]| {
             cells.iter().fold([0.0; 2], |sum, cell| [sum[0] + cell[0], sum[1] + cell[1]])
         };
-        let by_gap: Vec<[f64; 2]> = counts.chunks(Occasion::PER_GAP).map(sum).collect();
-        let chances = counts.chunks(Occasion::PER_GAP).enumerate().flat_map(|(gap, cells)| {
+        let by_gap: Vec<[f64; 2]> = counts.chunks(SIZES).map(sum).collect();
+
+        let chances = counts.chunks(SIZES).enumerate().flat_map(|(gap, cells)| {
             // What survives a longer gap would have survived this one.
             let pooled = by_gap[gap..].iter().scan([0.0; 2], |total, next| {
                 *total = sum(&[*total, *next]);
@@ -47,7 +52,7 @@ impl Survival {
                 .iter()
                 .map(move |[hits, tries]| ((hits + 4.0 * general) / (tries + 4.0)).min(SUREST_HIT))
         });
-        Self(chances.collect())
+        chances.collect()
     }
 
     /// How likely a key's misses are under each life.
@@ -114,7 +119,7 @@ impl Grouped {
 fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
     let mut prior = [0.2 / LIVES as f64; LIVES];
     (prior[usize::from(UNKEPT)], prior[usize::from(ENDLESS)]) = (0.1, 0.7);
-    let mut survival = Survival(vec![0.0; GAPS * Occasion::PER_GAP]);
+    let mut survival = Survival(vec![0.0; Occasion::COUNT]);
     for round in 0..ROUNDS {
         let (mut counts, mut shares, mut proofs) =
             (vec![[0.0; 2]; survival.0.len()], [0.0; LIVES], [0.0; LIVES]);

@@ -41,7 +41,8 @@ struct Key {
     size: u8,
     /// The shortest life that its hits allow.
     at_least: Life,
-    last: Verdict,
+    /// Its hits since it was last fetched.
+    run: u8,
     /// It was there before the log began, so its age is unknown.
     is_older: bool,
     has_late_hit: bool,
@@ -138,7 +139,7 @@ impl History {
                 luck,
                 size,
                 at_least: UNKEPT,
-                last: verdict,
+                run: 0,
                 is_older: is_hit,
                 has_late_hit: false,
             });
@@ -148,8 +149,7 @@ impl History {
         // A miss says nothing if it began before the last fetch had ended.
         let is_telling = is_hit || !key.is_older && age_ms + 2 >= event.fetch_ms.into();
         if known.is_some() && noted.verdict.is_some() && is_telling {
-            let occasion =
-                Occasion::new(before.wrapping_sub(key.traffic), key.size, key.last == Verdict::Hit);
+            let occasion = Occasion::new(before.wrapping_sub(key.traffic), key.size, key.run);
             self.repeats.push(Repeat { key: number, occasion, age: scales::life(age_ms), verdict });
             if key.stated_s < u32::MAX && age_ms > 1000 * u64::from(key.stated_s) + SLACK_MS {
                 let (requests, hits) = self.late.entry(key.stated_s).or_default();
@@ -165,8 +165,8 @@ impl History {
         if !is_hit {
             (key.fetched_ms, key.is_older) = (now_ms, false);
         }
-        (key.traffic, key.last, key.stated_s) =
-            (self.traffic, verdict, noted.lifetime_s.unwrap_or(key.stated_s));
+        key.run = if is_hit { key.run.saturating_add(1) } else { 0 };
+        (key.traffic, key.stated_s) = (self.traffic, noted.lifetime_s.unwrap_or(key.stated_s));
         number
     }
 

@@ -34,7 +34,8 @@ pub fn life_ms(life: Life) -> u32 {
     ENDS_MS.get(usize::from(life).wrapping_sub(2)).map_or(0, |&end| end)
 }
 
-const SIZES: usize = 24;
+pub const SIZES: usize = 24;
+const RUNS: usize = 8;
 pub const GAPS: usize = 128;
 
 pub fn size(bytes: u64) -> u8 {
@@ -42,19 +43,20 @@ pub fn size(bytes: u64) -> u8 {
 }
 
 /// What a proxy's choice to evict depends on: how much it has fetched since an object's last request,
-/// the object's size, and whether that request was a hit.
+/// the object's size, and its run of hits since it was fetched.
 #[derive(Clone, Copy)]
 pub struct Occasion(u16);
 
 impl Occasion {
-    pub const PER_GAP: usize = 2 * SIZES;
+    pub const COUNT: usize = RUNS * GAPS * SIZES;
 
-    /// The gap has four steps to each doubling.
-    pub fn new(gap_bytes: u64, size: u8, was_hit: bool) -> Self {
+    /// The gap has four steps to each doubling, and the run one.
+    pub fn new(gap_bytes: u64, size: u8, run: u8) -> Self {
         let units = (gap_bytes >> 10) + 4;
         let log = units.ilog2() as usize;
         let gap = (4 * (log - 2) + (units >> (log - 2)) as usize % 4).min(GAPS - 1);
-        Self((gap * Self::PER_GAP + 2 * usize::from(size) + usize::from(was_hit)) as u16)
+        let run = (2 * usize::from(run) + 1).ilog2().min(RUNS as u32 - 1) as usize;
+        Self(((run * GAPS + gap) * SIZES + usize::from(size)) as u16)
     }
 
     pub fn index(self) -> usize {
