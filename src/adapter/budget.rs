@@ -7,6 +7,8 @@ use std::time::Duration;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// After so long with no event, the adapter sleeps until there is one, or for this long.
+const REST: Duration = Duration::from_secs(1);
 /// The share of the capacity, and the events, that may arrive during a pause.
 const SHARE_PER_PAUSE: f64 = 0.001;
 const EVENTS_PER_PAUSE: f64 = 1024.0;
@@ -28,6 +30,7 @@ pub struct Budget {
     rates: [f64; 2],
     /// The bytes that arrived in each turn since the last review.
     arrivals: Vec<u64>,
+    quiet: Duration,
     surge_bytes: f64,
     caution: f64,
     percent: f64,
@@ -40,6 +43,7 @@ impl Budget {
             is_auto,
             rates: [0.0; 2],
             arrivals: Vec::new(),
+            quiet: Duration::ZERO,
             surge_bytes: 0.0,
             caution: 0.0,
             percent: 100.0,
@@ -65,7 +69,12 @@ impl Budget {
             (self.capacity_bytes as f64 * SHARE_PER_PAUSE / fill).min(EVENTS_PER_PAUSE / pace);
         let allowed =
             Duration::from_secs_f64(allowed.min(self.capacity_bytes as f64 / BURST).min(1.0));
-        if events == 0 { LONGEST_PAUSE } else { allowed.clamp(SHORTEST_PAUSE, LONGEST_PAUSE) }
+        self.quiet = if events == 0 { self.quiet + took } else { Duration::ZERO };
+        match events {
+            0 if self.quiet > 2 * REST => REST,
+            0 => LONGEST_PAUSE,
+            _ => allowed.clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
+        }
     }
 
     /// Sets the headroom from the last second. `unmanaged_bytes` take room that evictd cannot free.
@@ -131,6 +140,6 @@ mod tests {
         };
         assert_eq!(pause(LIMIT, 1 << 20, 10), SHORTEST_PAUSE);
         assert_eq!(pause(1 << 40, 1 << 20, 10), LONGEST_PAUSE);
-        assert_eq!(pause(LIMIT, 0, 0), LONGEST_PAUSE);
+        assert_eq!(pause(LIMIT, 0, 0), REST);
     }
 }

@@ -7,7 +7,10 @@
 use std::{
     fs::{self, File, Permissions},
     io,
-    os::{fd::AsRawFd, unix::fs::PermissionsExt},
+    os::{
+        fd::AsRawFd,
+        unix::fs::{MetadataExt, PermissionsExt},
+    },
     path::Path,
 };
 
@@ -27,7 +30,7 @@ pub struct Blanks {
 impl Blanks {
     pub fn replace(&mut self, path: &Path, key_len: usize) -> io::Result<()> {
         // nginx would never remove a blank that it has no entry for.
-        path.symlink_metadata()?;
+        let is_blank = path.symlink_metadata()?.nlink() > 1;
         let (draft, bytes) = (path.with_extension(EXTENSION), HEADER_ROOM + key_len as u64);
         let link = |file: &File| {
             let source = format!("/proc/self/fd/{}", file.as_raw_fd());
@@ -43,7 +46,9 @@ impl Blanks {
         }
         let renamed = fs::rename(&draft, path);
         // Renaming a link over another to the same file leaves both.
-        let _ = fs::remove_file(&draft);
+        if is_blank || renamed.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
         renamed
     }
 }
