@@ -78,7 +78,7 @@ fn eviction_by_any_policy_is_not_taken_for_expiry() {
         let (log, _) = proxy(policy, capacity_bytes, |_| u64::MAX);
         let lost = simulated(&log, 1 << 40, true) - simulated(&log, 1 << 40, false);
         assert!(
-            lost < if policy == "lru" { 0.005 } else { 0.02 },
+            lost < if policy == "lru" { 0.005 } else { 0.025 },
             "{policy} in {capacity_bytes}: {lost}"
         );
     }

@@ -126,8 +126,9 @@ fn it_obeys(kind: Kind, edit: impl Fn(String) -> String) -> Option<(Proxy, Servi
     send(&proxy, 0..2500);
     let cache = service.cache("proxy");
     eventually(|| equal("requests", cache.stats().requests, 2500));
-    assert!(agree(&proxy, &service).len() > 50);
     assert_eq!(cache.stats().hits, 2500 - proxy.origin.fetches());
+    // Only now, since reading nginx's files looks like demand.
+    assert!(agree(&proxy, &service).len() > 50);
     assert!(adapter.metric("purges_total", "removed") > 100.0);
     assert_eq!(
         adapter.metric("purges_total", "refused") + adapter.metric("skipped_lines_total", ""),

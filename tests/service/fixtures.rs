@@ -36,7 +36,12 @@ fn opens_whole(version: &str) -> (Service, tempfile::TempDir) {
         );
         let cache = service.cache(listed["cache"].as_str().unwrap());
         assert_eq!(cache.stats().requests, FIXTURE_REQUESTS);
-        assert_eq!(cache.residents().unwrap().len(), listed["objects"]);
+        // A dry run spares what a floor protects.
+        let held = match &cache.stats().groups[..] {
+            [] => cache.residents().unwrap().len() as u64,
+            groups => groups.iter().map(|group| group.objects).sum(),
+        };
+        assert_eq!(held, listed["objects"]);
         cache.record_all(&workload(1000));
     }
     assert_eq!(listed.as_array().unwrap().len(), expected.as_array().unwrap().len());
