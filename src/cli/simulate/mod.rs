@@ -105,6 +105,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             });
         }
     }
+    let asked = jobs.len();
+    if args.report.is_some() && args.capacity.len() == 1 {
+        jobs.extend(at_other_sizes(&jobs));
+    }
     let bar = progress::bar("simulating", summary.requests * jobs.len() as u64);
     let one = |job: &Job| {
         Ok(Run {
@@ -118,8 +122,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .install(|| jobs.par_iter().with_max_len(1).map(one).collect::<anyhow::Result<Vec<_>>>())?;
     drop(bar);
     // The results are printed even if the report cannot be written, and the other way round.
-    let printed = results::print(&runs, summary, args.output);
-    if let Some((path, steered)) = args.report.as_ref().zip(args.steered(&runs)) {
+    let printed = results::print(&runs[..asked], summary, args.output);
+    if let Some((path, steered)) = args.report.as_ref().zip(args.steered(&runs[..asked])) {
         let outlook = pool.install(|| Outlook::of(&spool, &steered, args.capacity.len() == 1))?;
         write_file(
             path,
@@ -128,6 +132,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         progress::note(format_args!("wrote {}", path.display()));
     }
     Ok(printed?)
+}
+
+/// For a report's charts, which one size would leave without a line.
+fn at_other_sizes(jobs: &[Job]) -> Vec<Job> {
+    let resized = |quarters: u64, job: &Job| {
+        let capacity_bytes = job.config.capacity_bytes / 4 * quarters;
+        let config = Config { capacity_bytes, ..job.config.clone() };
+        config.check().is_ok().then(|| Job { config, ..job.clone() })
+    };
+    let others = [1, 2, 8, 16].into_iter();
+    others.flat_map(|quarters| jobs.iter().filter_map(move |job| resized(quarters, job))).collect()
 }
 
 impl Args {

@@ -111,7 +111,11 @@ fn lead(summary: &Summary, Outlook { disk, steered, lru, lru_needs, .. }: &Outlo
         |bytes: u64| format!("{:.1} times the disk", ratio(bytes as f64, disk.bytes() as f64));
     let needs =
         format!("{}, for requests; {} for bytes", times(lru_needs[0]), show_bytes(lru_needs[1]));
-    let matching = ("To match, LRU would need".into(), vec![show_bytes(lru_needs[0]), needs]);
+    let needs = match lru_needs.iter().any(|&bytes| bytes > disk.bytes()) {
+        true => vec![show_bytes(lru_needs[0]), needs],
+        false => vec!["No more".into(), "than the same disk".into()],
+    };
+    let matching = ("To match, LRU would need".into(), needs);
     page::facts(
         "lead",
         [
