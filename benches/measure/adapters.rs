@@ -125,7 +125,11 @@ pub fn busy(_: &str) {
         let setup = Setup { kind, evicting: Steered("balanced"), store_mib: 400, lines: "" };
         let alone = {
             let proxy = match kind {
-                Kind::Nginx => Setup { evicting: Alone("lru"), ..setup }.start(),
+                // With its own limit, since then it does its own deleting.
+                Kind::Nginx => Proxy::start(kind, 400 << 20, |lines| {
+                    lines.replace(" inactive=", " max_size=400m inactive=")
+                })
+                .unwrap(),
                 _ => setup.start(),
             };
             load(&proxy, 40);

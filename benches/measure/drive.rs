@@ -14,7 +14,7 @@ use super::{
 
 const PER_SECOND: u32 = 1000;
 /// Squid evicts once a second and stores nothing while it is full, which in a fast replay would act as a
-/// filter that it does not have in production.
+/// filter that it does not have in production. nginx's cache manager sleeps for ten seconds.
 pub const HASTE: u32 = 30;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,14 +53,20 @@ impl Setup {
         }
     }
 
+    pub fn is_hastened(&self) -> bool {
+        self.kind != Kind::Varnish && matches!(self.evicting, Evicting::Alone(_))
+    }
+
     pub fn start(&self) -> Proxy {
-        let is_hastened = self.kind == Kind::Squid && matches!(self.evicting, Evicting::Alone(_));
         let mut command = self.kind.command().unwrap();
-        if is_hastened {
+        if self.is_hastened() {
             let library =
                 glob::glob("/usr/lib/*/faketime/libfaketimeMT.so.1").unwrap().flatten().next();
             command.env("LD_PRELOAD", library.expect("Debian's faketime is needed"));
             command.env("FAKETIME", format!("+0 x{HASTE}"));
+            if self.kind == Kind::Nginx {
+                command.args(["-g", "env FAKETIME;"]);
+            }
         }
         let edit = |printed: String| {
             let lines = printed.lines().map(|line| self.edit(line));

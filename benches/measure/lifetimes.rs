@@ -55,7 +55,7 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
     ];
     let evicting = if is_steered { Steered("hits") } else { Alone("lru") };
     let setup = Setup { kind, evicting, store_mib: STORE_MIB, lines: lines[kind as usize] };
-    let seconds = BRIEF_SECONDS * if kind == Kind::Squid && !is_steered { HASTE } else { 1 };
+    let seconds = BRIEF_SECONDS * if setup.is_hastened() { HASTE } else { 1 };
     let paths = paths(&[
         "lasting",
         "lasting",
