@@ -125,6 +125,12 @@ fn variants(squid: &Squid) -> Finding {
     };
     let (count, is_allowed) =
         (lines.iter().filter(|line| vary(line)).count(), squid.allows_blanks());
+    if !is_allowed && lines.len() < SAMPLED_HITS {
+        return Finding::untested(
+            "variants",
+            "too few replies have been logged to tell whether many vary by several headers, which cannot be purged without `uri_whitespace allow`",
+        );
+    }
     Finding::require(
         "variants",
         is_allowed || count * 20 <= lines.len(),
