@@ -50,7 +50,7 @@ pub const SPEC: Spec = Spec {
     family: Family::Modern,
     summary: "Learns when each object will return, and evicts the worst bet per byte",
     params: &[MEMORY, OBJECTIVE],
-    footprint: Footprint::per_resident(120).plus_kib(200),
+    footprint: Footprint::per_resident(108).plus_kib(200),
     build: |settings| Box::new(Learned::new(settings)),
 };
 
@@ -167,7 +167,7 @@ impl Learned {
 
     #[inline]
     fn most_absent(&self) -> usize {
-        self.least_absent.max(self.residents.len() * 3 / 2)
+        self.least_absent.max(self.residents.len())
     }
 
     #[inline]
