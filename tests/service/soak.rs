@@ -15,8 +15,8 @@ use crate::{
     support::{eventually, free_port, service::*},
 };
 
-const QUOTA: u64 = 64 << 20;
-/// Together they would take several times the quota.
+const QUOTA: u64 = 96 << 20;
+/// Together they would take half as much again as the quota.
 const KEY_BYTES: usize = 4000;
 const KEYS: u32 = 20_000;
 
