@@ -81,7 +81,13 @@ impl Setup {
             (["cache_dir", kind, path, ..], Evicting::Alone(policy)) => {
                 format!("cache_replacement_policy {policy}\ncache_dir {kind} {path} {mib} 16 256")
             }
-            (["cache_dir", kind, path, ..], _) => format!("cache_dir {kind} {path} {mib} 16 256"),
+            // The same Squid as the rival's, so its own policy is the fallback.
+            (["cache_dir", kind, path, ..], Evicting::Steered(objective)) => {
+                let policy = if objective == "bytes" { "LFUDA" } else { "GDSF" };
+                format!(
+                    "cache_replacement_policy heap {policy}\ncache_dir {kind} {path} {mib} 16 256"
+                )
+            }
             (["proxy_cache_path", ..], Evicting::Alone(_)) => line
                 .replace(';', &format!(" max_size={mib}m manager_sleep=1ms manager_files=10000;")),
             (["#", "", "", "-s", _, rest @ ..], _) => {

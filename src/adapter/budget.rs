@@ -20,7 +20,7 @@ const COVERED: f64 = 0.9;
 const TOLERATED: f64 = 0.02;
 /// Bounds on the room that is left for having seen the proxy evict, as shares of its limit.
 const LEAST_CAUTION: f64 = 0.001;
-const MOST_CAUTION: f64 = 0.1;
+const MOST_CAUTION: f64 = 0.25;
 
 pub struct Budget {
     pub capacity_bytes: u64,
@@ -128,7 +128,7 @@ mod tests {
     fn headroom_follows_what_arrives_and_backs_off_while_the_proxy_evicts() {
         let mut budget = Budget::new(LIMIT, true);
         assert_eq!(after(&mut budget, 30, 1 << 20, 0), 99.0);
-        assert_eq!(after(&mut budget, 30, 1 << 20, 50), 89.0);
+        assert_eq!(after(&mut budget, 30, 1 << 20, 50), 74.0);
         assert_eq!(after(&mut budget, 90, 1 << 10, 0), 100.0);
     }
 
