@@ -60,10 +60,9 @@ pub fn large(_: &str) {
     heading(
         "Proxy | Objects | Until it steers, s | CPU, s | Peak, MiB | Bytes per object, beyond its key | Longest silence, s",
     );
-    let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
     for (kind, objects) in [Kind::Nginx, Kind::Squid]
         .into_iter()
-        .filter(|kind| format!("{kind:?}").contains(&only))
+        .filter(|kind| is_wanted(&format!("{kind:?}")))
         .flat_map(|kind| [(kind, 100_000), (kind, 1_000_000)])
     {
         let proxy =
@@ -121,10 +120,9 @@ pub fn busy(_: &str) {
     heading(
         "Proxy | Alone, µs/request | Steered | Adapter | Service | Both, of the proxy's CPU | Service alone | Idle adapter, of a core",
     );
-    let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
     for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish]
         .into_iter()
-        .filter(|kind| format!("{kind:?}").contains(&only))
+        .filter(|kind| is_wanted(&format!("{kind:?}")))
     {
         let setup = Setup { kind, evicting: Steered("balanced"), store_mib: 400, lines: "" };
         let alone = {

@@ -98,6 +98,11 @@ fn main() {
     }
 }
 
+/// `EVICTD_BENCH_ONLY` picks rows by a part of their name.
+fn is_wanted(row: &str) -> bool {
+    row.contains(&std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default())
+}
+
 /// Opens a Markdown table, whose columns are separated by ` | `.
 fn heading(columns: &str) {
     println!("\n| {columns} |\n|{}", "---|".repeat(columns.split(" | ").count()));

@@ -89,12 +89,11 @@ pub fn run(trace: &str) {
         .map(|evicting| (Kind::Squid, evicting))
         .into_iter()
         .chain(others.into_iter().flatten());
-    let only = std::env::var("EVICTD_BENCH_ONLY").unwrap_or_default();
     let runs = std::env::var("EVICTD_BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
     heading(&format!(
         "In {store_mib} MiB | Held, MiB | Misses | Spread | Missed MiB | Misses over `simulate`'s | Bytes over `simulate`'s | Evicted by the proxy"
     ));
     rows.map(|(kind, evicting)| Setup { kind, evicting, store_mib, lines: "" })
-        .filter(|setup| setup.name().contains(&only))
+        .filter(|setup| is_wanted(&setup.name()))
         .for_each(|setup| println!("{}", row(&setup, &paths, runs)));
 }
