@@ -124,6 +124,7 @@ fn text_from_logs_stays_text_in_the_report_and_in_csv() {
     assert!(
         page.contains("&lt;script&gt;.csv") && !page.contains("<script") && !page.contains("http")
     );
+    assert!(page.contains("evictd would score") && page.contains("Why requests miss"));
     assert!(page.contains("gdsf") && page.contains("belady-size"));
     assert_eq!(page.matches("<polyline").count(), 2 * 4);
 
