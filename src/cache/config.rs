@@ -56,6 +56,9 @@ pub struct Config {
     pub costs: Costs,
     #[serde(deserialize_with = "since::<2, _, _>")]
     pub groups: Vec<Group>,
+    /// The part of the capacity that stays free, whatever the watermarks allow.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub headroom_bytes: u64,
 }
 
 /// What the origin costs, in any one currency. Two zeros weigh requests and bytes evenly.
@@ -89,10 +92,25 @@ impl Config {
             max_object_bytes: 0,
             costs: Costs::default(),
             groups: Vec::new(),
+            headroom_bytes: 0,
         }
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
+        self.check_without_floors().and_then(|()| self.check_floors())
+    }
+
+    /// Nobody may ask for floors that do not fit. But a disk may shrink below them, and then they shrink too.
+    pub fn check_floors(&self) -> Result<(), Invalid> {
+        let floors: u128 = self.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
+        if floors <= self.capacity_bytes.into() {
+            return Ok(());
+        }
+        let rule = "have floors (min_bytes) that add up to more than capacity_bytes";
+        Err(Invalid { field: "config.groups".into(), rule })
+    }
+
+    pub fn check_without_floors(&self) -> Result<(), Invalid> {
         let require = |holds: bool, field: &str, rule: &'static str| match holds {
             true => Ok(()),
             false => Err(Invalid { field: format!("config.{field}"), rule }),
@@ -112,7 +130,9 @@ impl Config {
             require(is_price(self.costs.request), "request_cost", rule)?;
             require(is_price(self.costs.gigabyte), "gigabyte_cost", rule)?;
         }
-        groups::check(&self.groups, self.capacity_bytes)?;
+        let rule = "must be at most capacity_bytes";
+        require(self.headroom_bytes <= self.capacity_bytes, "headroom_bytes", rule)?;
+        groups::check(&self.groups)?;
         let rule = "must be above 0 and at most 100";
         require(high > 0.0 && high <= 100.0, "high_watermark_percent", rule)?;
         let rule = "must be above 0 and at most the high watermark";
@@ -132,6 +152,7 @@ impl Config {
         };
         Self {
             capacity_bytes: limit(self.capacity_bytes),
+            headroom_bytes: floor(self.headroom_bytes),
             max_objects: self.max_objects.saturating_mul(by).div_ceil(over),
             groups: self.groups.iter().map(group).collect(),
             ..self.clone()
@@ -157,10 +178,21 @@ impl Config {
         if self.block_bytes > 1 { bytes.next_multiple_of(self.block_bytes) } else { bytes }
     }
 
-    pub(super) fn share(&self, percent: f64) -> u64 {
-        match percent {
+    /// The space above which eviction starts.
+    pub fn high_bytes(&self) -> u64 {
+        self.share(self.high_watermark_percent)
+    }
+
+    /// The space down to which eviction goes on.
+    pub fn low_bytes(&self) -> u64 {
+        self.share(self.low_watermark_percent)
+    }
+
+    fn share(&self, percent: f64) -> u64 {
+        let bytes = match percent {
             100.0 => self.capacity_bytes,
             _ => (self.capacity_bytes as f64 * percent / 100.0) as u64,
-        }
+        };
+        bytes.min(self.capacity_bytes.saturating_sub(self.headroom_bytes))
     }
 }

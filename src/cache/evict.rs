@@ -91,9 +91,14 @@ impl Cache {
         }
     }
 
+    /// Whether any resident only waits to be announced.
+    pub fn has_condemned(&self) -> bool {
+        self.deadlines.first_due(Deadlines::CONDEMNED).is_some()
+    }
+
     /// Evicts what must go however much room there is: the condemned, and all beyond a group's cap.
-    pub(super) fn evict_overdue(&mut self, victims: &mut Victims) {
-        while self.deadlines.first_due(Deadlines::CONDEMNED).is_some() && victims.has_room() {
+    pub fn evict_overdue(&mut self, victims: &mut Victims) {
+        while self.has_condemned() && victims.has_room() {
             self.evict_one(self.now_ms, Need::Limit, victims);
         }
         self.trim_groups(victims);

@@ -6,16 +6,19 @@
 mod batch;
 mod config;
 mod deadlines;
+mod dry_run;
 mod event;
 mod evict;
 mod groups;
 mod index;
 mod inspect;
 mod keys;
+mod prefix;
 mod rebuild;
 mod record;
 mod scale;
 mod selection;
+mod selector;
 mod shares;
 mod state;
 mod stats;
@@ -25,11 +28,13 @@ mod victims;
 
 pub use config::{Config, Costs, Eviction};
 pub use event::{Decision, Event, Invalid, Kind, MAX_KEY_BYTES, MAX_SIZE_BYTES, Outcome};
-pub use groups::{Group, Tally};
+pub use groups::{Group, GroupMatcher, Tally};
 pub use inspect::Explanation;
+pub use prefix::{Prefix, UrlPrefix};
 pub use record::Served;
 pub use scale::Scale;
 pub use selection::Selection;
+pub use selector::Selector;
 pub use stats::{Checkpoints, Counters, Stats, ratio};
 pub use sync::Inventory;
 pub use victims::{Reason, Victim, Victims};
@@ -88,8 +93,8 @@ impl Limits {
         let of_groups: u64 = capped.map(|_| config.policy.in_miniature().fixed_bytes()).sum();
         Self {
             fixed_bytes: config.policy.fixed_bytes() + of_groups,
-            high: scale.shrink(config.share(config.high_watermark_percent)),
-            low: scale.shrink(config.share(config.low_watermark_percent)),
+            high: scale.shrink(config.high_bytes()),
+            low: scale.shrink(config.low_bytes()),
             objects: usize::try_from(scale.shrink(objects).max(1)).unwrap_or(usize::MAX),
             object_bytes: config.largest_object_bytes(),
         }
@@ -270,6 +275,13 @@ impl Cache {
     pub fn renew(&mut self, event: &Event) {
         self.advance(event.time_ms);
         self.index.slot_of(event.key).inspect(|&slot| self.set_ttl(slot, event.ttl_ms));
+    }
+
+    /// Takes in the life of a copy that a proxy holds. That saves nothing that was asked to be evicted.
+    fn restart_ttl(&mut self, slot: Slot, ttl_ms: u64) {
+        if self.deadlines.get(slot) != Some((Deadlines::CONDEMNED, Reason::Removed)) {
+            self.set_ttl(slot, ttl_ms);
+        }
     }
 
     /// Starts an object's life, which has no end if `ttl_ms` is 0.

@@ -267,7 +267,7 @@ impl Cache {
         victims: &mut Victims,
     ) -> Decision {
         self.update(slot, object, &self.request(event, object));
-        self.set_ttl(slot, event.ttl_ms);
+        self.restart_ttl(slot, event.ttl_ms);
         if self.fit(slot, victims) { Decision::Store } else { Decision::Bypass }
     }
 

@@ -1,9 +1,11 @@
 //! Evictions that somebody asks for, and dry runs of them.
 
-use foldhash::HashSet;
-
-use super::{Cache, Deadlines, Invalid, Reason, Victims, shares::Need};
-use crate::policy::Slot;
+use super::{
+    Cache, Deadlines, Invalid, Prefix, Reason, Selector, Victims,
+    dry_run::{DryRun, Goal},
+    shares::Need,
+};
+use crate::{base::fingerprint, policy::Slot};
 
 /// What to evict.
 #[derive(Debug, Clone, Copy)]
@@ -12,18 +14,6 @@ pub enum Selection<'a> {
     Bytes(u64),
     /// Every key with this prefix, in the group of this number if one is given.
     Matching { prefix: &'a [u8], group: Option<usize> },
-}
-
-/// When an eviction by bytes may stop.
-struct Goal {
-    used: u128,
-    objects: usize,
-}
-
-impl Goal {
-    fn is_met(&self, used: u128, objects: usize) -> bool {
-        used <= self.used && objects <= self.objects
-    }
 }
 
 impl Cache {
@@ -74,19 +64,46 @@ impl Cache {
         freed
     }
 
-    /// Lists the selected, but leaves them all for the next batch to announce. Returns their space.
-    pub fn condemn(&mut self, selection: Selection, now_ms: u64, victims: &mut Victims) -> u64 {
-        let mut freed = 0u64;
-        for (slot, reason) in self.selected(selection, now_ms).collect::<Vec<_>>() {
-            if victims.has_room() {
+    /// Describes the selected for a client that will evict them later, and lists as many as fit. Also
+    /// returns their number and their space.
+    pub fn describe(
+        &self,
+        selection: Selection,
+        now_ms: u64,
+        victims: &mut Victims,
+    ) -> (Selector, u64, u64) {
+        let mut selector = match selection {
+            Selection::Bytes(_) => {
+                Selector { fingerprints: Some(Vec::new()), ..Selector::default() }
+            }
+            Selection::Matching { prefix, group } => Selector {
+                prefix: prefix.into(),
+                group: group.map(|group| (self.config.groups.clone(), group)),
+                fingerprints: None,
+            },
+        };
+        let (mut objects, mut bytes) = (0, 0u64);
+        for (slot, reason) in self.selected(selection, now_ms) {
+            // Those that are not listed are going all the same, so none is left for a further call.
+            if !victims.is_full() {
                 self.announce(slot, reason, victims);
             }
-            self.deadlines.set(slot, Deadlines::CONDEMNED, reason);
-            freed = freed.saturating_add(self.space_of(slot));
+            if let Some(fingerprints) = &mut selector.fingerprints {
+                fingerprints.push(fingerprint(self.index.key(slot)));
+            }
+            (objects, bytes) = (objects + 1, bytes.saturating_add(self.space_of(slot)));
         }
-        // Those that are not listed are going all the same.
-        victims.more = false;
-        freed
+        (selector, objects, bytes)
+    }
+
+    /// Marks the residents that match, for a later batch to announce.
+    pub fn condemn(&mut self, selector: &Selector) {
+        let matches = selector.matcher();
+        let reason =
+            if selector.fingerprints.is_some() { Reason::Capacity } else { Reason::Removed };
+        for slot in self.index.slots().filter(|&slot| matches(self.index.key(slot))) {
+            self.deadlines.set(slot, Deadlines::CONDEMNED, reason);
+        }
     }
 
     fn selected<'a>(
@@ -96,11 +113,12 @@ impl Cache {
     ) -> Box<dyn Iterator<Item = (Slot, Reason)> + 'a> {
         match selection {
             Selection::Bytes(bytes) => {
-                Box::new(self.toward(self.goal(bytes), self.time_at(now_ms)))
+                Box::new(DryRun::new(self, self.goal(bytes), self.goal(0), self.time_at(now_ms)))
             }
             Selection::Matching { prefix, group } => {
+                let prefix = Prefix::new(prefix);
                 let matches = move |&slot: &Slot| {
-                    self.index.key(slot).starts_with(prefix)
+                    prefix.matches(self.index.key(slot))
                         && self
                             .groups
                             .as_ref()
@@ -110,40 +128,6 @@ impl Cache {
                 Box::new(self.index.slots().filter(matches).map(|slot| (slot, Reason::Removed)))
             }
         }
-    }
-
-    /// The victims that would meet a goal, as far as can be told without evicting any.
-    fn toward(&self, goal: Goal, now_ms: u64) -> impl Iterator<Item = (Slot, Reason)> + '_ {
-        let (mut used, mut objects, groups) = (self.used, self.index.len(), self.limited_groups());
-        let members = groups.map_or(&[][..], |groups| &groups.members);
-        let mut held: Vec<u128> = members.iter().map(|member| member.tally.used_bytes).collect();
-        let over = members.iter().filter(|member| member.excess(0) > 0);
-        let over = over
-            .flat_map(move |member| member.capped.iter().flat_map(move |own| own.order(now_ms)));
-        let condemned = self.deadlines.due(Deadlines::CONDEMNED).map(|victim| (victim, false));
-        let overdue = condemned.chain(over.map(|slot| ((slot, Reason::Capacity), true)));
-        let overdue = overdue.map(|(victim, is_capped)| (victim, Some(is_capped)));
-        let mut taken = HashSet::default();
-        let candidates = overdue.chain(self.order(now_ms).map(|victim| (victim, None)));
-        let steps = candidates.map_while(move |((slot, reason), is_capped)| {
-            let (space, group) = (u128::from(self.space_of(slot)), groups.map(|all| all.of(slot)));
-            let goes = match (is_capped, group) {
-                (None, _) if goal.is_met(used, objects) => return None,
-                _ if taken.contains(&slot) => false,
-                (Some(true), Some(group)) => held[group] > members[group].cap.into(),
-                (None, Some(group)) if reason == Reason::Capacity => {
-                    held[group] >= members[group].floor + space
-                }
-                _ => true,
-            };
-            if goes {
-                (used, objects) = (used - space, objects - 1);
-                group.inspect(|&group| held[group] -= space);
-                taken.extend(is_capped.map(|_| slot));
-            }
-            Some(goes.then_some((slot, reason)))
-        });
-        steps.flatten()
     }
 
     /// Every resident, from the next victim to the last.

@@ -133,7 +133,7 @@ impl<'de> Visitor<'de> for Parts {
             policy_version,
         } = parts.next_element::<State<Slab<Index>, _, _, _>>()?.ok_or_else(unsound)?;
         // A shadow may be eight times the largest cache.
-        config.scaled(1, 8).check().map_err(de::Error::custom)?;
+        config.scaled(1, 8).check_without_floors().map_err(de::Error::custom)?;
         let mut sorted = vacant.clone();
         sorted.sort_unstable();
         let unoccupied = (0..index.slot_limit()).filter(|&slot| !index.is_occupied(slot));
@@ -165,6 +165,13 @@ impl<'de> Visitor<'de> for Parts {
         }
         if let Some(own) = &mut cache.groups {
             own.load(groups, |slot| cache.index.is_occupied(slot)).ok_or_else(unsound)?;
+        }
+        if cache.limited_groups().is_some() {
+            for slot in cache.index.slots() {
+                let event = Event::access(cache.index.key(slot), 0);
+                let request = cache.request(&event, cache.index.get(slot));
+                cache.groups.iter_mut().for_each(|groups| groups.reconcile(slot, &request));
+            }
         }
         Ok(cache)
     }

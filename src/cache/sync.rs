@@ -92,7 +92,7 @@ impl Cache {
             self.update(slot, object, &self.request(&Event::access(&key, 0), object));
         }
         if ttl_ms > 0 {
-            self.set_ttl(slot, ttl_ms);
+            self.restart_ttl(slot, ttl_ms);
         }
     }
 

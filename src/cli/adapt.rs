@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, str::FromStr, time::Duration};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use clap::value_parser;
 
 use super::{
@@ -20,7 +20,6 @@ use crate::{
     },
     client::{self, Session},
     proto::{CacheConfig, Eviction, ListCachesRequest},
-    server::definition_from_proto,
     tenants::CacheId,
 };
 
@@ -165,7 +164,7 @@ impl Common {
     fn config(&self, capacity_bytes: u64) -> anyhow::Result<CacheConfig> {
         let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
         self.settings.apply(&mut config)?;
-        definition_from_proto(&config).map_err(|status| anyhow!("{}", status.message()))?;
+        super::args::definition(&config)?;
         Ok(config)
     }
 }

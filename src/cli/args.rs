@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use serde::Deserialize;
 
 use super::{
@@ -14,6 +14,8 @@ use crate::{
     client::Client,
     policy::{Choice, Objective},
     proto::{self, CacheConfig},
+    server::definition_from_proto,
+    tenants::Definition,
 };
 
 pub fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
@@ -155,7 +157,42 @@ pub struct Settings {
     seed: Option<u64>,
 }
 
+/// A configuration as the service would take it for a new cache.
+pub fn definition(config: &CacheConfig) -> anyhow::Result<Definition> {
+    let definition =
+        definition_from_proto(config).map_err(|status| anyhow!("{}", status.message()))?;
+    definition.check_as_change_of(None)?;
+    Ok(definition)
+}
+
 impl Settings {
+    /// The flags that were given, each with the field of `CacheConfig` that it sets.
+    pub fn given(&self) -> Vec<(&'static str, &'static str)> {
+        let all = [
+            ("--policy", "policy", self.policy.is_some()),
+            ("--objective", "objective", self.objective.is_some()),
+            ("--request-cost", "request_cost", self.request_cost.is_some()),
+            ("--gigabyte-cost", "gigabyte_cost", self.gigabyte_cost.is_some()),
+            ("--max-object-size", "max_object_size_bytes", self.max_object_size.is_some()),
+            ("--group", "groups", self.groups.is_some()),
+            ("--no-groups", "groups", self.no_groups),
+            ("--eviction", "eviction", self.eviction.is_some()),
+            ("--high-watermark", "high_watermark_percent", self.high_watermark.is_some()),
+            ("--low-watermark", "low_watermark_percent", self.low_watermark.is_some()),
+            ("--max-objects", "max_objects", self.max_objects.is_some()),
+            ("--block-size", "block_size_bytes", self.block_size.is_some()),
+            ("--object-overhead", "object_overhead_bytes", self.object_overhead.is_some()),
+            ("--shadows", "shadows.disabled", self.shadows.is_some()),
+            ("--shadow-policies", "shadows.policies", self.shadow_policies.is_some()),
+            ("--shadow-memory", "shadows.max_memory_bytes", self.shadow_memory.is_some()),
+            ("--shadow-rate", "shadows.max_requests_per_second", self.shadow_rate.is_some()),
+            ("--seed", "seed", self.seed.is_some()),
+        ];
+        all.into_iter()
+            .filter_map(|(flag, field, is_given)| is_given.then_some((flag, field)))
+            .collect()
+    }
+
     /// Changes the fields that were given, and leaves the rest.
     pub fn apply(&self, config: &mut CacheConfig) -> anyhow::Result<()> {
         fn set<T>(field: &mut T, value: Option<T>) {

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     proto::CacheConfig,
-    server::{Options, Server, TlsFiles, definition_from_proto},
+    server::{Options, Server, TlsFiles},
     tenants::{CacheId, Definition, Quotas},
 };
 
@@ -193,5 +193,5 @@ fn declared(mut table: toml::Table) -> anyhow::Result<(CacheId, Definition)> {
     let Size(capacity_bytes) = take("capacity")?.try_into()?;
     let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
     table.try_into::<Settings>()?.apply(&mut config)?;
-    Ok((id, definition_from_proto(&config).map_err(|status| anyhow!("{}", status.message()))?))
+    Ok((id, super::args::definition(&config)?))
 }

@@ -131,8 +131,12 @@ impl Shadows {
     /// Follows a change of the real cache. False if what has been counted no longer applies.
     pub fn follow(&mut self, real: &Config) -> bool {
         let Config { high_watermark_percent, low_watermark_percent, .. } = *real;
-        let moved =
-            |old: &Config| Config { high_watermark_percent, low_watermark_percent, ..essence(old) };
+        let moved = |old: &Config| Config {
+            high_watermark_percent,
+            low_watermark_percent,
+            headroom_bytes: real.scaled(old.capacity_bytes, real.capacity_bytes).headroom_bytes,
+            ..essence(old)
+        };
         if moved(&self.real) != essence(real) {
             return false;
         }

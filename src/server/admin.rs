@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
-use super::{App, auth::Caller, configs, stubs::admin_service_server::AdminService};
+use super::{App, auth::Caller, calls, configs, now_ms, stubs::admin_service_server::AdminService};
 use crate::{
     policy::{DEFAULT_POLICY, Family, POLICIES},
     proto::*,
@@ -41,22 +41,19 @@ pub fn policies() -> Vec<PolicyInfo> {
 #[tonic::async_trait]
 impl AdminService for Admin {
     async fn put_cache(&self, request: Request<PutCacheRequest>) -> Answer<PutCacheResponse> {
-        let PutCacheRequest { tenant, cache, config } = request.get_ref();
-        Caller::of(&request).authorize(&self.0, tenant)?;
-        let id = CacheId::new(tenant, cache)?;
-        let definition = configs::definition_from_proto(&config.clone().unwrap_or_default())?;
+        let PutCacheRequest { tenant, cache, .. } = request.get_ref().clone();
+        Caller::of(&request).authorize(&self.0, &tenant)?;
         let app = self.0.clone();
-        let (handle, created) =
-            self.0.block(tenant, move || app.tenants.put(&id, definition)).await?;
-        tracing::info!(tenant, cache, created, "cache put");
-        let info = configs::info(&handle);
-        Ok(Response::new(PutCacheResponse { epoch: info.epoch, info: Some(info), created }))
+        let put = move || Ok(calls::put_cache(&app.tenants, request.into_inner(), now_ms()));
+        let response = self.0.block(&tenant, put).await??;
+        tracing::info!(tenant, cache, created = response.created, "cache put");
+        Ok(Response::new(response))
     }
 
     async fn get_cache(&self, request: Request<GetCacheRequest>) -> Answer<GetCacheResponse> {
         let GetCacheRequest { tenant, cache } = request.get_ref();
         let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
-        Ok(Response::new(GetCacheResponse { info: Some(configs::info(&handle)) }))
+        Ok(Response::new(GetCacheResponse { info: Some(configs::info(&handle, now_ms())) }))
     }
 
     async fn list_caches(&self, request: Request<ListCachesRequest>) -> Answer<ListCachesResponse> {
@@ -79,7 +76,8 @@ impl AdminService for Admin {
         let handles = self.0.tenants.list(tenant.as_deref(), after.as_ref(), size + 1);
         let next_page_token =
             if handles.len() > size { handles[size - 1].id().to_string() } else { String::new() };
-        let caches = handles.iter().take(size).map(|handle| configs::info(handle)).collect();
+        let caches =
+            handles.iter().take(size).map(|handle| configs::info(handle, now_ms())).collect();
         Ok(Response::new(ListCachesResponse { caches, next_page_token }))
     }
 
@@ -105,5 +103,21 @@ impl AdminService for Admin {
         self.0.block(tenant, move || app.tenants.put_model(&handle, &model)).await?;
         tracing::info!(tenant, cache, "model put");
         Ok(Response::new(PutModelResponse {}))
+    }
+
+    async fn check_in(&self, request: Request<CheckInRequest>) -> Answer<CheckInResponse> {
+        let (app, tenant) = (self.0.clone(), request.get_ref().tenant.clone());
+        Caller::of(&request).authorize(&app, &tenant)?;
+        let check_in = move || Ok(calls::check_in(&app.tenants, request.into_inner(), now_ms()));
+        self.0.block(&tenant, check_in).await?.map(Response::new)
+    }
+
+    async fn get_eviction(
+        &self,
+        request: Request<GetEvictionRequest>,
+    ) -> Answer<GetEvictionResponse> {
+        let GetEvictionRequest { tenant, cache, id } = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
+        calls::get_eviction(&handle, *id, now_ms()).map(Response::new)
     }
 }

@@ -8,7 +8,7 @@ use crate::{
     planner::ShadowConfig,
     policy::{Choice, Objective},
     proto,
-    tenants::{Definition, Handle},
+    tenants::{Definition, Handle, Presence},
 };
 
 pub fn group_from_proto(group: &proto::Group) -> Group {
@@ -16,7 +16,7 @@ pub fn group_from_proto(group: &proto::Group) -> Group {
     Group { name, hosts, prefixes, min_bytes, max_bytes }
 }
 
-fn group_to_proto(group: &Group) -> proto::Group {
+pub fn group_to_proto(group: &Group) -> proto::Group {
     let Group { name, hosts, prefixes, min_bytes, max_bytes } = group.clone();
     proto::Group { name, hosts, prefixes, min_bytes, max_bytes }
 }
@@ -65,6 +65,7 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
         max_object_bytes: config.max_object_size_bytes,
         costs: Costs { request: config.request_cost, gigabyte: config.gigabyte_cost },
         groups: config.groups.iter().map(group_from_proto).collect(),
+        headroom_bytes: config.headroom_bytes,
     };
     let definition = Definition { config, shadows };
     definition.check()?;
@@ -91,10 +92,8 @@ impl From<Eviction> for proto::Eviction {
     }
 }
 
-pub fn info(handle: &Handle) -> proto::CacheInfo {
-    let status = handle.status();
-    let Definition { config, shadows } = &*status.definition;
-    let config = proto::CacheConfig {
+pub fn definition_to_proto(Definition { config, shadows }: &Definition) -> proto::CacheConfig {
+    proto::CacheConfig {
         capacity_bytes: config.capacity_bytes,
         policy: config.policy.to_string(),
         objective: proto::Objective::from(config.objective).into(),
@@ -115,15 +114,37 @@ pub fn info(handle: &Handle) -> proto::CacheInfo {
         gigabyte_cost: config.costs.gigabyte,
         groups: config.groups.iter().map(group_to_proto).collect(),
         seed: config.seed,
-    };
+        headroom_bytes: config.headroom_bytes,
+    }
+}
+
+pub fn client(presence: Presence, now_ms: u64) -> proto::ClientInfo {
+    let silent = presence.is_silent(now_ms);
+    let Presence { adapter, heard_ms, troubles, .. } = presence;
+    proto::ClientInfo {
+        kind: adapter.kind.clone(),
+        mode: adapter.mode().into(),
+        last_heard_unix_ms: heard_ms,
+        alarms: troubles.alarms,
+        name: adapter.name.clone(),
+        silent,
+        settings: adapter.settings.clone(),
+        obstacle: troubles.obstacle,
+    }
+}
+
+pub fn info(handle: &Handle, now_ms: u64) -> proto::CacheInfo {
+    let status = handle.status();
     proto::CacheInfo {
         tenant: handle.id().tenant.clone(),
         cache: handle.id().cache.clone(),
-        config: Some(config),
+        config: Some(definition_to_proto(&status.stored.definition)),
         used_bytes: status.used_bytes,
         objects: status.objects,
         epoch: status.epoch,
         tracked_memory_bytes: status.memory_bytes,
         at_memory_quota: status.is_at_quota,
+        client: handle.presence().map(|presence| client(presence, now_ms)),
+        pending_evictions: status.stored.orders.pending().len() as u32,
     }
 }

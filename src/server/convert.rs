@@ -20,7 +20,9 @@ impl From<Error> for Status {
             | Error::NoShadows(_) => Code::FailedPrecondition,
             Error::Invalid(_) | Error::Model(_) => Code::InvalidArgument,
             Error::NotFound(_) => Code::NotFound,
-            Error::Quota { .. } | Error::CacheFull => Code::ResourceExhausted,
+            Error::Quota { .. } | Error::CacheFull | Error::TooMuchPending => {
+                Code::ResourceExhausted
+            }
             Error::Store(StoreError::Io { cause, .. })
                 if cause.kind() == std::io::ErrorKind::StorageFull =>
             {

@@ -6,17 +6,17 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    App, auth::Caller, convert, now_ms, streams, stubs::decision_service_server::DecisionService,
-    wire,
+    App, auth::Caller, calls, convert, now_ms, streams,
+    stubs::decision_service_server::DecisionService, wire,
 };
 use crate::{
-    base::{fingerprint, lock},
-    cache::{self, Event, Invalid, MAX_SIZE_BYTES, Selection},
+    base::lock,
+    cache::{self, Event, MAX_SIZE_BYTES},
     proto::{
         codec::{Encoded, LARGE_BYTES, Wire},
         *,
     },
-    tenants::{Error, Handle, Locked, Managed, Sender},
+    tenants::{Error, Locked, Managed, Sender},
 };
 
 pub struct Decisions(pub(super) Arc<App>);
@@ -25,8 +25,13 @@ type Answer<T> = Result<Response<T>, Status>;
 
 impl App {
     /// Serves a batch: right here if it is brief and its cache is free, and otherwise on a thread.
-    pub(super) async fn record(&self, caller: &Caller, batch: Encoded) -> Result<Encoded, Status> {
-        let (header, now_ms) = (wire::Header::read(batch.0.clone())?, now_ms());
+    pub(super) async fn record(
+        self: &Arc<Self>,
+        caller: &Caller,
+        header: wire::Header,
+        batch: Encoded,
+    ) -> Result<Encoded, Status> {
+        let now_ms = now_ms();
         let handle = self.find(caller, &header.tenant, &header.cache)?;
         // Held for as long as the work goes on, even if the call is cancelled.
         let grant = lock(&caller.inbox).grant.take();
@@ -62,54 +67,13 @@ impl App {
             }
             _ => {}
         }
-        Ok(Encoded(wire::response(&*reply?)))
-    }
-}
-
-fn evict(handle: &Handle, request: &EvictRequest) -> Result<EvictResponse, Error> {
-    let &EvictRequest {
-        bytes_to_free,
-        key_prefix: ref prefix,
-        ref group,
-        ref writer_id,
-        sequence,
-        expected_epoch,
-        ..
-    } = request;
-    let digest =
-        fingerprint(&[&bytes_to_free.to_le_bytes(), group.as_bytes(), b"/", prefix].concat());
-    let sender = Sender { writer_id, sequence, digest, expected_epoch, ..Sender::default() };
-    let mut locked = handle.lock();
-    let selection =
-        locked.read(|managed| match (prefix.is_empty() && group.is_empty(), bytes_to_free) {
-            (true, bytes) => Ok(Selection::Bytes(bytes)),
-            (false, 0) => {
-                let group =
-                    (!group.is_empty()).then(|| managed.cache().group_named(group)).transpose()?;
-                Ok(Selection::Matching { prefix, group })
-            }
-            _ => Err(Invalid {
-                field: "bytes_to_free".into(),
-                rule: "must be 0 with key_prefix or group, which evict all that match",
-            }
-            .into()),
-        })?;
-    let reply = match request.dry_run {
-        true => locked.read(|managed| managed.preview(selection, sender, now_ms()))?,
-        false => {
-            locked.write(|managed, account| managed.evict(selection, sender, now_ms(), account))?
+        let reply = reply?;
+        if handle.needs_follow_up(&reply, now_ms) {
+            let (app, own, reply) = (self.clone(), handle.clone(), reply.clone());
+            self.block(&cache.tenant, move || app.tenants.follow_up(&own, &reply, now_ms)).await?;
         }
-    };
-    let relayed = locked.peek().relays_evictions() && !request.dry_run;
-    drop(locked);
-    Ok(EvictResponse {
-        victims: convert::victims(&reply),
-        used_bytes: reply.used_bytes,
-        epoch: reply.epoch,
-        more_victims: reply.victims.more,
-        freed_bytes: reply.freed_bytes,
-        relayed,
-    })
+        Ok(Encoded(wire::response(&reply)))
+    }
 }
 
 fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
@@ -124,7 +88,8 @@ fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
 #[tonic::async_trait]
 impl DecisionService for Decisions {
     async fn record(&self, request: Request<Encoded>) -> Answer<Encoded> {
-        self.0.record(&Caller::of(&request), request.into_inner()).await.map(Response::new)
+        let header = wire::Header::read(request.get_ref().0.clone())?;
+        self.0.record(&Caller::of(&request), header, request.into_inner()).await.map(Response::new)
     }
 
     type RecordStreamStream = BoxStream<'static, Result<Encoded, Status>>;
@@ -144,7 +109,9 @@ impl DecisionService for Decisions {
         let (caller, request) = (Caller::of(&request), request.into_inner());
         let (handle, tenant) =
             (self.0.find(&caller, &request.tenant, &request.cache)?, request.tenant.clone());
-        self.0.block(&tenant, move || evict(&handle, &request)).await.map(Response::new)
+        let app = self.0.clone();
+        let evict = move || Ok(calls::evict(&app.tenants, &handle, &request, now_ms()));
+        self.0.block(&tenant, evict).await?.map(Response::new)
     }
 
     async fn sync(&self, request: Request<Streaming<SyncRequest>>) -> Answer<SyncResponse> {

@@ -20,7 +20,7 @@ pub const RECORD_STREAM: &str = "RecordStream";
 const SYNC: &str = "Sync";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
-const METHODS: [&str; 15] = [
+const METHODS: [&str; 17] = [
     "Record",
     RECORD_STREAM,
     "Evict",
@@ -36,6 +36,8 @@ const METHODS: [&str; 15] = [
     "DeleteCache",
     "ListPolicies",
     "PutModel",
+    "CheckIn",
+    "GetEviction",
 ];
 
 fn method(request: &Request) -> &'static str {

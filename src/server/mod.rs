@@ -2,6 +2,7 @@
 
 mod admin;
 mod auth;
+pub(crate) mod calls;
 mod configs;
 mod connections;
 mod convert;
@@ -11,6 +12,7 @@ mod layers;
 mod metrics;
 mod overview;
 mod series;
+mod settings;
 mod shares;
 mod streams;
 mod tls;

@@ -1,5 +1,7 @@
 //! The page at `/`: every cache at a glance. It shows no keys.
 
+use jiff::SignedDuration;
+
 use super::now_ms;
 use crate::{
     base::{show_bytes, show_count, show_ratio},
@@ -7,7 +9,7 @@ use crate::{
     page::{self, Axis, Line, Point, change_in_misses, element, note},
     planner::{Comparison, Curve, Estimate, Window},
     policy::Choice,
-    tenants::{Handle, Minute, Status, Tenants},
+    tenants::{Handle, Minute, Presence, Status, Tenants},
 };
 
 const CACHES_PER_PAGE: usize = 10;
@@ -55,7 +57,7 @@ pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
 
 fn section(handle: &Handle) -> String {
     let status = handle.status();
-    let (config, id) = (&status.definition.config, handle.id());
+    let (config, id) = (&status.stored.definition.config, handle.id());
     let mut html =
         format!(r#"<section><h2><a href="?tenant={0}">{0}</a>/{1}</h2>"#, id.tenant, id.cache);
     let details = handle.lock_soon().map(|locked| {
@@ -66,6 +68,10 @@ fn section(handle: &Handle) -> String {
     });
     if let Some((_, Ok((_, comparison)))) = &details {
         html += &gain(config, comparison);
+    }
+    html += &handle.presence().map_or_else(String::new, |presence| adapter(&presence));
+    if let pending @ 1.. = status.stored.orders.pending().len() {
+        html += &page::warning(&format!("Evictions that await confirmation: {pending}."));
     }
     if status.is_at_quota {
         html +=
@@ -85,8 +91,27 @@ fn section(handle: &Handle) -> String {
     html + "</section>"
 }
 
-fn facts(Status { definition, counters, used_bytes, objects, .. }: &Status) -> String {
-    let config = &definition.config;
+fn adapter(presence: &Presence) -> String {
+    let (Presence { adapter, heard_ms, troubles, .. }, now_ms) = (presence, now_ms());
+    let (who, mode) = (format!("The {} adapter ({})", adapter.kind, adapter.name), adapter.mode());
+    if presence.is_silent(now_ms) {
+        let age = SignedDuration::from_secs((now_ms.saturating_sub(*heard_ms) / 1000) as i64);
+        let when = if *heard_ms == 0 { "before a restart".into() } else { format!("{age:#} ago") };
+        return page::warning(&format!("{who} is silent. It was {mode} when last heard, {when}."));
+    }
+    let mut html = note(&format!("{who} is {mode}."));
+    if !troubles.alarms.is_empty() {
+        html +=
+            &page::warning(&format!("Its alarms: {}. See its log.", troubles.alarms.join(", ")));
+    }
+    if !troubles.obstacle.is_empty() {
+        html += &page::warning(&format!("It could not steer this proxy: {}.", troubles.obstacle));
+    }
+    html
+}
+
+fn facts(Status { stored, counters, used_bytes, objects, .. }: &Status) -> String {
+    let config = &stored.definition.config;
     let (fill, capacity) = (
         ratio(*used_bytes as f64, config.capacity_bytes as f64),
         show_bytes(config.capacity_bytes),

@@ -1,6 +1,6 @@
 //! The Prometheus series of caches, groups, shadows and tenants, as they stand at a scrape.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use metrics::Label;
 
@@ -9,7 +9,7 @@ use crate::{
     cache::{Group, Reason, Tally},
     planner::{Comparison, Curve, Estimate, Window},
     scrape::{Labels, Scrape},
-    tenants::{Handle, Quotas, Status, Tenants},
+    tenants::{Handle, Presence, Quotas, Status, Tenants},
 };
 
 /// The sizes of a curve's points, as multiples of the capacity.
@@ -19,6 +19,7 @@ pub fn export(scrape: &Scrape, tenants: &Tenants) {
     let caches = tenants.all();
     let caches: Vec<Exported> = caches.iter().map(|handle| Exported::new(handle)).collect();
     export_caches(scrape, &caches);
+    export_adapters(scrape, &caches);
     export_groups(scrape, &caches);
     export_shadows(scrape, &caches);
     export_tenants(scrape, tenants);
@@ -35,6 +36,7 @@ pub fn export(scrape: &Scrape, tenants: &Tenants) {
 struct Exported {
     labels: Labels,
     status: Status,
+    presence: Option<Presence>,
     /// Absent if there is too little data, or if the cache is busy for longer than a scrape should wait.
     shadows: Option<(Curve, Comparison)>,
 }
@@ -48,7 +50,7 @@ impl Exported {
             let shadows = locked.peek().shadows().ok().filter(|shadows| shadows.is_reliable())?;
             Some((shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime)))
         });
-        Self { labels, status: handle.status(), shadows }
+        Self { labels, status: handle.status(), presence: handle.presence(), shadows }
     }
 
     fn with(&self, extra: impl IntoIterator<Item = Label>) -> Labels {
@@ -86,7 +88,9 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
         s.counters.byte_hit_ratio()
     });
     gauge("evictd_used_bytes", "Space that residents take.", |s| s.used_bytes as f64);
-    gauge("evictd_capacity_bytes", "Space managed.", |s| s.definition.config.capacity_bytes as f64);
+    gauge("evictd_capacity_bytes", "Space managed.", |s| {
+        s.stored.definition.config.capacity_bytes as f64
+    });
     gauge("evictd_objects", "Residents.", |s| s.objects as f64);
     gauge("evictd_tracked_memory_bytes", "The cache's memory that counts toward quotas.", |s| {
         s.memory_bytes as f64
@@ -111,7 +115,7 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
     });
     scrape.counter("evictd_removals_total", "Objects that left, by reason.", removals);
     let policies = caches.iter().map(|cache| {
-        let config = &cache.status.definition.config;
+        let config = &cache.status.stored.definition.config;
         (
             cache.with([
                 Label::new("policy", config.policy.to_string()),
@@ -137,10 +141,34 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
     );
 }
 
+fn export_adapters(scrape: &Scrape, caches: &[Exported]) {
+    let each = || caches.iter().filter_map(|cache| Some((cache, cache.presence.as_ref()?)));
+    let heard = each().map(|(cache, own)| (cache.labels.clone(), own.heard_ms as f64 / 1000.0));
+    scrape.gauge(
+        "evictd_client_last_heard_timestamp_seconds",
+        "When the cache's adapter last checked in.",
+        heard,
+    );
+    let kinds = each().map(|(cache, Presence { adapter, .. })| {
+        let labels = [Label::new("kind", adapter.kind.clone()), Label::new("mode", adapter.mode())];
+        (cache.with(labels), 1.0)
+    });
+    scrape.gauge("evictd_client_info", "The adapter's proxy, and whether it steers.", kinds);
+    let alarms = each().flat_map(|(cache, own)| {
+        let kinds: BTreeSet<&String> = own.troubles.alarms.iter().collect();
+        kinds.into_iter().map(|kind| (cache.with([Label::new("kind", kind.clone())]), 1.0))
+    });
+    scrape.gauge("evictd_client_alarm", "An alarm that the adapter had raised then.", alarms);
+    let pending = caches
+        .iter()
+        .map(|cache| (cache.labels.clone(), cache.status.stored.orders.pending().len() as f64));
+    scrape.gauge("evictd_pending_evictions", "Evictions that await confirmation.", pending);
+}
+
 fn export_groups(scrape: &Scrape, caches: &[Exported]) {
     let mut groups: Vec<(Labels, &Tally, Option<&Group>)> = Vec::new();
     for cache in caches {
-        let config = &cache.status.definition.config;
+        let config = &cache.status.stored.definition.config;
         for (at, (name, tally)) in config.group_names().zip(&cache.status.groups).enumerate() {
             groups.push((
                 cache.with([Label::new("group", name.to_owned())]),

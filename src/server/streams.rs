@@ -10,13 +10,16 @@ use super::{
     auth::Caller,
     convert,
     layers::{Observed, RECORD_STREAM, restate},
-    now_ms,
+    now_ms, wire,
 };
 use crate::{
     base::lock,
     cache::{Event, Inventory},
-    proto::{SyncRequest, SyncResponse, codec::Encoded},
-    tenants::{Error, check_addressable},
+    proto::{
+        SyncRequest, SyncResponse,
+        codec::{Encoded, Wire},
+    },
+    tenants::{Error, Handle, check_addressable},
 };
 
 impl App {
@@ -32,11 +35,20 @@ struct Recording {
     batches: Streaming<Encoded>,
     opened: Instant,
     was_large: bool,
+    /// The cache and the writer of the stream's first batch.
+    writer: Option<(Arc<Handle>, String)>,
+}
+
+/// A client that closes its stream, or dies, has hung up. One that the server cuts off has not.
+impl Drop for Recording {
+    fn drop(&mut self) {
+        self.writer.iter().for_each(|(handle, writer_id)| handle.hang_up(writer_id));
+    }
 }
 
 impl Recording {
     async fn answer_next(&mut self) -> Result<Option<Encoded>, Status> {
-        let Self { app, caller, batches, .. } = self;
+        let Self { app, batches, .. } = self;
         if self.was_large {
             // A client that always has a batch ready must not keep this worker to itself.
             tokio::task::yield_now().await;
@@ -46,6 +58,15 @@ impl Recording {
         let Some(batch) = app.next_message(batches).await.inspect_err(count)? else {
             return Ok(None);
         };
+        let answer = self.answer(batch).await;
+        if answer.is_err() {
+            self.writer = None;
+        }
+        answer.map(Some)
+    }
+
+    async fn answer(&mut self, batch: Encoded) -> Result<Encoded, Status> {
+        let Self { app, caller, .. } = self;
         if app.max_stream_age.is_some_and(|age| self.opened.elapsed() > age) {
             return Err(Status::unavailable(
                 "the stream has reached --max-stream-age; send this batch again on a new one",
@@ -54,9 +75,17 @@ impl Recording {
         let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
         self.was_large = batch.0.len() > 1024;
         let mut observed = Observed::start(app, RECORD_STREAM);
-        let answer = app.record(caller, batch).await;
+        let record = async {
+            let header = wire::Header::read(batch.0.clone())?;
+            if self.writer.is_none() {
+                let handle = app.find(caller, &header.tenant, &header.cache)?;
+                self.writer = Some((handle, header.writer_id.clone()));
+            }
+            app.record(caller, header, batch).await
+        };
+        let answer = record.await;
         observed.code = Some(answer.as_ref().map_or_else(Status::code, |_| Code::Ok));
-        answer.map(Some)
+        answer
     }
 }
 
@@ -66,7 +95,8 @@ pub fn record(
     caller: Caller,
     batches: Streaming<Encoded>,
 ) -> BoxStream<'static, Result<Encoded, Status>> {
-    let recording = Recording { app, caller, batches, opened: Instant::now(), was_large: false };
+    let recording =
+        Recording { app, caller, batches, opened: Instant::now(), was_large: false, writer: None };
     let step = async |mut recording: Recording| {
         Ok(recording.answer_next().await?.map(|answer| (answer, recording)))
     };

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{App, Options, auth::Tokens, tls::Tls};
+use super::{App, Options, auth::Tokens, now_ms, tls::Tls};
 use crate::tenants::CacheId;
 
 /// Runs a chore on a blocking thread, with `pause` between runs, until the server stops.
@@ -76,7 +76,9 @@ impl Idle {
                 .get(id)
                 .filter(|seen| seen.0 == version)
                 .map_or_else(Instant::now, |seen| seen.1);
-            if since.elapsed() < self.limit {
+            let is_wanted = !status.stored.orders.pending().is_empty()
+                || handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));
+            if since.elapsed() < self.limit || is_wanted {
                 self.changed.insert(id.clone(), (version, since));
             } else if let Err(error) = app.tenants.delete(handle) {
                 tracing::warn!(cache = %id, "cannot drop an idle cache: {error}");

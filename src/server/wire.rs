@@ -26,7 +26,7 @@ pub struct Header {
     #[prost(string, tag = "2")]
     pub cache: String,
     #[prost(string, tag = "4")]
-    writer_id: String,
+    pub writer_id: String,
     #[prost(uint64, tag = "5")]
     sequence: u64,
     #[prost(uint64, tag = "6")]
@@ -300,6 +300,9 @@ mod tests {
             used_bytes: 1 << 50,
             freed_bytes: 0,
             epoch: 200,
+            order_id: 0,
+            is_for_plain_taker: false,
+            confirmed: Vec::new(),
             mistimed: Some("late"),
             is_at_quota: false,
         };
@@ -313,6 +316,9 @@ mod tests {
             victims: convert::victims(&reply),
             used_bytes: 1 << 50,
             epoch: 200,
+            order_id: 0,
+            is_for_plain_taker: false,
+            confirmed: Vec::new(),
             more_victims: true,
             warning: "late".into(),
         };

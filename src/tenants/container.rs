@@ -18,8 +18,8 @@ pub struct Format {
     pub extension: &'static str,
 }
 
-pub const DEFINITION: Format = Format { magic: b"EVICTDDF", version: 2, extension: "def" };
-pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 2, extension: "snap" };
+pub const DEFINITION: Format = Format { magic: b"EVICTDDF", version: 3, extension: "def" };
+pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 3, extension: "snap" };
 
 #[derive(Debug)]
 pub enum FormatError {

@@ -47,12 +47,23 @@ pub struct Definition {
 }
 
 impl Definition {
+    /// Checks all but the floors, since a disk may shrink below them.
     pub fn check(&self) -> Result<(), Invalid> {
         if self.config.policy.spec().family == Family::Yardstick {
             let rule =
                 "names a yardstick, which runs only in `evictd simulate`; pick an online policy";
             return Err(Invalid { field: "config.policy".into(), rule });
         }
-        self.config.check().and_then(|()| self.shadows.check())
+        self.config.check_without_floors().and_then(|()| self.shadows.check())
+    }
+
+    /// Checks a definition that somebody asks for. Floors that it sets or squeezes must fit.
+    pub fn check_as_change_of(&self, old: Option<&Self>) -> Result<(), Invalid> {
+        self.check()?;
+        let keeps_floors = old.is_some_and(|Self { config, .. }| {
+            config.groups == self.config.groups
+                && config.capacity_bytes <= self.config.capacity_bytes
+        });
+        if keeps_floors { Ok(()) } else { self.config.check_floors() }
     }
 }

@@ -25,6 +25,8 @@ pub enum Error {
     ReusedSequence(u64),
     #[error("expected_epoch is not the cache's, so nothing was applied; call PutCache and Sync")]
     EpochChanged,
+    #[error("too many evictions await this cache's adapter; start it, or evict less at once")]
+    TooMuchPending,
     #[error("this cache runs no shadows: {0}")]
     NoShadows(&'static str),
     #[error("{0}; the change was not made")]

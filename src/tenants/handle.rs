@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    CacheId, Definition, Error, Managed, StoreError,
+    CacheId, Error, Managed, Presence, Reply, StoreError,
     account::{Account, Reservation},
     lock,
     managed::Stored,
@@ -14,14 +14,14 @@ use super::{
     writers::AT_QUOTA,
 };
 use crate::{
-    cache::{Cache, Counters, Tally},
-    policy::{Health, classifier::Model},
+    cache::{Counters, Tally},
+    policy::Health,
 };
 
 /// A cache as of its last change.
 #[derive(Debug, Clone)]
 pub struct Status {
-    pub definition: Arc<Definition>,
+    pub stored: Arc<Stored>,
     pub counters: Counters,
     pub used_bytes: u64,
     pub objects: u64,
@@ -54,6 +54,7 @@ pub struct Handle {
     account: Arc<Account>,
     state: Mutex<State>,
     status: Mutex<Status>,
+    presence: Mutex<Option<Presence>>,
     /// Held while the cache's files are written, and before `state`. The last revision saved.
     files: Mutex<Option<u64>>,
 }
@@ -64,10 +65,10 @@ pub struct Locked<'a> {
     state: MutexGuard<'a, State>,
 }
 
-fn status_of(managed: &Managed, definition: Arc<Definition>, revision: u64) -> Status {
+fn status_of(managed: &Managed, stored: Arc<Stored>, revision: u64) -> Status {
     let cache = managed.cache();
     Status {
-        definition,
+        stored,
         counters: cache.stats().lifetime,
         used_bytes: cache.used_bytes(),
         objects: cache.objects() as u64,
@@ -121,10 +122,10 @@ impl Locked<'_> {
     fn publish(&mut self) {
         let State { managed, charged, .. } = &mut *self.state;
         let mut status = lock(&self.handle.status);
-        let new = status_of(managed, status.definition.clone(), status.revision + 1);
+        let new = status_of(managed, status.stored.clone(), status.revision + 1);
         let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
-        if old.has_shadows && !status.has_shadows && status.definition.shadows.enabled {
+        if old.has_shadows && !status.has_shadows && status.stored.definition.shadows.enabled {
             tracing::warn!(cache = %id, "shadows were shed to keep within the memory quota");
         }
         match (old.is_at_quota, status.is_at_quota) {
@@ -139,7 +140,9 @@ impl Locked<'_> {
 
 impl Handle {
     pub(super) fn new(id: CacheId, managed: Managed, account: Arc<Account>) -> Self {
-        let status = status_of(&managed, Arc::new(managed.stored().definition.clone()), 0);
+        let status = status_of(&managed, Arc::new(managed.stored().clone()), 0);
+        let adapter = status.stored.adapter.clone();
+        let presence = adapter.map(|adapter| Presence::remembered(adapter, managed.heard_ms()));
         let state =
             State { managed, phase: Phase::Open, charged: account.charge(status.memory_bytes) };
         Self {
@@ -147,6 +150,7 @@ impl Handle {
             account,
             state: Mutex::new(state),
             status: Mutex::new(status),
+            presence: Mutex::new(presence),
             files: Mutex::new(None),
         }
     }
@@ -186,47 +190,91 @@ impl Handle {
         })
     }
 
-    pub(super) fn redefine(
-        &self,
-        definition: Definition,
-        store: Option<&Store>,
-    ) -> Result<(), Error> {
-        self.restore(store, |managed| {
-            let growth = managed.cache().memory_to_reconfigure(&definition.config);
-            Ok((managed.stored().redefined(definition), growth))
-        })
+    /// The cache's adapter, if it has had one. Never waits for work on the cache.
+    pub fn presence(&self) -> Option<Presence> {
+        lock(&self.presence).clone()
     }
 
-    pub(super) fn put_model(&self, bytes: &[u8], store: Option<&Store>) -> Result<(), Error> {
-        let model = Model::from_bytes(bytes)?;
-        self.restore(store, |managed| {
-            Cache::new(managed.cache().config().clone()).put_model(model)?;
-            let stored = Stored { model: Some(bytes.to_vec().into()), ..managed.stored().clone() };
-            Ok((stored, 4 * bytes.len() as u64))
-        })
+    /// Notes that a writer has closed its stream.
+    pub fn hang_up(&self, writer_id: &str) {
+        lock(&self.presence).iter_mut().for_each(|presence| presence.hang_up(writer_id));
+    }
+
+    /// Whether a batch has changed what must be stored.
+    pub fn needs_follow_up(&self, reply: &Reply, now_ms: u64) -> bool {
+        let is_silent = || lock(&self.presence).as_ref().is_some_and(|own| own.is_silent(now_ms));
+        reply.is_for_plain_taker && (!reply.confirmed.is_empty() || is_silent())
+    }
+
+    /// Says whether the caller now holds the cache.
+    pub(super) fn claim(&self, caller: Presence) -> bool {
+        let mut holder = lock(&self.presence);
+        let is_free =
+            holder.as_mut().is_none_or(|own| own.yields_to(&caller.adapter, caller.heard_ms));
+        if is_free {
+            *holder = Some(caller);
+        }
+        is_free
+    }
+
+    pub(super) fn forget_silent_adapter(&self, now_ms: u64) -> bool {
+        lock(&self.presence).take_if(|presence| presence.is_silent(now_ms)).is_some()
+    }
+
+    pub(super) fn is_deleted(&self) -> bool {
+        lock(&self.state).phase == Phase::Deleted
     }
 
     /// Changes what is stored: on disk first, without holding up the cache's traffic.
     ///
-    /// `change` gives the new value and the memory that it will add.
-    fn restore(
+    /// `change` gives the new value, and anything else that its caller wants.
+    pub(super) fn restore<T, E: From<Error>>(
         &self,
         store: Option<&Store>,
-        change: impl FnOnce(&Managed) -> Result<(Stored, u64), Error>,
-    ) -> Result<(), Error> {
+        change: impl FnOnce(&Managed) -> Result<(Stored, T), E>,
+    ) -> Result<T, E> {
+        self.change_stored(change, |stored| {
+            store.map_or(Ok(()), |store| store.write_definition(&self.id, stored))
+        })
+    }
+
+    /// Like [`Self::restore`], for a change that must take effect even if the disk refuses it.
+    pub(super) fn restore_if_possible<E: From<Error>>(
+        &self,
+        store: Option<&Store>,
+        change: impl FnOnce(&Managed) -> Result<Stored, E>,
+    ) -> Result<(), E> {
+        let write = |stored: &Stored| {
+            if let Some(Err(error)) = store.map(|store| store.write_definition(&self.id, stored)) {
+                tracing::error!("{error}; the change holds until the service stops");
+            }
+            Ok(())
+        };
+        self.change_stored(|managed| Ok((change(managed)?, ())), write)
+    }
+
+    fn change_stored<T, E: From<Error>>(
+        &self,
+        change: impl FnOnce(&Managed) -> Result<(Stored, T), E>,
+        write: impl FnOnce(&Stored) -> Result<(), StoreError>,
+    ) -> Result<T, E> {
         let _files = lock(&self.files);
-        let ((stored, growth), old) =
-            self.lock().read(|managed| Ok((change(managed)?, managed.stored().clone())))?;
+        let mut locked = self.lock();
+        let (stored, output) = locked.read(|managed| Ok(change(managed)))??;
+        let growth = locked.peek().memory_to_apply(&stored);
         // What is on disk already needs no room there.
-        if stored != old {
+        let is_news = stored.is_news_to(locked.peek().stored());
+        drop(locked);
+        if is_news {
             self.account.admit(growth)?;
-            store.map_or(Ok(()), |store| store.write_definition(&self.id, &stored))?;
+            write(&stored).map_err(Error::from)?;
         }
         self.lock().write(|managed, _| {
-            lock(&self.status).definition = Arc::new(stored.definition.clone());
+            lock(&self.status).stored = Arc::new(stored.clone());
             managed.apply(stored);
             Ok(())
-        })
+        })?;
+        Ok(output)
     }
 
     /// Deletes the cache's files, and then calls `unlist`.
@@ -269,7 +317,7 @@ mod tests {
     use super::*;
     use crate::{
         cache::{Config, Event},
-        tenants::{Quotas, Sender, Tenants},
+        tenants::{Definition, Quotas, Sender, Tenants},
     };
 
     #[test]

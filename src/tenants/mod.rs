@@ -1,6 +1,7 @@
 //! Named caches: who owns what, what they may use, and what survives a restart.
 
 mod account;
+mod adapter;
 mod clock;
 mod container;
 mod definition;
@@ -8,8 +9,10 @@ mod error;
 mod handle;
 mod history;
 mod managed;
+mod orders;
 mod quota;
 mod recovery;
+mod relay;
 mod store;
 mod writers;
 
@@ -20,18 +23,22 @@ use std::{
     sync::{Arc, Mutex, PoisonError, RwLock},
 };
 
+pub use adapter::{Adapter, Presence, Troubles};
 pub use definition::{CacheId, Definition, check_name};
 pub use error::Error;
 pub use handle::{Handle, Locked, Status};
 pub use history::Minute;
-pub use managed::{Managed, check_addressable};
+pub use managed::{Managed, Target, check_addressable};
+pub use orders::{Order, Receipt};
 pub use quota::Quotas;
 pub use recovery::Notice;
+pub use relay::CheckIn;
 pub use store::StoreError;
 pub use writers::{Reply, Sender};
 
-use crate::base::lock;
+use crate::{base::lock, cache::Cache, policy::classifier::Model};
 use account::Account;
+use managed::Stored;
 use store::Store;
 
 const CLOSING_THREADS: usize = 16;
@@ -87,24 +94,42 @@ impl Tenants {
 
     /// Creates or changes a cache, on disk first. Also says whether it is new.
     pub fn put(&self, id: &CacheId, definition: Definition) -> Result<(Arc<Handle>, bool), Error> {
-        definition.check()?;
+        self.put_with(id, |_| Ok(definition.clone()))
+    }
+
+    /// Like [`Self::put`], with a definition that is made from the cache's own, if it exists.
+    pub fn put_with<E: From<Error>>(
+        &self,
+        id: &CacheId,
+        define: impl Fn(Option<&Definition>) -> Result<Definition, E>,
+    ) -> Result<(Arc<Handle>, bool), E> {
+        let checked = |old: Option<&Definition>| {
+            let definition = define(old)?;
+            definition.check_as_change_of(old).map_err(Error::from)?;
+            Ok::<_, E>(definition)
+        };
         loop {
-            if let Ok(handle) = self.get(&id.tenant, &id.cache) {
-                match handle.redefine(definition.clone(), self.store.as_ref()) {
-                    // It is being deleted, so wait for that and create it afresh.
-                    Err(Error::NotFound(_)) => {}
-                    result => return result.map(|()| (handle, false)),
-                }
+            let (handle, is_new) = self.get_or_create(id, || checked(None))?;
+            if is_new {
+                return Ok((handle, true));
             }
-            let _membership = lock(&self.membership);
-            if self.get(&id.tenant, &id.cache).is_err() {
-                return self.create(id, definition).map(|handle| (handle, true));
+            let changed = handle.restore(self.store.as_ref(), |managed| {
+                let old = managed.stored();
+                Ok((old.redefined(checked(Some(&old.definition))?), ()))
+            });
+            // If it was deleted meanwhile, it is created afresh.
+            if changed.is_ok() || !handle.is_deleted() {
+                return changed.map(|()| (handle, false));
             }
         }
     }
 
-    pub fn put_model(&self, handle: &Handle, model: &[u8]) -> Result<(), Error> {
-        handle.put_model(model, self.store.as_ref())
+    pub fn put_model(&self, handle: &Handle, bytes: &[u8]) -> Result<(), Error> {
+        let model = Model::from_bytes(bytes)?;
+        handle.restore(self.store.as_ref(), |managed| {
+            Cache::new(managed.cache().config().clone()).put_model(model)?;
+            Ok((Stored { model: Some(bytes.to_vec().into()), ..managed.stored().clone() }, ()))
+        })
     }
 
     pub fn delete(&self, handle: &Handle) -> Result<(), Error> {
@@ -190,6 +215,19 @@ impl Tenants {
         }
     }
 
+    /// Also says whether it is new.
+    fn get_or_create<E: From<Error>>(
+        &self,
+        id: &CacheId,
+        define: impl FnOnce() -> Result<Definition, E>,
+    ) -> Result<(Arc<Handle>, bool), E> {
+        let existing = || self.get(&id.tenant, &id.cache).map(|handle| (handle, false));
+        existing().or_else(|_| {
+            let _membership = lock(&self.membership);
+            existing().or_else(|_| Ok((self.create(id, define()?)?, true)))
+        })
+    }
+
     fn create(&self, id: &CacheId, definition: Definition) -> Result<Arc<Handle>, Error> {
         self.read(|tenants| {
             self.quotas.admit_cache(tenants.len(), tenants.get(&id.tenant).map(|t| t.caches.len()))
@@ -236,7 +274,7 @@ impl Tenants {
 #[cfg(feature = "unstable-internals")]
 pub fn decode_snapshot(body: &[u8]) -> bool {
     container::SNAPSHOT.read::<Managed>(std::io::Cursor::new(body)).is_ok()
-        || [1, 2]
+        || [1, 2, 3]
             .into_iter()
             .any(|version| crate::base::stored::decode::<Managed>(body, version).is_ok())
 }

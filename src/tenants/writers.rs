@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::Error;
+use super::{Error, Receipt};
 use crate::{
     base::since,
     cache::{Decision, Victims},
@@ -36,6 +36,15 @@ pub struct Reply {
     pub used_bytes: u64,
     pub freed_bytes: u64,
     pub epoch: u64,
+    /// The order that an eviction has become, or 0.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub order_id: u64,
+    /// The batch's writer takes evictions, and is no adapter that checks in.
+    #[serde(skip)]
+    pub is_for_plain_taker: bool,
+    /// The orders whose victims that writer has shown that it received.
+    #[serde(skip)]
+    pub confirmed: Vec<Receipt>,
     /// What was wrong with the batch's times.
     #[serde(skip)]
     pub mistimed: Option<&'static str>,

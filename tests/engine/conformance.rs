@@ -133,7 +133,12 @@ impl Pair {
                 }
             }
             Op::Evict(bytes) => {
+                let mut foreseen = Victims::within(usize::MAX);
+                self.cache.preview(Selection::Bytes(*bytes), self.now_ms, &mut foreseen);
                 self.cache.evict(Selection::Bytes(*bytes), self.now_ms, &mut victims);
+                if config.policy.spec().name == "lru" && !victims.more {
+                    assert_eq!(listed(&foreseen), listed(&victims), "a dry run was wrong");
+                }
                 let freed: u64 =
                     victims.iter().map(|victim| config.charge(victim.size_bytes)).sum();
                 assert_eq!(freed, before - self.cache.used_bytes());
@@ -172,10 +177,12 @@ impl Pair {
                     listed(&named).iter().map(|victim| &victim.0).collect::<BTreeSet<_>>(),
                     expected.collect()
                 );
-                match later {
-                    true => self.cache.condemn(selection, self.now_ms, &mut Victims::discarded()),
-                    false => self.cache.evict(selection, self.now_ms, &mut victims),
-                };
+                if later {
+                    let (selector, ..) = self.cache.describe(selection, self.now_ms, &mut named);
+                    self.cache.condemn(&selector);
+                } else {
+                    self.cache.evict(selection, self.now_ms, &mut victims);
+                }
             }
             Op::Switch(policy) => {
                 self.cache.reconfigure(Config { policy: policy.parse().unwrap(), ..config })

@@ -44,6 +44,10 @@ impl Capped {
         self.own_slots.len()
     }
 
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.own_slots.contains_key(&slot)
+    }
+
     pub fn insert(&mut self, slot: Slot, request: &Request) {
         let Slots { of_cache, vacant } = &mut self.slots;
         let own = vacant.pop().unwrap_or_else(|| {

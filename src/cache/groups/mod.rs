@@ -13,12 +13,11 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-pub use rules::{Group, OTHER, check};
+pub use rules::{Group, GroupMatcher, OTHER, check};
 
 use super::{Config, Scale, ratio};
 use crate::policy::{Policy, Request, Slot};
 use capped::{Capped, SavedCapped};
-use rules::Matcher;
 
 /// One group's traffic and residents.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,7 +51,7 @@ pub(super) struct Member {
 }
 
 pub(super) struct Groups {
-    matcher: Matcher,
+    matcher: GroupMatcher,
     /// The named groups, and last the other.
     pub members: Vec<Member>,
     of_slot: Vec<u8>,
@@ -78,7 +77,7 @@ impl Groups {
         };
         (!config.groups.is_empty()).then(|| {
             Box::new(Self {
-                matcher: Matcher::new(&config.groups),
+                matcher: GroupMatcher::new(&config.groups),
                 members: config.groups.iter().chain([&Group::default()]).map(member).collect(),
                 of_slot: Vec::new(),
                 at_hand: 0,
@@ -92,7 +91,7 @@ impl Groups {
     /// Floors that do not fit under the low watermark shrink in proportion until they do.
     pub fn set_limits(&mut self, config: &Config, scale: Scale) {
         let floors: u128 = config.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
-        let room = floors.min(config.share(config.low_watermark_percent).into());
+        let room = floors.min(config.low_bytes().into());
         for (member, group) in
             self.members.iter_mut().zip(config.groups.iter().chain([&Group::default()]))
         {
@@ -242,6 +241,19 @@ impl Groups {
             }
         }
         Some(())
+    }
+
+    /// Puts a resident in the ranking of its own group and no other, where an earlier release matched
+    /// its key differently.
+    pub fn reconcile(&mut self, slot: Slot, request: &Request) {
+        let own = self.of(slot);
+        for (group, member) in self.members.iter_mut().enumerate() {
+            match &mut member.capped {
+                Some(capped) if group != own => capped.remove(slot),
+                Some(capped) if !capped.contains(slot) => capped.insert(slot, request),
+                _ => {}
+            }
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    cache::{Invalid, MAX_KEY_BYTES},
+    cache::{Invalid, MAX_KEY_BYTES, Prefix},
     policy::Url,
 };
 
@@ -58,8 +58,7 @@ impl Group {
     }
 }
 
-pub fn check(groups: &[Group], capacity_bytes: u64) -> Result<(), Invalid> {
-    let floors: u128 = groups.iter().map(|group| u128::from(group.min_bytes)).sum();
+pub fn check(groups: &[Group]) -> Result<(), Invalid> {
     let lengths = || {
         let hosts = groups.iter().flat_map(|group| &group.hosts).map(String::len);
         hosts.chain(groups.iter().flat_map(|group| &group.prefixes).map(String::len))
@@ -68,8 +67,6 @@ pub fn check(groups: &[Group], capacity_bytes: u64) -> Result<(), Invalid> {
         "must be at most 64"
     } else if lengths().count() > MOST_PATTERNS || lengths().sum::<usize>() > MOST_PATTERN_BYTES {
         "must have at most 4096 hosts and prefixes, of 256 KiB in all"
-    } else if floors > capacity_bytes.into() {
-        "have floors (min_bytes) that add up to more than capacity_bytes"
     } else {
         let check = |(at, group): (usize, &Group)| {
             group.check(&groups[..at]).map_err(|invalid| invalid.within("config.groups", at))
@@ -80,16 +77,16 @@ pub fn check(groups: &[Group], capacity_bytes: u64) -> Result<(), Invalid> {
 }
 
 /// Finds the first group that a key matches.
-pub struct Matcher {
+pub struct GroupMatcher {
     /// A pattern for subdomains is here from its dot on.
     hosts: HashMap<Box<[u8]>, u8>,
     has_wildcards: bool,
     /// In the order of their groups.
-    prefixes: Vec<(Box<[u8]>, u8)>,
+    prefixes: Vec<(Prefix, u8)>,
     other: u8,
 }
 
-impl Matcher {
+impl GroupMatcher {
     pub fn new(groups: &[Group]) -> Self {
         let (mut hosts, mut prefixes) = (HashMap::default(), Vec::new());
         for (group, number) in groups.iter().zip(0..) {
@@ -97,7 +94,9 @@ impl Matcher {
                 let host = host.trim_start_matches('*').trim_end_matches('.').to_ascii_lowercase();
                 hosts.entry(host.into_bytes().into()).or_insert(number);
             }
-            prefixes.extend(group.prefixes.iter().map(|prefix| (prefix.as_bytes().into(), number)));
+            prefixes.extend(
+                group.prefixes.iter().map(|prefix| (Prefix::new(prefix.as_bytes()), number)),
+            );
         }
         let has_wildcards = groups.iter().flat_map(|g| &g.hosts).any(|h| h.starts_with('*'));
         Self { hosts, has_wildcards, prefixes, other: groups.len() as u8 }
@@ -107,7 +106,7 @@ impl Matcher {
     pub fn group_of(&self, key: &[u8]) -> u8 {
         let by_host = if self.hosts.is_empty() { self.other } else { self.by_host(key) };
         let mut earlier = self.prefixes.iter().take_while(|(_, group)| *group < by_host);
-        earlier.find(|(prefix, _)| key.starts_with(prefix)).map_or(by_host, |(_, group)| *group)
+        earlier.find(|(prefix, _)| prefix.matches(key)).map_or(by_host, |(_, group)| *group)
     }
 
     fn by_host(&self, key: &[u8]) -> u8 {
@@ -154,13 +153,14 @@ mod tests {
             prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect(),
             ..Group::default()
         };
-        let matcher = Matcher::new(&[
+        let matcher = GroupMatcher::new(&[
             group(&[], &["http://a.example/video/"]),
             group(&["A.example", "b.example:8080"], &[]),
             group(&["*.a.example", "shop.example"], &["http://"]),
         ]);
         let keys = [
             ("http://a.example/video/1", 0),
+            ("a.example/video/1", 0),
             ("http://a.example/x?b.example", 1),
             ("https://A.EXAMPLE.:443/", 1),
             ("a.example/x", 1),

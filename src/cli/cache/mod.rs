@@ -1,5 +1,6 @@
 //! `evictd cache`: the API from a shell.
 
+mod evict;
 mod plan;
 mod rows;
 
@@ -15,7 +16,6 @@ use super::{
     units::{Size, fraction},
 };
 use crate::{
-    base::show_bytes,
     client::{self, Client},
     proto::*,
 };
@@ -64,23 +64,8 @@ enum Command {
         #[arg(long, default_value = "0", value_name = "SIZE")]
         incoming: Size,
     },
-    /// Evict objects and list them; a steering adapter then deletes them from its proxy
-    Evict {
-        #[command(flatten)]
-        names: Names,
-        /// The space to free; 0 is down to the low watermark
-        #[arg(long, default_value = "0", value_name = "SIZE")]
-        bytes: Size,
-        /// Evict every key that begins so
-        #[arg(long, alias = "prefix", conflicts_with = "bytes", value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-        key_prefix: Option<String>,
-        /// Evict every key of this group
-        #[arg(long, conflicts_with = "bytes", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-        group: Option<String>,
-        /// Only list them
-        #[arg(long)]
-        dry_run: bool,
-    },
+    /// Evict objects and list them; if an adapter steers the cache, wait until it has deleted them
+    Evict(evict::Args),
     /// Show what is known about one key
     Explain {
         #[command(flatten)]
@@ -150,36 +135,17 @@ pub async fn put(
     Ok(answer(admin.put_cache(PutCacheRequest { tenant, cache, config: Some(config) }).await)?)
 }
 
-async fn evict(client: &Client, request: EvictRequest, output: Output) -> anyhow::Result<()> {
-    let is_by_name = !request.key_prefix.is_empty() || !request.group.is_empty();
-    let (mut decisions, mut victims, mut freed_bytes) =
-        (client.decisions(&request.tenant)?, Vec::new(), 0);
-    let last = loop {
-        let evicted = answer(decisions.evict(request.clone()).await);
-        // What is gone already must be listed, whatever becomes of the rest.
-        let evicted =
-            evicted.inspect_err(|_| drop((!victims.is_empty()).then(|| output.list(&victims))))?;
-        victims.extend(evicted.victims.iter().map(rows::victim));
-        freed_bytes += evicted.freed_bytes;
-        if !(evicted.more_victims && is_by_name) || request.dry_run {
-            break evicted;
-        }
-    };
-    output.list(&victims)?;
-    let freed = show_bytes(freed_bytes);
-    note(match (request.dry_run, last.more_victims) {
-        _ if victims.is_empty() && !request.key_prefix.is_empty() => {
-            "no key begins so; see what keys look like with --bytes 1 --dry-run".into()
-        }
-        (true, true) if is_by_name => format!("this would free {freed}; only the first are listed"),
-        (_, true) => format!("only {freed} fit in one response; run again for more"),
-        (true, _) => format!("this would free {freed}"),
-        _ if last.relayed => format!("the cache's adapter will delete {freed} from its proxy"),
-        _ => format!(
-            "{freed} is freed here; no adapter steers this cache, so delete these from it yourself"
-        ),
-    });
-    Ok(())
+/// Tells of the flags that an adapter overrides.
+fn warn_of_owned(flags: &[(&str, &str)], adapter: &ClientInfo) {
+    let owned = flags.iter().filter(|(_, field)| adapter.settings.iter().any(|own| own == field));
+    for (flag, _) in owned {
+        let effect =
+            if adapter.silent { "will be overridden when it is back" } else { "had no effect" };
+        note(format!(
+            "warning: the cache's adapter ({}) sets this itself, so {flag} {effect}; change it there",
+            adapter.name
+        ));
+    }
 }
 
 pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<()> {
@@ -200,7 +166,10 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
         }
         Command::Put { names, capacity, settings } => {
             let put = put(&client, &names, capacity.map(|Size(bytes)| bytes), &settings).await?;
-            output.record(rows::info(&put.info.unwrap_or_default()))?;
+            let (info, mut flags) = (put.info.unwrap_or_default(), settings.given());
+            flags.extend(capacity.map(|_| ("--capacity", "capacity_bytes")));
+            output.record(rows::info(&info))?;
+            info.client.iter().for_each(|adapter| warn_of_owned(&flags, adapter));
         }
         Command::Get(Names { tenant, cache }) => {
             let got =
@@ -236,26 +205,7 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
                 .await;
             output.record(rows::capacity(&answer(capacity)?))?;
         }
-        Command::Evict {
-            names: Names { tenant, cache },
-            bytes: Size(bytes_to_free),
-            key_prefix,
-            group,
-            dry_run,
-        } => {
-            let (key_prefix, group) =
-                (key_prefix.unwrap_or_default().into(), group.unwrap_or_default());
-            let request = EvictRequest {
-                tenant,
-                cache,
-                bytes_to_free,
-                key_prefix,
-                group,
-                dry_run,
-                ..Default::default()
-            };
-            evict(&client, request, output).await?;
-        }
+        Command::Evict(args) => evict::run(&client, args, output).await?,
         Command::Explain { names: Names { tenant, cache }, key } => {
             let request = ExplainRequest { tenant, cache, key: key.into_vec().into() };
             let explained =

@@ -26,6 +26,8 @@ fn key(bytes: &[u8]) -> Cell {
 
 pub fn summary(info: &CacheInfo) -> Row {
     let config = info.config.clone().unwrap_or_default();
+    let client = |cell: fn(&ClientInfo) -> Cell| info.client.as_ref().map_or(Cell::Missing, cell);
+    let pending = info.pending_evictions.into();
     Row(vec![
         ("tenant", Cell::text(&info.tenant)),
         ("cache", Cell::text(&info.cache)),
@@ -34,12 +36,22 @@ pub fn summary(info: &CacheInfo) -> Row {
         ("capacity_bytes", Cell::Bytes(config.capacity_bytes)),
         ("used_bytes", Cell::Bytes(info.used_bytes)),
         ("objects", Cell::Count(info.objects)),
+        ("client_kind", client(|own| Cell::text(&own.kind))),
+        ("client_mode", client(|own| Cell::text(&own.mode))),
+        ("client_silent", client(|own| Cell::Flag(own.silent))),
+        ("client_last_heard_unix_ms", client(|own| Cell::Id(own.last_heard_unix_ms))),
+        (
+            "client_alarms",
+            client(|own| Cell::Text(own.alarms.join(",")).when(!own.alarms.is_empty())),
+        ),
+        ("pending_evictions", Cell::Count(pending).when(pending > 0)),
     ])
 }
 
 pub fn info(info: &CacheInfo) -> Row {
     let (config, mut row) = (info.config.clone().unwrap_or_default(), summary(info));
     let shadows = config.shadows.clone().unwrap_or_default();
+    let client = |cell: fn(&ClientInfo) -> Cell| info.client.as_ref().map_or(Cell::Missing, cell);
     row.0.extend([
         ("eviction", word(config.eviction().as_str_name())),
         ("high_watermark_percent", Cell::Number(config.high_watermark_percent)),
@@ -63,6 +75,9 @@ pub fn info(info: &CacheInfo) -> Row {
             Cell::Text(config.groups.iter().map(groups::show).collect::<Vec<_>>().join(" "))
                 .when(!config.groups.is_empty()),
         ),
+        ("headroom_bytes", Cell::Bytes(config.headroom_bytes)),
+        ("client_name", client(|own| Cell::text(&own.name))),
+        ("client_settings", client(|own| Cell::Text(own.settings.join(",")))),
     ]);
     row
 }

@@ -1,6 +1,6 @@
 //! How a cache keeps within the memory quotas: it sheds its shadows, and then evicts by count.
 
-use super::Managed;
+use super::{Managed, Stored};
 use crate::{
     cache::{Cache, Event, Eviction, Inventory, Kind},
     planner::Shadows,
@@ -15,11 +15,23 @@ pub fn check_addressable(memory_bytes: u64) -> Result<(), Error> {
     if memory_bytes < Cache::MOST_MEMORY_BYTES { Ok(()) } else { Err(Error::CacheFull) }
 }
 
+impl Stored {
+    fn memory_bytes(&self) -> u64 {
+        self.model.as_ref().map_or(0, |model| 4 * model.len() as u64) + self.orders.memory_bytes()
+    }
+}
+
 impl Managed {
     pub fn memory_bytes(&self) -> u64 {
         let writers = self.recorders.memory_bytes() + self.evictors.memory_bytes();
-        let model = self.stored.model.as_ref().map_or(0, |model| 4 * model.len() as u64);
-        IDLE_BYTES + self.cache.memory_bytes() + self.shadow_bytes() + writers + model
+        let stored = self.stored.memory_bytes();
+        IDLE_BYTES + self.cache.memory_bytes() + self.shadow_bytes() + writers + stored
+    }
+
+    /// The memory that [`Self::apply`] would add.
+    pub(in crate::tenants) fn memory_to_apply(&self, stored: &Stored) -> u64 {
+        self.cache.memory_to_reconfigure(&stored.definition.config)
+            + stored.memory_bytes().saturating_sub(self.stored.memory_bytes())
     }
 
     pub fn is_at_quota(&self) -> bool {

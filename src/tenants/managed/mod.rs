@@ -1,19 +1,25 @@
 //! A cache as the service runs it: with shadows, an epoch, and safe retries.
 
+mod evictions;
 mod memory;
 mod traffic;
 
-use std::hash::{BuildHasher, RandomState};
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+pub use evictions::Target;
 pub use memory::check_addressable;
 
 use super::{
-    Definition, Error,
+    Adapter, Definition, Error,
     clock::Clock,
     history::{History, Minute},
+    orders::Orders,
     writers::Writers,
 };
 use crate::{
@@ -36,17 +42,32 @@ pub struct Stored {
     pub incarnation: u64,
     /// A model file from `PutModel`.
     pub model: Option<ByteBuf>,
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub adapter: Option<Arc<Adapter>>,
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub orders: Arc<Orders>,
 }
 
 impl Stored {
     /// A new definition, which keeps the model if it keeps the policy.
     pub(super) fn redefined(&self, definition: Definition) -> Self {
         let keeps_policy = definition.config.policy == self.definition.config.policy;
-        Self {
-            definition,
-            incarnation: self.incarnation,
-            model: self.model.clone().filter(|_| keeps_policy),
-        }
+        Self { definition, model: self.model.clone().filter(|_| keeps_policy), ..self.clone() }
+    }
+
+    /// Whether it is worth writing. The headroom follows the traffic, and its adapter sets it anew.
+    pub(super) fn is_news_to(&self, old: &Self) -> bool {
+        let mut new = self.clone();
+        new.definition.config.headroom_bytes = old.definition.config.headroom_bytes;
+        new != *old
+    }
+
+    fn adapter_id(&self) -> Option<&str> {
+        self.adapter.as_ref().map(|adapter| adapter.writer_id.as_str())
+    }
+
+    fn is_steered(&self) -> bool {
+        self.adapter.as_ref().is_some_and(|adapter| adapter.is_steering)
     }
 }
 
@@ -62,9 +83,12 @@ pub struct Managed {
     evictors: Writers,
     #[serde(deserialize_with = "since::<2, _, _>")]
     clock: Clock,
-    /// The latest batch's writer deletes what others evict.
+    /// The latest batch's writer deletes what others evict, and is no adapter that checks in.
     #[serde(deserialize_with = "since::<2, _, _>")]
-    relays_evictions: bool,
+    has_plain_taker: bool,
+    /// When the adapter last sent a batch.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    heard_ms: u64,
     #[serde(skip)]
     is_at_quota: bool,
     #[serde(skip)]
@@ -73,7 +97,8 @@ pub struct Managed {
 
 impl Managed {
     pub(super) fn new(definition: Definition) -> Self {
-        Self::empty(Stored { definition, incarnation: unique(), model: None })
+        let (model, adapter, orders) = Default::default();
+        Self::empty(Stored { definition, incarnation: unique(), model, adapter, orders })
     }
 
     pub(super) fn empty(stored: Stored) -> Self {
@@ -87,7 +112,8 @@ impl Managed {
             recorders,
             evictors,
             clock: Clock::default(),
-            relays_evictions: false,
+            has_plain_taker: false,
+            heard_ms: 0,
             is_at_quota: false,
             history: History::default(),
         };
@@ -110,7 +136,13 @@ impl Managed {
             // It was checked against this policy before it was stored.
             let _ = self.cache.put_model(model);
         }
-        self.stored = stored;
+        let old = std::mem::replace(&mut self.stored, stored);
+        if self.stored.adapter.is_some() && self.stored.adapter_id() != old.adapter_id() {
+            // Whatever its predecessor still has on the way is refused.
+            self.change_epoch();
+            self.has_plain_taker = false;
+        }
+        self.condemn_ordered(|id| old.adapter.is_some() || !old.orders.is_pending(id));
     }
 
     /// Tells clients that the residents may be out of date.
@@ -121,6 +153,10 @@ impl Managed {
 
     pub(super) fn stored(&self) -> &Stored {
         &self.stored
+    }
+
+    pub(super) fn heard_ms(&self) -> u64 {
+        self.heard_ms
     }
 
     pub fn cache(&self) -> &Cache {

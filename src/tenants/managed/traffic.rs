@@ -1,15 +1,15 @@
-//! The calls that change a cache's residents. Each applies whole or not at all.
+//! The calls by which a client reports its residents. Each applies whole or not at all.
 
 use std::sync::Arc;
 
 use super::Managed;
 use crate::{
-    cache::{Event, Invalid, Inventory, MAX_KEY_BYTES, Selection, Victims},
+    cache::{Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
     tenants::{Error, Reply, Sender, account::Account, clock::Mistimed},
 };
 
 /// gRPC's default limit, less the victim that may overshoot it and the other fields.
-const RESPONSE_BYTES: usize = (4 << 20) - MAX_KEY_BYTES - 1024;
+pub(super) const RESPONSE_BYTES: usize = (4 << 20) - MAX_KEY_BYTES - 1024;
 
 impl Managed {
     /// Whether a batch is better run on a thread of its own.
@@ -33,7 +33,10 @@ impl Managed {
         }
         let allowance = self.allowance(account);
         self.budget(events, allowance, account)?;
-        self.relays_evictions = sender.takes_evictions;
+        let is_adapter = self.stored.adapter_id() == Some(sender.writer_id);
+        self.has_plain_taker = sender.takes_evictions && !is_adapter;
+        self.heard_ms = if is_adapter { wall_ms } else { self.heard_ms };
+        let confirmed = self.delivered_orders();
         let mistimed = self.clock.convert(events, self.cache.now_ms(), wall_ms);
         events
             .first()
@@ -48,52 +51,24 @@ impl Managed {
                 shadows.observe(event, served, now_ms);
             }
         });
-        self.cache.settle(&mut victims);
+        if self.has_plain_taker {
+            self.cache.evict_overdue(&mut victims);
+        }
+        // Until an adapter has synced, the residents here are no ground for evicting any.
+        if !is_adapter || sender.takes_evictions {
+            self.cache.settle(&mut victims);
+        }
         self.settle_memory(allowance, account);
         let mistimed = mistimed.map(Mistimed::message);
-        let reply = Arc::new(Reply { decisions, mistimed, ..self.reply(victims, 0) });
+        let reply = Arc::new(Reply {
+            decisions,
+            mistimed,
+            confirmed,
+            is_for_plain_taker: self.has_plain_taker,
+            ..self.reply(victims, 0)
+        });
         self.recorders.remember(sender, &reply);
         Ok(reply)
-    }
-
-    pub fn evict(
-        &mut self,
-        selection: Selection,
-        sender: Sender,
-        wall_ms: u64,
-        account: &Account,
-    ) -> Result<Arc<Reply>, Error> {
-        self.check(sender)?;
-        if let Some(reply) = self.evictors.repeat(sender)? {
-            return Ok(reply);
-        }
-        let allowance = self.allowance(account);
-        self.budget(&[], allowance, account)?;
-        let (mut victims, now_ms) = (Victims::within(RESPONSE_BYTES), self.clock.wall(wall_ms));
-        let freed_bytes = match self.relays_evictions {
-            true => self.cache.condemn(selection, now_ms, &mut victims),
-            false => self.cache.evict(selection, now_ms, &mut victims),
-        };
-        self.settle_memory(allowance, account);
-        let reply = Arc::new(self.reply(victims, freed_bytes));
-        self.evictors.remember(sender, &reply);
-        Ok(reply)
-    }
-
-    pub fn preview(
-        &self,
-        selection: Selection,
-        sender: Sender,
-        wall_ms: u64,
-    ) -> Result<Arc<Reply>, Error> {
-        self.check(Sender { writer_id: "", ..sender })?;
-        let mut victims = Victims::within(RESPONSE_BYTES);
-        let freed_bytes = self.cache.preview(selection, self.clock.wall(wall_ms), &mut victims);
-        Ok(Arc::new(self.reply(victims, freed_bytes)))
-    }
-
-    pub fn relays_evictions(&self) -> bool {
-        self.relays_evictions
     }
 
     /// `epoch` is that under which the inventory was gathered.
@@ -108,11 +83,12 @@ impl Managed {
         let allowance = self.allowance(account);
         self.admit_inventory(&inventory, allowance, account)?;
         self.cache.sync(inventory, self.clock.wall(wall_ms));
+        self.condemn_ordered(|_| true);
         self.settle_memory(allowance, account);
         Ok(())
     }
 
-    fn check(&self, sender: Sender) -> Result<(), Error> {
+    pub(super) fn check(&self, sender: Sender) -> Result<(), Error> {
         if sender.writer_id.len() > 128 {
             return Err(
                 Invalid { field: "writer_id".into(), rule: "must be at most 128 bytes" }.into()
@@ -122,7 +98,7 @@ impl Managed {
         if is_expected { Ok(()) } else { Err(Error::EpochChanged) }
     }
 
-    fn reply(&self, victims: Victims, freed_bytes: u64) -> Reply {
+    pub(super) fn reply(&self, victims: Victims, freed_bytes: u64) -> Reply {
         let (used_bytes, epoch, is_at_quota) =
             (self.cache.used_bytes(), self.epoch, self.is_at_quota);
         Reply {
@@ -131,6 +107,9 @@ impl Managed {
             used_bytes,
             freed_bytes,
             epoch,
+            order_id: 0,
+            is_for_plain_taker: false,
+            confirmed: Vec::new(),
             mistimed: None,
             is_at_quota,
         }

@@ -1,0 +1,135 @@
+//! `evictd cache evict`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use clap::builder::NonEmptyStringValueParser;
+use tonic::Code;
+
+use super::{answer, rows};
+use crate::{
+    base::{show_bytes, show_count},
+    cli::{
+        args::Names,
+        output::Output,
+        progress::note,
+        units::{Size, Span},
+    },
+    client::Client,
+    proto::*,
+};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    names: Names,
+    /// The space to free; 0 is down to the low watermark
+    #[arg(long, default_value = "0", value_name = "SIZE")]
+    bytes: Size,
+    /// Evict every key that begins so; a URL matches however the proxy spells it
+    #[arg(long, alias = "prefix", conflicts_with = "bytes", value_name = "TEXT", value_parser = NonEmptyStringValueParser::new())]
+    key_prefix: Option<String>,
+    /// Evict every key of this group
+    #[arg(long, conflicts_with = "bytes", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    group: Option<String>,
+    /// Only list them
+    #[arg(long)]
+    dry_run: bool,
+    /// How long to wait for the adapter; after that the eviction stays pending, and this fails
+    #[arg(long, default_value = "20s", value_name = "DURATION")]
+    wait: Span,
+}
+
+pub async fn run(client: &Client, args: Args, output: Output) -> anyhow::Result<()> {
+    let Args { names: Names { tenant, cache }, bytes, key_prefix, group, dry_run, wait } = args;
+    let nothing = match (&key_prefix, &group) {
+        (Some(_), _) => "nothing matches: no key begins so; see keys with --bytes 1 --dry-run",
+        (None, Some(_)) => "nothing matches: the group holds no object",
+        (None, None) => "there is nothing to evict",
+    };
+    let is_by_name = key_prefix.is_some() || group.is_some();
+    let request = EvictRequest {
+        tenant,
+        cache,
+        bytes_to_free: bytes.0,
+        key_prefix: key_prefix.unwrap_or_default().into(),
+        group: group.unwrap_or_default(),
+        dry_run,
+        ..EvictRequest::default()
+    };
+    let (mut decisions, mut victims, mut freed_bytes) =
+        (client.decisions(&request.tenant)?, Vec::new(), 0);
+    let last = loop {
+        let evicted = answer(decisions.evict(request.clone()).await);
+        // What is gone already must be listed, whatever becomes of the rest.
+        let evicted =
+            evicted.inspect_err(|_| drop((!victims.is_empty()).then(|| output.list(&victims))))?;
+        victims.extend(evicted.victims.iter().map(rows::victim));
+        freed_bytes += evicted.freed_bytes;
+        if !(evicted.more_victims && is_by_name) || dry_run {
+            break evicted;
+        }
+    };
+    output.list(&victims)?;
+    if last.eviction_id != 0 {
+        let done = confirmation(client, request, last.eviction_id, wait.0).await?;
+        let freed = amount(done.objects, done.freed_bytes);
+        match done.objects {
+            _ if !done.problem.is_empty() => bail!("the proxy freed {freed}, but {}", done.problem),
+            0 => note(nothing),
+            _ => note(format!("the proxy has freed {freed}")),
+        }
+        return Ok(());
+    }
+    let (space, freed) = (show_bytes(freed_bytes), amount(victims.len() as u64, freed_bytes));
+    note(match (dry_run, last.more_victims) {
+        _ if victims.is_empty() => nothing.into(),
+        (true, true) if is_by_name => format!("this would free {space}; only the first are listed"),
+        (_, true) => format!("only {space} fit in one response; run again for more"),
+        (true, _) => format!("this would free {freed}"),
+        _ if last.relayed => format!("the cache's adapter will delete {space} from its proxy"),
+        _ => format!(
+            "{space} is freed here; no adapter steers this cache, so delete these from it yourself"
+        ),
+    });
+    Ok(())
+}
+
+fn amount(objects: u64, bytes: u64) -> String {
+    let noun = if objects == 1 { "object" } else { "objects" };
+    format!("{} in {} {noun}", show_bytes(bytes), show_count(objects))
+}
+
+/// Waits until an eviction is done. The service may restart meanwhile.
+async fn confirmation(
+    client: &Client,
+    EvictRequest { tenant, cache, .. }: EvictRequest,
+    id: u64,
+    patience: Duration,
+) -> anyhow::Result<EvictionProgress> {
+    let (mut admin, started) = (client.admin(&tenant)?, Instant::now());
+    let request = GetEvictionRequest { tenant, cache, id };
+    loop {
+        let cause = match admin.get_eviction(request.clone()).await.map(|got| got.into_inner()) {
+            Ok(GetEvictionResponse { progress: Some(progress), .. }) if progress.done => {
+                return Ok(progress);
+            }
+            Ok(GetEvictionResponse { client: Some(adapter), .. }) if adapter.silent => {
+                format!("its adapter ({}) is silent", adapter.name)
+            }
+            Ok(_) => "its adapter has not finished".into(),
+            Err(status) if status.code() == Code::NotFound => {
+                bail!("the eviction was not confirmed: {}", status.message())
+            }
+            Err(status) => format!("the service does not answer ({})", status.message()),
+        };
+        if started.elapsed() >= patience {
+            bail!(
+                "the eviction is pending, since {cause}; it stays accepted, and `evictd cache get` shows it until it is done"
+            );
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}

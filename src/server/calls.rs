@@ -1,0 +1,156 @@
+//! The calls that an adapter and its operator make about a cache, apart from transport and clock.
+
+use foldhash::HashSet;
+use tonic::Status;
+
+use super::{configs, convert, settings};
+use crate::{
+    base::fingerprint,
+    proto::*,
+    tenants::{
+        Adapter, CacheId, CheckIn, Definition, Handle, Order, Receipt, Sender, Target, Tenants,
+        Troubles, check_name,
+    },
+};
+
+const MAX_ALARMS: usize = 32;
+const MAX_TEXT_BYTES: usize = 1024;
+/// One response holds orders until they take this much.
+const ORDER_BYTES_PER_RESPONSE: u64 = 1 << 20;
+
+pub fn put_cache(
+    tenants: &Tenants,
+    request: PutCacheRequest,
+    now_ms: u64,
+) -> Result<PutCacheResponse, Status> {
+    let id = CacheId::new(&request.tenant, &request.cache)?;
+    let presence = tenants.get(&id.tenant, &id.cache).ok().and_then(|handle| handle.presence());
+    let owner = presence.filter(|presence| !presence.is_silent(now_ms));
+    let (handle, created) = tenants.put_with(&id, |old| {
+        let mut config = request.config.clone().unwrap_or_default();
+        if let (Some(old), Some(owner)) = (old, &owner) {
+            let old = configs::definition_to_proto(old);
+            config = settings::overlay(config, &old, &owner.adapter.settings);
+        }
+        configs::definition_from_proto(&config)
+    })?;
+    let info = configs::info(&handle, now_ms);
+    Ok(PutCacheResponse { epoch: info.epoch, info: Some(info), created })
+}
+
+pub fn check_in(
+    tenants: &Tenants,
+    request: CheckInRequest,
+    now_ms: u64,
+) -> Result<CheckInResponse, Status> {
+    let CheckInRequest { tenant, cache, writer_id, client, config, evictions } = request;
+    let (client, config) = (client.unwrap_or_default(), config.unwrap_or_default());
+    check_client(&writer_id, &client, &evictions)?;
+    let ClientInfo { kind, mode, alarms, name, settings, obstacle, .. } = client;
+    let is_steering = mode == Adapter::MODES[1];
+    let in_hand: HashSet<u64> = evictions.iter().map(|progress| progress.id).collect();
+    let receipt = |EvictionProgress { id, done, objects, freed_bytes, problem }| {
+        done.then_some(Receipt { id, objects, freed_bytes, problem })
+    };
+    let call = CheckIn {
+        adapter: Adapter { writer_id, kind, name, is_steering, settings: settings.clone() },
+        troubles: Troubles { alarms, obstacle },
+        receipts: evictions.into_iter().filter_map(receipt).collect(),
+        now_ms,
+    };
+    let define = |old: Option<&Definition>| match old.map(configs::definition_to_proto) {
+        Some(old) => configs::definition_from_proto(&settings::overlay(old, &config, &settings)),
+        None => configs::definition_from_proto(&config),
+    };
+    let (handle, is_held) = tenants.check_in(&CacheId::new(&tenant, &cache)?, call, define)?;
+    let (mut evictions, mut bytes) = (Vec::new(), 0);
+    for order in handle.status().stored.orders.pending() {
+        let is_wanted = is_held && is_steering && !in_hand.contains(&order.expected.id);
+        if is_wanted && bytes < ORDER_BYTES_PER_RESPONSE {
+            bytes += order.selector.memory_bytes();
+            evictions.push(order_to_proto(order));
+        }
+    }
+    Ok(CheckInResponse { info: Some(configs::info(&handle, now_ms)), refused: !is_held, evictions })
+}
+
+fn check_client(
+    writer_id: &str,
+    client: &ClientInfo,
+    evictions: &[EvictionProgress],
+) -> Result<(), Status> {
+    let require = |holds: bool, rule: &str| match holds {
+        true => Ok(()),
+        false => Err(Status::invalid_argument(rule)),
+    };
+    require((1..=128).contains(&writer_id.len()), "writer_id must be 1 to 128 bytes")?;
+    check_name("client.kind", &client.kind)?;
+    let is_mode = Adapter::MODES.contains(&client.mode.as_str());
+    require(is_mode, "client.mode must be observing or steering")?;
+    require(client.alarms.len() <= MAX_ALARMS, "client.alarms must have at most 32 entries")?;
+    client.alarms.iter().try_for_each(|alarm| check_name("client.alarms", alarm))?;
+    let is_once = |name| client.settings.iter().filter(|other| *other == name).count() == 1;
+    let are_fields = client.settings.iter().all(|name| settings::exists(name) && is_once(name));
+    require(are_fields, "client.settings must name fields of CacheConfig, each once")?;
+    let problems = evictions.iter().map(|progress| &progress.problem);
+    let mut texts = [&client.name, &client.obstacle].into_iter().chain(problems);
+    require(
+        texts.all(|text| text.len() <= MAX_TEXT_BYTES),
+        "client.name, client.obstacle and evictions.problem must each be at most 1 KiB",
+    )
+}
+
+fn order_to_proto(Order { selector, expected }: &Order) -> EvictionOrder {
+    let (groups, group) = selector.group.clone().unwrap_or_default();
+    let pack = |all: &Vec<u64>| all.iter().flat_map(|one| one.to_le_bytes()).collect();
+    EvictionOrder {
+        id: expected.id,
+        key_prefix: selector.prefix.clone().into(),
+        groups: groups.iter().map(configs::group_to_proto).collect(),
+        group: group as u32,
+        key_hashes: selector.fingerprints.as_ref().map(pack),
+    }
+}
+
+pub fn evict(
+    tenants: &Tenants,
+    handle: &Handle,
+    request: &EvictRequest,
+    now_ms: u64,
+) -> Result<EvictResponse, Status> {
+    let &EvictRequest { bytes_to_free: bytes, sequence, expected_epoch, .. } = request;
+    let EvictRequest { key_prefix: prefix, group, writer_id, .. } = request;
+    let digest = fingerprint(&[&bytes.to_le_bytes(), group.as_bytes(), b"/", prefix].concat());
+    let sender = Sender { writer_id, sequence, digest, expected_epoch, ..Sender::default() };
+    let target = Target { bytes, prefix, group };
+    let reply = match request.dry_run {
+        true => handle.lock().read(|managed| managed.preview(target, sender, now_ms))?,
+        false => tenants.evict(handle, target, sender, now_ms)?,
+    };
+    Ok(EvictResponse {
+        victims: convert::victims(&reply),
+        used_bytes: reply.used_bytes,
+        epoch: reply.epoch,
+        more_victims: reply.victims.more,
+        freed_bytes: reply.freed_bytes,
+        relayed: reply.order_id != 0,
+        eviction_id: reply.order_id,
+    })
+}
+
+pub fn get_eviction(handle: &Handle, id: u64, now_ms: u64) -> Result<GetEvictionResponse, Status> {
+    let orders = handle.status().stored.orders.clone();
+    let progress = match orders.receipt(id).cloned() {
+        Some(Receipt { id, objects, freed_bytes, problem }) => {
+            EvictionProgress { id, done: true, objects, freed_bytes, problem }
+        }
+        None if orders.is_pending(id) => EvictionProgress { id, ..EvictionProgress::default() },
+        None => {
+            return Err(Status::not_found(
+                "the cache has no eviction with this id; it remembers the last 64 that have ended",
+            ));
+        }
+    };
+    let client = handle.presence().map(|presence| configs::client(presence, now_ms));
+    Ok(GetEvictionResponse { progress: Some(progress), client })
+}
