@@ -33,24 +33,24 @@ impl Freshness {
 
 /// In seconds from when a unit was stored.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Life {
+pub struct Lifetime {
     fresh_s: u32,
     useful_s: u32,
 }
 
-impl Default for Life {
+impl Default for Lifetime {
     fn default() -> Self {
         Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS }
     }
 }
 
-impl Life {
+impl Lifetime {
     const ENDLESS: u32 = u32::MAX;
-    /// For a unit that only points to its key's others, and is of use as long as they are.
-    pub const OF_SIBLINGS: Self = Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS - 1 };
+    /// That of a Vary marker, which lasts as long as any variant of its URL.
+    pub const OF_MARKER: Self = Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS - 1 };
 
     pub fn is_marker(self) -> bool {
-        self == Self::OF_SIBLINGS
+        self == Self::OF_MARKER
     }
 
     pub fn is_stale(self, age_ms: u64) -> bool {
@@ -59,8 +59,7 @@ impl Life {
 
     /// Its whole useful life, if that has an end.
     pub fn useful_ms(self) -> Option<u64> {
-        (self.useful_s < Self::OF_SIBLINGS.useful_s)
-            .then(|| (1000 * u64::from(self.useful_s)).max(1))
+        (self.useful_s < Self::OF_MARKER.useful_s).then(|| (1000 * u64::from(self.useful_s)).max(1))
     }
 
     /// When the last of these units, each with its time of storing, stops being of use.
@@ -73,48 +72,54 @@ impl Life {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Habit {
+struct ChangeHistory {
     version: u32,
     changes: u8,
 }
 
 /// Learns which keys change on every revalidation, and whether the proxy keeps to the headers at all.
 #[derive(Default)]
-pub struct Judge {
-    habits: Memo<Habit>,
+pub struct FreshnessEstimator {
+    histories: Memo<ChangeHistory>,
     surprises: u32,
 }
 
-impl Judge {
+impl FreshnessEstimator {
     /// The life of a reply that has just been fetched.
-    pub fn of_fetched(&mut self, key: &[u8], freshness: Freshness) -> Life {
+    pub fn of_fetched(&mut self, key: &[u8], freshness: Freshness) -> Lifetime {
         if let Some(version) = freshness.version {
-            let changes = match self.habits.get(tag_of(key)) {
-                Some(habit) if habit.version != version => habit.changes.saturating_add(1),
+            let changes = match self.histories.get(tag_of(key)) {
+                Some(history) if history.version != version => history.changes.saturating_add(1),
                 _ => 0,
             };
-            self.habits.put(tag_of(key), Habit { version, changes }, KEYS_REMEMBERED);
+            self.histories.put(tag_of(key), ChangeHistory { version, changes }, KEYS_REMEMBERED);
         }
         self.of(key, freshness)
     }
 
-    pub fn of(&self, key: &[u8], freshness: Freshness) -> Life {
+    pub fn of(&self, key: &[u8], freshness: Freshness) -> Lifetime {
         let Freshness { fresh_s: Some(fresh_s), grace_s, version } = freshness else {
-            return Life::default();
+            return Lifetime::default();
         };
         let may_revalidate = version.is_some()
-            && self.habits.get(tag_of(key)).is_none_or(|habit| habit.changes < CHANGES_TO_BELIEVE);
+            && self
+                .histories
+                .get(tag_of(key))
+                .is_none_or(|history| history.changes < CHANGES_TO_BELIEVE);
         let grace_s = grace_s.filter(|_| !may_revalidate && self.surprises < SURPRISES_TO_BELIEVE);
-        Life { fresh_s, useful_s: grace_s.map_or(Life::ENDLESS, |s| s.saturating_add(fresh_s)) }
+        Lifetime {
+            fresh_s,
+            useful_s: grace_s.map_or(Lifetime::ENDLESS, |s| s.saturating_add(fresh_s)),
+        }
     }
 
     /// Takes note of a hit on a stale unit. Returns a new life, if it was thought to be of no use.
-    pub fn hit_stale(&mut self, key: &[u8], life: Life, age_ms: u64) -> Option<Life> {
+    pub fn hit_stale(&mut self, key: &[u8], life: Lifetime, age_ms: u64) -> Option<Lifetime> {
         let was_revalidated = life.is_stale(age_ms.saturating_sub(SLACK_MS))
-            && self.habits.take(tag_of(key)).is_some();
+            && self.histories.take(tag_of(key)).is_some();
         let is_surprise = age_ms > life.useful_ms()? + SLACK_MS;
         self.surprises = self.surprises.saturating_add((is_surprise && !was_revalidated).into());
-        is_surprise.then_some(Life { useful_s: Life::ENDLESS, ..life })
+        is_surprise.then_some(Lifetime { useful_s: Lifetime::ENDLESS, ..life })
     }
 }
 
@@ -126,7 +131,7 @@ mod tests {
 
     #[test]
     fn only_a_reply_that_cannot_be_revalidated_or_served_stale_has_an_end() {
-        let useful = |freshness| Judge::default().of(b"k", freshness).useful_ms();
+        let useful = |freshness| FreshnessEstimator::default().of(b"k", freshness).useful_ms();
         assert_eq!(useful(BRIEF), Some(15_000));
         assert_eq!(useful(Freshness { version: Some(1), ..BRIEF }), None);
         assert_eq!(useful(Freshness { grace_s: None, ..BRIEF }), None);
@@ -135,18 +140,19 @@ mod tests {
 
     #[test]
     fn a_reply_that_always_changes_has_an_end_until_it_stays_the_same() {
-        let mut judge = Judge::default();
-        let fetch = |v| judge.of_fetched(b"k", Freshness { version: Some(v), ..BRIEF }).useful_ms();
+        let mut estimator = FreshnessEstimator::default();
+        let fetch =
+            |v| estimator.of_fetched(b"k", Freshness { version: Some(v), ..BRIEF }).useful_ms();
         assert_eq!([1, 2, 3, 3].map(fetch), [None, None, Some(15_000), None]);
     }
 
     #[test]
     fn a_proxy_that_overrides_expiry_is_believed() {
-        let mut judge = Judge::default();
-        let life = judge.of(b"k", BRIEF);
+        let mut estimator = FreshnessEstimator::default();
+        let life = estimator.of(b"k", BRIEF);
         for _ in 0..SURPRISES_TO_BELIEVE {
-            assert_eq!(judge.hit_stale(b"k", life, 60_000).unwrap().useful_ms(), None);
+            assert_eq!(estimator.hit_stale(b"k", life, 60_000).unwrap().useful_ms(), None);
         }
-        assert_eq!(judge.of(b"other", BRIEF).useful_ms(), None);
+        assert_eq!(estimator.of(b"other", BRIEF).useful_ms(), None);
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use foldhash::{HashMap, fast::RandomState};
 use hashbrown::HashTable;
 
-use super::freshness::Life;
+use super::{Unit, freshness::Lifetime};
 use crate::{cache::MAX_SIZE_BYTES, proto::Object};
 
 /// The proxy's own name for a unit.
@@ -21,24 +21,11 @@ const NO_SLOT: Slot = Slot::MAX;
 /// Entries come in pages, so that growing never copies them.
 const PAGE: usize = 4096;
 
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Unit {
-    pub key: Key,
-    pub size_bytes: u64,
-    /// When it was stored.
-    pub time_ms: u64,
-    pub life: Life,
-    /// Whether its URL has variants.
-    pub varies: bool,
-    /// What a purge needs beside the key, if anything.
-    pub handle: Option<Box<[u8]>>,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
     /// The service counts it.
     Live,
-    /// The service has evicted it, and the purge is still to come.
+    /// It has been evicted, and the purge is still to come.
     Doomed,
     /// It withstood a purge, and will be tried again.
     Stuck,
@@ -48,12 +35,15 @@ pub enum State {
 
 #[derive(Debug)]
 pub struct Entry {
-    /// In halves, since a `u128` would pad the entry past a cache line.
+    /// In halves, since a `u128` would pad the entry.
     id: [u64; 2],
     pub key: Key,
     pub size_bytes: u64,
+    /// When it was stored.
     pub time_ms: u64,
-    pub life: Life,
+    /// In a key's first live unit, when any of them was last stored or requested.
+    pub used_ms: u64,
+    pub life: Lifetime,
     pub varies: bool,
     pub state: State,
     is_confirmed: bool,
@@ -129,9 +119,17 @@ impl Ledger {
         self.bytes.iter().copied().fold(0, u64::wrapping_add)
     }
 
-    /// The part of that which could not be evicted.
-    pub fn stuck_bytes(&self) -> u64 {
-        self.bytes[State::Stuck as usize].wrapping_add(self.bytes[State::Lost as usize])
+    pub fn bytes_in(&self, state: State) -> u64 {
+        self.bytes[state as usize]
+    }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.bytes_in(State::Live)
+    }
+
+    /// The space of the units that have withstood a purge.
+    pub fn unevictable_bytes(&self) -> u64 {
+        self.bytes_in(State::Stuck).wrapping_add(self.bytes_in(State::Lost))
     }
 
     pub fn objects(&self) -> usize {
@@ -157,9 +155,26 @@ impl Ledger {
     }
 
     /// A key's live units.
-    pub fn units_of(&self, key: &[u8]) -> impl Iterator<Item = &Entry> + Clone {
+    pub fn units_of(&self, key: &[u8]) -> impl Iterator<Item = &Entry> + Clone + use<'_> {
         let first = self.first_of(key).and_then(|slot| self.slab.get(slot));
-        std::iter::successors(first, |entry| self.slab.get(entry.next))
+        first.into_iter().flat_map(|first| self.chain(first))
+    }
+
+    /// The first live unit of each key, in no order.
+    pub fn first_units(&self) -> impl Iterator<Item = &Entry> {
+        self.by_key.iter().filter_map(|&slot| self.slab.get(slot))
+    }
+
+    /// A live unit, and those of its key that follow it.
+    pub fn chain<'a>(&'a self, first: &'a Entry) -> impl Iterator<Item = &'a Entry> + Clone {
+        std::iter::successors(Some(first), |entry| self.slab.get(entry.next))
+    }
+
+    /// Notes a request for a key, and returns its first live unit.
+    pub fn mark_used(&mut self, key: &[u8], now_ms: u64) -> Option<&Entry> {
+        let first = self.slab.place(self.first_of(key)?).as_mut()?;
+        first.used_ms = now_ms;
+        Some(first)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -171,11 +186,11 @@ impl Ledger {
         let units = self.units_of(key);
         let first = units.clone().next()?;
         let others = units.clone().skip(1).map(|unit| self.space(unit.size_bytes));
-        let end_ms = Life::last_end_ms(units.clone().map(|unit| (unit.time_ms, unit.life)));
+        let end_ms = Lifetime::last_end_ms(units.map(|unit| (unit.time_ms, unit.life)));
         Some(Object {
             key: Bytes::copy_from_slice(key),
             size_bytes: others.fold(first.size_bytes, u64::saturating_add).min(MAX_SIZE_BYTES),
-            time_unix_ms: units.map(|unit| unit.time_ms).max()?,
+            time_unix_ms: first.used_ms,
             ttl_ms: end_ms.map_or(0, |end_ms| end_ms.saturating_sub(now_ms).max(1)),
             ..Object::default()
         })
@@ -191,15 +206,17 @@ impl Ledger {
     }
 
     /// Returns the unit that had this id before.
-    pub fn insert(&mut self, id: Id, unit: Unit) -> Option<Entry> {
+    pub fn insert(&mut self, id: Id, unit: Unit, life: Lifetime) -> Option<Entry> {
         let displaced = self.remove(id);
-        let Unit { key, size_bytes, time_ms, life, varies, handle } = unit;
+        let Unit { key, size_bytes, time_ms, varies, handle, .. } = unit;
+        let used_ms = displaced.as_ref().filter(|old| old.key == key).map_or(0, |old| old.used_ms);
         let shared = self.units_of(&key).next().map(|sibling| sibling.key.clone());
         let slot = self.slab.add(Entry {
             id: [(id >> 64) as u64, id as u64],
             key: shared.unwrap_or(key),
             size_bytes: size_bytes.min(MAX_SIZE_BYTES),
             time_ms,
+            used_ms: used_ms.max(time_ms),
             life,
             varies,
             state: State::Live,
@@ -232,7 +249,7 @@ impl Ledger {
         self.enter(slot);
     }
 
-    pub fn set_life(&mut self, id: Id, life: Life) {
+    pub fn set_life(&mut self, id: Id, life: Lifetime) {
         if let Some(slot) = self.slot_of(id) {
             self.slab.place(slot).iter_mut().for_each(|entry| entry.life = life);
         }
@@ -266,6 +283,16 @@ impl Ledger {
         let first = self.by_key.entry(hash(&slot), is_sibling, hash).or_insert(NO_SLOT).into_mut();
         let next = std::mem::replace(first, slot);
         self.slab.place(slot).iter_mut().for_each(|entry| entry.next = next);
+        self.pass_on_use(next, slot);
+    }
+
+    /// For when a key's first live unit changes.
+    fn pass_on_use(&mut self, from: Slot, to: Slot) {
+        if let Some(used_ms) = self.slab.get(from).map(|entry| entry.used_ms)
+            && let Some(heir) = self.slab.place(to)
+        {
+            heir.used_ms = heir.used_ms.max(used_ms);
+        }
     }
 
     /// Undoes [`Self::enter`].
@@ -282,7 +309,10 @@ impl Ledger {
         };
         match *first.get() {
             only if only == slot && next == NO_SLOT => _ = first.remove(),
-            head if head == slot => *first.get_mut() = next,
+            head if head == slot => {
+                *first.get_mut() = next;
+                self.pass_on_use(slot, next);
+            }
             mut at => {
                 while let Some(before) = self.slab.place(at) {
                     at = before.next;
@@ -312,7 +342,8 @@ mod tests {
             match random.below(3) {
                 0 => {
                     let size_bytes = 1 + random.below(99) as u64;
-                    ledger.insert(id, Unit { key: [key].into(), size_bytes, ..Unit::default() });
+                    let unit = Unit { key: [key].into(), size_bytes, ..Unit::default() };
+                    ledger.insert(id, unit, Lifetime::default());
                     model.insert(id, (key, size_bytes, State::Live));
                 }
                 1 => assert_eq!(ledger.remove(id).is_some(), model.remove(&id).is_some()),
@@ -329,6 +360,6 @@ mod tests {
             assert_eq!(listed.map(|o| (o.key[0], o.size_bytes)).collect::<BTreeMap<_, _>>(), live);
             assert_eq!(ledger.bytes(), model.values().map(|unit| unit.1).sum::<u64>());
         }
-        assert_eq!(size_of::<Option<Entry>>(), 64);
+        assert_eq!(size_of::<Option<Entry>>(), 72);
     }
 }

@@ -6,7 +6,7 @@ use axum::{Router, routing::get};
 use metrics::Label;
 use tokio::net::TcpListener;
 
-use super::{alarms::Alarm, feed::Counts};
+use super::control::{Alarm, Phase, Status};
 use crate::{
     base::{lock, now_ms},
     net::{self, Descriptors},
@@ -16,27 +16,10 @@ use crate::{
 /// By [`super::Purged`].
 const RESULTS: [&str; 5] = ["removed", "absent", "refused", "unnameable", "unreachable"];
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Values {
-    pub counts: Counts,
-    pub dropped_events: u64,
-    pub scans: u64,
-    pub purges: [u64; RESULTS.len()],
-    pub bytes: u64,
-    pub stuck_bytes: u64,
-    pub budget_bytes: u64,
-    pub objects: usize,
-    pub pending: usize,
-    pub is_connected: bool,
-    pub lag_ms: u64,
-    pub drift: Option<i64>,
-    pub alarms: [bool; Alarm::ALL.len()],
-}
-
 pub struct Metrics {
     labels: [Label; 2],
     started_ms: u64,
-    values: Mutex<Values>,
+    values: Mutex<Status>,
 }
 
 impl Metrics {
@@ -46,7 +29,7 @@ impl Metrics {
         Arc::new(Self { labels, started_ms: now_ms(), values: Mutex::default() })
     }
 
-    pub(super) fn publish(&self, values: Values) {
+    pub(super) fn publish(&self, values: Status) {
         *lock(&self.values) = values;
     }
 
@@ -96,7 +79,7 @@ impl Metrics {
         gauge(
             "evictd_adapter_pending_events",
             "Events that the service has not answered.",
-            values.pending as f64,
+            values.pending_events as f64,
         );
         gauge(
             "evictd_adapter_objects",
@@ -111,7 +94,7 @@ impl Metrics {
         gauge(
             "evictd_adapter_unevictable_bytes",
             "Space that withstood a purge.",
-            values.stuck_bytes as f64,
+            values.unevictable_bytes as f64,
         );
         if let Some(drift) = values.drift {
             gauge(
@@ -120,10 +103,13 @@ impl Metrics {
                 drift as f64,
             );
         }
-        gauge(
-            "evictd_adapter_budget_bytes",
-            "The space that evictd fills.",
-            values.budget_bytes as f64,
+        if let Some(bytes) = values.budget_bytes {
+            gauge("evictd_adapter_budget_bytes", "The space that evictd fills.", bytes as f64);
+        }
+        counter(
+            "evictd_adapter_fallback_evictions_total",
+            "Objects that the adapter chose to evict without the service.",
+            values.fallback_evictions,
         );
         counter(
             "evictd_adapter_proxy_evictions_total",
@@ -132,6 +118,8 @@ impl Metrics {
         );
         let with =
             |name, value| self.labels.iter().cloned().chain([Label::new(name, value)]).collect();
+        let phases = Phase::ALL.map(|p| (with("phase", p.name()), f64::from(p == values.phase)));
+        scrape.gauge("evictd_adapter_phase", "1 for the phase that the adapter is in.", phases);
         let alarms = Alarm::ALL.into_iter().zip(values.alarms);
         let alarms =
             alarms.map(|(alarm, is_raised)| (with("kind", alarm.name()), f64::from(is_raised)));

@@ -1,38 +1,36 @@
 //! Makes a stock proxy obey the service.
 //!
-//! A [`Proxy`] says what was requested and stored, and removes what it is told to. The [`Driver`] keeps
-//! the service in step with it. Nothing here is in a request's path, so the proxy serves on whatever
-//! fails, and no state is kept: the proxy is the truth.
+//! A [`Proxy`] reports what was requested and stored, and removes what it is told to. The state machine
+//! in [`control`] keeps it in step with the service, and the [`Driver`] gives that a clock and a thread.
+//! Nothing here is in a request's path, so the proxy serves on whatever fails. No state is kept on
+//! disk: the proxy's store is the truth.
 
-mod alarms;
-mod audit;
-mod budget;
+mod control;
 mod driver;
-mod feed;
 mod finding;
 mod freshness;
+mod grpc;
 mod http;
 mod ledger;
-mod link;
 mod metrics;
 pub mod nginx;
+mod observation;
 mod running;
 pub mod squid;
 mod tail;
 pub mod varnish;
 
-use std::{
-    net::Ipv4Addr,
-    time::{Duration, Instant},
-};
+use std::{net::Ipv4Addr, time::Duration};
 
-pub use budget::Budget;
+pub use control::Plan;
 pub use driver::Driver;
-pub use feed::Feed;
 pub use finding::{Finding, Verdict};
 pub use metrics::Metrics;
 
-use ledger::{Id, Unit};
+use crate::cache::Selector;
+use control::Feed;
+use ledger::{Id, Ledger};
+use observation::{Access, Observation, Unit};
 
 /// The host of the adapter's own probes. The name is reserved, so it reaches no origin.
 const PROBE_HOST: &str = "evictd.invalid";
@@ -49,6 +47,37 @@ pub enum Mode {
     Steer,
 }
 
+/// A proxy that is not being followed yet. No capacity means whatever its own limit allows.
+pub trait Setup {
+    /// The lines that the proxy's configuration needs.
+    fn config(&mut self, capacity_bytes: u64) -> String;
+
+    /// Tests the running proxy.
+    fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding>;
+
+    /// Whether the proxy has a limit that `--capacity auto` can go by.
+    fn check_limit(&mut self) -> anyhow::Result<()>;
+
+    /// Starts to follow the proxy from now, or says why the job cannot be done at all.
+    fn open(self: Box<Self>) -> anyhow::Result<Box<dyn Proxy>>;
+}
+
+/// The facts about a proxy that stay the same while it is followed.
+#[derive(Debug, Clone)]
+pub struct Profile {
+    pub kind: &'static str,
+    /// Tells it from others of its kind on the host, such as by a directory or a port.
+    pub place: String,
+    /// The size of the blocks that it counts space in.
+    pub block_bytes: u64,
+    /// Whether holding less stops the proxy's own evictions.
+    pub evicts_only_when_full: bool,
+    /// Whether the proxy says what it stores. If not, only demand is known.
+    pub shows_stores: bool,
+    /// Why it can only be observed, if so.
+    pub obstacle: Option<String>,
+}
+
 /// What became of an attempt to remove one stored unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purged {
@@ -63,48 +92,50 @@ pub enum Purged {
     Unreachable,
 }
 
-/// What is learned of a proxy when it is opened.
-pub struct Opened {
-    /// The size of the blocks that it counts space in.
-    pub block_bytes: u64,
-    /// Its settings, as far as they bear on the job.
-    pub settings: Vec<Finding>,
+impl Purged {
+    fn has_gone(self) -> bool {
+        matches!(self, Self::Removed | Self::Absent)
+    }
 }
 
+/// How far a proxy has stopped serving the objects that no purge reaches.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Banned {
+    Wholly,
+    /// It may serve some of them for this much longer.
+    After(Duration),
+    /// It may go on serving some, for this reason.
+    Partly(String),
+}
+
+/// A running proxy.
 pub trait Proxy: Send {
-    /// The lines that the proxy's configuration needs.
-    fn config(&mut self, capacity_bytes: u64) -> String;
+    fn profile(&self) -> Profile;
 
-    /// Tests the running proxy. No capacity means whatever its limit allows.
-    fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding>;
-
-    /// Starts to follow the proxy from now, or says why the job cannot be done at all.
-    fn open(&mut self, capacity_bytes: Option<u64>) -> anyhow::Result<Opened>;
+    /// Its settings as they are now, as far as they bear on the job.
+    fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding>;
 
     /// The level at which the proxy starts to evict by itself, while it holds `held_bytes`.
     fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64>;
 
-    /// Whether holding less stops the proxy's own evictions.
-    fn evicts_only_when_full(&self) -> bool {
-        true
-    }
-
-    /// Whether the proxy says what it stores. If not, only demand is known.
-    fn shows_stores(&self) -> bool {
-        true
-    }
-
-    /// Reads a bounded amount of what has happened. Returns whether more is waiting.
+    /// Reports a bounded amount of what has happened. Returns whether more is waiting.
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool>;
 
     /// Sleeps between polls. With `is_idle`, the next store ends that early.
     fn wait(&mut self, pause: Duration, is_idle: bool);
 
-    /// Starts or goes on with a listing of all that the proxy holds. Returns whether it has ended.
-    fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool>;
+    /// Spends about `slice` on a listing of all that the proxy holds. Returns whether it has ended.
+    fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool>;
 
     /// Removes these units, and answers for each in turn. Those of one key are adjacent.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged>;
+
+    /// Stops the proxy from serving what `selector` matches, where purging `ids` will not be enough.
+    ///
+    /// After an error it is called again.
+    fn ban(&mut self, _selector: &Selector, _ids: &[Id], _: &Ledger) -> anyhow::Result<Banned> {
+        Ok(Banned::Wholly)
+    }
 
     /// The proxy's own count of its bytes, if it gives one. An error means that it is down.
     fn total_bytes(&mut self, feed: &mut Feed) -> std::io::Result<Option<u64>>;

@@ -13,12 +13,13 @@ use super::{
 };
 use crate::{
     adapter::{
-        Budget, Driver, Finding, Metrics, Mode, Proxy, Verdict,
+        Driver, Finding, Metrics, Mode, Plan, Setup, Verdict,
         nginx::{self, Nginx},
         squid::{self, Squid},
         varnish::Varnish,
     },
-    client::{self, Session},
+    cache::MAX_SIZE_BYTES,
+    client,
     proto::{CacheConfig, Eviction, ListCachesRequest},
     tenants::CacheId,
 };
@@ -161,16 +162,29 @@ impl Common {
         if let Some(Capacity::Bytes(bytes)) = self.capacity { Some(bytes) } else { None }
     }
 
-    fn config(&self, capacity_bytes: u64) -> anyhow::Result<CacheConfig> {
+    fn plan(&self) -> anyhow::Result<Plan> {
+        let CacheId { tenant, cache } = CacheId::new(&self.names.tenant, &self.names.cache)?;
+        // With `auto` any floors may fit, and those that do not will shrink.
+        let capacity_bytes = self.capacity_bytes().unwrap_or(MAX_SIZE_BYTES);
         let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
         self.settings.apply(&mut config)?;
         super::args::definition(&config)?;
-        Ok(config)
+        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        Ok(Plan {
+            tenant,
+            cache,
+            writer_id: client::new_writer_id(),
+            host: host.trim().into(),
+            mode: self.mode(),
+            capacity_bytes: self.capacity_bytes(),
+            config,
+            given: self.settings.given().into_iter().map(|(_, field)| field).collect(),
+        })
     }
 }
 
 impl Which {
-    fn build(self) -> anyhow::Result<(Box<dyn Proxy>, Common)> {
+    fn build(self) -> anyhow::Result<(Box<dyn Setup>, Common)> {
         Ok(match self {
             Self::Squid {
                 proxy,
@@ -215,16 +229,19 @@ impl Which {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut proxy, common) = args.proxy.build()?;
-    let example_bytes = common.capacity_bytes().unwrap_or(EXAMPLE_BYTES);
-    common.config(example_bytes)?;
+    let plan = common.plan()?;
     if common.print_config {
-        return Ok(say(proxy.config(example_bytes).trim_end())?);
+        return Ok(say(proxy.config(plan.capacity_bytes.unwrap_or(EXAMPLE_BYTES)).trim_end())?);
     }
     ensure!(
         common.capacity.is_some(),
         "say how much space the proxy may use, such as --capacity 10GiB or --capacity auto"
     );
-    if common.check { check(proxy.as_mut(), &common).await } else { drive(proxy, common).await }
+    if common.check {
+        check(proxy.as_mut(), &common).await
+    } else {
+        drive(proxy, plan, common).await
+    }
 }
 
 /// A call that changes nothing, and needs the same rights as the adapter's.
@@ -237,10 +254,10 @@ async fn check_service(common: &Common) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn check(proxy: &mut dyn Proxy, common: &Common) -> anyhow::Result<()> {
+async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
     let mut findings = proxy.check(common.capacity_bytes());
     if common.capacity_bytes().is_none() {
-        findings.push(Finding::of("capacity", proxy.limit_bytes(0).map(drop)));
+        findings.push(Finding::of("capacity", proxy.check_limit()));
     }
     findings.push(Finding::of("service", check_service(common).await));
     let rows = findings.iter().map(|Finding { check, verdict }| {
@@ -263,28 +280,19 @@ async fn check(proxy: &mut dyn Proxy, common: &Common) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn drive(mut proxy: Box<dyn Proxy>, common: Common) -> anyhow::Result<()> {
-    let CacheId { tenant, cache } = CacheId::new(&common.names.tenant, &common.names.cache)?;
+async fn drive(setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Result<()> {
     ensure!(
-        common.config(EXAMPLE_BYTES)?.eviction() != Eviction::OnRequest,
+        plan.config.eviction() != Eviction::OnRequest,
         "an adapter evicts inline; to evict nothing, pass --observe"
     );
     super::start_logging(common.log_format);
     super::allocator::be_frugal();
-    let (stopping, given_bytes) = (super::stop_signal()?, common.capacity_bytes());
-    let opened = proxy.open(given_bytes)?;
-    let found =
-        || proxy.limit_bytes(0).context("cannot find the proxy's limit for --capacity auto");
-    let capacity_bytes = given_bytes.map_or_else(found, Ok)?.max(1);
-    let mut config = common.config(capacity_bytes)?;
-    if config.block_size_bytes == 0 {
-        config.block_size_bytes = opened.block_bytes;
+    let (stopping, mut proxy) = (super::stop_signal()?, setup.open()?);
+    if plan.capacity_bytes.is_none() {
+        proxy.limit_bytes(0).context("cannot find the proxy's limit for --capacity auto")?;
     }
-    if common.observe {
-        // Nobody will ask, so the service's residents simply mirror the proxy's.
-        config.set_eviction(Eviction::OnRequest);
-    }
-    let session = Session::new(&common.connection.client()?, &tenant, &cache, config)?;
+    let Plan { tenant, cache, capacity_bytes, .. } = plan.clone();
+    let driver = Driver::new(plan, proxy, &common.connection.client()?)?;
     let metrics = Metrics::new(&tenant, &cache);
     let mut metrics_listen = None;
     if let Some(address) = &common.metrics_listen {
@@ -303,7 +311,5 @@ async fn drive(mut proxy: Box<dyn Proxy>, common: Common) -> anyhow::Result<()> 
         metrics_listen,
         "following the proxy"
     );
-    let budget = Budget::new(capacity_bytes, given_bytes.is_none());
-    let driver = Driver::new((proxy, opened), common.mode(), budget, session, stopping);
-    tokio::task::spawn_blocking(move || driver.run(&metrics)).await?
+    tokio::task::spawn_blocking(move || driver.run(&metrics, &stopping)).await?
 }

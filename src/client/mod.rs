@@ -20,10 +20,13 @@
 //! # }
 //! ```
 
+mod recorder;
 mod session;
-mod sync;
 
-use std::time::Duration;
+use std::{
+    hash::{BuildHasher, RandomState},
+    time::Duration,
+};
 
 use tonic::{
     Status,
@@ -32,13 +35,18 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
+pub(crate) use recorder::{Recorder, take_batch};
 pub use session::Session;
-pub(crate) use sync::OpenSync;
 
 use crate::proto::{
     TENANT_HEADER, admin_service_client::AdminServiceClient,
     decision_service_client::DecisionServiceClient,
 };
+
+/// A name for one run of a writer, which no other will pick.
+pub(crate) fn new_writer_id() -> String {
+    format!("{:016x}", RandomState::new().hash_one(0))
+}
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]

@@ -1,39 +1,17 @@
 //! One cache, kept in step with the service across failures.
 
-use std::{
-    collections::VecDeque,
-    hash::{BuildHasher, RandomState},
-    time::Duration,
-};
+use std::{collections::VecDeque, time::Duration};
 
-use prost::Message;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
-use super::{Client, Error, OpenSync, Transport};
+use super::{Client, Error, Recorder, Transport, new_writer_id, take_batch};
 use crate::proto::{
     admin_service_client::AdminServiceClient, decision_service_client::DecisionServiceClient, *,
 };
 
-const BATCH_ITEMS: usize = 1024;
-const BATCH_BYTES: usize = 400 << 10;
-/// Tries within one flush: a broken stream, then a new epoch, then the batch itself.
+/// Tries within one flush, each after a sync if the one before found a new epoch.
 const ATTEMPTS: usize = 3;
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
-
-/// Takes as many items as suit one message.
-pub(super) fn take_batch<T: Message>(items: &mut impl Iterator<Item = T>) -> Vec<T> {
-    let (mut batch, mut bytes) = (Vec::new(), 0);
-    while batch.len() < BATCH_ITEMS
-        && bytes < BATCH_BYTES
-        && let Some(item) = items.next()
-    {
-        bytes += item.encoded_len();
-        batch.push(item);
-    }
-    batch
-}
 
 /// Queues events and sends them in batches over one stream, each exactly once.
 ///
@@ -47,11 +25,8 @@ pub struct Session {
     /// The batch in hand. Its epoch is 0 while a sync is due.
     request: RecordStreamRequest,
     is_unanswered: bool,
-    /// The residents are owed to the service, by way of [`Self::open_sync`].
-    is_sync_due: bool,
-    is_resize_due: bool,
     queue: VecDeque<Event>,
-    stream: Option<(mpsc::Sender<RecordStreamRequest>, Streaming<RecordStreamResponse>)>,
+    recorder: Recorder,
 }
 
 impl Session {
@@ -62,7 +37,6 @@ impl Session {
         cache: &str,
         config: CacheConfig,
     ) -> Result<Self, Error> {
-        let writer_id = format!("{:016x}", RandomState::new().hash_one(0));
         Ok(Self {
             admin: client.admin(tenant)?,
             decisions: client.decisions(tenant)?,
@@ -70,14 +44,12 @@ impl Session {
             request: RecordStreamRequest {
                 tenant: tenant.into(),
                 cache: cache.into(),
-                writer_id,
+                writer_id: new_writer_id(),
                 ..Default::default()
             },
             is_unanswered: false,
-            is_sync_due: false,
-            is_resize_due: false,
             queue: VecDeque::new(),
-            stream: None,
+            recorder: Recorder::new(client.decisions(tenant)?),
         })
     }
 
@@ -107,49 +79,8 @@ impl Session {
     /// them twice. The exception is a batch refused as invalid, which is dropped.
     pub async fn flush(
         &mut self,
-        inventory: impl FnMut() -> Vec<Object>,
+        mut inventory: impl FnMut() -> Vec<Object>,
     ) -> Result<RecordStreamResponse, Error> {
-        self.flush_with(Some(inventory)).await
-    }
-
-    /// [`Self::flush`] for a caller that sends its inventory beside its events.
-    pub(crate) async fn flush_unsynced(&mut self) -> Result<RecordStreamResponse, Error> {
-        self.flush_with(None::<fn() -> Vec<Object>>).await
-    }
-
-    /// Starts a `Sync`, if the service needs one.
-    pub(crate) fn open_sync(&mut self, runtime: &tokio::runtime::Handle) -> Option<OpenSync> {
-        let RecordStreamRequest { tenant, cache, .. } = &self.request;
-        std::mem::take(&mut self.is_sync_due).then(|| {
-            OpenSync::start(runtime, self.decisions.clone(), tenant.clone(), cache.clone())
-        })
-    }
-
-    /// Has what others evict by hand come back as this session's victims.
-    pub(crate) fn take_evictions(&mut self) {
-        self.request.takes_evictions = true;
-    }
-
-    pub(crate) fn want_sync(&mut self) {
-        self.is_sync_due = true;
-    }
-
-    /// Changes the cache's size with the next flush.
-    pub(crate) fn resize(&mut self, capacity_bytes: u64, watermark_percent: f64) {
-        self.config.capacity_bytes = capacity_bytes;
-        self.config.high_watermark_percent = watermark_percent;
-        self.config.low_watermark_percent = 0.0;
-        self.is_resize_due = true;
-    }
-
-    async fn flush_with(
-        &mut self,
-        mut inventory: Option<impl FnMut() -> Vec<Object>>,
-    ) -> Result<RecordStreamResponse, Error> {
-        if std::mem::take(&mut self.is_resize_due) && self.request.expected_epoch != 0 {
-            // If the service is in trouble, the batch will tell.
-            self.is_resize_due = self.send_size().await.is_err();
-        }
         if !std::mem::replace(&mut self.is_unanswered, true) {
             self.request.events = take_batch(&mut std::iter::from_fn(|| self.queue.pop_front()));
             self.request.sequence += 1;
@@ -157,29 +88,25 @@ impl Session {
         let mut attempt = 1;
         loop {
             if self.request.expected_epoch == 0 {
-                self.request.expected_epoch = self.sync(inventory.as_mut()).await?;
+                self.request.expected_epoch = self.sync(&mut inventory).await?;
             }
-            let was_open = self.stream.is_some();
-            let answer = tokio::time::timeout(ANSWER_WITHIN, self.exchange()).await;
-            let status = match answer
-                .unwrap_or_else(|_| Err(Status::deadline_exceeded("the service did not answer")))
-            {
-                Ok(response) => {
+            let answer =
+                tokio::time::timeout(ANSWER_WITHIN, self.recorder.send(&self.request)).await;
+            let status = match answer {
+                Ok(Ok(response)) => {
                     self.forget_batch();
                     return Ok(response);
                 }
-                Err(status) => status,
+                Ok(Err(status)) => status,
+                Err(_) => Status::deadline_exceeded("the service did not answer"),
             };
-            match status.code() {
-                Code::NotFound | Code::Aborted => self.request.expected_epoch = 0,
-                Code::InvalidArgument => {
-                    self.forget_batch();
-                    return Err(status.into());
-                }
-                _ if was_open => {}
-                _ => return Err(status.into()),
+            let is_out_of_step = matches!(status.code(), Code::NotFound | Code::Aborted);
+            if is_out_of_step {
+                self.request.expected_epoch = 0;
+            } else if status.code() == Code::InvalidArgument {
+                self.forget_batch();
             }
-            if attempt == ATTEMPTS {
+            if !is_out_of_step || attempt == ATTEMPTS {
                 return Err(status.into());
             }
             attempt += 1;
@@ -191,63 +118,20 @@ impl Session {
         self.is_unanswered = false;
     }
 
-    /// The stream is put back only after its answer, so a cancelled call cannot leave one unread.
-    async fn exchange(&mut self) -> Result<RecordStreamResponse, Status> {
-        let ended = || Status::unavailable("the service ended the stream");
-        let (requests, mut responses) = if let Some((requests, responses)) = self.stream.take() {
-            requests.send(self.request.clone()).await.map_err(|_| ended())?;
-            (requests, responses)
-        } else {
-            let (requests, outgoing) = mpsc::channel(1);
-            requests.send(self.request.clone()).await.map_err(|_| ended())?;
-            (
-                requests,
-                self.decisions.record_stream(ReceiverStream::new(outgoing)).await?.into_inner(),
-            )
-        };
-        let response = responses.message().await?.ok_or_else(ended)?;
-        self.stream = Some((requests, responses));
-        Ok(response)
-    }
-
-    async fn put(&mut self, config: CacheConfig) -> Result<u64, Status> {
+    /// Puts the cache and replaces its residents. Returns the epoch.
+    async fn sync(&mut self, inventory: &mut impl FnMut() -> Vec<Object>) -> Result<u64, Status> {
         let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
-        let request = PutCacheRequest { tenant, cache, config: Some(config) };
-        Ok(self.admin.put_cache(request).await?.into_inner().epoch)
-    }
-
-    /// Puts the size, and keeps what others have changed in the live cache.
-    async fn send_size(&mut self) -> Result<u64, Status> {
-        let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
-        let info = self.admin.get_cache(GetCacheRequest { tenant, cache }).await?.into_inner().info;
-        let CacheConfig { capacity_bytes, high_watermark_percent, low_watermark_percent, .. } =
-            self.config;
-        let live = info.and_then(|info| info.config).unwrap_or_default();
-        self.put(CacheConfig {
-            capacity_bytes,
-            high_watermark_percent,
-            low_watermark_percent,
-            ..live
-        })
-        .await
-    }
-
-    /// Puts the cache and replaces its residents, or notes that this is due. Returns the epoch.
-    async fn sync(
-        &mut self,
-        inventory: Option<&mut impl FnMut() -> Vec<Object>>,
-    ) -> Result<u64, Status> {
-        self.stream = None;
-        let epoch = self.put(self.config.clone()).await?;
-        let Some(inventory) = inventory else {
-            self.is_sync_due = true;
-            return Ok(epoch);
-        };
-        let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
-        let objects = inventory();
+        let config = Some(self.config.clone());
+        let request = PutCacheRequest { tenant: tenant.clone(), cache: cache.clone(), config };
+        self.admin.put_cache(request).await?;
+        let mut objects = inventory().into_iter();
         let total_objects = Some(objects.len() as u64);
         let first = SyncRequest { tenant, cache, total_objects, ..Default::default() };
-        let parts = [first].into_iter().chain(super::sync::parts(objects));
-        Ok(self.decisions.sync(tokio_stream::iter(parts)).await?.into_inner().epoch)
+        let rest = std::iter::from_fn(move || {
+            let objects = take_batch(&mut objects);
+            (!objects.is_empty()).then(|| SyncRequest { objects, ..Default::default() })
+        });
+        let parts = tokio_stream::iter([first].into_iter().chain(rest));
+        Ok(self.decisions.sync(parts).await?.into_inner().epoch)
     }
 }

@@ -6,6 +6,7 @@ use tonic::Status;
 use super::{configs, convert, settings};
 use crate::{
     base::fingerprint,
+    cache::Selector,
     proto::*,
     tenants::{
         Adapter, CacheId, CheckIn, Definition, Handle, Order, Receipt, Sender, Target, Tenants,
@@ -112,6 +113,17 @@ fn order_to_proto(Order { selector, expected }: &Order) -> EvictionOrder {
     }
 }
 
+pub fn selector_from_proto(order: &EvictionOrder) -> Selector {
+    let groups: Vec<_> = order.groups.iter().map(configs::group_from_proto).collect();
+    let unpack =
+        |all: &[u8]| all.as_chunks().0.iter().map(|&one| u64::from_le_bytes(one)).collect();
+    Selector {
+        prefix: order.key_prefix.to_vec(),
+        group: (!groups.is_empty()).then_some((groups, order.group as usize)),
+        fingerprints: order.key_hashes.as_deref().map(unpack),
+    }
+}
+
 pub fn evict(
     tenants: &Tenants,
     handle: &Handle,
@@ -153,4 +165,25 @@ pub fn get_eviction(handle: &Handle, id: u64, now_ms: u64) -> Result<GetEviction
     };
     let client = handle.presence().map(|presence| configs::client(presence, now_ms));
     Ok(GetEvictionResponse { progress: Some(progress), client })
+}
+
+/// A batch, as the server would decode, apply and answer it.
+#[cfg(test)]
+pub fn record(
+    tenants: &Tenants,
+    request: &RecordStreamRequest,
+    now_ms: u64,
+) -> Result<RecordStreamResponse, Status> {
+    use super::wire;
+    use crate::proto::codec::Wire;
+    use prost::Message;
+
+    let batch = bytes::Bytes::from(request.encode_to_vec());
+    let (header, mut events) = (wire::Header::read(batch.clone())?, wire::events(&batch, now_ms)?);
+    let handle = tenants.get(&header.tenant, &header.cache)?;
+    let reply = handle.lock().write(|managed, account| {
+        managed.record(&mut events, header.sender(&batch), now_ms, account)
+    })?;
+    RecordStreamResponse::decode(wire::response(&reply))
+        .map_err(|error| Status::internal(error.to_string()))
 }

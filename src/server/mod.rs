@@ -8,6 +8,7 @@ mod connections;
 mod convert;
 mod decision;
 mod intake;
+pub(crate) mod inventory;
 mod layers;
 mod metrics;
 mod overview;
@@ -39,7 +40,11 @@ use tonic::{codec::CompressionEncoding::Gzip, service::Routes, transport};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub use admin::policies;
+pub use calls::selector_from_proto;
+#[cfg(test)]
+pub use configs::definition_to_proto;
 pub use configs::{definition_from_proto, group_from_proto};
+pub use settings::overlay;
 pub use tls::TlsFiles;
 
 use crate::{

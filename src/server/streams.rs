@@ -8,18 +8,17 @@ use tonic::{Code, Status, Streaming};
 use super::{
     App,
     auth::Caller,
-    convert,
+    inventory::Gathering,
     layers::{Observed, RECORD_STREAM, restate},
     now_ms, wire,
 };
 use crate::{
     base::lock,
-    cache::{Event, Inventory},
     proto::{
         SyncRequest, SyncResponse,
         codec::{Encoded, Wire},
     },
-    tenants::{Error, Handle, check_addressable},
+    tenants::{Error, Handle},
 };
 
 impl App {
@@ -103,7 +102,6 @@ pub fn record(
     futures_util::stream::try_unfold(recording, step).boxed()
 }
 
-/// Gathers the inventory beside the cache and within its tenant's quota, then swaps it in.
 pub async fn sync(
     app: &App,
     caller: Caller,
@@ -120,48 +118,14 @@ pub async fn sync(
         .ok_or_else(|| Status::invalid_argument("Sync needs a message with tenant and cache"))?;
     let handle = app.find(&caller, &first.tenant, &first.cache)?;
     let id = handle.id().clone();
-    let mut gathered = (Inventory::default(), handle.account().transit());
-    let epoch = handle.status().epoch;
-    let (mut part, mut stated, mut received) = (Some(first), None, 0);
-    while let Some(SyncRequest { tenant, cache, objects, total_objects }) = part {
-        (stated, received) = (total_objects.or(stated), received + objects.len() as u64);
-        if (!tenant.is_empty() && tenant != id.tenant) || (!cache.is_empty() && cache != id.cache) {
-            return Err(Status::invalid_argument("tenant and cache must not change within a Sync"));
-        }
-        let handle = handle.clone();
-        let gather = move || {
-            let ((inventory, reservation), wall_ms) = (&mut gathered, now_ms());
-            handle.lock().read(|managed| {
-                objects.iter().enumerate().try_for_each(|(at, object)| {
-                    let event =
-                        convert::object(object).map_err(|invalid| invalid.within("objects", at))?;
-                    let time_ms = managed.clock().inward(event.time_ms.min(wall_ms));
-                    inventory.add(&Event { time_ms, ..event }, managed.cache());
-                    Ok(())
-                })
-            })?;
-            check_addressable(inventory.memory_bytes())?;
-            reservation.grow_to(inventory.memory_bytes()).map(|()| gathered)
-        };
-        gathered = app.block(&id.tenant, gather).await?;
-        part = next().await?;
-    }
-    if let Some(stated) = stated.filter(|&stated| stated != received) {
-        return Err(Status::invalid_argument(format!(
-            "total_objects is {stated}, but {received} arrived, so nothing was changed"
-        )));
+    let (mut gathering, mut next_part) = (Gathering::new(handle), Some(first));
+    while let Some(part) = next_part {
+        let gather = move || Ok(gathering.add(&part, now_ms()).map(|()| gathering));
+        gathering = app.block(&id.tenant, gather).await??;
+        next_part = next().await?;
     }
     caller.authorize(app, &id.tenant)?;
-    let apply = move || {
-        let (inventory, _reservation) = gathered;
-        handle.lock().write(|managed, account| {
-            managed.sync(inventory, epoch, now_ms(), account)?;
-            let (objects, used_bytes) =
-                (managed.cache().objects() as u64, managed.cache().used_bytes());
-            Ok(SyncResponse { objects, used_bytes, epoch: managed.epoch() })
-        })
-    };
-    let response = app.block(&id.tenant, apply).await?;
+    let response = app.block(&id.tenant, move || Ok(gathering.finish(now_ms()))).await??;
     tracing::info!(tenant = id.tenant, cache = id.cache, objects = response.objects, "synced");
     Ok(response)
 }

@@ -316,9 +316,6 @@ mod tests {
             victims: convert::victims(&reply),
             used_bytes: 1 << 50,
             epoch: 200,
-            order_id: 0,
-            is_for_plain_taker: false,
-            confirmed: Vec::new(),
             more_victims: true,
             warning: "late".into(),
         };

@@ -23,6 +23,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError, RwLock},
 };
 
+pub use account::Reservation;
 pub use adapter::{Adapter, Presence, Troubles};
 pub use definition::{CacheId, Definition, check_name};
 pub use error::Error;

@@ -2,7 +2,11 @@
 //!
 //! The files are read here, since `nginx -T` needs root and creates directories.
 
-use std::path::{Path, PathBuf};
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Context;
 
@@ -20,8 +24,9 @@ pub struct Zone {
     pub inactive_s: u64,
     pub max_size: Option<(String, u64)>,
     pub min_free_bytes: Option<u64>,
+    /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
+    pub open_file_validity: Option<Duration>,
     /// These are true if they are on anywhere.
-    pub caches_open_files: bool,
     pub revalidates: bool,
     pub uses_stale: bool,
     pub updates_in_background: bool,
@@ -101,8 +106,10 @@ impl Zone {
             let problem = || format!("{} has no zone in {}", file.display(), cache_dir.display());
             return zone.with_context(problem).map(Some);
         }
+        let owner = cache_dir.metadata().ok().map(|facts| facts.uid());
         let masters = running::processes()
-            .filter(|p| p.words.starts_with(&["nginx:".into(), "master".into()]));
+            .filter(|p| p.words.starts_with(&["nginx:".into(), "master".into()]))
+            .filter(|master| master.is_trusted(owner.into_iter()));
         let running = masters.filter_map(|master| {
             let prefix = master.path_after("-p");
             let file = master
@@ -126,6 +133,9 @@ impl Zone {
                 words[0].ends_with(suffix) && words.get(1).is_some_and(|v| v != "off")
             })
         };
+        let valids = all.iter().filter(|(_, words)| words[0] == "open_file_cache_valid");
+        let valid_s = valids.filter_map(|(_, words)| seconds(words.get(1)?)).max();
+        let valid_s = valid_s.unwrap_or(60).min(u32::MAX.into());
         let prefix = prefix.unwrap_or_else(|| base.into());
         let is_it = |words: &[String]| {
             words[0].ends_with("_cache_path")
@@ -147,7 +157,8 @@ impl Zone {
                 inactive_s: value("inactive=").and_then(seconds).unwrap_or(600),
                 max_size: value("max_size=").and_then(|size| Some((size.into(), bytes(size)?))),
                 min_free_bytes: value("min_free=").and_then(bytes),
-                caches_open_files: is_on("open_file_cache"),
+                open_file_validity: is_on("open_file_cache")
+                    .then_some(Duration::from_secs(valid_s)),
                 revalidates: is_on("_cache_revalidate"),
                 uses_stale: is_on("_cache_use_stale"),
                 updates_in_background: is_on("_cache_background_update"),

@@ -20,9 +20,8 @@ const HEADER_BYTES: usize = 336;
 const VERSION: u64 = 5;
 
 pub struct CacheFile {
+    /// Its freshness goes by the reply's headers. The configuration may allow more, or less.
     pub unit: Unit,
-    /// As far as the reply's headers go. The configuration may allow more, or less.
-    pub freshness: Freshness,
     pub body_bytes: u64,
 }
 
@@ -55,7 +54,7 @@ pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let facts = file.metadata()?;
     let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));
     let unit = Unit { key: key.into(), size_bytes, time_ms, ..Unit::default() };
-    let bare = CacheFile { unit, freshness: Freshness::default(), body_bytes: size_bytes };
+    let bare = CacheFile { unit, body_bytes: size_bytes };
     Ok(Some(match head.first_chunk().filter(|_| at == HEADER_BYTES) {
         Some(header) => bare.with_header(header),
         None => bare,
@@ -82,8 +81,7 @@ impl CacheFile {
         let body_start = u16::from_ne_bytes([header[56], header[57]]);
         Self {
             body_bytes: self.unit.size_bytes.saturating_sub(body_start.into()),
-            unit: Unit { varies: header[187] > 0, ..self.unit },
-            freshness,
+            unit: Unit { varies: header[187] > 0, freshness, ..self.unit },
         }
     }
 }

@@ -11,8 +11,7 @@ use foldhash::{HashMap, HashSet};
 use super::file::id_of;
 use crate::{
     adapter::{
-        Feed, Id,
-        feed::Access,
+        Access, Feed, Id, Observation,
         ledger::{Entry, Key},
     },
     cache::Outcome,
@@ -74,7 +73,8 @@ impl Hits {
             return false;
         }
         let continues = self.previous.replace(id) == Some(id);
-        let is_large = feed.ledger.get(id).is_some_and(|unit| unit.size_bytes > SENT_AT_ONCE_BYTES);
+        let is_large =
+            feed.ledger().get(id).is_some_and(|unit| unit.size_bytes > SENT_AT_ONCE_BYTES);
         let is_sending = is_large && self.sending.insert(id, now_ms).is_some();
         let is_opened = self.opened.iter().any(|opened| opened.contains(&id));
         !(self.own_reads.remove(&id) || continues || is_sending || is_opened)
@@ -82,7 +82,8 @@ impl Hits {
 
     /// Counts a request for a file that is held.
     pub fn requested(&mut self, id: Id, feed: &mut Feed, now_ms: u64) {
-        let Some(Entry { key, size_bytes, time_ms, life, varies, .. }) = feed.ledger.get(id) else {
+        let Some(Entry { key, size_bytes, time_ms, life, varies, .. }) = feed.ledger().get(id)
+        else {
             return;
         };
         let (key, size_bytes) = (key.clone(), *size_bytes);
@@ -95,12 +96,12 @@ impl Hits {
             *self.doubts.entry(key.clone()).or_default() += 1;
             self.doubted.push_back((now_ms, key, size_bytes));
         } else {
-            feed.access(Access::new(&key, Outcome::Hit, size_bytes, now_ms));
+            feed.observe(Observation::Request(Access::new(&key, Outcome::Hit, size_bytes, now_ms)));
         }
     }
 
     pub fn is_in_doubt(&self, id: Id, feed: &Feed) -> bool {
-        feed.ledger.get(id).is_some_and(|unit| self.doubts.contains_key(&unit.key))
+        feed.ledger().get(id).is_some_and(|unit| self.doubts.contains_key(&unit.key))
     }
 
     /// One of the key's opens was no hit.
@@ -120,7 +121,12 @@ impl Hits {
             self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > LONGEST_DOUBT_MS)
         {
             if take_one(&mut self.doubts, &key) {
-                feed.loose_hit(Access::new(&key, Outcome::Hit, size_bytes, now_ms));
+                feed.observe(Observation::LooseHit(Access::new(
+                    &key,
+                    Outcome::Hit,
+                    size_bytes,
+                    now_ms,
+                )));
             }
         }
     }

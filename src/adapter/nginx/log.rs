@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::{file::CacheFile, hits::take_one};
 use crate::{
-    adapter::{Feed, Id, feed::Access, tail::Tail},
+    adapter::{Access, Feed, Id, Observation, tail::Tail},
     base::tag_of,
     cache::Outcome,
     policy::Url,
@@ -61,14 +61,15 @@ impl Log {
     /// Applies the lines that were read before the directory's latest events.
     pub fn apply(&mut self, feed: &mut Feed) {
         while let Some(text) = self.tail.next_line() {
-            let Some(served) = feed.count(feeds::nginx(text)) else { continue };
+            let Some(served) = feed.observe_line(feeds::nginx(text)) else { continue };
             let (Some(outcome), line) = (served.outcome, served.line) else { continue };
             let key = unescape(line.url);
             if outcome == Outcome::Hit {
                 self.unpaired_opens -= 1;
                 if !take_one(&mut self.opens, &traits(&key, 0)[0]) && self.unpaired_opens < 0 {
                     self.unpaired_opens += 1;
-                    feed.access(Access::new(&key, outcome, line.bytes, line.time_ms));
+                    let hit = Access::new(&key, outcome, line.bytes, line.time_ms);
+                    feed.observe(Observation::Request(hit));
                 }
 
                 continue;
@@ -81,12 +82,14 @@ impl Log {
                 Some(id)
             });
             match paired.into_iter().flatten().next() {
-                Some(id) if line.fetch_ms > 0 => feed.fetched_in(id, line.fetch_ms),
+                Some(id) if line.fetch_ms > 0 => {
+                    feed.observe(Observation::FetchTime(id, line.fetch_ms))
+                }
                 Some(_) => {}
-                None => feed.access(Access {
+                None => feed.observe(Observation::Request(Access {
                     fetch_ms: line.fetch_ms,
                     ..Access::new(&key, Outcome::Uncacheable, line.bytes, line.time_ms)
-                }),
+                })),
             }
         }
         if self.stores.len() + self.opens.len() > MOST_UNPAIRED {

@@ -3,7 +3,7 @@
 use std::{
     fs, io,
     mem::MaybeUninit,
-    os::fd::OwnedFd,
+    os::{fd::OwnedFd, unix::fs::MetadataExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -39,10 +39,14 @@ pub struct Happened {
     pub has_more: bool,
     /// Some events were lost.
     pub has_gap: bool,
+    /// Why each new directory that cannot be watched or listed cannot.
+    pub errors: Vec<anyhow::Error>,
 }
 
 pub struct Tree {
     pub root: PathBuf,
+    /// The device and inode of the directory that has that path, if one has.
+    root_identity: Option<(u64, u64)>,
     /// How many digits name each level of directories. Unknown until there is a file to go by.
     pub levels: Option<Vec<u8>>,
     /// For files, which are many, and are read in batches.
@@ -57,6 +61,14 @@ pub struct Tree {
 
 fn id_named(name: &[u8]) -> Option<Id> {
     hex(name).filter(|_| name.len() == 32)
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|facts| (facts.dev(), facts.ino()))
+}
+
+fn new_inotify() -> anyhow::Result<OwnedFd> {
+    tail::inotify().context("cannot watch files; raise fs.inotify.max_user_instances")
 }
 
 fn is_level(name: &[u8]) -> bool {
@@ -105,13 +117,12 @@ impl Tree {
             ),
             _ => anyhow!("{}: {error}", unreadable(root)),
         })?;
-        let start =
-            || tail::inotify().context("cannot watch files; raise fs.inotify.max_user_instances");
         Ok(Self {
             root: root.into(),
+            root_identity: identity(root),
             levels: levels.or_else(|| levels_in(root, 0)),
-            files: start()?,
-            parents: start()?,
+            files: new_inotify()?,
+            parents: new_inotify()?,
             parent_paths: HashMap::default(),
             blanking: 0,
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
@@ -156,7 +167,7 @@ impl Tree {
             WatchFlags::CREATE | WatchFlags::MOVE | WatchFlags::DELETE_SELF | WatchFlags::MOVE_SELF;
         let is_parent = self.is_parent(directory);
         let mut watch = || {
-            if is_parent {
+            if is_parent || directory == self.root {
                 let watch = inotify::add_watch(&self.parents, directory, of_parents)?;
                 self.parent_paths.insert(watch, directory.into());
             }
@@ -166,8 +177,7 @@ impl Tree {
             Ok(())
         };
         match watch() {
-            Ok(()) => Ok(()),
-            Err(Errno::NOENT) if directory != self.root => Ok(()),
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
             Err(Errno::NOSPC) => Err(anyhow!(super::check::too_few_watches(self.watches_needed()))),
             Err(error) => Err(error).with_context(|| unreadable(directory)),
         }
@@ -188,6 +198,13 @@ impl Tree {
 
     pub fn read(&mut self) -> anyhow::Result<Happened> {
         let (mut happened, mut new) = (Happened::default(), Vec::new());
+        let root_identity = identity(&self.root);
+        if std::mem::replace(&mut self.root_identity, root_identity) != root_identity {
+            // The zone was removed, moved aside or mounted over, and its watches have gone with it.
+            (self.files, self.parents) = (new_inotify()?, new_inotify()?);
+            self.parent_paths.clear();
+            return Ok(Happened { has_gap: true, ..happened });
+        }
         let mut events = inotify::Reader::new(&self.parents, &mut self.buffer);
         while let Ok(event) = events.next() {
             let name = event
@@ -206,7 +223,11 @@ impl Tree {
                 );
             }
         }
-        new.iter().try_for_each(|directory| self.adopt(directory, &mut happened))?;
+        for directory in new {
+            if let Err(error) = self.adopt(&directory, &mut happened) {
+                happened.errors.push(error);
+            }
+        }
         let mut events = inotify::Reader::new(&self.files, &mut self.buffer);
         while let Ok(event) = events.next() {
             let (flags, name) =

@@ -1,6 +1,12 @@
 //! Keeps the ledger in step with a zone's files.
 
-use std::{collections::VecDeque, io, os::unix::fs::MetadataExt, path::PathBuf, time::Instant};
+use std::{
+    collections::VecDeque,
+    io,
+    os::unix::fs::MetadataExt,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use foldhash::HashMap;
@@ -13,7 +19,7 @@ use super::{
     tree::{self, Change, Tree},
 };
 use crate::{
-    adapter::{Feed, Id, Unit, feed::Access, freshness::Freshness, ledger::Key},
+    adapter::{Access, Feed, Id, Observation, ledger::Key},
     base::{now_ms, unix_ms},
     cache::Outcome,
 };
@@ -32,17 +38,26 @@ pub struct Watcher {
     /// The key and size of each file that has been evicted, until the events before that have been read.
     pub blanked: HashMap<Id, (Key, u64)>,
     zone: Option<Zone>,
-    hits: Hits,
-    log: Option<Log>,
+    pub hits: Hits,
+    pub log: Option<Log>,
     scan: Option<Scan>,
+    /// Whether the first scan has ended.
+    is_listed: bool,
 }
 
 impl Watcher {
-    pub fn new(mut tree: Tree, zone: Option<Zone>, log: Option<Log>) -> anyhow::Result<Self> {
+    pub fn new(mut tree: Tree, zone: Option<Zone>) -> anyhow::Result<Self> {
         tree.watch(&tree.root.clone())?;
-        let mut hits = Hits::default();
-        hits.counts_reads = zone.as_ref().is_none_or(|zone| zone.caches_open_files);
-        Ok(Self { tree, blanked: HashMap::default(), zone, hits, log, scan: None })
+        let (blanked, hits) = Default::default();
+        let mut watcher =
+            Self { tree, blanked, zone: None, hits, log: None, scan: None, is_listed: false };
+        watcher.set_zone(zone);
+        Ok(watcher)
+    }
+
+    pub fn set_zone(&mut self, zone: Option<Zone>) {
+        self.hits.counts_reads = zone.as_ref().is_none_or(|zone| zone.open_file_validity.is_some());
+        self.zone = zone;
     }
 
     /// `None` if the file is gone, or is a blank.
@@ -57,61 +72,59 @@ impl Watcher {
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
-        Ok(read.map(|file| {
-            let Freshness { grace_s, version, .. } = file.freshness;
-            let (grace_s, version) =
-                (grace_s.filter(|_| !uses_stale), version.filter(|_| revalidates));
-            CacheFile { freshness: Freshness { grace_s, version, ..file.freshness }, ..file }
+        Ok(read.map(|mut file| {
+            let freshness = &mut file.unit.freshness;
+            freshness.grace_s.take_if(|_| uses_stale);
+            freshness.version.take_if(|_| !revalidates);
+            file
         }))
     }
 
     /// Brings a file's entry up to date, and reads the file only if it has changed.
     fn look_at(&mut self, id: Id, feed: &mut Feed) -> anyhow::Result<()> {
-        if let Some(known) = feed.ledger.get(id)
+        if let Some(known) = feed.ledger().get(id)
             && let Ok(facts) = self.tree.path(id).symlink_metadata()
             && (known.size_bytes, Some(known.time_ms))
                 == (facts.size(), facts.modified().ok().map(unix_ms))
         {
-            feed.ledger.confirm(id);
+            feed.observe(Observation::Unchanged(id));
             return Ok(());
         }
-        match self.read(id)? {
-            Some(CacheFile { unit, freshness, .. }) => {
-                feed.found(id, Unit { life: feed.judge.of(&unit.key, freshness), ..unit });
-            }
-            None => feed.released(id),
-        }
+        feed.observe(match self.read(id)? {
+            Some(file) => Observation::Found(id, file.unit),
+            None => Observation::Released(id),
+        });
         Ok(())
     }
 
     fn stored(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> anyhow::Result<()> {
         let Some(file) = self.read(id)? else {
-            feed.released(id);
+            feed.observe(Observation::Released(id));
             return Ok(());
         };
         // A file in a new directory may be both listed and reported.
-        if feed.ledger.get(id).is_some_and(|known| known.time_ms == file.unit.time_ms)
-            && feed.is_listed
+        if feed.ledger().get(id).is_some_and(|known| known.time_ms == file.unit.time_ms)
+            && self.is_listed
         {
             return Ok(());
         }
         self.log.iter_mut().for_each(|log| log.stored(id, &file));
-        let CacheFile { unit, freshness, .. } = file;
+        let unit = file.unit;
         self.hits.explain(&unit.key);
-        let life = feed.judge.of_fetched(&unit.key, freshness);
-        feed.access(Access::new(&unit.key, Outcome::Miss, unit.size_bytes, now_ms));
-        feed.stored(id, Unit { life, ..unit });
+        let miss = Access::new(&unit.key, Outcome::Miss, unit.size_bytes, now_ms);
+        feed.observe(Observation::Request(miss));
+        feed.observe(Observation::Stored(id, unit));
         Ok(())
     }
 
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
     fn closed(&mut self, id: Id, feed: &mut Feed) -> anyhow::Result<()> {
-        let Some(known) = feed.ledger.get(id).filter(|_| self.hits.is_in_doubt(id, feed)) else {
+        let Some(known) = feed.ledger().get(id).filter(|_| self.hits.is_in_doubt(id, feed)) else {
             return Ok(());
         };
         let (key, time_ms) = (known.key.clone(), known.time_ms);
         self.look_at(id, feed)?;
-        if feed.ledger.get(id).is_some_and(|unit| unit.time_ms != time_ms) {
+        if feed.ledger().get(id).is_some_and(|unit| unit.time_ms != time_ms) {
             let in_background = self.zone.as_ref().is_some_and(|zone| zone.updates_in_background);
             (0..=u8::from(in_background)).for_each(|_| self.hits.explain(&key));
         }
@@ -133,24 +146,28 @@ impl Watcher {
                 false
             }
             Change::Deleted => {
-                feed.evicted(id);
+                // It may have been a namesake in a directory that was moved aside.
+                if feed.ledger().get(id).is_some() && !self.tree.path(id).exists() {
+                    feed.observe(Observation::Evicted(id));
+                }
                 false
             }
             Change::Opened => self.hits.opened(id),
             Change::Read => self.hits.read(id, feed, now_ms),
         };
         if is_request {
-            if !feed.is_listed && feed.ledger.get(id).is_none() {
+            if !self.is_listed && feed.ledger().get(id).is_none() {
                 self.look_at(id, feed)?;
             }
             let key = match self.blanked.get(&id) {
                 Some((key, size_bytes)) => {
-                    feed.loose_hit(Access::new(key, Outcome::Hit, *size_bytes, now_ms));
+                    let hit = Access::new(key, Outcome::Hit, *size_bytes, now_ms);
+                    feed.observe(Observation::LooseHit(hit));
                     Some(key)
                 }
                 None => {
                     self.hits.requested(id, feed, now_ms);
-                    feed.ledger.get(id).map(|unit| &unit.key)
+                    feed.ledger().get(id).map(|unit| &unit.key)
                 }
             };
             self.log.iter_mut().zip(key).for_each(|(log, key)| log.opened(key));
@@ -162,50 +179,67 @@ impl Watcher {
         // First, so that each logged miss has its store among the events.
         let log_has_more = self.log.as_mut().map_or(Ok(false), |log| log.tail.fill())?;
         let (happened, now_ms) = (self.tree.read()?, now_ms());
-        feed.counts.lines += happened.changes.len() as u64;
+        feed.observe(Observation::LinesRead(happened.changes.len() as u64));
         self.hits.begin_batch();
-        let mut result = Ok(());
         for &(id, change) in &happened.changes {
-            result = result.and(self.apply(id, change, feed, now_ms));
+            if let Err(error) = self.apply(id, change, feed, now_ms) {
+                feed.observe(Observation::Unreadable(error));
+            }
         }
         self.hits.end_batch(happened.changes.is_empty(), feed, now_ms);
-        if let Err(error) = &result
-            && !feed.is_in_doubt
-        {
-            tracing::error!("{error:#}");
-        }
+        happened.errors.into_iter().for_each(|error| feed.observe(Observation::Unreadable(error)));
         if happened.has_gap {
             self.hits.forget_own_opens();
             self.blanked.clear();
+            feed.observe(Observation::Gap);
         }
-        feed.is_in_doubt |= happened.has_gap || result.is_err();
-        self.log.iter_mut().filter(|_| !happened.has_more).for_each(|log| log.apply(feed));
+        if let Some(log) = &mut self.log
+            && !happened.has_more
+        {
+            log.apply(feed);
+        }
         Ok(happened.has_more || log_has_more)
     }
 
-    pub fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
+    /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
+    pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> bool {
+        let start = Instant::now();
         let mut scan = self.scan.take().unwrap_or_else(|| {
-            feed.ledger.doubt_all();
+            feed.observe(Observation::ListingBegan);
             let unwatched = vec![self.tree.root.clone()];
             Scan { unwatched, unlisted: VecDeque::new(), entries: Box::new(std::iter::empty()) }
         });
-        while Instant::now() < until {
-            if let Some(directory) = scan.unwatched.pop() {
-                self.tree.watch(&directory)?;
-                if self.tree.is_parent(&directory) {
-                    scan.unwatched.extend(tree::list(&directory)?.filter_map(Result::err));
+        while start.elapsed() < slice {
+            match self.scan_step(&mut scan, feed) {
+                Ok(true) => {}
+                Ok(false) => {
+                    feed.observe(Observation::ListingEnded);
+                    self.is_listed = true;
+                    return true;
                 }
-                scan.unlisted.push_back(directory);
-            } else if let Some(entry) = scan.entries.next() {
-                entry.map_or(Ok(()), |id| self.look_at(id, feed))?;
-            } else if let Some(directory) = scan.unlisted.pop_front() {
-                scan.entries = Box::new(tree::list(&directory)?);
-            } else {
-                feed.release_unconfirmed();
-                return Ok(true);
+                Err(error) => feed.observe(Observation::Unreadable(error)),
             }
         }
         self.scan = Some(scan);
-        Ok(false)
+        false
+    }
+
+    /// Returns whether there was anything left to do.
+    fn scan_step(&mut self, scan: &mut Scan, feed: &mut Feed) -> anyhow::Result<bool> {
+        if let Some(directory) = scan.unwatched.pop() {
+            scan.unlisted.push_back(directory.clone());
+            let watched = self.tree.watch(&directory);
+            if self.tree.is_parent(&directory) {
+                scan.unwatched.extend(tree::list(&directory)?.filter_map(Result::err));
+            }
+            watched?;
+        } else if let Some(entry) = scan.entries.next() {
+            entry.map_or(Ok(()), |id| self.look_at(id, feed))?;
+        } else if let Some(directory) = scan.unlisted.pop_front() {
+            scan.entries = Box::new(tree::list(&directory)?);
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
     }
 }

@@ -9,10 +9,7 @@ use std::{
 use rustix::fs::{Mode, OFlags};
 
 use crate::{
-    adapter::{
-        Unit, contains,
-        freshness::{Freshness, Life},
-    },
+    adapter::{Unit, contains, freshness::Freshness},
     base::unix_ms,
     trace::headers::CacheControl,
 };
@@ -27,7 +24,6 @@ pub struct CacheFile {
     pub store_key: u128,
     /// Its key is the URL or Store-ID, and its handle the variant, or for a marker one that would match it.
     pub unit: Unit,
-    pub freshness: Freshness,
 }
 
 pub fn read(path: &Path) -> io::Result<Option<CacheFile>> {
@@ -78,16 +74,19 @@ pub fn parse(head: &[u8], time_ms: u64) -> Option<CacheFile> {
     }
     let headers = memchr::memmem::find(reply, b"\r\n\r\n").map(|end| &reply[..end]);
     let is_marker = headers.is_some_and(|headers| contains(headers, "x-squid-internal/vary"));
-    let life = if is_marker { Life::OF_SIBLINGS } else { Life::default() };
     let fresh_s = expires_s.and_then(|end| u32::try_from(end.saturating_sub(time_ms / 1000)).ok());
-    let freshness = headers.filter(|_| !is_marker).map(|headers| freshness(headers, fresh_s));
+    let freshness = match headers {
+        Some(headers) if !is_marker => freshness(headers, fresh_s),
+        _ => Freshness::default(),
+    };
     let varies = is_marker || handle.is_some();
     // A purge takes a marker only if it has a header that the reply varies by, whatever its value.
     let varied = headers.filter(|_| is_marker).and_then(|headers| values(headers, b"vary:").next());
     let varied = varied.and_then(|names| names.split(|&byte| byte == b',').next());
     let handle = handle.or(varied.map(|name| [name.trim_ascii(), b"=\"evictd\""].concat().into()));
-    let unit = Unit { key: url?.into(), size_bytes: 0, time_ms, life, varies, handle };
-    Some(CacheFile { store_key: store_key?, unit, freshness: freshness.unwrap_or_default() })
+    let unit =
+        Unit { key: url?.into(), size_bytes: 0, time_ms, freshness, varies, is_marker, handle };
+    Some(CacheFile { store_key: store_key?, unit })
 }
 
 /// The values of a header, whose name is given with its colon.
@@ -112,13 +111,5 @@ impl CacheFile {
     /// With `collapsed_forwarding` a store may be logged under a passing key, so the URL counts too.
     pub fn is_logged_by(&self, line: &super::store_log::Line) -> bool {
         self.store_key == line.key || self.unit.key.starts_with(line.url)
-    }
-
-    /// `life` says how long a reply with this freshness is of use.
-    pub fn into_unit(self, life: impl FnOnce(&[u8], Freshness) -> Life) -> Unit {
-        match self.unit.life {
-            Life::OF_SIBLINGS => self.unit,
-            _ => Unit { life: life(&self.unit.key, self.freshness), ..self.unit },
-        }
     }
 }

@@ -42,7 +42,9 @@ impl Conf {
         let names_squid = |words: &[String]| {
             words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
         };
-        let running = running::processes().filter(|process| names_squid(&process.words));
+        let listeners = port.parse().map(running::listeners).unwrap_or_default();
+        let running = running::processes()
+            .filter(|process| names_squid(&process.words) && process.may_own(&listeners));
         let files = running
             .filter_map(|process| process.path_after("-f"))
             .chain(DEFAULT_PATHS.map(PathBuf::from));

@@ -4,7 +4,7 @@ use std::{
     borrow::Cow,
     collections::VecDeque,
     path::Path,
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use super::{
@@ -12,7 +12,9 @@ use super::{
     store_log::{Action, Line},
 };
 use crate::{
-    adapter::{Feed, Id, feed::Access, freshness::Freshness, ledger::State, tail::Tail},
+    adapter::{
+        Access, Feed, Id, Observation, Unit, freshness::Freshness, ledger::State, tail::Tail,
+    },
     base::{Memo, now_ms, tag_of, unix_ms},
     cache::Outcome,
     trace::feeds::{self, Served},
@@ -94,8 +96,8 @@ impl Follower {
         file.is_some_and(|file| *file.unit.key == *key)
     }
 
-    fn trusted(&self, freshness: Freshness) -> Freshness {
-        if self.trusts_expiry { freshness } else { Freshness::default() }
+    fn trusted(&self, unit: Unit) -> Unit {
+        if self.trusts_expiry { unit } else { Unit { freshness: Freshness::default(), ..unit } }
     }
 
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
@@ -104,22 +106,22 @@ impl Follower {
         let has_more_stores =
             self.read_stores(feed, last.map_or(u64::MAX, |last| last.line.time_ms))?;
         while let Some(text) = self.accesses.next_line() {
-            let Some(served) = feed.count(feeds::squid(text)) else { continue };
+            let Some(served) = feed.observe_line(feeds::squid(text)) else { continue };
             let (Some(mut outcome), key, line) = (served.outcome, key_of(&served), &served.line)
             else {
                 continue;
             };
-            let is_held = || feed.ledger.units_of(&key).next().is_some();
+            let is_held = || feed.ledger().units_of(&key).next().is_some();
             if outcome == Outcome::Miss && self.uncacheable.get(stem(&key)).is_some() && !is_held()
             {
                 outcome = Outcome::Uncacheable;
             }
             let (fetch_ms, content_type) = (line.fetch_ms, line.content_type);
-            feed.access(Access {
+            feed.observe(Observation::Request(Access {
                 fetch_ms,
                 content_type,
                 ..Access::new(&key, outcome, line.bytes, line.time_ms)
-            });
+            }));
         }
         let now_ms = if has_more_stores { 0 } else { now_ms() };
         while let Some((at_ms, stem)) =
@@ -127,9 +129,13 @@ impl Follower {
         {
             let is_explained =
                 self.touched_ms.get(stem).is_some_and(|ms| ms + EXPLAINED_WITHIN_MS >= at_ms);
-            feed.counts.proxy_evictions += u64::from(!is_explained);
+            if !is_explained {
+                feed.observe(Observation::ReleaseWasEviction);
+            }
         }
-        feed.is_in_doubt |= std::mem::take(&mut self.stores.was_truncated);
+        if std::mem::take(&mut self.stores.was_truncated) {
+            feed.observe(Observation::Gap);
+        }
         Ok(has_more || has_more_stores)
     }
 
@@ -144,7 +150,7 @@ impl Follower {
                 if line.as_ref().is_some_and(|line| line.time_ms > until_ms) {
                     return Ok(true);
                 }
-                feed.count(line).into_iter().for_each(|line| self.apply(&line, feed));
+                feed.observe_line(line).into_iter().for_each(|line| self.apply(&line, feed));
                 self.stores.next_line();
             }
             if !has_more {
@@ -162,10 +168,10 @@ impl Follower {
             }
             (Action::Release, Some((directory, file))) => {
                 let unit =
-                    feed.ledger.get(id(directory, file)).filter(|unit| unit.state == State::Live);
+                    feed.ledger().get(id(directory, file)).filter(|unit| unit.state == State::Live);
                 self.releases
                     .extend(unit.map(|unit| (line.time_ms.min(now_ms()), stem(&unit.key))));
-                feed.released(id(directory, file));
+                feed.observe(Observation::Released(id(directory, file)));
                 if let Some(scan) = self.scan.as_mut().filter(|scan| scan.directory == directory) {
                     scan.journal.forget(file);
                 }
@@ -187,18 +193,22 @@ impl Follower {
     /// The log lacks the query, the Store-ID, the variant and the size, so all come from the file.
     fn stored(&mut self, line: &Line, directory: usize, file: u32, feed: &mut Feed) {
         let read = self.directories.get(directory).map_or(Ok(None), |d| d.read(file));
-        feed.is_in_doubt |= read.is_err();
+        let read = read.unwrap_or_else(|error| {
+            feed.observe(Observation::Unreadable(error));
+            None
+        });
         // Another key means that the file has been released and used again, as later lines will say.
-        let Some(read) = read.ok().flatten().filter(|read| read.is_logged_by(line)) else {
-            return feed.released(id(directory, file));
+        let Some(read) = read.filter(|read| read.is_logged_by(line)) else {
+            return feed.observe(Observation::Released(id(directory, file)));
         };
-        let unit =
-            read.into_unit(|key, freshness| feed.judge.of_fetched(key, self.trusted(freshness)));
+        let unit = self.trusted(read.unit);
         self.touched_ms.put(stem(&unit.key), now_ms(), URLS_REMEMBERED);
-        feed.stored(id(directory, file), unit);
+        feed.observe(Observation::Stored(id(directory, file), unit));
     }
 
-    pub fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
+    /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
+    pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> bool {
+        let until = Instant::now() + slice;
         let start = |directories: &[CacheDir], directory: usize| {
             Some(Scan {
                 directory,
@@ -208,26 +218,36 @@ impl Follower {
             })
         };
         let mut next = self.scan.take().or_else(|| {
-            feed.ledger.doubt_all();
+            feed.observe(Observation::ListingBegan);
             start(&self.directories, 0)
         });
-        while let Some(scan) = next.as_mut().filter(|_| Instant::now() < until) {
-            if scan.journal.read_on() {
-                continue;
-            }
-            if let Some(file) = scan.files.pop() {
-                self.look_at(scan, file, feed)?;
-            } else if let Some(files) = self.directories[scan.directory].files_in(scan.nth)? {
-                (scan.files, scan.nth) = (files, scan.nth + 1);
-            } else {
-                next = start(&self.directories, scan.directory + 1);
+        while let Some(scan) = &mut next
+            && Instant::now() < until
+        {
+            match self.scan_step(scan, feed) {
+                Ok(true) => {}
+                Ok(false) => next = start(&self.directories, scan.directory + 1),
+                Err(error) => feed.observe(Observation::Unreadable(error)),
             }
         }
         self.scan = next;
         if self.scan.is_none() {
-            feed.release_unconfirmed();
+            feed.observe(Observation::ListingEnded);
         }
-        Ok(self.scan.is_none())
+        self.scan.is_none()
+    }
+
+    /// Returns whether there was anything left to do in the scan's `cache_dir`.
+    fn scan_step(&self, scan: &mut Scan, feed: &mut Feed) -> anyhow::Result<bool> {
+        if scan.journal.read_on() {
+            return Ok(true);
+        }
+        if let Some(file) = scan.files.pop() {
+            return self.look_at(scan, file, feed).map(|()| true);
+        }
+        scan.nth += 1;
+        let files = self.directories[scan.directory].files_in(scan.nth - 1)?;
+        Ok(files.map(|files| scan.files = files).is_some())
     }
 
     /// Confirms a file's entry, and reads the file only if it has changed.
@@ -236,17 +256,16 @@ impl Follower {
         if !scan.journal.knows(file, None) {
             return Ok(());
         }
-        if let Some(known) = feed.ledger.get(id)
+        if let Some(known) = feed.ledger().get(id)
             && let Ok(facts) = directory.path(file).metadata()
             && (known.size_bytes, Some(known.time_ms))
                 == (facts.len(), facts.modified().ok().map(unix_ms))
         {
-            feed.ledger.confirm(id);
+            feed.observe(Observation::Unchanged(id));
         } else if let Some(read) =
             directory.read(file)?.filter(|read| scan.journal.knows(file, Some(read.store_key)))
         {
-            let unit = read.into_unit(|key, freshness| feed.judge.of(key, self.trusted(freshness)));
-            feed.found(id, unit);
+            feed.observe(Observation::Found(id, self.trusted(read.unit)));
         }
         Ok(())
     }

@@ -6,29 +6,25 @@ mod check;
 mod conf;
 mod follower;
 mod manager;
+mod open;
 mod printed;
 mod probe;
 mod purge;
 mod store_log;
 
-use std::{
-    io,
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::{io, path::PathBuf, time::Instant};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 
 use super::{
-    Feed, Finding, Id, Mode, Opened, Proxy, Purged,
+    Finding, Mode, Proxy, Setup,
     http::{Connection, Source},
-    ledger::State,
     running,
 };
 use cache_dir::CacheDir;
 use conf::{Conf, Store};
-use follower::Follower;
 use manager::Report;
+use open::OpenSquid;
 
 /// The printed lines keep requests with this header out of the logs.
 const AGENT: (&[u8], &[u8]) = (b"User-Agent", b"evictd");
@@ -37,8 +33,6 @@ const DEFAULT_STORE_LOG: &str = "/var/log/squid/store.log";
 /// Squid's own default, and what the lines of evictd 0.1 set.
 const DEFAULT_SWAP_LOW: u8 = 90;
 const ASSUMED_SWAP_LOW: u8 = 95;
-/// A manager that refuses is asked this rarely, since Squid logs each refusal.
-const REFUSED_PAUSE: Duration = Duration::from_secs(600);
 
 /// What is not given is taken from Squid's configuration.
 pub struct Options {
@@ -58,10 +52,10 @@ pub struct Squid {
     /// Stock rules open the manager to 127.0.0.1 alone.
     manager: Connection,
     manager_refused_at: Option<Instant>,
+    has_reported: bool,
     /// In Squid's order, which is how `store.log` numbers them. Empty if they are unknown.
     stores: Vec<Store>,
     workers: Option<usize>,
-    follower: Option<Follower>,
 }
 
 impl Squid {
@@ -74,9 +68,9 @@ impl Squid {
             purges,
             manager,
             manager_refused_at: None,
+            has_reported: false,
             stores: Vec::new(),
             workers: None,
-            follower: None,
         };
         squid.read_conf()?;
         Ok(squid)
@@ -96,10 +90,21 @@ impl Squid {
         Ok(())
     }
 
+    /// If it cannot be read now, what was read before stands. So does the manager's word on the stores.
+    fn read_conf_again(&mut self) {
+        let reported = (self.has_reported).then(|| self.stores.clone());
+        if self.read_conf().is_ok()
+            && let Some(stores) = reported
+        {
+            self.stores = stores;
+        }
+    }
+
     /// Asks the manager, which knows what is running, where the files may say what will be.
     fn report(&mut self) -> io::Result<Result<u64, u16>> {
         let report = Report::fetch(&mut self.manager)?;
         self.manager_refused_at = report.is_err().then(Instant::now);
+        self.has_reported = report.is_ok() && self.options.mode == Mode::Steer;
         Ok(report.map(|Report { used_bytes, stores, workers }| {
             // With several workers the page shows only some of the stores.
             if workers == 1 || self.stores.is_empty() {
@@ -178,23 +183,13 @@ impl Squid {
         self.conf.as_ref().is_some_and(|conf| conf.value("uri_whitespace") == Some("allow"))
     }
 
-    fn follower(&mut self) -> anyhow::Result<&mut Follower> {
-        self.follower.as_mut().context("Squid's logs are not open")
-    }
-
-    fn send_purges(&mut self, ids: &[Id], feed: &Feed) -> Vec<Purged> {
-        let allows_blanks = self.allows_blanks();
-        let results = purge::run(&mut self.purges, ids, &feed.ledger, allows_blanks);
-        if results.contains(&Purged::Refused) && !results.contains(&Purged::Removed) {
-            // The lines of evictd 0.1 trust 127.0.0.1, and later ones only the adapter's own address.
-            self.purges = self.purges.by_other_source();
-            return purge::run(&mut self.purges, ids, &feed.ledger, allows_blanks);
-        }
-        results
+    fn limit_bytes(&self) -> anyhow::Result<u64> {
+        let of_memory = || self.conf.as_ref().map(Conf::memory_bytes);
+        self.low_mark_bytes().or_else(of_memory).context("neither Squid's configuration nor its cache manager can be read; pass --squid-conf, or a size")
     }
 }
 
-impl Proxy for Squid {
+impl Setup for Squid {
     fn config(&mut self, capacity_bytes: u64) -> String {
         printed::lines(self, capacity_bytes)
     }
@@ -203,92 +198,11 @@ impl Proxy for Squid {
         check::run(self, capacity_bytes)
     }
 
-    fn open(&mut self, capacity_bytes: Option<u64>) -> anyhow::Result<Opened> {
-        if self.options.mode == Mode::Steer || self.conf.is_none() {
-            // A Squid that is still starting is asked again at the first audit.
-            let _ = self.report();
-        }
-        let directories = match (self.obstacle(), self.options.mode) {
-            (Some((_, problem)), Mode::Steer) => {
-                bail!("cannot steer this Squid: {problem}, or pass --observe")
-            }
-            (Some((_, problem)), Mode::Observe) => {
-                tracing::info!(
-                    "only requests are followed, not what is stored. To steer: {problem}"
-                );
-                Vec::new()
-            }
-            (None, _) => self.cache_dirs()?,
-        };
-        let block_bytes = directories.first().map_or(1, |directory| directory.block_bytes);
-        let trusts_expiry = !self.conf.as_ref().is_some_and(Conf::overrides_expiry);
-        self.follower = Some(Follower::open(
-            &self.options.access_log,
-            &self.store_log(),
-            directories,
-            trusts_expiry,
-        )?);
-        Ok(Opened { block_bytes, settings: check::settings(self, capacity_bytes) })
+    fn check_limit(&mut self) -> anyhow::Result<()> {
+        self.limit_bytes().map(drop)
     }
 
-    fn limit_bytes(&mut self, _held_bytes: u64) -> anyhow::Result<u64> {
-        let of_memory = || self.conf.as_ref().map(Conf::memory_bytes);
-        self.low_mark_bytes().or_else(of_memory).context("neither Squid's configuration nor its cache manager can be read; pass --squid-conf, or a size")
-    }
-
-    fn shows_stores(&self) -> bool {
-        self.follower.as_ref().is_some_and(|follower| !follower.directories.is_empty())
-    }
-
-    fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        self.follower()?.poll(feed)
-    }
-
-    fn wait(&mut self, pause: Duration, is_idle: bool) {
-        match self.follower.as_mut().filter(|_| is_idle) {
-            Some(follower) => follower.stores.wait(pause),
-            None => std::thread::sleep(pause),
-        }
-    }
-
-    fn scan(&mut self, feed: &mut Feed, until: Instant) -> anyhow::Result<bool> {
-        self.follower()?.scan(feed, until)
-    }
-
-    fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
-        let results = self.send_purges(ids, feed);
-        let Some(follower) = &mut self.follower else { return results };
-        // An answer may be about a marker alone, or about some other key. What counts is the release.
-        let is_unsure = |(&id, &result): (&Id, &Purged)| {
-            result == Purged::Absent
-                || (result == Purged::Removed
-                    && feed.ledger.get(id).is_some_and(|unit| unit.varies))
-        };
-        let unsure: Vec<bool> = ids.iter().zip(&results).map(is_unsure).collect();
-        if unsure.contains(&true) {
-            feed.is_in_doubt |= follower.read_stores(feed, u64::MAX).is_err();
-        }
-        let settle = |((&id, result), is_unsure): ((&Id, Purged), bool)| match feed.ledger.get(id) {
-            _ if !is_unsure => result,
-            Some(unit) if unit.state == State::Doomed && follower.is_on_disk(id, &unit.key) => {
-                Purged::Unnameable
-            }
-            Some(unit) if unit.state == State::Doomed => result,
-            _ => Purged::Removed,
-        };
-        ids.iter().zip(results).zip(unsure).map(settle).collect()
-    }
-
-    fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {
-        if self.follower.as_mut().is_some_and(Follower::has_restarted) {
-            feed.is_in_doubt = true;
-            // If it cannot be read now, what was read before stands.
-            let _ = self.read_conf();
-        }
-        let was_refused = self.manager_refused_at.is_some_and(|at| at.elapsed() < REFUSED_PAUSE);
-        if self.options.mode == Mode::Observe || was_refused {
-            return Ok(None);
-        }
-        Ok(self.report()?.ok())
+    fn open(self: Box<Self>) -> anyhow::Result<Box<dyn Proxy>> {
+        Ok(Box::new(OpenSquid::new(*self)?))
     }
 }

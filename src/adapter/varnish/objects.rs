@@ -10,7 +10,7 @@ use super::{
     records::{Ended, Fetch, Records, Request},
 };
 use crate::{
-    adapter::{Feed, Id, Unit, feed::Access, ledger::Ledger},
+    adapter::{Access, Feed, Id, Observation, Unit, ledger::Ledger},
     base::{Memo, now_ms, tag_of},
     cache::Outcome,
 };
@@ -37,9 +37,9 @@ pub fn read_handle(ledger: &Ledger, id: Id) -> (u32, Option<Vec<u8>>) {
 
 /// Whether lines are being read as they are written, or from what the log remembers.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Tense {
-    Present,
-    Past,
+pub enum LogPosition {
+    Live,
+    Backlog,
 }
 
 enum Half {
@@ -54,10 +54,9 @@ pub struct Reader {
     halves: HashMap<u64, Half>,
 }
 
-#[derive(Default)]
 pub struct Objects {
     /// The storage to manage. By default, all but Transient.
-    pub storage: Option<String>,
+    storage: Option<String>,
     pub is_paged: bool,
     solver: Solver,
     /// Objects that have gone, or are in another storage. A hit on one is no discovery.
@@ -65,6 +64,10 @@ pub struct Objects {
 }
 
 impl Objects {
+    pub fn new(storage: Option<String>, is_paged: bool) -> Self {
+        Self { storage, is_paged, solver: Solver::default(), not_held: Memo::default() }
+    }
+
     pub fn forget(&mut self, id: u64) {
         self.not_held.put(tag_of(&id.to_le_bytes()), (), IDS_REMEMBERED);
     }
@@ -78,21 +81,27 @@ impl Objects {
         self.not_held = Memo::default();
     }
 
-    pub fn read(&mut self, reader: &mut Reader, line: &[u8], tense: Tense, feed: &mut Feed) {
+    pub fn read(
+        &mut self,
+        reader: &mut Reader,
+        line: &[u8],
+        position: LogPosition,
+        feed: &mut Feed,
+    ) {
         let (first, half) = match reader.records.read(line) {
             None => return,
-            Some(Ended::Nuked(id)) if tense == Tense::Present => {
+            Some(Ended::Nuked(id)) if position == LogPosition::Live => {
                 self.forget(id);
-                return feed.evicted(id.into());
+                return feed.observe(Observation::Evicted(id.into()));
             }
             Some(Ended::Gone(id) | Ended::Nuked(id)) => {
                 self.forget(id);
-                return feed.released(id.into());
+                return feed.observe(Observation::Released(id.into()));
             }
             Some(Ended::Fetch(id, fetch)) => (fetch.first, Half::Fetch(id, fetch)),
             Some(Ended::Request(request)) => {
                 if request.outcome != Some(Outcome::Miss) || request.fetch.is_none() {
-                    self.served(&request, tense, feed);
+                    self.served(&request, position, feed);
                 }
                 let Some(first) = request.fetch else { return };
                 (first, Half::Request(request))
@@ -101,7 +110,7 @@ impl Objects {
         match (half, reader.halves.remove(&first)) {
             (Half::Request(request), Some(Half::Fetch(id, fetch)))
             | (Half::Fetch(id, fetch), Some(Half::Request(request))) => {
-                self.fetched(id, &fetch, &request, tense, feed)
+                self.fetched(id, &fetch, &request, position, feed)
             }
             (half, _) => {
                 if reader.halves.len() >= MOST_HALVES {
@@ -128,37 +137,36 @@ impl Objects {
     }
 
     /// A request that stored nothing itself.
-    fn served(&mut self, request: &Request, tense: Tense, feed: &mut Feed) {
+    fn served(&mut self, request: &Request, position: LogPosition, feed: &mut Feed) {
         let Some(outcome) = request.outcome.filter(|_| !request.is_own) else { return };
         let is_held = request.hit.is_some_and(|(id, _)| !self.is_forgotten(id));
         if let Some((id, SHORT_LIVED_MS..)) = request.hit
             && is_held
             && request.is_whole()
-            && feed.ledger.get(id.into()).is_none()
+            && feed.ledger().get(id.into()).is_none()
         {
             let size_bytes = self.space(TYPICAL_HEADER_BYTES, request.body_bytes);
-            feed.found(id.into(), Unit { size_bytes, ..self.unit(&request.name, None, 0) });
+            let unit = Unit { size_bytes, ..self.unit(&request.name, None, 0) };
+            feed.observe(Observation::Found(id.into(), unit));
         }
-        if tense == Tense::Present {
+        if position == LogPosition::Live {
             let (key, size_bytes) =
                 (request.name.key(), if request.is_whole() { request.body_bytes } else { 0 });
             let access = Access {
                 content_type: &request.content_type,
                 ..Access::new(&key, outcome, size_bytes, now_ms())
             };
-            match outcome {
-                Outcome::Hit
-                    if request.hit.is_none_or(|(id, _)| feed.ledger.get(id.into()).is_none()) =>
-                {
-                    feed.loose_hit(access)
-                }
-                Outcome::Hit => feed.access(access),
-                _ => feed.access(Access {
+            let is_known =
+                request.hit.is_some_and(|(id, _)| feed.ledger().get(id.into()).is_some());
+            feed.observe(match outcome {
+                Outcome::Hit if is_known => Observation::Request(access),
+                Outcome::Hit => Observation::LooseHit(access),
+                _ => Observation::Request(Access {
                     outcome: Outcome::Uncacheable,
                     fetch_ms: request.fetch_ms,
                     ..access
                 }),
-            }
+            });
         }
     }
 
@@ -167,7 +175,7 @@ impl Objects {
         id: u64,
         fetch: &Fetch,
         request: &Request,
-        tense: Tense,
+        position: LogPosition,
         feed: &mut Feed,
     ) {
         if request.is_own {
@@ -179,48 +187,45 @@ impl Objects {
             && fetch.storage.as_ref().is_some_and(|(_, name)| is_managed(name));
         let mut unit = self.unit(&request.name, fetch.digest.as_ref(), fetch.variant());
         unit.size_bytes = self.space(fetch.header_bytes, fetch.body_bytes);
-        unit.time_ms =
-            if tense == Tense::Present { now_ms() } else { fetch.time_ms.saturating_sub(1000) };
-        if tense == Tense::Present && request.outcome == Some(Outcome::Miss) {
+        unit.freshness = fetch.freshness();
+        unit.time_ms = if position == LogPosition::Live {
+            now_ms()
+        } else {
+            fetch.time_ms.saturating_sub(1000)
+        };
+        if position == LogPosition::Live && request.outcome == Some(Outcome::Miss) {
             let outcome = if is_kept { Outcome::Miss } else { Outcome::Uncacheable };
             let access = Access::new(&unit.key, outcome, fetch.body_bytes, unit.time_ms);
-            feed.access(Access {
+            feed.observe(Observation::Request(Access {
                 fetch_ms: request.fetch_ms,
                 content_type: &request.content_type,
                 ..access
-            });
+            }));
         }
         // A new copy replaces a stale one, and the log does not say so.
         let is_stale = |other: &Id| {
-            read_handle(&feed.ledger, *other).0 == fetch.variant() && *other != id.into()
+            read_handle(feed.ledger(), *other).0 == fetch.variant() && *other != id.into()
         };
-        let older = feed
-            .ledger
-            .units_of(&unit.key)
-            .filter(|other| tense == Tense::Present || (1..=unit.time_ms).contains(&other.time_ms));
+        let older = feed.ledger().units_of(&unit.key).filter(|other| {
+            position == LogPosition::Live || (1..=unit.time_ms).contains(&other.time_ms)
+        });
         let hit = request.hit.map(|(id, _)| id.into());
         let replaced: Vec<Id> = older.map(|other| other.id()).filter(is_stale).chain(hit).collect();
-        if tense == Tense::Past && self.is_forgotten(id) {
+        if position == LogPosition::Backlog && self.is_forgotten(id) {
             return;
         } else if !is_kept || self.is_forgotten(id) {
             self.forget(id);
-            feed.released(id.into());
-        } else if tense == Tense::Past {
-            feed.found(
-                id.into(),
-                Unit { life: feed.judge.of(&unit.key, fetch.freshness()), ..unit },
-            );
+            feed.observe(Observation::Released(id.into()));
+        } else if position == LogPosition::Backlog {
+            feed.observe(Observation::Found(id.into(), unit));
+        } else if request.outcome == Some(Outcome::Miss) {
+            feed.observe(Observation::Stored(id.into(), unit));
         } else {
-            unit.life = feed.judge.of_fetched(&unit.key, fetch.freshness());
-            if request.outcome == Some(Outcome::Miss) {
-                feed.stored(id.into(), unit)
-            } else {
-                feed.refreshed(id.into(), unit)
-            }
+            feed.observe(Observation::Refreshed(id.into(), unit));
         }
         for old in replaced.into_iter().filter(|_| fetch.storage.is_some()) {
             self.forget(old as u64);
-            feed.released(old);
+            feed.observe(Observation::Released(old));
         }
     }
 }

@@ -119,3 +119,8 @@ pub fn limit_bytes(storages: &[Storage]) -> Option<u64> {
     });
     limits.sum()
 }
+
+/// The same, for `--capacity auto`.
+pub fn known_limit_bytes(storages: &[Storage]) -> anyhow::Result<u64> {
+    limit_bytes(storages).context("Varnish's storage has no limit; pass a size")
+}

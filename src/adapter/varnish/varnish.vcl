@@ -13,6 +13,12 @@ acl evictd_adapter {{
 
 sub vcl_recv {{
     if (remote.ip ~ evictd_adapter) {{
+        if (req.method == "EVICTD-BAN") {{
+            if (evictd_std.ban(req.http.evictd-ban)) {{
+                return (synth(200, "evictd"));
+            }}
+            return (synth(400, "evictd"));
+        }}
         set req.hash_ignore_busy = true;
         set req.hash_always_miss = req.method != "EVICTD-FIND";
         return (hash);

@@ -1,0 +1,123 @@
+//! Keeps the ledger true: compares it with the proxy's own total, and lists the store when in doubt.
+
+use std::time::Duration;
+
+use super::{Feed, Now, time::Backoff};
+use crate::{adapter::Proxy, base::Throttle};
+
+const SCAN_SLICE: Duration = Duration::from_millis(20);
+/// The pause after a scan is at least this many times the time that it took.
+const REST_PER_SCAN: u32 = 20;
+/// Bounds on the pause between scans that do not help.
+const MIN_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(600);
+/// A scan is due after this long, for whatever has changed without a sign.
+const ROUTINE_PAUSE: Duration = Duration::from_secs(3600);
+/// Audits in a row that must find the totals apart before that counts.
+const AUDITS_TO_BELIEVE: u32 = 3;
+/// An idle proxy is asked only this often, in audits, once as many have found nothing new.
+const IDLE_AUDITS: u32 = 10;
+
+pub struct Audit {
+    /// The proxy's total less the ledger's, if it gives one.
+    pub drift: Option<i64>,
+    pub proxy_was_down: bool,
+    pub scans: u64,
+    /// The time spent on the scan under way, if one is.
+    scanning: Option<Duration>,
+    /// When the last scan ended, and the time spent on it.
+    scanned: (Duration, Duration),
+    rescans: Backoff,
+    /// Audits in a row whose drift was not just lines still to be read.
+    strikes: u32,
+    idle_audits: u32,
+    lines: u64,
+    errors: Throttle,
+}
+
+impl Audit {
+    pub fn new() -> Self {
+        Self {
+            drift: None,
+            proxy_was_down: false,
+            scans: 0,
+            scanning: Some(Duration::ZERO),
+            scanned: Default::default(),
+            rescans: Backoff::new(MIN_PAUSE, MAX_PAUSE),
+            strikes: 0,
+            idle_audits: 0,
+            lines: 0,
+            errors: Throttle::default(),
+        }
+    }
+
+    pub fn is_scanning(&self) -> bool {
+        self.scanning.is_some()
+    }
+
+    /// Goes on with the scan under way, if there is one.
+    pub fn scan(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) {
+        let Some(spent) = &mut self.scanning else { return };
+        *spent += SCAN_SLICE;
+        let has_ended = proxy.scan(feed, SCAN_SLICE).unwrap_or_else(|error| {
+            self.errors
+                .pass(|times| tracing::error!(times, "{error:#}; going on with what is known"));
+            feed.has_gap = true;
+            true
+        });
+        if has_ended {
+            (self.scanned, self.scanning) = ((now.uptime, *spent), None);
+            self.scans += 1;
+            feed.is_listed = true;
+        }
+    }
+
+    /// Call this each second. Returns whether the proxy is back from being down.
+    pub fn run(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) -> bool {
+        if self.is_scanning() {
+            return false;
+        }
+        let is_idle = std::mem::replace(&mut self.lines, feed.counts.lines) == feed.counts.lines;
+        self.idle_audits = if is_idle { self.idle_audits.wrapping_add(1) } else { 0 };
+        let is_due = self.idle_audits < IDLE_AUDITS || self.idle_audits.is_multiple_of(IDLE_AUDITS);
+        let was_down = self.proxy_was_down;
+        if is_due || was_down {
+            let total = proxy.total_bytes(feed);
+            self.proxy_was_down = total.is_err();
+            let Ok(total) = total else { return false };
+            self.compare(total, feed.ledger.bytes());
+        }
+        feed.has_gap |= was_down;
+        if self.is_scan_due(feed, now) {
+            (self.scanning, feed.has_gap) = (Some(Duration::ZERO), false);
+            self.rescans.start(now);
+        }
+        was_down
+    }
+
+    fn compare(&mut self, total: Option<u64>, held: u64) {
+        let drift = total.map(|total| total.wrapping_sub(held) as i64);
+        let is_real = drift.is_some_and(|bytes| {
+            bytes != 0 && (drift == self.drift || bytes.unsigned_abs() > held / 20)
+        });
+        (self.drift, self.strikes) = (drift, if is_real { self.strikes + 1 } else { 0 });
+    }
+
+    fn is_scan_due(&mut self, feed: &Feed, now: Now) -> bool {
+        let is_wrong = self.strikes >= AUDITS_TO_BELIEVE || feed.unreadable.is_some();
+        if feed.unreadable.is_none() && self.drift.is_none_or(|bytes| bytes == 0) {
+            self.rescans.reset();
+        }
+        let (rest, spent) = (now.since(self.scanned.0), self.scanned.1);
+        let is_wanted = feed.has_gap || (is_wrong && self.rescans.is_over(now));
+        (is_wanted || rest >= ROUTINE_PAUSE) && rest >= REST_PER_SCAN * spent
+    }
+
+    /// What the proxy has held for some time beyond all that the ledger lists.
+    pub fn unlisted_bytes(&self) -> u64 {
+        match self.drift {
+            Some(bytes) if self.strikes >= AUDITS_TO_BELIEVE => bytes.max(0) as u64,
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! Takes a proxy's observations into the ledger and the outbox.
+//!
+//! The service needs each store after the access that caused it. The two come from different sources,
+//! and either may be read first. So a store whose access is not in sight waits for it a little.
+
+use std::{collections::VecDeque, time::Duration};
+
+use bytes::Bytes;
+use foldhash::HashSet;
+
+use super::{
+    Now,
+    outbox::{Outbox, is_sendable},
+};
+use crate::{
+    adapter::{
+        Access, Id, Observation, PROBE_PATH, Unit,
+        freshness::{FreshnessEstimator, Lifetime},
+        ledger::{Key, Ledger, State},
+    },
+    base::{Memo, tag_of},
+    cache::Outcome,
+    policy::Url,
+    proto::{self, Event},
+};
+
+/// A slow client's access is logged long after its object is stored. Space cannot wait that long.
+const MAX_WAIT: Duration = Duration::from_millis(250);
+const RECENT_MISSES: usize = 16_384;
+
+/// Running totals.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Counts {
+    pub lines: u64,
+    pub skipped_lines: u64,
+    /// Requests, stores and removals.
+    pub events: u64,
+    pub hits: u64,
+    /// Hits on keys that the proxy is not known to hold.
+    pub stray_hits: u64,
+    pub stores: u64,
+    /// Stores for which no request was seen.
+    pub stray_stores: u64,
+    pub stored_bytes: u64,
+    pub proxy_evictions: u64,
+}
+
+/// A proxy can report to it and read its ledger. Only the controller can do more.
+#[derive(Default)]
+pub struct Feed {
+    pub(super) ledger: Ledger,
+    pub(super) outbox: Outbox,
+    pub(super) counts: Counts,
+    /// Something may have been missed, so the store should be listed again.
+    pub(super) has_gap: bool,
+    /// Whether the first listing has ended.
+    pub(super) is_listed: bool,
+    /// Why a part of the store could not be read, as of the last whole listing.
+    pub(super) unreadable: Option<String>,
+    unreadable_in_listing: Option<String>,
+    estimator: FreshnessEstimator,
+    /// Keys whose access missed, and that have not been stored since.
+    missed: Memo<()>,
+    /// Keys that have been stored, and whose access has not been seen.
+    waiting: HashSet<Key>,
+    waiting_since: VecDeque<(Duration, Key)>,
+    now: Now,
+}
+
+impl Feed {
+    pub(super) fn new(block_bytes: u64) -> Self {
+        Self { ledger: Ledger::new(block_bytes), ..Self::default() }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    #[inline]
+    pub fn observe(&mut self, observation: Observation) {
+        match observation {
+            Observation::LinesRead(lines) => self.counts.lines += lines,
+            Observation::LineSkipped => self.counts.skipped_lines += 1,
+            Observation::Request(access) => self.request(access, true),
+            Observation::LooseHit(access) => self.request(access, false),
+            Observation::Stored(id, unit) => self.stored(id, unit),
+            Observation::Refreshed(id, unit) => {
+                self.missed.put(tag_of(&unit.key), (), RECENT_MISSES);
+                self.stored(id, unit);
+            }
+            Observation::Found(id, unit) => self.found(id, unit),
+            Observation::FetchTime(id, fetch_ms) => {
+                if let Some(entry) = self.ledger.get(id) {
+                    self.outbox.change(entry.key.clone(), fetch_ms);
+                }
+            }
+            Observation::Released(id) => self.released(id),
+            Observation::Evicted(id) => {
+                let is_live = self.ledger.get(id).is_some_and(|entry| entry.state == State::Live);
+                self.counts.proxy_evictions += u64::from(is_live);
+                self.released(id);
+            }
+            Observation::ReleaseWasEviction => self.counts.proxy_evictions += 1,
+            Observation::ListingBegan => {
+                self.ledger.doubt_all();
+                self.unreadable_in_listing = None;
+            }
+            Observation::Unchanged(id) => self.ledger.confirm(id),
+            Observation::ListingEnded => {
+                self.ledger.unconfirmed().into_iter().for_each(|id| self.released(id));
+                self.unreadable.clone_from(&self.unreadable_in_listing);
+            }
+            Observation::Unreadable(error) => {
+                let reason = self.unreadable_in_listing.get_or_insert_with(|| format!("{error:#}"));
+                self.unreadable.get_or_insert_with(|| reason.clone());
+            }
+            Observation::Gap => self.has_gap = true,
+        }
+    }
+
+    /// Observes a log line, and passes on what it parsed to.
+    pub fn observe_line<T>(&mut self, parsed: Option<T>) -> Option<T> {
+        self.observe(Observation::LinesRead(1));
+        if parsed.is_none() {
+            self.observe(Observation::LineSkipped);
+        }
+        parsed
+    }
+
+    /// Moves the clock on, and announces the stores that have waited long enough.
+    pub(super) fn advance(&mut self, now: Now) {
+        self.now = now;
+        while let Some((_, key)) =
+            self.waiting_since.pop_front_if(|(since, _)| now.since(*since) > MAX_WAIT)
+        {
+            if self.waiting.remove(&key) {
+                self.counts.stray_stores += 1;
+                self.outbox.change(key, 0);
+            }
+        }
+    }
+
+    /// Marks a key's live units for purging, and returns them. The service is not told.
+    pub(super) fn doom(&mut self, key: &[u8]) -> Vec<Id> {
+        let ids: Vec<Id> = self.ledger.units_of(key).map(|entry| entry.id()).collect();
+        ids.iter().for_each(|&id| self.ledger.set_state(id, State::Doomed));
+        ids
+    }
+
+    /// Announces a key's state, unless a waiting store is about to.
+    pub(super) fn changed(&mut self, key: Key) {
+        if !self.waiting.contains(&key) || self.ledger.units_of(&key).next().is_none() {
+            self.outbox.change(key, 0);
+        }
+    }
+
+    fn request(&mut self, access: Access, is_key_known: bool) {
+        let Access { key, outcome, size_bytes, time_ms, fetch_ms, content_type } = access;
+        if Url::new(key).path.starts_with(PROBE_PATH.as_bytes()) {
+            return;
+        }
+        if !is_sendable(key, size_bytes, time_ms) {
+            self.counts.skipped_lines += 1;
+            return;
+        }
+        let unit = self.ledger.mark_used(key, self.now.unix_ms);
+        let unit = unit.map(|unit| (unit.id(), unit.life, time_ms.saturating_sub(unit.time_ms)));
+        let (outcome, is_hit) = match outcome {
+            Outcome::Hit => (proto::Outcome::Hit, true),
+            Outcome::Miss => (proto::Outcome::Miss, false),
+            Outcome::Uncacheable => (proto::Outcome::Uncacheable, false),
+        };
+        self.counts.events += 1;
+        self.counts.hits += u64::from(is_hit);
+        self.counts.stray_hits +=
+            u64::from(is_hit && is_key_known && self.is_listed && unit.is_none());
+        self.outbox.access(Event {
+            key: Bytes::copy_from_slice(key),
+            size_bytes,
+            time_unix_ms: time_ms,
+            outcome: outcome.into(),
+            fetch_time_ms: fetch_ms,
+            content_type: content_type.into(),
+            // For the shadows, which may miss what the proxy hit.
+            ttl_ms: unit.and_then(|(_, life, _)| life.useful_ms()).unwrap_or(0),
+            ..Event::default()
+        });
+        if let Some((id, life, age_ms)) = unit
+            && is_hit
+            && life.is_stale(age_ms)
+            && let Some(life) = self.estimator.hit_stale(key, life, age_ms)
+        {
+            self.ledger.set_life(id, life);
+            self.changed(key.into());
+        }
+        let is_stored = |feed: &Self| feed.ledger.units_of(key).any(|unit| !unit.life.is_marker());
+        if self.waiting.contains(key) && is_stored(self) {
+            self.waiting.take(key).into_iter().for_each(|key| self.outbox.change(key, 0));
+        } else if outcome == proto::Outcome::Miss {
+            self.missed.put(tag_of(key), (), RECENT_MISSES);
+        }
+    }
+
+    fn stored(&mut self, id: Id, unit: Unit) {
+        let (key, is_marker) = (unit.key.clone(), unit.is_marker);
+        self.counts.stores += 1;
+        self.counts.stored_bytes =
+            self.counts.stored_bytes.wrapping_add(self.ledger.space(unit.size_bytes));
+        let life = self.estimator.of_fetched(&key, unit.freshness);
+        self.insert(id, unit, life);
+        if !is_marker && self.missed.take(tag_of(&key)).is_some() {
+            self.waiting.remove(&key);
+            self.outbox.change(key, 0);
+        } else if self.waiting.insert(key.clone()) {
+            self.waiting_since.push_back((self.now.uptime, key));
+        }
+    }
+
+    /// A unit that has been evicted stays so, even if it has been revalidated since.
+    fn found(&mut self, id: Id, unit: Unit) {
+        let key = unit.key.clone();
+        let state = self.ledger.get(id).filter(|known| known.key == key).map(|known| known.state);
+        let life = self.estimator.of(&key, unit.freshness);
+        self.insert(id, unit, life);
+        match state {
+            Some(State::Live) | None => self.changed(key),
+            Some(state) => self.ledger.set_state(id, state),
+        }
+    }
+
+    fn insert(&mut self, id: Id, unit: Unit, life: Lifetime) {
+        let (key, life) =
+            (unit.key.clone(), if unit.is_marker { Lifetime::OF_MARKER } else { life });
+        self.counts.events += 1;
+        if let Some(displaced) = self.ledger.insert(id, unit, life).filter(|old| old.key != key) {
+            self.changed(displaced.key);
+        }
+    }
+
+    fn released(&mut self, id: Id) {
+        if let Some(entry) = self.ledger.remove(id).filter(|entry| entry.state == State::Live) {
+            self.counts.events += 1;
+            self.changed(entry.key);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::proto::Kind;
+
+    const KEY: &[u8] = b"http://a/";
+
+    fn store(feed: &mut Feed) {
+        let unit = Unit { key: KEY.into(), size_bytes: 9, ..Unit::default() };
+        feed.observe(Observation::Stored(1, unit));
+    }
+
+    fn miss(feed: &mut Feed) {
+        feed.observe(Observation::Request(Access::new(KEY, Outcome::Miss, 9, 1000)));
+    }
+
+    #[test]
+    fn a_store_follows_its_access_whichever_is_read_first() {
+        for steps in [[store, miss], [miss, store]] {
+            let mut feed = Feed::new(1);
+            feed.outbox.announce_changes(&feed.ledger);
+            steps.iter().for_each(|step| step(&mut feed));
+            let kinds: Vec<_> =
+                feed.outbox.take_batch(&feed.ledger, 0).iter().map(Event::kind).collect();
+            assert_eq!(kinds, [Kind::Unspecified, Kind::Stored]);
+        }
+    }
+}

@@ -1,0 +1,345 @@
+//! The state machine that keeps a proxy and the service in step.
+//!
+//! It has no clock, thread or socket. Each [`Controller::turn`] is given the time, a [`Proxy`] and a
+//! [`Service`], and does a bounded amount of work. A scan and a `Sync` advance by a slice in each turn,
+//! so neither holds up the rest.
+
+mod alarms;
+mod audit;
+mod budget;
+mod fallback;
+mod feed;
+mod link;
+mod orders;
+mod outbox;
+mod pace;
+mod purges;
+mod review;
+mod settings;
+#[cfg(test)]
+mod simulation;
+mod time;
+
+use std::time::Duration;
+
+pub use alarms::Alarm;
+pub use feed::Feed;
+pub use link::{Answer, Call, Service};
+pub use review::Status;
+pub use time::Now;
+
+use super::{Mode, Profile, Proxy};
+use crate::proto::{CacheConfig, CheckInRequest, ClientInfo, RecordStreamResponse};
+use alarms::{Alarms, Totals};
+use audit::Audit;
+use budget::AutoBudget;
+use fallback::Fallback;
+use link::{Link, News, Standing};
+use orders::Orders;
+use pace::Pace;
+use purges::Purges;
+use settings::Settings;
+
+const ANSWERS_PER_TURN: usize = 64;
+/// How long a starting adapter waits for the service's first word, before it evicts by itself.
+const FIRST_ANSWER_WITHIN: Duration = Duration::from_secs(2);
+/// The pause between the slices of a scan or a `Sync`, which leaves the disk to the proxy.
+const BUSY_PAUSE: Duration = Duration::from_millis(5);
+/// The longest pause while an answer, a retry or an order is outstanding.
+const WAITING_PAUSE: Duration = Duration::from_millis(50);
+/// While an answer is late, the store may grow past its budget by this share of the capacity.
+const OVERSHOOT_DIVISOR: u64 = 50;
+/// A `Sync` is due when the service's total has been off by this share, for this long.
+const DISAGREEMENT_DIVISOR: u64 = 20;
+const MAX_DISAGREEMENT: Duration = Duration::from_secs(10);
+/// The service takes no longer text.
+const MAX_TEXT_BYTES: usize = 1024;
+
+/// What the operator has asked for.
+#[derive(Clone)]
+pub struct Plan {
+    pub tenant: String,
+    pub cache: String,
+    /// Names this run of the adapter.
+    pub writer_id: String,
+    pub host: String,
+    pub mode: Mode,
+    /// `None` follows the proxy's own limit.
+    pub capacity_bytes: Option<u64>,
+    pub config: CacheConfig,
+    /// The fields of `config` that flags have set.
+    pub given: Vec<&'static str>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// The store is being listed for the first time. Nothing is evicted.
+    #[default]
+    Listing,
+    /// The service is away or out of step, so the adapter picks the victims.
+    Alone,
+    /// The service is being sent the ledger. The adapter still picks the victims.
+    Syncing,
+    /// The service hears of each change, and picks the victims unless the adapter only observes.
+    Steering,
+}
+
+impl Phase {
+    pub const ALL: [Self; 4] = [Self::Listing, Self::Alone, Self::Syncing, Self::Steering];
+
+    pub fn name(self) -> &'static str {
+        ["listing", "alone", "syncing", "steering"][self as usize]
+    }
+}
+
+/// The sleep that may follow a turn.
+pub struct Pause {
+    pub length: Duration,
+    /// Whether the proxy's next store should end it early.
+    pub is_idle: bool,
+}
+
+pub struct Controller {
+    plan: Plan,
+    profile: Profile,
+    phase: Phase,
+    feed: Feed,
+    link: Link,
+    settings: Settings,
+    /// Absent if the operator has given the capacity.
+    auto_budget: Option<AutoBudget>,
+    fallback: Fallback,
+    purges: Purges,
+    orders: Orders,
+    audit: Audit,
+    alarms: Alarms,
+    pace: Pace,
+    /// The time of the last turn, and whether it left some of the proxy's news unread.
+    now: Now,
+    is_behind: bool,
+    /// When each was last done, and the totals at the last review.
+    reviewed: (Duration, Totals),
+    settings_checked_at: Option<Duration>,
+    /// The space of the live objects when the last batch was sent.
+    reported_bytes: u64,
+    /// When the service's total last matched the ledger's.
+    agreed_at: Duration,
+}
+
+fn shorten(text: &mut String) {
+    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+}
+
+impl Controller {
+    pub fn new(plan: Plan, profile: Profile) -> anyhow::Result<Self> {
+        Ok(Self {
+            phase: Phase::Listing,
+            feed: Feed::new(profile.block_bytes),
+            link: Link::new(&plan),
+            settings: Settings::new(&plan, profile.block_bytes)?,
+            auto_budget: plan.capacity_bytes.is_none().then(AutoBudget::default),
+            fallback: Fallback::default(),
+            purges: Purges::new(),
+            orders: Orders::new(),
+            audit: Audit::new(),
+            alarms: Alarms::default(),
+            pace: Pace::default(),
+            now: Now::default(),
+            is_behind: false,
+            reviewed: Default::default(),
+            settings_checked_at: None,
+            reported_bytes: 0,
+            agreed_at: Duration::ZERO,
+            plan,
+            profile,
+        })
+    }
+
+    /// Reads, reports and evicts. An error is one that trying again cannot mend.
+    pub fn turn(
+        &mut self,
+        proxy: &mut dyn Proxy,
+        service: &mut dyn Service,
+        now: Now,
+    ) -> anyhow::Result<Pause> {
+        let (took, before) = (now.since(self.now.uptime), self.feed.counts);
+        self.now = now;
+        self.feed.advance(now);
+        // While the service is merely slow, the backlog is better kept in the proxy's logs.
+        let is_held_up = self.feed.outbox.is_full() && self.link.is_flowing(now);
+        self.is_behind = is_held_up || proxy.poll(&mut self.feed)?;
+        let stored_bytes = self.feed.counts.stored_bytes.wrapping_sub(before.stored_bytes);
+        let events = self.feed.counts.events - before.events;
+        self.auto_budget.iter_mut().for_each(|budget| budget.count_turn(stored_bytes));
+        if !(self.is_behind || self.feed.has_gap || self.audit.is_scanning()) {
+            self.orders.start_next(proxy, &mut self.feed, &mut self.purges, now);
+        }
+        self.scan(proxy);
+        self.review(proxy);
+        let has_more_answers = self.exchange(service)?;
+        if self.steers() {
+            self.evict(proxy);
+        }
+        let pause =
+            self.pace.turn(took, stored_bytes, events, self.settings.config().capacity_bytes);
+        let has_work = has_more_answers
+            || (self.is_behind && !is_held_up)
+            || !self.purges.is_empty()
+            || self.orders.has_receipts() && self.is_check_in_due();
+        let is_busy = is_held_up || self.audit.is_scanning() || self.phase == Phase::Syncing;
+        let length = match () {
+            () if has_work => Duration::ZERO,
+            () if is_busy => pause.min(BUSY_PAUSE),
+            () if self.link.is_waiting() || !self.orders.is_empty() => pause.min(WAITING_PAUSE),
+            () => pause,
+        };
+        Ok(Pause { length, is_idle: events == 0 && !is_busy })
+    }
+
+    fn steers(&self) -> bool {
+        self.plan.mode == Mode::Steer
+    }
+
+    fn used_bytes(&self) -> u64 {
+        fallback::used_bytes(&self.feed.ledger, self.settings.config())
+    }
+
+    /// Makes the calls that are due, and takes in their answers. Returns whether it had to stop short.
+    fn exchange(&mut self, service: &mut dyn Service) -> anyhow::Result<bool> {
+        let (now, steers) = (self.now, self.steers());
+        for _ in 0..ANSWERS_PER_TURN {
+            while let Some(phase) = self.next_phase() {
+                self.enter(phase);
+            }
+            self.link.continue_sync(service, &self.feed, now);
+            if self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now) {
+                self.reported_bytes = self.used_bytes();
+            }
+            if self.is_check_in_due() {
+                self.link.check_in(service, self.check_in(), self.settings.revision(), now);
+            }
+            match self.link.receive(service, now)? {
+                None => return Ok(false),
+                Some(News::None) => {}
+                Some(News::CheckedIn { config, reported, orders }) => {
+                    self.settings.learn(config);
+                    self.orders.update(&reported, if steers { orders } else { Vec::new() });
+                }
+                Some(News::Recorded(response)) => self.recorded(response),
+                Some(News::Synced) => self.enter(Phase::Steering),
+                Some(News::OutOfStep) if self.phase == Phase::Listing => {}
+                Some(News::OutOfStep) => {
+                    self.fallback.spare(0);
+                    self.enter(Phase::Alone);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// The changes of phase that no answer brings about.
+    fn next_phase(&self) -> Option<Phase> {
+        let (now, config) = (self.now, self.settings.config());
+        match self.phase {
+            Phase::Listing => {
+                let is_own = match self.link.standing() {
+                    Standing::Unknown => now.uptime >= FIRST_ANSWER_WITHIN,
+                    Standing::Refused { .. } => false,
+                    Standing::Holding { .. } | Standing::Disconnected => true,
+                };
+                (is_own && self.feed.is_listed && self.settings.has_capacity())
+                    .then_some(Phase::Alone)
+            }
+            Phase::Alone => {
+                self.link.may_sync(self.settings.revision(), now).then_some(Phase::Syncing)
+            }
+            Phase::Syncing => None,
+            Phase::Steering => {
+                let allowed = config.high_bytes().max(self.reported_bytes)
+                    + config.capacity_bytes / OVERSHOOT_DIVISOR;
+                let is_overgrown = self.steers() && self.used_bytes() > allowed;
+                let is_stalled =
+                    self.link.is_late(now) && (is_overgrown || self.feed.outbox.is_full());
+                (is_stalled || now.since(self.agreed_at) > MAX_DISAGREEMENT).then_some(Phase::Alone)
+            }
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        let Feed { ledger, outbox, .. } = &mut self.feed;
+        match (std::mem::replace(&mut self.phase, phase), phase) {
+            // On a store that is over its budget, the service's policy is the one to say what goes.
+            (Phase::Listing, _) if self.link.is_holding() => self.fallback.spare(self.used_bytes()),
+            (_, Phase::Listing | Phase::Alone) => outbox.withhold_changes(),
+            (_, Phase::Syncing) => {
+                tracing::info!(objects = ledger.objects(), bytes = ledger.bytes(), "syncing");
+                outbox.note_changes();
+                self.link.begin_sync(self.now);
+            }
+            (_, Phase::Steering) => {
+                tracing::info!("synced");
+                outbox.announce_changes(ledger);
+                self.fallback.rest();
+                self.agreed_at = self.now.uptime;
+            }
+        }
+    }
+
+    fn is_check_in_due(&self) -> bool {
+        self.link.is_check_in_due(self.settings.revision(), self.orders.has_receipts(), self.now)
+    }
+
+    fn check_in(&self) -> CheckInRequest {
+        let mut client = ClientInfo {
+            kind: self.profile.kind.into(),
+            mode: if self.steers() { "steering" } else { "observing" }.into(),
+            alarms: self.alarms.raised().map(|alarm| alarm.name().into()).collect(),
+            name: format!("{} {}", self.plan.host, self.profile.place),
+            settings: self.settings.owned().to_vec(),
+            obstacle: self.profile.obstacle.clone().unwrap_or_default(),
+            ..ClientInfo::default()
+        };
+        [&mut client.name, &mut client.obstacle].into_iter().for_each(shorten);
+        CheckInRequest {
+            client: Some(client),
+            config: Some(self.settings.message().clone()),
+            evictions: self.orders.progress(),
+            ..CheckInRequest::default()
+        }
+    }
+
+    fn recorded(&mut self, response: RecordStreamResponse) {
+        for victim in &response.victims {
+            if self.steers() && self.phase == Phase::Steering {
+                // Only what the ledger lists is ever purged, whatever the service says.
+                self.purges.add(self.feed.doom(&victim.key));
+            } else {
+                // The service chose it from an old picture, and has to be told that it stays.
+                self.feed.changed(victim.key[..].into());
+            }
+        }
+        let (config, used_bytes) = (self.settings.config(), self.used_bytes());
+        let is_comparable = config.overhead_bytes == 0
+            && config.block_bytes == self.profile.block_bytes
+            && self.feed.outbox.is_empty();
+        if !is_comparable
+            || response.used_bytes.abs_diff(used_bytes) <= used_bytes / DISAGREEMENT_DIVISOR
+        {
+            self.agreed_at = self.now.uptime;
+        }
+    }
+
+    fn evict(&mut self, proxy: &mut dyn Proxy) {
+        while matches!(self.phase, Phase::Alone | Phase::Syncing)
+            && self.purges.has_room()
+            && let Some(units) = self.fallback.evict(&mut self.feed, self.settings.config())
+        {
+            self.purges.add(units);
+        }
+        let was_full = !self.purges.has_room();
+        self.audit.proxy_was_down |= !self.purges.run(proxy, &mut self.feed, self.now);
+        self.is_behind |= was_full && self.phase != Phase::Steering;
+        self.orders.finish(&self.feed, self.now);
+        self.warn_of_unevictable();
+    }
+}

@@ -1,0 +1,102 @@
+//! The units that have been evicted, until the proxy has removed them.
+
+use std::{collections::VecDeque, time::Duration};
+
+use super::{Feed, Now, time::Backoff};
+use crate::adapter::{
+    Id, Observation, Proxy, Purged,
+    ledger::{Entry, Ledger, State},
+};
+
+const OBJECTS_PER_TURN: usize = 512;
+const MIN_RETRY_PAUSE: Duration = Duration::from_secs(5);
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(30);
+
+/// Each list holds the units of one key.
+pub struct Purges {
+    queue: VecDeque<Vec<Id>>,
+    /// What is left of a round of retries.
+    stuck: VecDeque<Vec<Id>>,
+    retries: Backoff,
+    /// Counts by [`Purged`].
+    pub results: [u64; 5],
+}
+
+/// The units of each key together.
+pub fn by_key<'a>(entries: impl Iterator<Item = &'a Entry>) -> Vec<Vec<Id>> {
+    let mut entries: Vec<_> = entries.collect();
+    entries.sort_by_key(|&entry| &entry.key);
+    let objects = entries.chunk_by(|a, b| a.key == b.key);
+    objects.map(|units| units.iter().map(|unit| unit.id()).collect()).collect()
+}
+
+/// A unit that has been stored anew since its eviction is live again.
+pub fn awaits_purge(ledger: &Ledger, id: Id) -> bool {
+    ledger.get(id).is_some_and(|entry| matches!(entry.state, State::Doomed | State::Stuck))
+}
+
+impl Purges {
+    pub fn new() -> Self {
+        let retries = Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
+        Self { queue: VecDeque::new(), stuck: VecDeque::new(), retries, results: [0; 5] }
+    }
+
+    pub fn add(&mut self, units: Vec<Id>) {
+        self.queue.push_back(units);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.queue.len() < OBJECTS_PER_TURN
+    }
+
+    pub fn retry_now(&mut self) {
+        self.retries.reset();
+    }
+
+    /// Makes one turn's purges. Returns whether the proxy answered all of them.
+    pub fn run(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) -> bool {
+        let had_stuck = feed.ledger.bytes_in(State::Stuck) > 0;
+        let mut results = self.send(proxy, feed, false);
+        if !had_stuck && feed.ledger.bytes_in(State::Stuck) > 0 {
+            self.retries.reset();
+            self.retries.start(now);
+        } else if had_stuck && self.retries.is_over(now) {
+            if self.stuck.is_empty() {
+                let entries = feed.ledger.entries().filter(|entry| entry.state == State::Stuck);
+                self.stuck = by_key(entries).into();
+            }
+            let retried = self.send(proxy, feed, true);
+            // A proxy that refuses them all is not sent the rest, which come first in the next try.
+            let is_futile = !retried.is_empty() && !retried.iter().copied().any(Purged::has_gone);
+            if is_futile || self.stuck.is_empty() {
+                self.retries.start(now);
+            }
+            results.extend(retried);
+        }
+        !results.contains(&Purged::Unreachable)
+    }
+
+    fn send(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, is_retry: bool) -> Vec<Purged> {
+        let queue = if is_retry { &mut self.stuck } else { &mut self.queue };
+        let objects = queue.drain(..queue.len().min(OBJECTS_PER_TURN));
+        let ids: Vec<Id> = objects.flatten().filter(|&id| awaits_purge(&feed.ledger, id)).collect();
+        if ids.is_empty() {
+            return Vec::new();
+        }
+        let results = proxy.purge(&ids, feed);
+        for (&id, &result) in ids.iter().zip(&results) {
+            self.results[result as usize] += 1;
+            match result {
+                _ if !awaits_purge(&feed.ledger, id) => {}
+                Purged::Removed | Purged::Absent => feed.observe(Observation::Released(id)),
+                Purged::Unnameable => feed.ledger.set_state(id, State::Lost),
+                Purged::Refused | Purged::Unreachable => feed.ledger.set_state(id, State::Stuck),
+            }
+        }
+        results
+    }
+}

@@ -1,0 +1,169 @@
+//! The real service with its data directory, behind a network that delays, repeats and loses.
+
+use std::{collections::VecDeque, time::Duration};
+
+use tempfile::TempDir;
+use tonic::Status;
+
+use crate::{
+    adapter::control::{Answer, Call, Service},
+    proto::SyncRequest,
+    server::{calls, inventory::Gathering},
+    tenants::{Quotas, Tenants},
+};
+
+/// What happens to one call.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mishap {
+    /// It is carried out, and the caller is told that it failed.
+    LostReply,
+    /// It is carried out, and the caller is told nothing.
+    Silence,
+    /// It is carried out twice.
+    Repeat,
+}
+
+struct Packet {
+    arrives_ms: u64,
+    call: Call,
+    /// Its caller has hung up since.
+    is_orphan: bool,
+}
+
+pub struct Network {
+    /// Absent while the service is down.
+    pub tenants: Option<Tenants>,
+    pub now_ms: u64,
+    pub delay_ms: u64,
+    /// These befall the next calls.
+    pub mishaps: VecDeque<Mishap>,
+    directory: TempDir,
+    packets: VecDeque<Packet>,
+    gathering: Option<Gathering>,
+    /// Whether a `Sync` has been begun and not answered.
+    is_syncing: bool,
+    /// The writer whose stream of batches is open.
+    writer_id: Option<String>,
+}
+
+impl Network {
+    pub fn new(now_ms: u64) -> Self {
+        let mut network = Self {
+            tenants: None,
+            now_ms,
+            delay_ms: 0,
+            mishaps: VecDeque::new(),
+            // Thousands of writes would otherwise wait for a disk.
+            directory: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
+            packets: VecDeque::new(),
+            gathering: None,
+            is_syncing: false,
+            writer_id: None,
+        };
+        network.start();
+        network
+    }
+
+    pub fn start(&mut self) {
+        if self.tenants.is_none() {
+            self.tenants = Some(Tenants::open(self.directory.path(), Quotas::default()).unwrap().0);
+        }
+    }
+
+    pub fn kill(&mut self) {
+        (self.gathering, self.writer_id, self.tenants) = (None, None, None);
+    }
+
+    pub fn stop(&mut self) {
+        assert!(self.tenants.iter().flat_map(Tenants::close).next().is_none());
+        self.kill();
+    }
+
+    fn serve(&mut self, call: &Call) -> Option<Answer> {
+        let (tenants, now_ms) =
+            (self.tenants.as_ref().ok_or(Status::unavailable("down")), self.now_ms);
+        Some(match call {
+            Call::CheckIn(request) => {
+                let check_in = |tenants| calls::check_in(tenants, (**request).clone(), now_ms);
+                Answer::CheckIn(tenants.and_then(check_in).map(Box::new))
+            }
+            Call::Record(request) => {
+                Answer::Record(tenants.and_then(|tenants| calls::record(tenants, request, now_ms)))
+            }
+            Call::Sync(part) => Answer::Sync(self.gather(part).transpose()?),
+        })
+    }
+
+    fn gather(&mut self, part: &SyncRequest) -> Result<Option<crate::proto::SyncResponse>, Status> {
+        let tenants = self.tenants.as_ref().ok_or(Status::unavailable("down"))?;
+        let mut gathering = match std::mem::replace(&mut self.is_syncing, true) {
+            true => self.gathering.take().ok_or(Status::unavailable("the stream has broken"))?,
+            false => Gathering::new(tenants.get(&part.tenant, &part.cache)?),
+        };
+        gathering.add(part, self.now_ms)?;
+        if part.total_objects.is_some() {
+            return gathering.finish(self.now_ms).map(Some);
+        }
+        self.gathering = Some(gathering);
+        Ok(None)
+    }
+
+    fn end_sync(&mut self) {
+        self.packets.retain(|packet| !matches!(packet.call, Call::Sync(_)));
+        (self.gathering, self.is_syncing) = (None, false);
+    }
+}
+
+impl Service for Network {
+    fn send(&mut self, call: Call) {
+        self.packets.push_back(Packet {
+            arrives_ms: self.now_ms + self.delay_ms,
+            call,
+            is_orphan: false,
+        });
+    }
+
+    fn has_room_for_sync(&self) -> bool {
+        self.packets.len() < 2
+    }
+
+    /// A check-in or a batch that is on its way still arrives.
+    fn hang_up(&mut self) {
+        self.end_sync();
+        self.packets.iter_mut().for_each(|packet| packet.is_orphan = true);
+        if let Some(writer_id) = self.writer_id.take() {
+            self.tenants.iter().flat_map(Tenants::all).for_each(|cache| cache.hang_up(&writer_id));
+        }
+    }
+
+    fn answer(&mut self, _: Duration) -> Option<Answer> {
+        loop {
+            let due = self.packets.iter().position(|packet| packet.arrives_ms <= self.now_ms)?;
+            // The messages of one stream keep their order.
+            let is_sync = |packet: &Packet| matches!(packet.call, Call::Sync(_));
+            let due = if is_sync(&self.packets[due]) {
+                self.packets.iter().position(is_sync)?
+            } else {
+                due
+            };
+            let Packet { call, is_orphan, .. } = self.packets.remove(due)?;
+            let Some(mut answer) = self.serve(&call) else { continue };
+            match &call {
+                _ if is_orphan => continue,
+                Call::Record(request) => self.writer_id = Some(request.writer_id.clone()),
+                Call::Sync(_) => self.end_sync(),
+                Call::CheckIn(_) => {}
+            }
+            let lost = || Status::unavailable("the reply was lost");
+            match (self.mishaps.pop_front(), &mut answer) {
+                (Some(Mishap::Silence), _) => continue,
+                (Some(Mishap::Repeat), Answer::Sync(_)) | (None, _) => {}
+                (Some(Mishap::Repeat), _) => answer = self.serve(&call)?,
+                (Some(Mishap::LostReply), Answer::CheckIn(result)) => *result = Err(lost()),
+                (Some(Mishap::LostReply), Answer::Record(result)) => *result = Err(lost()),
+                (Some(Mishap::LostReply), Answer::Sync(result)) => *result = Err(lost()),
+            }
+            return Some(answer);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! All that a proxy can report.
+
+use super::{
+    freshness::Freshness,
+    ledger::{Id, Key},
+};
+use crate::cache::Outcome;
+
+/// A request that the proxy has served.
+pub struct Access<'a> {
+    pub key: &'a [u8],
+    pub outcome: Outcome,
+    pub size_bytes: u64,
+    pub time_ms: u64,
+    pub fetch_ms: u32,
+    pub content_type: &'a str,
+}
+
+impl<'a> Access<'a> {
+    pub fn new(key: &'a [u8], outcome: Outcome, size_bytes: u64, time_ms: u64) -> Self {
+        Self { key, outcome, size_bytes, time_ms, fetch_ms: 0, content_type: "" }
+    }
+}
+
+/// One stored file, or one object in memory. A URL with `Vary` has a unit for each variant.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Unit {
+    pub key: Key,
+    pub size_bytes: u64,
+    /// When it was stored.
+    pub time_ms: u64,
+    pub freshness: Freshness,
+    /// Whether its URL has variants.
+    pub varies: bool,
+    /// Whether it only points to its URL's variants.
+    pub is_marker: bool,
+    /// What a purge needs beside the key, if anything.
+    pub handle: Option<Box<[u8]>>,
+}
+
+pub enum Observation<'a> {
+    /// So many log lines or file events were read.
+    LinesRead(u64),
+    /// One of them could not be used.
+    LineSkipped,
+    Request(Access<'a>),
+    /// A hit whose object may well be unknown: it has gone since, or is not for evictd to manage.
+    LooseHit(Access<'a>),
+    /// A miss has just been stored.
+    Stored(Id, Unit),
+    /// A unit has been stored in the background, so no miss belongs to it.
+    Refreshed(Id, Unit),
+    /// A unit has turned out to be there, and may have been for long.
+    Found(Id, Unit),
+    /// What a unit took to fetch in milliseconds, where that is learned after its store.
+    FetchTime(Id, u32),
+    /// A unit has gone.
+    Released(Id),
+    /// The proxy has removed a unit of its own accord.
+    Evicted(Id),
+    /// An earlier release has turned out to be such an eviction.
+    ReleaseWasEviction,
+    /// Each unit that is not reported between these two counts as released.
+    ListingBegan,
+    ListingEnded,
+    /// A listing has found a unit as the ledger has it.
+    Unchanged(Id),
+    /// A part of the store was passed over, for this reason.
+    Unreadable(anyhow::Error),
+    /// Something may have been missed, so the store should be listed again.
+    Gap,
+}

@@ -1,0 +1,257 @@
+//! A Varnish that is being followed.
+
+use std::{
+    io,
+    time::{Duration, Instant},
+};
+
+use anyhow::{bail, ensure};
+
+use super::{
+    Varnish, Vcl, ban, check,
+    child::Tool,
+    is_ours, name,
+    objects::{LogPosition, Objects, Reader, read_handle},
+    request,
+    tools::{self, Storage},
+};
+use crate::{
+    adapter::{
+        Banned, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged,
+        http::Request, ledger::Entry,
+    },
+    base::now_ms,
+    cache::Selector,
+};
+
+/// `varnishlog` needs a moment to attach. Recalling the past must overlap with what it reads.
+const ATTACHED_AFTER: Duration = Duration::from_millis(200);
+const FINDS_PER_TURN: usize = 128;
+/// Sizes are estimates, so totals count as different only by more than this share.
+const DRIFT_DIVISOR: u64 = 20;
+
+pub struct OpenVarnish {
+    varnish: Varnish,
+    storages: Vec<Storage>,
+    /// Unknown until it is needed, and again after Varnish has given a strange answer.
+    vcl: Option<Vcl>,
+    objects: Objects,
+    live: (Tool, Reader),
+    /// When the log's past is to be read, or the reading of it.
+    recall_at: Option<Instant>,
+    past: Option<(Tool, Reader)>,
+    /// By how much Varnish holds more than the ledger lists, on average, and less, at the last look.
+    drift_bytes: u64,
+    missing_bytes: u64,
+    /// The objects that are still to be asked after.
+    unverified: Vec<Id>,
+    /// Searching the log is costly, so it stops once it has found nothing wrong.
+    are_parameters_right: bool,
+}
+
+impl OpenVarnish {
+    pub fn new(mut varnish: Varnish) -> anyhow::Result<Self> {
+        let storages = varnish.storages()?;
+        let is_paged = storages.iter().any(|storage| storage.is_file);
+        Ok(Self {
+            vcl: (varnish.mode == Mode::Steer).then(|| varnish.identify()).transpose()?,
+            objects: Objects::new(varnish.storage.clone(), is_paged),
+            live: (varnish.tools.follow()?, Reader::default()),
+            recall_at: Some(Instant::now() + ATTACHED_AFTER),
+            past: None,
+            drift_bytes: 0,
+            missing_bytes: 0,
+            unverified: Vec::new(),
+            are_parameters_right: false,
+            storages,
+            varnish,
+        })
+    }
+
+    fn vcl(&mut self) -> anyhow::Result<Vcl> {
+        let vcl = self.vcl.map_or_else(|| self.varnish.identify(), Ok)?;
+        Ok(*self.vcl.insert(vcl))
+    }
+
+    fn used_bytes(&mut self) -> anyhow::Result<u64> {
+        self.storages = self.varnish.storages()?;
+        self.objects.is_paged = self.storages.iter().any(|storage| storage.is_file);
+        Ok(self.storages.iter().map(|storage| storage.used_bytes).fold(0, u64::saturating_add))
+    }
+
+    /// Asks after some objects, if many have gone unreported: the log may overrun, and the ban lurker
+    /// holds its records back. Only a fresh object with no variants is sure to be found.
+    fn verify(&mut self, feed: &mut Feed) {
+        let (ledger, now_ms) = (feed.ledger(), now_ms());
+        let is_due = std::mem::take(&mut self.missing_bytes) > ledger.bytes() / DRIFT_DIVISOR;
+        let is_findable = |unit: &Entry| {
+            !unit.varies && !unit.life.is_stale(now_ms.saturating_sub(unit.time_ms) + 2000)
+        };
+        if is_due && self.vcl == Some(Vcl::Current) {
+            self.unverified = ledger.entries().map(Entry::id).collect();
+        }
+        let mut ids =
+            self.unverified.split_off(self.unverified.len().saturating_sub(FINDS_PER_TURN));
+        ids.retain(|&id| ledger.get(id).is_some_and(is_findable));
+        let finds: Vec<_> =
+            ids.iter().map(|&id| request("EVICTD-FIND", &read_handle(ledger, id).1?)).collect();
+        let results = self.varnish.connection.purge(&finds, is_ours);
+        if results.contains(&Purged::Refused) || results.contains(&Purged::Unreachable) {
+            self.unverified.clear();
+        }
+        for (id, _) in ids.into_iter().zip(results).filter(|(_, result)| *result == Purged::Absent)
+        {
+            feed.observe(Observation::Released(id));
+        }
+    }
+
+    /// Returns why the bans leave something out, if they do.
+    fn send_bans(&mut self, selector: &Selector) -> anyhow::Result<Option<&'static str>> {
+        const OLD_VCL: &str =
+            "its VCL cannot ban them; replace it with the one from --print-config";
+        if self.vcl()? == Vcl::First {
+            return Ok(Some(OLD_VCL));
+        }
+        let ban::Bans { expressions, are_whole } = ban::of(selector);
+        let request = |expression: &String| {
+            Request::new("EVICTD-BAN", b"/", b"", &[(b"evictd-ban", expression.as_bytes())])
+        };
+        let requests: Vec<_> = expressions.iter().map(request).collect();
+        let results = self.varnish.connection.purge(&requests, is_ours);
+        if results.contains(&Purged::Unreachable) {
+            bail!("Varnish does not answer");
+        } else if results.contains(&Purged::Absent) {
+            return Ok(Some(OLD_VCL));
+        }
+        let is_banned = are_whole && results.iter().all(|&result| result == Purged::Removed);
+        Ok((!is_banned).then_some("no ban can name all of them; evict by --key-prefix"))
+    }
+}
+
+impl Proxy for OpenVarnish {
+    fn profile(&self) -> Profile {
+        let Varnish { connection, storage, .. } = &self.varnish;
+        let parts: Vec<_> = [connection.address()].into_iter().chain(storage.as_deref()).collect();
+        Profile {
+            kind: "varnish",
+            place: parts.join(" "),
+            block_bytes: 1,
+            evicts_only_when_full: true,
+            shows_stores: true,
+            obstacle: None,
+        }
+    }
+
+    fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if !self.are_parameters_right {
+            findings = check::parameters_by_past(&self.varnish, false);
+            self.are_parameters_right = findings.iter().all(|finding| finding.problem().is_none());
+        }
+        if self.varnish.mode == Mode::Steer {
+            findings.extend(check::headroom(&self.storages, capacity_bytes));
+        }
+        findings
+    }
+
+    fn limit_bytes(&mut self, _held_bytes: u64) -> anyhow::Result<u64> {
+        let limit_bytes = tools::known_limit_bytes(&self.storages)?;
+        // Sizes are estimates. A large difference is objects not yet known, which Varnish must push out.
+        Ok(limit_bytes - self.drift_bytes.min(limit_bytes / 50))
+    }
+
+    fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
+        let (tool, reader) = &mut self.live;
+        let has_more = tool.read(|line| {
+            feed.observe(Observation::LinesRead(1));
+            if line.starts_with(b"Log reacquired") {
+                // Varnish has restarted, empty, and its new log holds all that it has stored since.
+                (*reader, self.past, self.recall_at) = (Reader::default(), None, Some(Instant::now()));
+                self.objects.forget_nothing();
+                self.are_parameters_right = false;
+                feed.observe(Observation::ListingBegan);
+                feed.observe(Observation::ListingEnded);
+                feed.observe(Observation::Gap);
+            } else if line.starts_with(b"Log overrun") {
+                tracing::warn!("Varnish's log overran, so some requests and removals were missed; raise vsl_space");
+                feed.observe(Observation::LineSkipped);
+            }
+            self.objects.read(reader, line, LogPosition::Live, feed);
+        });
+        ensure!(!tool.has_ended, "varnishlog has ended");
+        Ok(has_more)
+    }
+
+    fn wait(&mut self, pause: Duration, is_idle: bool) {
+        if is_idle { _ = self.live.0.wait(pause) } else { std::thread::sleep(pause) }
+    }
+
+    fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
+        let start = Instant::now();
+        if self.recall_at.take_if(|at| *at <= start).is_some() {
+            self.past = Some((self.varnish.tools.recall()?, Reader::default()));
+        }
+        if let Some((tool, reader)) = &mut self.past {
+            while tool.read(|line| self.objects.read(reader, line, LogPosition::Backlog, feed))
+                && start.elapsed() < slice
+            {}
+        }
+        self.past.take_if(|(tool, _)| tool.has_ended);
+        self.verify(feed);
+        Ok(self.recall_at.is_none() && self.past.is_none() && self.unverified.is_empty())
+    }
+
+    /// One request takes all of a key's variants.
+    fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
+        let Ok(vcl) = self.vcl() else { return vec![Purged::Refused; ids.len()] };
+        let key = |id: &Id| feed.ledger().get(*id).map_or(&[][..], |unit| &unit.key);
+        let objects = || ids.chunk_by(|a, b| key(a) == key(b));
+        let request = |units: &[Id]| {
+            let input = units.iter().find_map(|&id| read_handle(feed.ledger(), id).1)?;
+            let (host, target) = key(&units[0]).split_at(memchr::memchr(b'/', key(&units[0]))?);
+            match vcl {
+                Vcl::Current => request("EVICTD", &input),
+                Vcl::First if name::builtin_input(key(&units[0])) == Some(input) => {
+                    Request::new("PURGE", target, host, &[])
+                }
+                Vcl::First => None,
+            }
+        };
+        let requests: Vec<_> = objects().map(request).collect();
+        let results = match vcl {
+            Vcl::Current => self.varnish.connection.purge(&requests, is_ours),
+            Vcl::First => self.varnish.connection.purge(&requests, |_| true),
+        };
+        if results.contains(&Purged::Refused) {
+            self.vcl = None;
+        }
+        let results: Vec<_> =
+            objects().zip(results).flat_map(|(units, result)| vec![result; units.len()]).collect();
+        for (&id, _) in ids.iter().zip(&results).filter(|(_, result)| result.has_gone()) {
+            self.objects.forget(id as u64);
+        }
+        results
+    }
+
+    /// Varnish may hold objects that the adapter has never seen, and only a ban reaches those.
+    fn ban(&mut self, selector: &Selector, _: &[Id], ledger: &Ledger) -> anyhow::Result<Banned> {
+        if selector.fingerprints.is_some() {
+            return Ok(Banned::Wholly);
+        }
+        let has_unknown =
+            self.used_bytes()?.saturating_sub(ledger.bytes()) > ledger.bytes() / DRIFT_DIVISOR;
+        Ok(match self.send_bans(selector)? {
+            Some(reason) if has_unknown => Banned::Partly(format!(
+                "Varnish holds objects that the adapter has not seen, and {reason}"
+            )),
+            _ => Banned::Wholly,
+        })
+    }
+
+    fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {
+        let (total, known) = (self.used_bytes().map_err(io::Error::other)?, feed.ledger().bytes());
+        self.drift_bytes = (3 * self.drift_bytes + total.saturating_sub(known)) / 4;
+        self.missing_bytes = known.saturating_sub(total);
+        Ok(Some(total))
+    }
+}
