@@ -249,7 +249,7 @@ impl Link {
     /// An unanswered batch could undo a `Sync`, and old settings could make it evict too much.
     pub fn may_sync(&self, revision: u64, now: Now) -> bool {
         let is_current = self.batch.is_none() && revision == self.revision;
-        self.is_holding() && is_current && self.sync_retries.is_over(now)
+        self.is_flowing(now) && is_current && self.sync_retries.is_over(now)
     }
 
     pub fn begin_sync(&mut self, now: Now) {
