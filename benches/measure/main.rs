@@ -8,6 +8,7 @@ mod drive;
 mod engine;
 mod groups;
 mod lifetimes;
+mod outage;
 mod papers;
 mod proxies;
 mod ratios;
@@ -65,6 +66,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
     ("proxies", "TRACE", "real proxies with and without evictd, in the same store", proxies::run),
+    ("outage", "", "what real proxies hold while the service is gone", outage::run),
     ("freshness", "", "what knowing of expiry gains through Squid", lifetimes::freshness),
     (
         "predictions",

@@ -45,7 +45,7 @@ tests:
         eval_time: 40m
         exp_alerts:
           - exp_labels: {severity: warning, job: evictd}
-            exp_annotations: {summary: evictd is down. Proxies are evicting by their own policies.}
+            exp_annotations: {summary: evictd is down. Its adapters evict by age until it is back.}
       - {alertname: EvictdModelFallingBack, eval_time: 20m, exp_alerts: []}
       - alertname: EvictdModelFallingBack
         eval_time: 40m
@@ -107,3 +107,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, tenant: t}
             exp_annotations: {summary: Calls are being refused for lack of memory quota.}
+  - name: an adapter dies, and a site is then dropped
+    interval: 1m
+    input_series:
+      - {series: 'evictd_client_last_heard_timestamp_seconds{cache="dead"}', values: 0+60x10 600x30}
+      - {series: 'evictd_client_last_heard_timestamp_seconds{cache="live"}', values: 0+60x41}
+      - {series: 'evictd_pending_evictions{cache="dead"}', values: 0x12 1x30}
+    alert_rule_test:
+      - {alertname: EvictdAdapterSilent, eval_time: 11m, exp_alerts: []}
+      - alertname: EvictdAdapterSilent
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, cache: dead}
+            exp_annotations: {summary: "A cache's adapter is silent. Start it, or delete the cache if its proxy is gone."}
+      - {alertname: EvictdEvictionPending, eval_time: 20m, exp_alerts: []}
+      - alertname: EvictdEvictionPending
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, cache: dead}
+            exp_annotations: {summary: An eviction was accepted and has not happened. See the log of the cache's adapter.}

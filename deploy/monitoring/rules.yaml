@@ -23,7 +23,7 @@ groups:
         expr: up{job="evictd"} == 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: evictd is down. Proxies are evicting by their own policies.}
+        annotations: {summary: evictd is down. Its adapters evict by age until it is back.}
       - alert: EvictdHitRatioFell
         expr: evictd:hit_ratio:rate5m < 0.7 * (evictd:hit_ratio:rate1h offset 1h) and evictd:requests:rate5m > 1
         for: 15m
@@ -66,3 +66,13 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "An adapter cannot do its job ({{ $labels.kind }}). See its log, and run it with --check."}
+      - alert: EvictdAdapterSilent
+        expr: time() - evictd_client_last_heard_timestamp_seconds > 60
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "A cache's adapter is silent. Start it, or delete the cache if its proxy is gone."}
+      - alert: EvictdEvictionPending
+        expr: evictd_pending_evictions > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: An eviction was accepted and has not happened. See the log of the cache's adapter.}

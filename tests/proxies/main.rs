@@ -1,5 +1,7 @@
 //! Debian's real proxies, obeying a real service.
 
+mod alone;
+mod dropping;
 mod groups;
 mod harmless;
 mod nginx;

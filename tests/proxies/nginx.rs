@@ -2,7 +2,7 @@ use rustix::process::Signal;
 
 use super::*;
 
-fn site(zone: &str, location: &str) -> String {
+pub fn site(zone: &str, location: &str) -> String {
     format!(
         "proxy_cache_path @DIR@/cache {zone};\nserver {{ listen 127.0.0.1:@PORT@;\n\
          location / {{ proxy_cache site; {location} proxy_pass http://127.0.0.1:@ORIGIN@; }} }}"

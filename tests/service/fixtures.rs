@@ -73,3 +73,11 @@ fn files_of_format_version_2_open_whole() {
         FIXTURE_REQUESTS + 1000
     );
 }
+
+#[test]
+fn files_of_format_version_3_open_whole() {
+    let (service, _folder) = opens_whole("v3");
+    let info = service.cache("learned").info().unwrap();
+    assert_eq!((info.pending_evictions, info.config.unwrap().headroom_bytes), (1, 1000));
+    assert_eq!(info.client.unwrap().name, "edge-1 /var/cache/nginx/site");
+}

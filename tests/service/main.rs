@@ -1,5 +1,6 @@
 //! The real binary, over real sockets.
 
+mod adapters;
 mod api;
 mod cli;
 mod deploy;

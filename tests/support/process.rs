@@ -57,6 +57,10 @@ impl Process {
 
     pub fn terminate(&mut self) -> ExitStatus {
         self.signal(Signal::TERM);
+        self.ends()
+    }
+
+    pub fn ends(&mut self) -> ExitStatus {
         eventually(|| self.child.try_wait().unwrap().ok_or("it is still running".into()))
     }
 

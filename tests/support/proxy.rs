@@ -48,6 +48,14 @@ pub struct Adapter {
 }
 
 impl Adapter {
+    pub fn start(command: &mut Command) -> Self {
+        let mut process = Process::start(command);
+        let line = process.wait_for("following the proxy");
+        assert_eq!(line["tenant"], TENANT);
+        let address = line["metrics_listen"].as_str().unwrap();
+        Self { process, metrics_port: address.rsplit(':').next().unwrap().parse().unwrap() }
+    }
+
     /// Waits for an alarm, which must have been logged too.
     pub fn raises(&self, kind: &str) {
         eventually(|| super::equal(kind, self.metric("alarm", kind), 1.0));
@@ -191,16 +199,16 @@ impl Proxy {
         String::from_utf8_lossy(&fs::read(self.folder.path().join(name)).unwrap_or_default()).into()
     }
 
-    /// Starts an adapter for the cache `proxy`, and waits until the service has it.
+    /// An adapter for the cache `proxy`.
+    pub fn adapter_command(&self, service: &Service, arguments: &str) -> Command {
+        self.adapt(service, &format!("--metrics-listen 127.0.0.1:0 --cache proxy {arguments}"))
+    }
+
+    /// Starts that, and waits until the service has its inventory.
     pub fn adapter(&self, service: &Service, arguments: &str) -> Adapter {
-        let arguments = format!("--metrics-listen 127.0.0.1:0 --cache proxy {arguments}");
-        let mut process = Process::start(&mut self.adapt(service, &arguments));
-        let line = process.wait_for("following the proxy");
-        assert_eq!(line["tenant"], TENANT);
-        process.wait_for("synced");
-        let metrics_port =
-            line["metrics_listen"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap();
-        Adapter { process, metrics_port }
+        let mut adapter = Adapter::start(&mut self.adapter_command(service, arguments));
+        adapter.process.wait_for("synced");
+        adapter
     }
 
     /// The key that the service knows a path by.

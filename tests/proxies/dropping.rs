@@ -1,0 +1,96 @@
+//! `evictd cache evict` of a site or a section, as the proxy's clients see it.
+
+use super::*;
+
+const LANGUAGES: [&str; 3] = ["en", "fr", "de"];
+
+/// Requests eight objects of a section, one of them in three variants. Returns how many were fetched.
+fn fetches(proxy: &Proxy, section: &str) -> u64 {
+    let before = proxy.origin.fetches();
+    (0..7).for_each(|n| get(proxy, &format!("/9000/{section}/{n}"), ""));
+    for language in LANGUAGES {
+        get(proxy, &format!("/9000/{section}/vary"), &format!("Accept-Language: {language}\r\n"));
+    }
+    proxy.origin.fetches() - before
+}
+
+/// The section's URL as a person would type it.
+fn url(proxy: &Proxy, section: &str) -> String {
+    let key = String::from_utf8(proxy.key(format!("/9000/{section}/").as_bytes())).unwrap();
+    format!("http://{}", key.trim_start_matches("http://"))
+}
+
+/// Whether the command succeeded, and its last word.
+fn evict(service: &Service, arguments: &str) -> (bool, String) {
+    let output = service.cli(&format!("cache evict --cache proxy {arguments}")).output().unwrap();
+    (output.status.success(), String::from_utf8_lossy(&output.stderr).into())
+}
+
+fn a_section_is_dropped_whole(proxy: &Proxy) {
+    let service = Service::start("");
+    let _adapter = proxy.adapter(&service, &format!("--group shop:prefix={},min=1MiB", url(proxy, "shop")));
+    assert_eq!(["shop", "blog"].map(|section| fetches(proxy, section)), [10, 10]);
+    for target in [format!("--key-prefix {}", url(proxy, "shop")), "--group shop".into()] {
+        eventually(|| equal("objects", service.cache("proxy").info().unwrap().objects, 16));
+        // A store waits a moment for its request, and a variant does not change the count.
+        std::thread::sleep(Duration::from_millis(500));
+        let (dry_run, (is_done, said)) = (evict(&service, &format!("{target} --dry-run")).1, evict(&service, &target));
+        assert!(is_done && said.contains("in 8 objects"), "{said}");
+        assert_eq!(dry_run.split("free ").last(), said.split("freed ").last());
+        assert_eq!(["shop", "blog"].map(|section| fetches(proxy, section)), [10, 0]);
+    }
+    let (is_done, said) = evict(&service, "--key-prefix http://elsewhere.test/");
+    assert!(is_done && said.contains("nothing matches"), "{said}");
+}
+
+#[test]
+fn every_variant_goes_on_each_proxy_and_a_dry_run_says_the_same() {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
+        Proxy::start(kind, BUDGET, |config| config).iter().for_each(a_section_is_dropped_whole);
+    }
+}
+
+#[test]
+fn nginx_stops_serving_the_files_that_it_keeps_open() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config + "open_file_cache max=100;") else { return };
+    let service = Service::start("");
+    let _adapter = proxy.adapter(&service, "");
+    assert_eq!([fetches(&proxy, "shop"), fetches(&proxy, "shop")], [10, 0]);
+    assert!(evict(&service, "--key-prefix site.test/").0);
+    assert_eq!(fetches(&proxy, "shop"), 10);
+}
+
+#[test]
+fn varnish_stops_serving_what_its_log_has_forgotten() {
+    let small_log = |config: String| config.replace("-p vsl_reclen", "-p vsl_space=1m -p vsl_reclen");
+    let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, small_log) else { return };
+    assert_eq!(["shop", "blog", "wiki"].map(|section| fetches(&proxy, section)), [10; 3]);
+    let mut client = proxy.client();
+    (0..3000).for_each(|_| _ = client(b"/1/filler", "").unwrap());
+    let service = Service::start("");
+    let adapter = proxy.adapter(&service, &format!("--group wiki:prefix={}", url(&proxy, "wiki")));
+    assert_eq!(adapter.metric("objects", ""), 1.0);
+    assert!(evict(&service, &format!("--key-prefix {}", url(&proxy, "shop"))).0);
+    assert!(evict(&service, "--group wiki").0);
+    assert_eq!(["shop", "blog", "wiki"].map(|section| fetches(&proxy, section)), [10, 0, 10]);
+}
+
+#[test]
+fn an_eviction_outlives_the_adapter_and_the_service() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let folder = tempfile::tempdir().unwrap();
+    let start = || Service::start(&format!("--data-dir {}", folder.path().display()));
+    let mut service = start();
+    let mut adapter = proxy.adapter(&service, "");
+    assert_eq!(["shop", "blog"].map(|section| fetches(&proxy, section)), [10, 10]);
+    adapter.process.kill();
+
+    let (is_done, said) = evict(&service, "--key-prefix site.test/9000/shop/ --wait 1s");
+    assert!(!is_done && said.contains("pending"), "{said}");
+    service.process.kill();
+    service = start();
+    let _adapter = proxy.adapter(&service, "");
+
+    eventually(|| equal("pending", service.cache("proxy").info().unwrap().pending_evictions, 0));
+    assert_eq!(["shop", "blog"].map(|section| fetches(&proxy, section)), [10, 0]);
+}
