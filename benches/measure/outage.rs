@@ -46,7 +46,8 @@ fn held(proxy: &Proxy, span: Duration) -> String {
 
 fn row(kind: Kind, is_frozen: bool) -> String {
     // The proxy's own limit is far off, so that only the adapter can hold the budget.
-    let mut proxy = Proxy::start(kind, 8 * BUDGET, |lines| lines.replace("levels=1:2", "levels=1")).unwrap();
+    let mut proxy =
+        Proxy::start(kind, 8 * BUDGET, |lines| lines.replace("levels=1:2", "levels=1")).unwrap();
     proxy.capacity_bytes = BUDGET;
     let mut service = Service::start_on(support::free_port(), "");
     let _adapter = proxy.adapter(&service, "");
@@ -55,7 +56,11 @@ fn row(kind: Kind, is_frozen: bool) -> String {
         let (proxy, is_done, counts) = (&proxy, &is_done, &counts);
         (0..CLIENTS).for_each(|first| _ = scope.spawn(move || load(proxy, first, is_done, counts)));
         std::thread::sleep(AROUND);
-        if is_frozen { service.process.signal(Signal::STOP) } else { service.process.kill() }
+        if is_frozen {
+            service.process.signal(Signal::STOP)
+        } else {
+            service.process.kill()
+        }
         let during = held(proxy, OUTAGE);
         if is_frozen {
             service.process.signal(Signal::CONT);
@@ -74,7 +79,9 @@ fn row(kind: Kind, is_frozen: bool) -> String {
 pub fn run(_: &str) {
     println!("| | Held in the outage | Held after it | Served | Failed |\n|---|---|---|---|---|");
     for is_frozen in [false, true] {
-        let rows = drive::together(&[Kind::Squid, Kind::Nginx, Kind::Varnish], |&kind| row(kind, is_frozen));
+        let rows = drive::together(&[Kind::Squid, Kind::Nginx, Kind::Varnish], |&kind| {
+            row(kind, is_frozen)
+        });
         println!("{}", rows.join("\n"));
     }
 }

@@ -66,7 +66,9 @@ fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floor
     let disk = tempfile::tempdir_in("/dev/shm").unwrap();
     fs::set_permissions(&disk, PermissionsExt::from_mode(0o777)).unwrap();
     let zone = disk.path().join("cache");
-    let line = |limit| format!("proxy_cache_path {} keys_zone=site:1m inactive=7d {limit};", zone.display());
+    let line = |limit| {
+        format!("proxy_cache_path {} keys_zone=site:1m inactive=7d {limit};", zone.display())
+    };
     let site = nginx::site("", "").replace("proxy_cache_path @DIR@/cache ;", &line(""));
     let Some(mut proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
     (0..80).for_each(|n| get(&proxy, &format!("/100000/{n}"), ""));
@@ -74,10 +76,12 @@ fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floor
     let free = rustix::fs::statvfs(&zone).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
     let conf = disk.path().join("nginx.conf");
     fs::write(&conf, line(&format!("min_free={}", free - (1 << 20)))).unwrap();
-    proxy.adapt = format!("adapt nginx --cache-dir {} --nginx-conf {}", zone.display(), conf.display());
+    proxy.adapt =
+        format!("adapt nginx --cache-dir {} --nginx-conf {}", zone.display(), conf.display());
 
     let service = Service::start("");
-    let adapter = proxy.adapter(&service, "--capacity auto --high-watermark 97 --group a:host=127.0.0.1,min=2GiB");
+    let adapter = proxy
+        .adapter(&service, "--capacity auto --high-watermark 97 --group a:host=127.0.0.1,min=2GiB");
     adapter.raises("floors_exceed_capacity");
     std::thread::sleep(Duration::from_secs(4));
     assert_eq!(adapter.metric("objects", ""), 80.0);
@@ -94,7 +98,8 @@ fn each_setting_has_one_owner() {
     let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
     let service = Service::start("");
     let mut adapter = proxy.adapter(&service, "--objective bytes");
-    let output = service.cli("cache put --cache proxy --policy gdsf --objective hits").output().unwrap();
+    let output =
+        service.cli("cache put --cache proxy --policy gdsf --objective hits").output().unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains("--objective"), "{output:?}");
 
     adapter.process.kill();
@@ -107,11 +112,16 @@ fn each_setting_has_one_owner() {
 #[test]
 fn a_second_adapter_is_refused_and_a_dead_one_shows() {
     let start = || Proxy::start(Kind::Nginx, BUDGET, |config| config);
-    let (Some(first), Some(second), service) = (start(), start(), Service::start("")) else { return };
+    let (Some(first), Some(second), service) = (start(), start(), Service::start("")) else {
+        return;
+    };
     let mut adapter = first.adapter(&service, "");
     send(&first, 0..100);
     let client = || service.cache("proxy").info().unwrap().client.unwrap();
-    assert_eq!((client().kind, client().mode, client().silent), ("nginx".into(), "steering".into(), false));
+    assert_eq!(
+        (client().kind, client().mode, client().silent),
+        ("nginx".into(), "steering".into(), false)
+    );
 
     let mut intruder = Process::start(&mut second.adapter_command(&service, ""));
     assert_eq!(intruder.ends().code(), Some(1));
@@ -128,7 +138,8 @@ fn a_second_adapter_is_refused_and_a_dead_one_shows() {
 
 #[test]
 fn a_zone_that_is_replaced_or_moved_aside_is_followed() {
-    let site = nginx::site("levels=1 keys_zone=site:1m inactive=7d", "proxy_cache_key $host$request_uri;");
+    let site =
+        nginx::site("levels=1 keys_zone=site:1m inactive=7d", "proxy_cache_key $host$request_uri;");
     let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
     let service = Service::start("");
     let _adapter = proxy.adapter(&service, "");
@@ -153,16 +164,25 @@ fn an_unreadable_file_is_passed_over_with_an_alarm() {
     let site = nginx::site("keys_zone=site:1m inactive=7d", "");
     let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
     (0..60).for_each(|n| get(&proxy, &format!("/100000/{n}"), ""));
-    let closed = files(&proxy.folder.path().join("cache")).into_iter().step_by(20).collect::<Vec<_>>();
-    let set_mode = |mode| closed.iter().for_each(|file| fs::set_permissions(file, PermissionsExt::from_mode(mode)).unwrap());
+    let closed =
+        files(&proxy.folder.path().join("cache")).into_iter().step_by(20).collect::<Vec<_>>();
+    let set_mode = |mode| {
+        closed
+            .iter()
+            .for_each(|file| fs::set_permissions(file, PermissionsExt::from_mode(mode)).unwrap())
+    };
     set_mode(0);
     // Root reads any file, and other users may not reach the program where it is.
     let (service, folder) = (Service::start(""), open_folder());
     let (program, usual) = (folder.path().join("evictd"), proxy.adapter_command(&service, ""));
     Command::new("cp").arg(usual.get_program()).arg(&program).succeeds();
     let mut command = Command::new(program);
-    command.args(usual.get_args()).envs(usual.get_envs().filter_map(|(name, value)| Some((name, value?))));
-    let adapter = Adapter::start(command.uid(std::os::unix::fs::MetadataExt::uid(&closed[0].metadata().unwrap())));
+    command
+        .args(usual.get_args())
+        .envs(usual.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    let adapter = Adapter::start(
+        command.uid(std::os::unix::fs::MetadataExt::uid(&closed[0].metadata().unwrap())),
+    );
 
     eventually(|| equal("files", proxy.stored_bytes(), 23 * 102_400));
     adapter.raises("unreadable_files");
@@ -198,9 +218,15 @@ fn a_process_is_not_taken_for_squid_by_its_name() {
     let (listener, folder) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), open_folder());
     let (port, conf) = (listener.local_addr().unwrap().port(), folder.path().join("squid.conf"));
     drop(std::thread::spawn(move || listener.incoming().for_each(drop)));
-    let print = || evictd(&format!("adapt squid --proxy 127.0.0.1:{port} --print-config")).succeeds();
+    let print =
+        || evictd(&format!("adapt squid --proxy 127.0.0.1:{port} --print-config")).succeeds();
     let before = print();
-    fs::write(&conf, format!("http_port {port}\ncache_dir aufs /planted 9 1 1\ncache_store_log /planted.log\n")).unwrap();
-    let _impostor = Process::start(Command::new("sh").args(["-c", "sleep 60; :", "squid", "-f"]).arg(&conf));
+    fs::write(
+        &conf,
+        format!("http_port {port}\ncache_dir aufs /planted 9 1 1\ncache_store_log /planted.log\n"),
+    )
+    .unwrap();
+    let _impostor =
+        Process::start(Command::new("sh").args(["-c", "sleep 60; :", "squid", "-f"]).arg(&conf));
     assert_eq!(print(), before);
 }

@@ -28,13 +28,15 @@ fn evict(service: &Service, arguments: &str) -> (bool, String) {
 
 fn a_section_is_dropped_whole(proxy: &Proxy) {
     let service = Service::start("");
-    let _adapter = proxy.adapter(&service, &format!("--group shop:prefix={},min=1MiB", url(proxy, "shop")));
+    let _adapter =
+        proxy.adapter(&service, &format!("--group shop:prefix={},min=1MiB", url(proxy, "shop")));
     assert_eq!(["shop", "blog"].map(|section| fetches(proxy, section)), [10, 10]);
     for target in [format!("--key-prefix {}", url(proxy, "shop")), "--group shop".into()] {
         eventually(|| equal("objects", service.cache("proxy").info().unwrap().objects, 16));
         // A store waits a moment for its request, and a variant does not change the count.
         std::thread::sleep(Duration::from_millis(500));
-        let (dry_run, (is_done, said)) = (evict(&service, &format!("{target} --dry-run")).1, evict(&service, &target));
+        let (dry_run, (is_done, said)) =
+            (evict(&service, &format!("{target} --dry-run")).1, evict(&service, &target));
         assert!(is_done && said.contains("in 8 objects"), "{said}");
         assert_eq!(dry_run.split("free ").last(), said.split("freed ").last());
         assert_eq!(["shop", "blog"].map(|section| fetches(proxy, section)), [10, 0]);
@@ -52,7 +54,11 @@ fn every_variant_goes_on_each_proxy_and_a_dry_run_says_the_same() {
 
 #[test]
 fn nginx_stops_serving_the_files_that_it_keeps_open() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config + "open_file_cache max=100;") else { return };
+    let Some(proxy) =
+        Proxy::start(Kind::Nginx, BUDGET, |config| config + "open_file_cache max=100;")
+    else {
+        return;
+    };
     let service = Service::start("");
     let _adapter = proxy.adapter(&service, "");
     assert_eq!([fetches(&proxy, "shop"), fetches(&proxy, "shop")], [10, 0]);
@@ -62,7 +68,8 @@ fn nginx_stops_serving_the_files_that_it_keeps_open() {
 
 #[test]
 fn varnish_stops_serving_what_its_log_has_forgotten() {
-    let small_log = |config: String| config.replace("-p vsl_reclen", "-p vsl_space=1m -p vsl_reclen");
+    let small_log =
+        |config: String| config.replace("-p vsl_reclen", "-p vsl_space=1m -p vsl_reclen");
     let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, small_log) else { return };
     assert_eq!(["shop", "blog", "wiki"].map(|section| fetches(&proxy, section)), [10; 3]);
     let mut client = proxy.client();

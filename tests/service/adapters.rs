@@ -5,7 +5,11 @@ use tonic::{Code, Status};
 
 use crate::{about, refused, support::service::*};
 
-fn check_in(cache: &Cache, writer: &str, evictions: Vec<EvictionProgress>) -> Result<CheckInResponse, Status> {
+fn check_in(
+    cache: &Cache,
+    writer: &str,
+    evictions: Vec<EvictionProgress>,
+) -> Result<CheckInResponse, Status> {
     let client = Some(ClientInfo {
         kind: "test".into(),
         mode: "steering".into(),
@@ -15,11 +19,16 @@ fn check_in(cache: &Cache, writer: &str, evictions: Vec<EvictionProgress>) -> Re
         ..Default::default()
     });
     let (writer_id, config) = (writer.into(), Some(config("lru", 1000)));
-    call(cache.admin().check_in(about!(cache, CheckInRequest { writer_id, client, config, evictions })))
+    call(
+        cache
+            .admin()
+            .check_in(about!(cache, CheckInRequest { writer_id, client, config, evictions })),
+    )
 }
 
 fn drop_shop(cache: &Cache) -> EvictResponse {
-    call(cache.decisions().evict(about!(cache, EvictRequest { key_prefix: "shop/".into() }))).unwrap()
+    call(cache.decisions().evict(about!(cache, EvictRequest { key_prefix: "shop/".into() })))
+        .unwrap()
 }
 
 #[test]
@@ -71,9 +80,16 @@ fn an_order_is_offered_until_its_receipt_comes_whatever_happens_in_between() {
 #[test]
 fn a_sync_does_not_undo_an_eviction_for_a_writer_that_takes_them_as_victims() {
     let service = Service::start("");
-    for (name, eviction, ttl_ms) in [("ttls", Eviction::Inline, 60_000), ("lazy", Eviction::OnRequest, 0)] {
-        let cache = service.create(name, CacheConfig { eviction: eviction.into(), ..config("lru", 1000) });
-        let sync = || cache.sync([["shop/1", "blog/1"].map(|key| Object { ttl_ms, ..object(key, 9) }).into()]).unwrap();
+    for (name, eviction, ttl_ms) in
+        [("ttls", Eviction::Inline, 60_000), ("lazy", Eviction::OnRequest, 0)]
+    {
+        let cache =
+            service.create(name, CacheConfig { eviction: eviction.into(), ..config("lru", 1000) });
+        let sync = || {
+            cache
+                .sync([["shop/1", "blog/1"].map(|key| Object { ttl_ms, ..object(key, 9) }).into()])
+                .unwrap()
+        };
         let victims = || {
             let request = about!(cache, RecordRequest { takes_evictions: true });
             call(cache.decisions().record(request)).unwrap().victims
