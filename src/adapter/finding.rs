@@ -1,7 +1,7 @@
 //! The result of one test of a proxy's set-up.
 
 pub struct Finding {
-    pub check: &'static str,
+    pub check: String,
     pub verdict: Verdict,
 }
 
@@ -9,25 +9,40 @@ pub enum Verdict {
     Passed,
     /// What is wrong, and the fix.
     Failed(String),
+    /// evictd can do its job, and would do it better with this change.
+    Advice(String),
     /// Why it could not be tested, or not without harm.
     Untested(String),
 }
 
 impl Finding {
-    pub fn of(check: &'static str, result: anyhow::Result<()>) -> Self {
+    fn new(check: &str, verdict: Verdict) -> Self {
+        Self { check: check.into(), verdict }
+    }
+
+    pub fn of(check: &str, result: anyhow::Result<()>) -> Self {
         let failed = |error| Verdict::Failed(format!("{error:#}"));
-        Self { check, verdict: result.map_or_else(failed, |()| Verdict::Passed) }
+        Self::new(check, result.map_or_else(failed, |()| Verdict::Passed))
     }
 
-    pub fn require(check: &'static str, holds: bool, problem: impl Into<String>) -> Self {
-        Self {
-            check,
-            verdict: if holds { Verdict::Passed } else { Verdict::Failed(problem.into()) },
+    pub fn require(check: &str, holds: bool, problem: impl Into<String>) -> Self {
+        Self::new(check, if holds { Verdict::Passed } else { Verdict::Failed(problem.into()) })
+    }
+
+    pub fn advise(check: &str, holds: bool, advice: impl Into<String>) -> Self {
+        Self::new(check, if holds { Verdict::Passed } else { Verdict::Advice(advice.into()) })
+    }
+
+    pub fn untested(check: &str, reason: impl Into<String>) -> Self {
+        Self::new(check, Verdict::Untested(reason.into()))
+    }
+
+    /// The same finding, for one of several zones or workers.
+    pub fn for_part(self, name: Option<&str>) -> Self {
+        match name {
+            Some(name) => Self { check: format!("{name}: {}", self.check), ..self },
+            None => self,
         }
-    }
-
-    pub fn untested(check: &'static str, reason: impl Into<String>) -> Self {
-        Self { check, verdict: Verdict::Untested(reason.into()) }
     }
 
     pub fn problem(&self) -> Option<&str> {

@@ -136,6 +136,10 @@ impl Ledger {
         self.by_key.len()
     }
 
+    pub fn units(&self) -> usize {
+        self.by_id.len()
+    }
+
     fn slot_of(&self, id: Id) -> Option<Slot> {
         self.by_id
             .find(self.hasher.hash_one(Some(id)), |&slot| self.slab.id(slot) == Some(id))

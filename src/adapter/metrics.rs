@@ -6,7 +6,10 @@ use axum::{Router, routing::get};
 use metrics::Label;
 use tokio::net::TcpListener;
 
-use super::control::{Alarm, Phase, Status};
+use super::{
+    Driver,
+    control::{Alarm, Phase, Status},
+};
 use crate::{
     base::{lock, now_ms},
     net::{self, Descriptors},
@@ -16,21 +19,127 @@ use crate::{
 /// By [`super::Purged`].
 const RESULTS: [&str; 5] = ["removed", "absent", "refused", "unnameable", "unreachable"];
 
-pub struct Metrics {
+/// The series of one cache.
+pub struct CacheMetrics {
     labels: [Label; 2],
-    started_ms: u64,
-    values: Mutex<Status>,
+    status: Mutex<Status>,
 }
 
-impl Metrics {
+/// The series of all of an adapter's caches.
+pub struct Metrics {
+    caches: Vec<Arc<CacheMetrics>>,
+    started_ms: u64,
+}
+
+impl CacheMetrics {
     pub fn new(tenant: &str, cache: &str) -> Arc<Self> {
         let labels =
             [Label::new("tenant", tenant.to_owned()), Label::new("cache", cache.to_owned())];
-        Arc::new(Self { labels, started_ms: now_ms(), values: Mutex::default() })
+        Arc::new(Self { labels, status: Mutex::default() })
     }
 
-    pub(super) fn publish(&self, values: Status) {
-        *lock(&self.values) = values;
+    pub fn publish(&self, status: Status) {
+        *lock(&self.status) = status;
+    }
+
+    fn describe(&self, scrape: &Scrape) {
+        let status = *lock(&self.status);
+        let counter =
+            |name, help, value| scrape.counter(name, help, [(self.labels.clone().into(), value)]);
+        let gauge =
+            |name, help, value| scrape.gauge(name, help, [(self.labels.clone().into(), value)]);
+        counter(
+            "evictd_adapter_lines_total",
+            "Log lines and file events read.",
+            status.counts.lines,
+        );
+        counter(
+            "evictd_adapter_skipped_lines_total",
+            "Log lines that could not be used.",
+            status.counts.skipped_lines,
+        );
+        counter(
+            "evictd_adapter_dropped_events_total",
+            "Events given up in an outage.",
+            status.dropped_events,
+        );
+        counter(
+            "evictd_adapter_scans_total",
+            "Times that the inventory was rebuilt.",
+            status.scans,
+        );
+        gauge(
+            "evictd_adapter_lag_seconds",
+            "How far reading is behind the proxy.",
+            status.lag_ms as f64 / 1e3,
+        );
+        gauge(
+            "evictd_adapter_connected",
+            "1 while the service answers.",
+            f64::from(status.is_connected),
+        );
+        gauge(
+            "evictd_adapter_pending_events",
+            "Events that the service has not answered.",
+            status.pending_events as f64,
+        );
+        gauge(
+            "evictd_adapter_objects",
+            "Objects that the proxy is known to hold.",
+            status.objects as f64,
+        );
+        gauge(
+            "evictd_adapter_stored_bytes",
+            "Their space, unevictable bytes included.",
+            status.bytes as f64,
+        );
+        gauge(
+            "evictd_adapter_unevictable_bytes",
+            "Space that withstood a purge.",
+            status.unevictable_bytes as f64,
+        );
+        if let Some(drift) = status.drift {
+            gauge(
+                "evictd_adapter_drift_bytes",
+                "The proxy's own total, less the adapter's.",
+                drift as f64,
+            );
+        }
+        if let Some(bytes) = status.budget_bytes {
+            gauge("evictd_adapter_budget_bytes", "The space that evictd fills.", bytes as f64);
+        }
+        counter(
+            "evictd_adapter_fallback_evictions_total",
+            "Objects that the adapter chose to evict without the service.",
+            status.fallback_evictions,
+        );
+        counter(
+            "evictd_adapter_proxy_evictions_total",
+            "Objects that the proxy removed of its own accord.",
+            status.counts.proxy_evictions,
+        );
+        let with =
+            |name, value| self.labels.iter().cloned().chain([Label::new(name, value)]).collect();
+        let phases = Phase::ALL.map(|p| (with("phase", p.name()), f64::from(p == status.phase)));
+        scrape.gauge("evictd_adapter_phase", "1 for the phase that the adapter is in.", phases);
+        let alarms = Alarm::ALL.into_iter().zip(status.alarms);
+        let alarms =
+            alarms.map(|(alarm, is_raised)| (with("kind", alarm.name()), f64::from(is_raised)));
+        scrape.gauge("evictd_adapter_alarm", "1 while evictd cannot do its job, by cause.", alarms);
+        let purges = RESULTS
+            .into_iter()
+            .zip(status.purges)
+            .map(|(result, count)| (with("result", result), count));
+        scrape.counter("evictd_adapter_purges_total", "Purges by result.", purges);
+    }
+}
+
+impl Metrics {
+    pub fn of(drivers: &[Driver]) -> Arc<Self> {
+        Arc::new(Self {
+            caches: drivers.iter().map(Driver::metrics).collect(),
+            started_ms: now_ms(),
+        })
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
@@ -41,94 +150,8 @@ impl Metrics {
     }
 
     fn render(&self) -> String {
-        let (scrape, values) = (Scrape::new(), *lock(&self.values));
-        let counter =
-            |name, help, value| scrape.counter(name, help, [(self.labels.clone().into(), value)]);
-        let gauge =
-            |name, help, value| scrape.gauge(name, help, [(self.labels.clone().into(), value)]);
-        counter(
-            "evictd_adapter_lines_total",
-            "Log lines and file events read.",
-            values.counts.lines,
-        );
-        counter(
-            "evictd_adapter_skipped_lines_total",
-            "Log lines that could not be used.",
-            values.counts.skipped_lines,
-        );
-        counter(
-            "evictd_adapter_dropped_events_total",
-            "Events given up in an outage.",
-            values.dropped_events,
-        );
-        counter(
-            "evictd_adapter_scans_total",
-            "Times that the inventory was rebuilt.",
-            values.scans,
-        );
-        gauge(
-            "evictd_adapter_lag_seconds",
-            "How far reading is behind the proxy.",
-            values.lag_ms as f64 / 1e3,
-        );
-        gauge(
-            "evictd_adapter_connected",
-            "1 while the service answers.",
-            f64::from(values.is_connected),
-        );
-        gauge(
-            "evictd_adapter_pending_events",
-            "Events that the service has not answered.",
-            values.pending_events as f64,
-        );
-        gauge(
-            "evictd_adapter_objects",
-            "Objects that the proxy is known to hold.",
-            values.objects as f64,
-        );
-        gauge(
-            "evictd_adapter_stored_bytes",
-            "Their space, unevictable bytes included.",
-            values.bytes as f64,
-        );
-        gauge(
-            "evictd_adapter_unevictable_bytes",
-            "Space that withstood a purge.",
-            values.unevictable_bytes as f64,
-        );
-        if let Some(drift) = values.drift {
-            gauge(
-                "evictd_adapter_drift_bytes",
-                "The proxy's own total, less the adapter's.",
-                drift as f64,
-            );
-        }
-        if let Some(bytes) = values.budget_bytes {
-            gauge("evictd_adapter_budget_bytes", "The space that evictd fills.", bytes as f64);
-        }
-        counter(
-            "evictd_adapter_fallback_evictions_total",
-            "Objects that the adapter chose to evict without the service.",
-            values.fallback_evictions,
-        );
-        counter(
-            "evictd_adapter_proxy_evictions_total",
-            "Objects that the proxy removed of its own accord.",
-            values.counts.proxy_evictions,
-        );
-        let with =
-            |name, value| self.labels.iter().cloned().chain([Label::new(name, value)]).collect();
-        let phases = Phase::ALL.map(|p| (with("phase", p.name()), f64::from(p == values.phase)));
-        scrape.gauge("evictd_adapter_phase", "1 for the phase that the adapter is in.", phases);
-        let alarms = Alarm::ALL.into_iter().zip(values.alarms);
-        let alarms =
-            alarms.map(|(alarm, is_raised)| (with("kind", alarm.name()), f64::from(is_raised)));
-        scrape.gauge("evictd_adapter_alarm", "1 while evictd cannot do its job, by cause.", alarms);
-        let purges = RESULTS
-            .into_iter()
-            .zip(values.purges)
-            .map(|(result, count)| (with("result", result), count));
-        scrape.counter("evictd_adapter_purges_total", "Purges by result.", purges);
+        let scrape = Scrape::new();
+        self.caches.iter().for_each(|cache| cache.describe(&scrape));
         scrape.finish(self.started_ms)
     }
 }

@@ -36,6 +36,8 @@ use observation::{Access, Observation, Unit};
 const PROBE_HOST: &str = "evictd.invalid";
 /// Opens the path of a probe, since a proxy may replace its host.
 const PROBE_PATH: &str = "/evictd-check-";
+/// Opens every file that `--print-config` has written.
+const PRINTED_HEADING: &str = "# For evictd";
 /// The adapter connects from this address, and the printed rules trust no other. A client cannot have
 /// it, and a proxy on the same host uses 127.0.0.1.
 const OWN_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 69, 86, 68);
@@ -59,7 +61,15 @@ pub trait Setup {
     fn check_limit(&mut self) -> anyhow::Result<()>;
 
     /// Starts to follow the proxy from now, or says why the job cannot be done at all.
-    fn open(self: Box<Self>) -> anyhow::Result<Box<dyn Proxy>>;
+    fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>>;
+}
+
+/// What is steered as one cache: a whole proxy, a zone of nginx or a worker of Squid.
+pub struct Part {
+    /// Ends the cache's name. A whole proxy has none.
+    pub name: Option<String>,
+    pub capacity_bytes: Option<u64>,
+    pub proxy: Box<dyn Proxy>,
 }
 
 /// The facts about a proxy that stay the same while it is followed.
@@ -115,8 +125,8 @@ pub trait Proxy: Send {
     /// Its settings as they are now, as far as they bear on the job.
     fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding>;
 
-    /// The level at which the proxy starts to evict by itself, while it holds `held_bytes`.
-    fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64>;
+    /// The level at which the proxy starts to evict by itself, while it holds what `ledger` lists.
+    fn limit_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64>;
 
     /// Reports a bounded amount of what has happened. Returns whether more is waiting.
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool>;

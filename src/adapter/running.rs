@@ -20,10 +20,16 @@ pub struct Listener {
 }
 
 impl Process {
-    /// The path after a flag, as the process would read it.
+    pub fn word_after(&self, flag: &str) -> Option<&str> {
+        let word = self.words.iter().skip_while(|word| *word != flag).nth(1)?;
+        // Angie puts its command line in brackets.
+        Some(word.trim_end_matches(']'))
+    }
+
+    /// The path after a flag, from the process's own directory.
     pub fn path_after(&self, flag: &str) -> Option<PathBuf> {
-        let value = self.words.iter().skip_while(|word| *word != flag).nth(1)?;
-        Some(fs::read_link(self.facts.join("cwd")).unwrap_or_default().join(value))
+        let directory = fs::read_link(self.facts.join("cwd")).unwrap_or_default();
+        Some(directory.join(self.word_after(flag)?))
     }
 
     /// Whether it was started by root, by this user, or by one of `others`.

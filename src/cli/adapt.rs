@@ -4,6 +4,7 @@ use std::{path::PathBuf, str::FromStr, time::Duration};
 
 use anyhow::{Context, ensure};
 use clap::value_parser;
+use tokio::task::JoinSet;
 
 use super::{
     LogFormat,
@@ -13,7 +14,7 @@ use super::{
 };
 use crate::{
     adapter::{
-        Driver, Finding, Metrics, Mode, Plan, Setup, Verdict,
+        Driver, Finding, Metrics, Mode, Part, Plan, Setup, Verdict,
         nginx::{self, Nginx},
         squid::{self, Squid},
         varnish::Varnish,
@@ -60,11 +61,17 @@ enum Which {
         #[command(flatten)]
         common: Common,
     },
-    /// Watch a cache directory of nginx, and evict by blanking its files
+    /// Watch nginx's cache directories, and evict through its purge module or by deleting files
     Nginx {
-        /// The directory of proxy_cache_path, fastcgi_cache_path or the like
+        /// The directory of proxy_cache_path, fastcgi_cache_path or the like; repeat it for a cache for each zone
         #[arg(long, env = "EVICTD_CACHE_DIR", default_value = nginx::DEFAULT_CACHE_DIR, value_name = "DIR")]
-        cache_dir: PathBuf,
+        cache_dir: Vec<PathBuf>,
+        /// Take all of nginx's zones in place of --cache-dir, each as the cache CACHE-ZONE
+        #[arg(long)]
+        all_zones: bool,
+        /// With --print-config: nginx has the purge module, though no load_module line shows it
+        #[arg(long)]
+        purge_module: bool,
         /// A log in the adapter's format, which adds uncacheable requests and fetch times
         #[arg(long, value_name = "FILE")]
         access_log: Option<PathBuf>,
@@ -206,18 +213,27 @@ impl Which {
                 };
                 (Box::new(Squid::new(options)?), common)
             }
-            Self::Nginx { cache_dir, access_log, levels, nginx_conf, common } => {
+            Self::Nginx {
+                cache_dir,
+                all_zones,
+                purge_module,
+                access_log,
+                levels,
+                nginx_conf,
+                common,
+            } => {
                 ensure!(
                     levels.as_ref().is_none_or(|levels| levels.len() <= 3),
                     "--levels takes up to three numbers, such as 1:2"
                 );
-                // The printed zone's own log needs no flag.
-                let own_log = Some(PathBuf::from(nginx::DEFAULT_ACCESS_LOG));
-                let own_log =
-                    own_log.filter(|log| cache_dir == *nginx::DEFAULT_CACHE_DIR && log.exists());
-                let (mode, access_log) = (common.mode(), access_log.or(own_log));
-                let options =
-                    nginx::Options { mode, cache_dir, access_log, levels, conf: nginx_conf };
+                let options = nginx::Options {
+                    mode: common.mode(),
+                    cache_dirs: (!all_zones).then_some(cache_dir),
+                    access_log,
+                    levels,
+                    conf: nginx_conf,
+                    has_purge_module: purge_module,
+                };
                 (Box::new(Nginx::new(options)?), common)
             }
             Self::Varnish { proxy, instance, storage, common } => {
@@ -261,17 +277,19 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
     }
     findings.push(Finding::of("service", check_service(common).await));
     let rows = findings.iter().map(|Finding { check, verdict }| {
-        let (problem, untested) = match verdict {
-            Verdict::Passed => (Cell::Missing, Cell::Missing),
-            Verdict::Failed(problem) => (Cell::text(problem), Cell::Missing),
-            Verdict::Untested(reason) => (Cell::Missing, Cell::text(reason)),
-        };
-        let passed = Cell::Flag(matches!(problem, Cell::Missing));
+        let [mut problem, mut advice, mut untested] = [const { Cell::Missing }; 3];
+        match verdict {
+            Verdict::Passed => {}
+            Verdict::Failed(text) => problem = Cell::text(text),
+            Verdict::Advice(text) => advice = Cell::text(text),
+            Verdict::Untested(text) => untested = Cell::text(text),
+        }
         Row(vec![
             ("check", Cell::text(check)),
-            ("passed", passed),
+            ("passed", Cell::Flag(matches!(problem, Cell::Missing))),
             ("problem", problem),
             ("not_tested", untested),
+            ("advice", advice),
         ])
     });
     common.output.list(&rows.collect::<Vec<_>>())?;
@@ -280,20 +298,24 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn drive(setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Result<()> {
+async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Result<()> {
     ensure!(
         plan.config.eviction() != Eviction::OnRequest,
         "an adapter evicts inline; to evict nothing, pass --observe"
     );
     super::start_logging(common.log_format);
     super::allocator::be_frugal();
-    let (stopping, mut proxy) = (super::stop_signal()?, setup.open()?);
+    let (stopping, client) = (super::stop_signal()?, common.connection.client()?);
     if plan.capacity_bytes.is_none() {
-        proxy.limit_bytes(0).context("cannot find the proxy's limit for --capacity auto")?;
+        setup.check_limit().context("cannot find the proxy's limit for --capacity auto")?;
     }
-    let Plan { tenant, cache, capacity_bytes, .. } = plan.clone();
-    let driver = Driver::new(plan, proxy, &common.connection.client()?)?;
-    let metrics = Metrics::new(&tenant, &cache);
+    let mut drivers = Vec::new();
+    for Part { name, capacity_bytes, proxy } in setup.open(plan.capacity_bytes)? {
+        let cache = name.map_or(plan.cache.clone(), |name| format!("{}-{name}", plan.cache));
+        let CacheId { cache, .. } = CacheId::new(&plan.tenant, &cache)?;
+        drivers.push(Driver::new(Plan { cache, capacity_bytes, ..plan.clone() }, proxy, &client)?);
+    }
+    let Plan { tenant, cache, capacity_bytes, .. } = plan;
     let mut metrics_listen = None;
     if let Some(address) = &common.metrics_listen {
         let listener = tokio::net::TcpListener::bind(address).await;
@@ -301,7 +323,7 @@ async fn drive(setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Res
             format!("cannot listen on {address}; pick another with --metrics-listen")
         })?;
         metrics_listen = Some(listener.local_addr()?.to_string());
-        tokio::spawn(metrics.clone().serve(listener));
+        tokio::spawn(Metrics::of(&drivers).serve(listener));
     }
     tracing::info!(
         tenant,
@@ -311,5 +333,14 @@ async fn drive(setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Res
         metrics_listen,
         "following the proxy"
     );
-    tokio::task::spawn_blocking(move || driver.run(&metrics, &stopping)).await?
+    let mut running = JoinSet::new();
+    for driver in drivers {
+        let stopping = stopping.clone();
+        running.spawn_blocking(move || {
+            // The caches share a process, so they end together and are restarted together.
+            let _stop_all = stopping.clone().drop_guard();
+            driver.run(&stopping)
+        });
+    }
+    running.join_all().await.into_iter().collect()
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::feed::Counts;
-use crate::adapter::Finding;
+use crate::adapter::{Finding, Verdict};
 
 /// The reviews that a sign is judged over.
 const WINDOW: usize = 60;
@@ -78,8 +78,8 @@ pub struct Totals {
 pub struct Alarms {
     history: VecDeque<Totals>,
     raised: [bool; Alarm::ALL.len()],
-    /// The checks of the proxy's settings that failed the last time.
-    failed_checks: Vec<&'static str>,
+    /// The checks of the proxy's settings that have been warned of, and that still apply.
+    warned_checks: Vec<String>,
 }
 
 impl Alarms {
@@ -100,15 +100,15 @@ impl Alarms {
     }
 
     pub fn review_settings(&mut self, findings: &[Finding]) {
-        let known = std::mem::take(&mut self.failed_checks);
-        for finding in findings {
-            let Some(problem) = finding.problem() else { continue };
-            if !known.contains(&finding.check) {
-                tracing::warn!(check = finding.check, "{problem}");
+        let known = std::mem::take(&mut self.warned_checks);
+        for Finding { check, verdict } in findings {
+            let (Verdict::Failed(warning) | Verdict::Advice(warning)) = verdict else { continue };
+            if !known.contains(check) {
+                tracing::warn!(check, "{warning}");
             }
-            self.failed_checks.push(finding.check);
+            self.warned_checks.push(check.clone());
         }
-        self.set(Alarm::Setting, !self.failed_checks.is_empty());
+        self.set(Alarm::Setting, findings.iter().any(|finding| finding.problem().is_some()));
     }
 
     /// `unevictable_share` is the part of the capacity that has withstood a purge.

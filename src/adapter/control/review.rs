@@ -106,7 +106,7 @@ impl Controller {
         // A limit may depend on what is held, and a ledger that lacks a part of that would shrink it.
         let is_whole = self.feed.is_listed && !self.audit.is_scanning() && !self.feed.has_gap;
         let held_bytes = self.feed.ledger.bytes();
-        let limit = self.feed.is_listed.then(|| proxy.limit_bytes(held_bytes));
+        let limit = self.feed.is_listed.then(|| proxy.limit_bytes(&self.feed.ledger));
         let Some(Ok(mut limit_bytes)) = limit else { return budget.skip_review() };
         if !is_whole {
             limit_bytes = limit_bytes.max(budget.limit_bytes());

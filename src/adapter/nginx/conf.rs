@@ -1,35 +1,46 @@
-//! What nginx's configuration says about a zone.
+//! Finds and reads the configuration of nginx, OpenResty or Angie.
 //!
 //! The files are read here, since `nginx -T` needs root and creates directories.
 
 use std::{
-    os::unix::fs::MetadataExt,
+    io,
     path::{Path, PathBuf},
-    time::Duration,
 };
 
 use anyhow::Context;
 
-use crate::adapter::running;
+use crate::adapter::{PRINTED_HEADING, running};
 
-const DEFAULT_PATHS: [&str; 2] = ["/etc/nginx/nginx.conf", "/usr/local/nginx/conf/nginx.conf"];
-const DEEPEST_INCLUDE: u8 = 8;
+const DEFAULT_FILES: [&str; 5] = [
+    "/etc/nginx/nginx.conf",
+    "/usr/local/nginx/conf/nginx.conf",
+    "/usr/local/openresty/nginx/conf/nginx.conf",
+    "/etc/openresty/nginx.conf",
+    "/etc/angie/angie.conf",
+];
+/// The prefixes that the usual packages are built with.
+const DEFAULT_PREFIXES: [&str; 5] = [
+    "/usr/share/nginx",
+    "/etc/nginx",
+    "/usr/local/nginx",
+    "/usr/local/openresty/nginx",
+    "/etc/angie",
+];
+const PROCESS_NAMES: [&str; 3] = ["nginx:", "openresty:", "angie:"];
+const MAX_INCLUDE_DEPTH: u8 = 8;
 
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Zone {
+pub struct Directive {
+    pub words: Vec<String>,
     pub file: PathBuf,
-    pub levels: Vec<u8>,
-    pub name: String,
-    pub keys_bytes: u64,
-    pub inactive_s: u64,
-    pub max_size: Option<(String, u64)>,
-    pub min_free_bytes: Option<u64>,
-    /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
-    pub open_file_validity: Option<Duration>,
-    /// These are true if they are on anywhere.
-    pub revalidates: bool,
-    pub uses_stale: bool,
-    pub updates_in_background: bool,
+    /// Whether it is in a file that `--print-config` wrote.
+    pub is_printed: bool,
+}
+
+pub struct Conf {
+    /// In order, with blocks flattened.
+    pub directives: Vec<Directive>,
+    /// What a relative path may start from, the likeliest first.
+    pub prefixes: Vec<PathBuf>,
 }
 
 /// Splits a file into its directives, with blocks flattened.
@@ -58,142 +69,87 @@ fn directives(text: &str) -> Vec<Vec<String>> {
     all
 }
 
-fn read(
-    path: &Path,
-    base: &Path,
-    depth: u8,
-    all: &mut Vec<(PathBuf, Vec<String>)>,
-) -> std::io::Result<()> {
-    for words in directives(&String::from_utf8_lossy(&std::fs::read(path)?)) {
-        match &words[..] {
-            [name, pattern] if name == "include" && depth < DEEPEST_INCLUDE => {
-                for file in running::included(&base.join(pattern)) {
-                    // Files with secrets are often closed to the workers' user.
-                    let _ = read(&file, base, depth + 1, all);
-                }
-            }
-            _ => all.push((path.into(), words)),
-        }
-    }
-    Ok(())
+/// The prefix and the configuration file that each running nginx was given, if it was.
+fn running_masters(owner: Option<u32>) -> Vec<(Option<PathBuf>, Option<PathBuf>)> {
+    let is_master = |words: &[String]| matches!(words, [name, role, ..] if PROCESS_NAMES.contains(&name.as_str()) && role == "master");
+    let masters = running::processes()
+        .filter(|process| is_master(&process.words) && process.is_trusted(owner.into_iter()));
+    let given = |master: running::Process| {
+        let prefix = master.path_after("-p");
+        let file = match (&prefix, master.word_after("-c")) {
+            (Some(prefix), file) => Some(prefix.join(file.unwrap_or("conf/nginx.conf"))),
+            (None, file) => file.and_then(|file| {
+                let places = DEFAULT_PREFIXES.map(|prefix| Path::new(prefix).join(file));
+                places.into_iter().chain(master.path_after("-c")).find(|path| path.exists())
+            }),
+        };
+        (prefix, file)
+    };
+    masters.map(given).collect()
 }
 
-/// A number with nginx's suffixes, which for a time may be chained, as in `1h30m`.
-fn amount(text: &str, factor: fn(char) -> Option<u64>) -> Option<u64> {
-    text.split_inclusive(char::is_alphabetic).try_fold(0u64, |sum, part| {
-        let digits = part.trim_end_matches(char::is_alphabetic);
-        let factor = part[digits.len()..].chars().next().map_or(Some(1), factor)?;
-        sum.checked_add(digits.trim().parse::<u64>().ok()?.checked_mul(factor)?)
-    })
-}
-
-fn bytes(text: &str) -> Option<u64> {
-    amount(text, |unit| Some(1 << (10 * "bkmg".find(unit.to_ascii_lowercase())?)))
-}
-
-fn seconds(text: &str) -> Option<u64> {
-    amount(text, |unit| {
-        Some([1, 60, 3600, 86_400, 604_800, 2_592_000, 31_536_000]["smhdwMy".find(unit)?])
-    })
-}
-
-impl Zone {
-    /// Looks in `file`, or else in the configuration of each running nginx, and then the usual places.
-    pub fn find(cache_dir: &Path, file: Option<&Path>) -> anyhow::Result<Option<Self>> {
+impl Conf {
+    /// That in `file`, or else those of each running nginx and those in the usual places.
+    ///
+    /// An nginx counts only if root, this user or `owner` has started it.
+    pub fn candidates(file: Option<&Path>, owner: Option<u32>) -> anyhow::Result<Vec<Self>> {
+        let masters = running_masters(owner);
         if let Some(file) = file {
-            let zone = Self::in_file(cache_dir, file, None);
-            let zone = zone.with_context(|| format!("cannot read {}", file.display()))?;
-            let problem = || format!("{} has no zone in {}", file.display(), cache_dir.display());
-            return zone.with_context(problem).map(Some);
+            let mut users = masters.into_iter();
+            let user =
+                users.find(|(_, own)| own.as_ref().is_some_and(|own| running::is_same(own, file)));
+            let conf = Self::read(file, user.and_then(|(prefix, _)| prefix));
+            return Ok(vec![conf.with_context(|| format!("cannot read {}", file.display()))?]);
         }
-        let owner = cache_dir.metadata().ok().map(|facts| facts.uid());
-        let masters = running::processes()
-            .filter(|p| p.words.starts_with(&["nginx:".into(), "master".into()]))
-            .filter(|master| master.is_trusted(owner.into_iter()));
-        let running = masters.filter_map(|master| {
-            let prefix = master.path_after("-p");
-            let file = master
-                .path_after("-c")
-                .or_else(|| Some(prefix.as_ref()?.join("conf/nginx.conf")))?;
-            Some((file, prefix))
+        let defaults = || DEFAULT_FILES.map(|file| (None, PathBuf::from(file)));
+        let running = masters.into_iter().flat_map(|(prefix, file)| match file {
+            Some(file) => vec![(prefix, file)],
+            None => defaults().into(),
         });
-        let mut places = running.chain(DEFAULT_PATHS.map(|path| (path.into(), None)));
-        Ok(places.find_map(|(file, prefix)| Self::in_file(cache_dir, &file, prefix).ok()?))
+        let places = running.chain(defaults());
+        Ok(places.filter_map(|(prefix, file)| Self::read(&file, prefix).ok()).collect())
     }
 
-    fn in_file(
-        cache_dir: &Path,
-        file: &Path,
-        prefix: Option<PathBuf>,
-    ) -> std::io::Result<Option<Self>> {
-        let (mut all, base) = (Vec::new(), file.parent().unwrap_or(Path::new("/")));
-        read(file, base, 0, &mut all)?;
-        let is_on = |suffix: &str| {
-            all.iter().any(|(_, words)| {
-                words[0].ends_with(suffix) && words.get(1).is_some_and(|v| v != "off")
-            })
-        };
-        let valids = all.iter().filter(|(_, words)| words[0] == "open_file_cache_valid");
-        let valid_s = valids.filter_map(|(_, words)| seconds(words.get(1)?)).max();
-        let valid_s = valid_s.unwrap_or(60).min(u32::MAX.into());
-        let prefix = prefix.unwrap_or_else(|| base.into());
-        let is_it = |words: &[String]| {
-            words[0].ends_with("_cache_path")
-                && words.get(1).is_some_and(|path| running::is_same(&prefix.join(path), cache_dir))
-        };
-        Ok(all.iter().find(|(_, words)| is_it(words)).map(|(file, words)| {
-            let value = |name| words.iter().find_map(|word| word.strip_prefix(name));
-            let (name, keys) =
-                value("keys_zone=").and_then(|zone| zone.split_once(':')).unwrap_or_default();
-            let levels = value("levels=").into_iter().flat_map(|levels| levels.split(':'));
-            Self {
-                file: file.clone(),
-                levels: levels
-                    .filter_map(|digits| digits.parse().ok().filter(|n| (1..=2).contains(n)))
-                    .take(3)
-                    .collect(),
-                name: name.into(),
-                keys_bytes: bytes(keys).unwrap_or(0),
-                inactive_s: value("inactive=").and_then(seconds).unwrap_or(600),
-                max_size: value("max_size=").and_then(|size| Some((size.into(), bytes(size)?))),
-                min_free_bytes: value("min_free=").and_then(bytes),
-                open_file_validity: is_on("open_file_cache")
-                    .then_some(Duration::from_secs(valid_s)),
-                revalidates: is_on("_cache_revalidate"),
-                uses_stale: is_on("_cache_use_stale"),
-                updates_in_background: is_on("_cache_background_update"),
+    fn read(file: &Path, prefix: Option<PathBuf>) -> io::Result<Self> {
+        let base = file.parent().unwrap_or(Path::new("/"));
+        let guesses = DEFAULT_PREFIXES.map(Path::new).into_iter().chain(base.ancestors().take(2));
+        let prefixes =
+            prefix.map_or_else(|| guesses.map(Path::to_owned).collect(), |given| vec![given]);
+        let mut conf = Self { directives: Vec::new(), prefixes };
+        conf.include(file, base, 0).map(|()| conf)
+    }
+
+    fn include(&mut self, file: &Path, base: &Path, depth: u8) -> io::Result<()> {
+        let text = String::from_utf8_lossy(&std::fs::read(file)?).into_owned();
+        let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
+        for words in directives(&text) {
+            match &words[..] {
+                [name, pattern] if name == "include" && depth < MAX_INCLUDE_DEPTH => {
+                    for file in running::included(&base.join(pattern)) {
+                        // Files with secrets are often closed to the workers' user.
+                        let _ = self.include(&file, base, depth + 1);
+                    }
+                }
+                _ => self.directives.push(Directive { words, file: file.into(), is_printed }),
             }
-        }))
+        }
+        Ok(())
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// The arguments of each directive whose name ends so.
+    pub fn all(&self, ending: &str) -> impl Iterator<Item = &[String]> {
+        let named =
+            self.directives.iter().filter(move |directive| directive.words[0].ends_with(ending));
+        named.map(|directive| &directive.words[1..])
+    }
 
-    #[test]
-    fn a_zone_is_found_through_includes_comments_and_quotes() {
-        let folder = tempfile::tempdir().unwrap();
-        let write = |name, text| std::fs::write(folder.path().join(name), text).unwrap();
-        write(
-            "nginx.conf",
-            "http { # open_file_cache max=9;\n set $a '; \\' #${b}'; include *.zone; }",
-        );
-        write(
-            "a.zone",
-            "proxy_cache_path /a keys_zone=a:1m;\nuwsgi_cache_path \"/b c\"\n levels=2:1 keys_zone=b:10M inactive=1h30m max_size=2g; uwsgi_cache_revalidate on;",
-        );
-        let zone = Zone::find(Path::new("/b c"), Some(&folder.path().join("nginx.conf"))).unwrap();
-        let expected = Zone {
-            file: folder.path().join("a.zone"),
-            levels: vec![2, 1],
-            name: "b".into(),
-            keys_bytes: 10 << 20,
-            inactive_s: 5400,
-            max_size: Some(("2g".into(), 2 << 30)),
-            revalidates: true,
-            ..Zone::default()
-        };
-        assert_eq!(zone, Some(expected));
+    /// Whether such a directive is on anywhere.
+    pub fn is_on(&self, ending: &str) -> bool {
+        self.all(ending).any(|words| words.first().is_some_and(|value| value != "off"))
+    }
+
+    pub fn has_purge_module(&self) -> bool {
+        self.all("load_module").flatten().any(|file| file.contains("cache_purge"))
+            || self.is_on("_cache_purge")
     }
 }

@@ -16,8 +16,11 @@ use crate::{
 };
 
 /// Where the key's line starts in version 5 of the format, on 64-bit machines.
-const HEADER_BYTES: usize = 336;
-const VERSION: u64 = 5;
+pub const HEADER_BYTES: usize = 336;
+pub const VERSION: u64 = 5;
+/// Where the header has the length of the reply's `Vary`, which its text follows, and its variant's hash.
+pub const VARY_AT: usize = 187;
+pub const VARIANT_AT: usize = 316;
 
 pub struct CacheFile {
     /// Its freshness goes by the reply's headers. The configuration may allow more, or less.
@@ -40,7 +43,12 @@ pub fn open(path: &Path) -> io::Result<File> {
     Ok(opened?.into())
 }
 
-/// `None` if the file has no key, like a blank.
+pub fn open_to_write(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+}
+
+/// `None` if the file has no key.
 pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let mut start = [0; 1024];
     let count = file.read(&mut start)?;
@@ -81,7 +89,7 @@ impl CacheFile {
         let body_start = u16::from_ne_bytes([header[56], header[57]]);
         Self {
             body_bytes: self.unit.size_bytes.saturating_sub(body_start.into()),
-            unit: Unit { varies: header[187] > 0, freshness, ..self.unit },
+            unit: Unit { varies: header[VARY_AT] > 0, freshness, ..self.unit },
         }
     }
 }

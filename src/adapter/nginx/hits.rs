@@ -52,6 +52,12 @@ impl Hits {
         self.coming_opens.drain(..).for_each(|id| *self.own_opens.entry(id).or_default() += 1);
     }
 
+    /// For when a file has gone, so that no more opens of it can come.
+    pub fn forget_own_opens_of(&mut self, id: Id) {
+        self.own_opens.remove(&id);
+        self.own_reads.remove(&id);
+    }
+
     /// For when events have been lost.
     pub fn forget_own_opens(&mut self) {
         self.own_opens.clear();

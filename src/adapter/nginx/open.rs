@@ -1,40 +1,52 @@
 //! A zone that is being followed.
 
-use std::{io, time::Duration};
+use std::{
+    fs::{self, File},
+    io,
+    time::Duration,
+};
 
 use anyhow::Context;
 
 use super::{
-    Nginx, Options, blanks::Blanks, check, conf::Zone, log::Log, open_files::OpenFiles,
+    ZoneSetup, check, file,
+    log::Log,
+    module::PurgeModule,
+    open_files::{self, OpenFiles},
+    settings,
     watcher::Watcher,
+    zone,
 };
 use crate::{
     adapter::{Banned, Feed, Finding, Id, Ledger, Mode, Profile, Proxy, Purged},
     cache::Selector,
 };
 
+/// How long an overflow of the kernel's queue counts as a setting in the way.
+const OVERFLOW_COUNTS_FOR: Duration = Duration::from_secs(600);
+/// Bounds the descriptors that a purge takes.
+const KEYS_AT_ONCE: usize = 32;
+
 pub struct OpenZone {
-    nginx: Nginx,
+    setup: ZoneSetup,
     block_bytes: u64,
     watcher: Watcher,
-    blanks: Blanks,
+    module: Option<PurgeModule>,
     open_files: OpenFiles,
 }
 
 impl OpenZone {
-    pub fn new(nginx: Nginx) -> anyhow::Result<Self> {
-        let (tree, Options { mode, cache_dir, .. }) = (nginx.tree()?, &nginx.options);
-        if *mode == Mode::Steer {
-            rustix::fs::access(cache_dir, rustix::fs::Access::WRITE_OK).with_context(|| {
-                format!("cannot evict from {}; run as nginx's worker user", cache_dir.display())
-            })?;
+    pub fn new(setup: ZoneSetup) -> anyhow::Result<Self> {
+        let tree = setup.tree()?;
+        if setup.mode == Mode::Steer {
+            check::check_removal(&setup.directory)?;
         }
         let mut zone = Self {
-            block_bytes: rustix::fs::statvfs(cache_dir)?.f_frsize,
-            watcher: Watcher::new(tree, nginx.zone.clone())?,
-            blanks: Blanks::default(),
+            block_bytes: rustix::fs::statvfs(&setup.directory)?.f_frsize,
+            watcher: Watcher::new(tree, setup.zone.clone(), setup.mode)?,
+            module: setup.zone.as_ref().and_then(PurgeModule::of),
             open_files: OpenFiles::default(),
-            nginx,
+            setup,
         };
         // If it fails, the settings say so.
         let _ = zone.open_log();
@@ -42,7 +54,7 @@ impl OpenZone {
     }
 
     fn open_log(&mut self) -> anyhow::Result<()> {
-        if let (Some(path), None) = (&self.nginx.options.access_log, &self.watcher.log) {
+        if let (Some(path), None) = (&self.setup.access_log, &self.watcher.log) {
             self.watcher.log = Some(Log::open(path).context("going on without the access log")?);
         }
         Ok(())
@@ -50,7 +62,42 @@ impl OpenZone {
 
     /// How long nginx may serve a file that has left the directory.
     fn open_file_validity(&self) -> Option<Duration> {
-        self.nginx.zone.as_ref()?.open_file_validity
+        self.setup.zone.as_ref()?.open_file_validity
+    }
+
+    /// A banned file is spoiled only once it has gone, since the module would not take it before.
+    fn open_if_banned(&mut self, id: Id) -> Option<File> {
+        self.open_files.banned.take(&id)?;
+        let file = file::open_to_write(&self.watcher.tree.path(id)).ok()?;
+        self.watcher.hits.expect_own_open(id);
+        Some(file)
+    }
+
+    /// Whatever the module does not remove is deleted.
+    fn remove(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
+        let banned: Vec<_> = ids.iter().map(|&id| self.open_if_banned(id)).collect();
+        let by_module = match &mut self.module {
+            Some(module) => module.purge(ids, ledger, &mut self.watcher),
+            None => vec![false; ids.len()],
+        };
+        let remove = |((&id, banned), is_purged): ((&Id, Option<File>), bool)| {
+            let Some(unit) = ledger.get(id) else { return Purged::Absent };
+            let removal =
+                if is_purged { Ok(()) } else { fs::remove_file(self.watcher.tree.path(id)) };
+            let is_spoiled = banned.is_some_and(|file| open_files::spoil(&file).is_ok());
+            match removal {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Purged::Absent,
+                Err(_) => return Purged::Refused,
+                Ok(()) => _ = self.watcher.evicted.insert(id, (unit.key.clone(), unit.size_bytes)),
+            }
+            if let Some(validity) = self.open_file_validity()
+                && !(is_purged || is_spoiled)
+            {
+                self.open_files.deleted(id, &unit.key, validity);
+            }
+            Purged::Removed
+        };
+        ids.iter().zip(banned).zip(by_module).map(remove).collect()
     }
 }
 
@@ -58,9 +105,9 @@ impl Proxy for OpenZone {
     fn profile(&self) -> Profile {
         Profile {
             kind: "nginx",
-            place: self.nginx.options.cache_dir.display().to_string(),
+            place: self.setup.directory.display().to_string(),
             block_bytes: self.block_bytes,
-            // `inactive` and `max_size` take objects however little is held.
+            // `inactive` takes objects however little is held.
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
@@ -68,20 +115,29 @@ impl Proxy for OpenZone {
     }
 
     fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
-        let Options { mode, cache_dir, conf, .. } = &self.nginx.options;
         // If it cannot be read now, what was read before stands.
-        if let Ok(zone @ Some(_)) = Zone::find(cache_dir, conf.as_deref()) {
-            self.watcher.set_zone(zone.clone());
-            self.nginx.zone = zone;
+        if let Ok(Some((_, zone))) =
+            zone::find(&self.setup.directory, self.setup.conf_file.as_deref())
+        {
+            self.module = PurgeModule::of(&zone);
+            self.watcher.set_zone(Some(zone.clone()));
+            self.setup.zone = Some(zone);
         }
-        let zone = self.nginx.zone.as_ref();
-        let mut findings = check::settings(&self.watcher.tree, zone, *mode, capacity_bytes);
+        let ZoneSetup { zone, mode, .. } = &self.setup;
+        let mut findings =
+            settings::check(&self.watcher.tree, zone.as_ref(), *mode, capacity_bytes);
+        if let (Some(module), Mode::Steer) = (&mut self.module, mode) {
+            findings.push(Finding::of("purge", module.probe()));
+        }
+        let has_overflowed =
+            self.watcher.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR);
+        findings.push(Finding::require("inotify queue", !has_overflowed, settings::OVERFLOW));
         findings.push(Finding::of("access log", self.open_log()));
         findings
     }
 
-    fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64> {
-        self.nginx.limit_bytes(held_bytes)
+    fn limit_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64> {
+        self.setup.limit_bytes(ledger)
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
@@ -97,33 +153,18 @@ impl Proxy for OpenZone {
     }
 
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
-        let validity = self.open_file_validity();
-        let Watcher { tree, blanked, .. } = &mut self.watcher;
-        let blank = |&id: &Id| {
-            let Some(unit) = feed.ledger().get(id) else { return Purged::Absent };
-            validity.inspect(|&validity| self.open_files.evicted(id, &unit.key, validity));
-            match self.blanks.replace(&tree.path(id), unit.key.len()) {
-                Ok(()) => {
-                    blanked.insert(id, (unit.key.clone(), unit.size_bytes));
-                    Purged::Removed
-                }
-                Err(error) if error.kind() == io::ErrorKind::NotFound => Purged::Absent,
-                // With no room even for a name, freeing some matters more than a quiet log.
-                Err(_) if std::fs::remove_file(tree.path(id)).is_ok() => Purged::Removed,
-                Err(_) => Purged::Refused,
-            }
-        };
-        ids.iter().map(blank).collect()
+        let key = |&id: &Id| feed.ledger().get(id).map(|unit| &unit.key);
+        let objects: Vec<_> = ids.chunk_by(|a, b| key(a) == key(b)).collect();
+        objects
+            .chunks(KEYS_AT_ONCE)
+            .flat_map(|some| self.remove(&some.concat(), feed.ledger()))
+            .collect()
     }
 
     fn ban(&mut self, selector: &Selector, ids: &[Id], ledger: &Ledger) -> anyhow::Result<Banned> {
-        if self.nginx.zone.is_some() && self.open_file_validity().is_none() {
-            return Ok(Banned::Wholly);
-        }
-        for &id in ids {
-            if self.open_files.spoil(id, &self.watcher.tree.path(id)) {
-                self.watcher.hits.expect_own_open(id);
-            }
+        if self.setup.zone.is_none() || self.open_file_validity().is_some() {
+            self.open_files.banned.retain(|&id| ledger.get(id).is_some());
+            self.open_files.banned.extend(ids);
         }
         Ok(self.open_files.last_to_close(selector, ledger).map_or(Banned::Wholly, Banned::After))
     }

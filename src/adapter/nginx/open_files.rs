@@ -6,12 +6,10 @@ use std::{
     collections::VecDeque,
     fs::File,
     os::unix::fs::FileExt,
-    path::Path,
     time::{Duration, Instant},
 };
 
 use foldhash::HashSet;
-use rustix::fs::{Mode, OFlags};
 
 use crate::{
     adapter::{Id, Ledger, ledger::Key},
@@ -22,30 +20,23 @@ use crate::{
 pub struct OpenFiles {
     /// The evicted files that nginx may still serve, and until when.
     lingering: VecDeque<(Instant, Id, Key)>,
-    /// Those that are about to be evicted, and that nginx will not serve.
-    spoiled: HashSet<Id>,
+    /// The files that someone has asked to have evicted, and that are still there.
+    pub banned: HashSet<Id>,
+}
+
+/// Zeroes the version in a file's header, which nginx reads anew for each request. A reply that is
+/// being sent is not touched.
+pub fn spoil(file: &File) -> std::io::Result<()> {
+    file.write_all_at(&[0; 8], 0)
 }
 
 impl OpenFiles {
-    pub fn evicted(&mut self, id: Id, key: &Key, validity: Duration) {
+    pub fn deleted(&mut self, id: Id, key: &Key, validity: Duration) {
         let now = Instant::now();
         while self.lingering.pop_front_if(|(until, ..)| *until < now).is_some() {}
-        if !self.spoiled.remove(&id) {
-            // nginx counts in whole seconds.
-            let until = now.checked_add(validity + Duration::from_secs(1)).unwrap_or(now);
-            self.lingering.push_back((until, id, key.clone()));
-        }
-    }
-
-    /// Zeroes the version in a file's header, which nginx reads anew for each request. A reply that is
-    /// being sent is not touched. Returns whether the file was opened.
-    pub fn spoil(&mut self, id: Id, path: &Path) -> bool {
-        let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let Ok(file) = rustix::fs::open(path, flags, Mode::empty()) else { return false };
-        if File::from(file).write_all_at(&[0; 8], 0).is_ok() {
-            self.spoiled.insert(id);
-        }
-        true
+        // nginx counts in whole seconds.
+        let until = now.checked_add(validity + Duration::from_secs(1)).unwrap_or(now);
+        self.lingering.push_back((until, id, key.clone()));
     }
 
     /// How much longer nginx may serve an evicted file that `selector` matches.

@@ -15,10 +15,10 @@ use rustix::{
     io::Errno,
 };
 
-use super::blanks;
 use crate::adapter::{Id, hex, tail};
 
 const DEEPEST: usize = 3;
+const SAMPLED_FILES: usize = 1000;
 const EVENTS_PER_READ: usize = 16_384;
 
 /// What happened to a cache file.
@@ -29,7 +29,6 @@ pub enum Change {
     Stored,
     /// It was open for writing, as when it is new or has been revalidated.
     Closed,
-    Blanked,
     Deleted,
 }
 
@@ -39,6 +38,8 @@ pub struct Happened {
     pub has_more: bool,
     /// Some events were lost.
     pub has_gap: bool,
+    /// The cause of that was a full queue.
+    pub has_overflowed: bool,
     /// Why each new directory that cannot be watched or listed cannot.
     pub errors: Vec<anyhow::Error>,
 }
@@ -54,8 +55,6 @@ pub struct Tree {
     /// For new directories, which cannot wait.
     parents: OwnedFd,
     parent_paths: HashMap<i32, PathBuf>,
-    /// The cookie of the rename that is putting a blank in place.
-    blanking: u32,
     buffer: Vec<MaybeUninit<u8>>,
 }
 
@@ -92,6 +91,27 @@ pub fn list(
     }))
 }
 
+/// Some of the files, with their space.
+pub fn sample(root: &Path) -> anyhow::Result<Vec<(Id, PathBuf, u64)>> {
+    let (mut directories, mut found, mut looked_at) = (vec![root.to_owned()], Vec::new(), 0);
+    while looked_at < SAMPLED_FILES
+        && let Some(directory) = directories.pop()
+    {
+        for entry in list(&directory)?.take(SAMPLED_FILES) {
+            match entry {
+                Err(below) => directories.push(below),
+                Ok(id) => {
+                    let path = directory.join(format!("{id:032x}"));
+                    let space = path.metadata().map_or(0, |facts| facts.blocks() * 512);
+                    found.extend((space > 0).then_some((id, path, space)));
+                    looked_at += 1;
+                }
+            }
+        }
+    }
+    Ok(found)
+}
+
 pub fn unreadable(path: &Path) -> String {
     format!("cannot read {}; run as nginx's worker user", path.display())
 }
@@ -124,7 +144,6 @@ impl Tree {
             files: new_inotify()?,
             parents: new_inotify()?,
             parent_paths: HashMap::default(),
-            blanking: 0,
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
         })
     }
@@ -178,7 +197,9 @@ impl Tree {
         };
         match watch() {
             Ok(()) | Err(Errno::NOENT) => Ok(()),
-            Err(Errno::NOSPC) => Err(anyhow!(super::check::too_few_watches(self.watches_needed()))),
+            Err(Errno::NOSPC) => {
+                Err(anyhow!(super::settings::too_few_watches(self.watches_needed())))
+            }
             Err(error) => Err(error).with_context(|| unreadable(directory)),
         }
     }
@@ -232,17 +253,13 @@ impl Tree {
         while let Ok(event) = events.next() {
             let (flags, name) =
                 (event.events(), event.file_name().map_or(&[][..], |name| name.to_bytes()));
-            happened.has_gap |= flags.contains(ReadFlags::QUEUE_OVERFLOW);
+            happened.has_overflowed |= flags.contains(ReadFlags::QUEUE_OVERFLOW);
+            happened.has_gap |= happened.has_overflowed;
             let change = match flags {
                 ReadFlags::OPEN => Some(Change::Opened),
                 ReadFlags::CLOSE_WRITE => Some(Change::Closed),
                 ReadFlags::ACCESS => Some(Change::Read),
-                ReadFlags::MOVED_TO if event.cookie() == self.blanking => Some(Change::Blanked),
                 ReadFlags::MOVED_TO => Some(Change::Stored),
-                ReadFlags::MOVED_FROM if name.ends_with(blanks::EXTENSION.as_bytes()) => {
-                    self.blanking = event.cookie();
-                    None
-                }
                 ReadFlags::MOVED_FROM | ReadFlags::DELETE => Some(Change::Deleted),
                 _ => None,
             };

@@ -2,9 +2,10 @@
 
 use std::{
     collections::VecDeque,
+    fs::File,
     io,
     os::unix::fs::MetadataExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
@@ -12,14 +13,14 @@ use anyhow::Context;
 use foldhash::HashMap;
 
 use super::{
-    conf::Zone,
     file::{self, CacheFile},
     hits::Hits,
     log::Log,
     tree::{self, Change, Tree},
+    zone::Zone,
 };
 use crate::{
-    adapter::{Access, Feed, Id, Observation, ledger::Key},
+    adapter::{Access, Feed, Id, Mode, Observation, ledger::Key},
     base::{now_ms, unix_ms},
     cache::Outcome,
 };
@@ -36,21 +37,39 @@ struct Scan {
 pub struct Watcher {
     pub tree: Tree,
     /// The key and size of each file that has been evicted, until the events before that have been read.
-    pub blanked: HashMap<Id, (Key, u64)>,
+    pub evicted: HashMap<Id, (Key, u64)>,
     zone: Option<Zone>,
     pub hits: Hits,
     pub log: Option<Log>,
     scan: Option<Scan>,
     /// Whether the first scan has ended.
     is_listed: bool,
+    mode: Mode,
+    /// When the kernel last dropped events.
+    pub overflowed_at: Option<Instant>,
+}
+
+/// Whether this is one of the read-only files of zeros that earlier releases left in a victim's place.
+fn is_blank(file: &File, path: &Path) -> bool {
+    let (Ok(opened), Ok(named)) = (file.metadata(), path.symlink_metadata()) else { return false };
+    opened.ino() == named.ino() && opened.permissions().readonly()
 }
 
 impl Watcher {
-    pub fn new(mut tree: Tree, zone: Option<Zone>) -> anyhow::Result<Self> {
+    pub fn new(mut tree: Tree, zone: Option<Zone>, mode: Mode) -> anyhow::Result<Self> {
         tree.watch(&tree.root.clone())?;
-        let (blanked, hits) = Default::default();
-        let mut watcher =
-            Self { tree, blanked, zone: None, hits, log: None, scan: None, is_listed: false };
+        let (evicted, hits) = Default::default();
+        let mut watcher = Self {
+            tree,
+            evicted,
+            zone: None,
+            hits,
+            log: None,
+            scan: None,
+            is_listed: false,
+            mode,
+            overflowed_at: None,
+        };
         watcher.set_zone(zone);
         Ok(watcher)
     }
@@ -60,7 +79,7 @@ impl Watcher {
         self.zone = zone;
     }
 
-    /// `None` if the file is gone, or is a blank.
+    /// `None` if the file is gone, or holds no reply.
     fn read(&mut self, id: Id) -> anyhow::Result<Option<CacheFile>> {
         let path = self.tree.path(id);
         let opened = match file::open(&path) {
@@ -69,6 +88,10 @@ impl Watcher {
         };
         self.hits.expect_own_open(id);
         let read = file::read(&opened).with_context(|| tree::unreadable(&path))?;
+        if read.is_none() && self.mode == Mode::Steer && is_blank(&opened, &path) {
+            // nginx takes no cache lock for a blank, so each client that asks goes to the origin.
+            let _ = std::fs::remove_file(&path);
+        }
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
@@ -141,11 +164,9 @@ impl Watcher {
         let is_request = match change {
             Change::Stored => return self.stored(id, feed, now_ms),
             Change::Closed => return self.closed(id, feed),
-            Change::Blanked => {
-                self.blanked.remove(&id);
-                false
-            }
             Change::Deleted => {
+                self.evicted.remove(&id);
+                self.hits.forget_own_opens_of(id);
                 // It may have been a namesake in a directory that was moved aside.
                 if feed.ledger().get(id).is_some() && !self.tree.path(id).exists() {
                     feed.observe(Observation::Evicted(id));
@@ -159,7 +180,7 @@ impl Watcher {
             if !self.is_listed && feed.ledger().get(id).is_none() {
                 self.look_at(id, feed)?;
             }
-            let key = match self.blanked.get(&id) {
+            let key = match self.evicted.get(&id) {
                 Some((key, size_bytes)) => {
                     let hit = Access::new(key, Outcome::Hit, *size_bytes, now_ms);
                     feed.observe(Observation::LooseHit(hit));
@@ -188,9 +209,14 @@ impl Watcher {
         }
         self.hits.end_batch(happened.changes.is_empty(), feed, now_ms);
         happened.errors.into_iter().for_each(|error| feed.observe(Observation::Unreadable(error)));
+        if happened.has_overflowed {
+            self.overflowed_at = Some(Instant::now());
+            tracing::warn!("{}", super::settings::OVERFLOW);
+            feed.observe(Observation::LineSkipped);
+        }
         if happened.has_gap {
             self.hits.forget_own_opens();
-            self.blanked.clear();
+            self.evicted.clear();
             feed.observe(Observation::Gap);
         }
         if let Some(log) = &mut self.log

@@ -4,12 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use crate::adapter::running;
+use crate::adapter::{PRINTED_HEADING, running};
 
 const DEFAULT_PATHS: [&str; 2] = ["/etc/squid/squid.conf", "/usr/local/squid/etc/squid.conf"];
 const DEEPEST_INCLUDE: u8 = 8;
-/// Opens every file that `--print-config` has written.
-pub const HEADING: &str = "# For evictd.";
 
 #[derive(Debug, Clone)]
 pub struct Directive {
@@ -56,7 +54,7 @@ impl Conf {
         let text = String::from_utf8_lossy(&std::fs::read(path)?)
             .replace("\\\r\n", " ")
             .replace("\\\n", " ");
-        let is_printed = depth > 0 && text.starts_with(HEADING);
+        let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
         for line in text.lines() {
             let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
             let words: Vec<String> = words.map(|word| word.trim_matches('"').into()).collect();

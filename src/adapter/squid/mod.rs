@@ -17,7 +17,7 @@ use std::{io, path::PathBuf, time::Instant};
 use anyhow::{Context, ensure};
 
 use super::{
-    Finding, Mode, Proxy, Setup,
+    Finding, Mode, Part, Setup,
     http::{Connection, Source},
     running,
 };
@@ -199,10 +199,13 @@ impl Setup for Squid {
     }
 
     fn check_limit(&mut self) -> anyhow::Result<()> {
+        if self.conf.is_none() {
+            let _ = self.report();
+        }
         self.limit_bytes().map(drop)
     }
 
-    fn open(self: Box<Self>) -> anyhow::Result<Box<dyn Proxy>> {
-        Ok(Box::new(OpenSquid::new(*self)?))
+    fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {
+        Ok(vec![Part { name: None, capacity_bytes, proxy: Box::new(OpenSquid::new(*self)?) }])
     }
 }

@@ -71,7 +71,7 @@ impl Proxy for OpenSquid {
         check::settings(&self.squid, capacity_bytes)
     }
 
-    fn limit_bytes(&mut self, _held_bytes: u64) -> anyhow::Result<u64> {
+    fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
         self.squid.limit_bytes()
     }
 

@@ -1,11 +1,8 @@
 //! The lines for `--print-config`. They add to a site's configuration, and override none of it.
 
-use super::{
-    Squid,
-    conf::{self, Conf},
-};
+use super::{Squid, conf::Conf};
 use crate::{
-    adapter::{Mode, OWN_ADDRESS},
+    adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING},
     trace::feeds,
 };
 
@@ -26,8 +23,7 @@ pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
     let site = squid.conf.as_ref().map(Conf::without_printed);
     let mut lines = vec![
         format!(
-            "{} These lines go before your own http_access and access_log lines.",
-            conf::HEADING
+            "{PRINTED_HEADING}. These lines go before your own http_access and access_log lines."
         ),
         format!("acl evictd_adapter src {OWN_ADDRESS}"),
     ];

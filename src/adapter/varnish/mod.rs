@@ -18,7 +18,7 @@ use anyhow::{Context, bail};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{
-    Finding, Mode, OWN_ADDRESS, Proxy, Setup,
+    Finding, Mode, OWN_ADDRESS, Part, Setup,
     http::{Connection, Request, Response, Source},
 };
 use name::MOST_PARTS;
@@ -126,7 +126,7 @@ impl Setup for Varnish {
         tools::known_limit_bytes(&self.storages()?).map(drop)
     }
 
-    fn open(self: Box<Self>) -> anyhow::Result<Box<dyn Proxy>> {
-        Ok(Box::new(OpenVarnish::new(*self)?))
+    fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {
+        Ok(vec![Part { name: None, capacity_bytes, proxy: Box::new(OpenVarnish::new(*self)?) }])
     }
 }

@@ -154,7 +154,7 @@ impl Proxy for OpenVarnish {
         findings
     }
 
-    fn limit_bytes(&mut self, _held_bytes: u64) -> anyhow::Result<u64> {
+    fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
         let limit_bytes = tools::known_limit_bytes(&self.storages)?;
         // Sizes are estimates. A large difference is objects not yet known, which Varnish must push out.
         Ok(limit_bytes - self.drift_bytes.min(limit_bytes / 50))

@@ -7,7 +7,9 @@ use std::{
 };
 
 use crate::{
-    adapter::{Access, Feed, Finding, Id, Observation, Profile, Proxy, Purged, Unit, ledger::Key},
+    adapter::{
+        Access, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unit, ledger::Key,
+    },
     cache::Outcome,
 };
 
@@ -112,8 +114,8 @@ impl Proxy for ModelProxy {
     }
 
     /// As with nginx's `min_free`, only the free space can be read.
-    fn limit_bytes(&mut self, held_bytes: u64) -> anyhow::Result<u64> {
-        Ok((held_bytes + self.limit_bytes).saturating_sub(self.used_bytes()))
+    fn limit_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64> {
+        Ok((ledger.bytes() + self.limit_bytes).saturating_sub(self.used_bytes()))
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {

@@ -1,0 +1,162 @@
+//! Evicts through the purge module, so that nginx's own count of the zone stays true.
+//!
+//! The module looks a key up as it would for a client. So a Vary variant can be reached only with the
+//! headers that it was stored for, and a file holds just their hash. Those of the common variants can be
+//! guessed. A URL's first variant is found whatever the headers, so it can be given a hash of our own.
+
+use std::{
+    fs::File,
+    os::unix::fs::FileExt,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, bail};
+use md5::{Digest, Md5};
+
+use super::{
+    file::{self, HEADER_BYTES, VARIANT_AT, VARY_AT, VERSION, id_of},
+    watcher::Watcher,
+    zone::Zone,
+};
+use crate::adapter::{
+    Id, Ledger, PROBE_HOST, PROBE_PATH, Purged,
+    http::{Connection, Request, Source},
+};
+
+/// The header that carries a key, and its name in nginx's configuration.
+const KEY_HEADER: &[u8] = b"Evictd-Key";
+pub const KEY_VARIABLE: &str = "$http_evictd_key";
+/// nginx's default `large_client_header_buffers` takes 8 KiB.
+const MAX_KEY_BYTES: usize = 8000;
+/// After the module has failed, files are deleted for this long.
+const REST: Duration = Duration::from_secs(2);
+/// What common clients and CDNs send, in nginx's normal form.
+const ENCODINGS: [&str; 12] = [
+    "",
+    "gzip",
+    "gzip,deflate",
+    "gzip,deflate,br",
+    "gzip,deflate,br,zstd",
+    "gzip,br",
+    "br",
+    "br,gzip",
+    "deflate,gzip",
+    "deflate,gzip,br",
+    "deflate,gzip,br,zstd",
+    "identity",
+];
+
+/// A header's name in lower case, and its value. An empty value stands for none.
+type Header = (Vec<u8>, &'static str);
+
+pub struct PurgeModule {
+    connection: Connection,
+    zone: String,
+    failed_at: Option<Instant>,
+}
+
+/// The name of the file for the variant that these headers ask for.
+fn variant_of(key: &[u8], headers: &[Header]) -> [u8; 16] {
+    let add = |hash: Md5, (name, value): &Header| {
+        hash.chain_update([name, &b":"[..], value.as_bytes(), b"\r\n"].concat())
+    };
+    headers.iter().fold(Md5::new().chain_update(id_of(key).to_be_bytes()), add).finalize().into()
+}
+
+/// The headers that reach this variant, if any can.
+fn headers_for(file: &File, key: &[u8], is_first: bool) -> Option<Vec<Header>> {
+    let mut header = [0; HEADER_BYTES];
+    file.read_exact_at(&mut header, 0)
+        .ok()
+        .filter(|()| header.starts_with(&VERSION.to_ne_bytes()))?;
+    let vary = header[VARY_AT + 1..VARIANT_AT].get(..header[VARY_AT].into())?.to_ascii_lowercase();
+    let names = vary.split(|byte| b" ,".contains(byte)).filter(|name| !name.is_empty());
+    let guess = |encoding| {
+        let value = |name: &[u8]| if name == b"accept-encoding" { encoding } else { "" };
+        names.clone().map(|name| (name.to_vec(), value(name))).collect::<Vec<Header>>()
+    };
+    let is_right =
+        |headers: &Vec<Header>| header[VARIANT_AT..].starts_with(&variant_of(key, headers));
+    let guessed = ENCODINGS.into_iter().map(guess).find(is_right);
+    if guessed.is_some() || !is_first {
+        return guessed;
+    }
+    // To a client that comes before the purge, the file is then just another variant than its own.
+    let own: Vec<Header> = names.map(|name| (name.to_vec(), "evictd")).collect();
+    file.write_all_at(&variant_of(key, &own), VARIANT_AT as u64).ok().map(|()| own)
+}
+
+impl PurgeModule {
+    pub fn of(zone: &Zone) -> Option<Self> {
+        let connection = Connection::new(zone.purge_address.as_ref()?, Source::Own);
+        Some(Self { connection, zone: zone.name.clone(), failed_at: None })
+    }
+
+    /// A purge, and the request that frees the key after it.
+    fn requests(&self, key: &[u8], varied: &[Header]) -> [Option<Request>; 2] {
+        let varied = varied.iter().filter(|(_, value)| !value.is_empty());
+        let mut headers: Vec<_> =
+            varied.map(|(name, value)| (&name[..], value.as_bytes())).collect();
+        // In case a client has just stored the object again.
+        headers.extend([(KEY_HEADER, key), (b"Range", b"bytes=0-0")]);
+        ["purge", "forget"].map(|verb| {
+            Request::new(
+                "GET",
+                format!("/{verb}/{}", self.zone).as_bytes(),
+                PROBE_HOST.as_bytes(),
+                &headers,
+            )
+        })
+    }
+
+    /// Purges a key that is not there.
+    pub fn probe(&mut self) -> anyhow::Result<()> {
+        let [purge, _] = self.requests(PROBE_PATH.as_bytes(), &[]);
+        let (answer, address) = (self.connection.send(purge), self.connection.address());
+        match answer
+            .with_context(|| format!("nginx does not answer at {address}; reload it"))?
+            .status
+        {
+            // Later forks of the module answer 412.
+            404 | 412 => Ok(()),
+            status => bail!(
+                "nginx answers a purge with {status}; use the lines from --print-config as they are, and reload it"
+            ),
+        }
+    }
+
+    /// Says for each unit whether nginx has removed it. Those of one key must be adjacent.
+    pub fn purge(&mut self, ids: &[Id], ledger: &Ledger, watcher: &mut Watcher) -> Vec<bool> {
+        let mut removed = vec![false; ids.len()];
+        if self.failed_at.is_some_and(|at| at.elapsed() < REST) {
+            return removed;
+        }
+        let mut units: Vec<_> =
+            (0..).zip(ids).filter_map(|(at, &id)| Some((at, ledger.get(id)?))).collect();
+        units.retain(|(_, unit)| unit.key.len() <= MAX_KEY_BYTES);
+        // nginx finds the other variants by way of the first, so that goes last.
+        units.sort_by_cached_key(|(_, unit)| unit.id() == id_of(&unit.key));
+        let (mut places, mut requests) = (Vec::<usize>::new(), Vec::new());
+        for (at, unit) in units {
+            let (id, first) = (unit.id(), id_of(&unit.key));
+            let headers = if unit.varies {
+                let Ok(file) = file::open_to_write(&watcher.tree.path(id)) else { continue };
+                watcher.hits.expect_own_open(id);
+                let Some(headers) = headers_for(&file, &unit.key, id == first) else { continue };
+                headers
+            } else {
+                Vec::new()
+            };
+            let opens = if id == first { &[id][..] } else { &[id, first, first] };
+            opens.iter().for_each(|&id| watcher.hits.expect_own_open(id));
+            places.push(at);
+            requests.extend(self.requests(&unit.key, &headers));
+        }
+        let results = self.connection.purge(&requests, |_| true);
+        self.failed_at = results.contains(&Purged::Unreachable).then(Instant::now);
+        for (at, result) in places.into_iter().zip(results.into_iter().step_by(2)) {
+            removed[at] = result == Purged::Removed;
+        }
+        removed
+    }
+}

@@ -1,0 +1,156 @@
+//! What the configuration says about one zone.
+
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use super::{
+    conf::{Conf, Directive},
+    module::KEY_VARIABLE,
+};
+use crate::adapter::{PROBE_HOST, running};
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Zone {
+    /// `proxy`, `fastcgi`, `uwsgi` or `scgi`.
+    pub module: String,
+    pub directory: PathBuf,
+    /// The file that defines it.
+    pub file: PathBuf,
+    pub levels: Vec<u8>,
+    pub name: String,
+    pub keys_bytes: u64,
+    pub inactive_s: u64,
+    pub max_size_bytes: Option<u64>,
+    pub min_free_bytes: Option<u64>,
+    pub has_purge_module: bool,
+    /// Where the printed lines take purges for it, if they do.
+    pub purge_address: Option<String>,
+    /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
+    pub open_file_validity: Option<Duration>,
+    /// These are true if they are on anywhere.
+    pub revalidates: bool,
+    pub uses_stale: bool,
+    pub updates_in_background: bool,
+}
+
+/// A number with nginx's suffixes, which for a time may be chained, as in `1h30m`.
+fn amount(text: &str, factor: fn(char) -> Option<u64>) -> Option<u64> {
+    text.split_inclusive(char::is_alphabetic).try_fold(0u64, |sum, part| {
+        let digits = part.trim_end_matches(char::is_alphabetic);
+        let factor = part[digits.len()..].chars().next().map_or(Some(1), factor)?;
+        sum.checked_add(digits.trim().parse::<u64>().ok()?.checked_mul(factor)?)
+    })
+}
+
+fn bytes(text: &str) -> Option<u64> {
+    amount(text, |unit| Some(1 << (10 * "bkmg".find(unit.to_ascii_lowercase())?)))
+}
+
+fn seconds(text: &str) -> Option<u64> {
+    amount(text, |unit| {
+        Some([1, 60, 3600, 86_400, 604_800, 2_592_000, 31_536_000]["smhdwMy".find(unit)?])
+    })
+}
+
+/// The configuration that has a zone in `directory`, and that zone.
+pub fn find(directory: &Path, file: Option<&Path>) -> anyhow::Result<Option<(Conf, Zone)>> {
+    let owner = directory.metadata().ok().map(|facts| facts.uid());
+    Ok(Conf::candidates(file, owner)?.into_iter().find_map(|conf| {
+        let is_there = |path: &Path| running::is_same(path, directory);
+        let zone =
+            conf.directives.iter().find_map(|directive| Zone::read(&conf, directive, is_there))?;
+        Some((conf, zone))
+    }))
+}
+
+pub fn all(conf: &Conf) -> Vec<Zone> {
+    conf.directives
+        .iter()
+        .filter_map(|directive| Zone::read(conf, directive, Path::exists))
+        .collect()
+}
+
+/// The printed server has its `listen` just before its name.
+fn purge_address(conf: &Conf, zone_name: &str) -> Option<String> {
+    conf.all("_cache_purge").find(|words| *words == [zone_name, KEY_VARIABLE])?;
+    conf.directives.windows(2).find_map(|pair| match &pair[0].words[..] {
+        [name, address] if name == "listen" && pair[1].words == ["server_name", PROBE_HOST] => {
+            Some(address.clone())
+        }
+        _ => None,
+    })
+}
+
+impl Zone {
+    /// `None` unless the directive defines a zone, in a directory that `is_wanted`.
+    fn read(conf: &Conf, directive: &Directive, is_wanted: impl Fn(&Path) -> bool) -> Option<Self> {
+        let [name, path, options @ ..] = &directive.words[..] else { return None };
+        let module = name.strip_suffix("_cache_path")?;
+        let directory =
+            conf.prefixes.iter().map(|prefix| prefix.join(path)).find(|path| is_wanted(path))?;
+        let value = |name| options.iter().find_map(|option| option.strip_prefix(name));
+        let mut keys_zone = value("keys_zone=").unwrap_or_default().split(':');
+        let name = keys_zone.next().unwrap_or_default();
+        let levels = value("levels=").into_iter().flat_map(|levels| levels.split(':'));
+        let valid_s =
+            conf.all("open_file_cache_valid").filter_map(|words| seconds(words.first()?)).max();
+        let validity = Duration::from_secs(valid_s.unwrap_or(60).min(u32::MAX.into()));
+        Some(Self {
+            module: module.into(),
+            directory,
+            file: directive.file.clone(),
+            levels: levels
+                .filter_map(|digits| digits.parse().ok().filter(|n| (1..=2).contains(n)))
+                .take(3)
+                .collect(),
+            name: name.into(),
+            keys_bytes: keys_zone.next().and_then(bytes).unwrap_or(0),
+            inactive_s: value("inactive=").and_then(seconds).unwrap_or(600),
+            max_size_bytes: value("max_size=").and_then(bytes),
+            min_free_bytes: value("min_free=").and_then(bytes),
+            has_purge_module: conf.has_purge_module(),
+            purge_address: purge_address(conf, name),
+            open_file_validity: conf.is_on("open_file_cache").then_some(validity),
+            revalidates: conf.is_on("_cache_revalidate"),
+            uses_stale: conf.is_on("_cache_use_stale"),
+            updates_in_background: conf.is_on("_cache_background_update"),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_zone_is_found_through_includes_comments_and_quotes() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |name, text| std::fs::write(folder.path().join(name), text).unwrap();
+        write(
+            "nginx.conf",
+            "http { # open_file_cache max=9;\n set $a '; \\' #${b}'; include *.zone; }",
+        );
+        write(
+            "a.zone",
+            "proxy_cache_path /a keys_zone=a:1m;\nuwsgi_cache_path \"/b c\"\n levels=2:1 keys_zone=b:10M:file=/angie inactive=1h30m max_size=2g; uwsgi_cache_revalidate on;",
+        );
+        let zone =
+            find(Path::new("/b c"), Some(&folder.path().join("nginx.conf"))).unwrap().unwrap().1;
+        let expected = Zone {
+            file: folder.path().join("a.zone"),
+            levels: vec![2, 1],
+            name: "b".into(),
+            keys_bytes: 10 << 20,
+            inactive_s: 5400,
+            max_size_bytes: Some(2 << 30),
+            module: "uwsgi".into(),
+            directory: "/b c".into(),
+            revalidates: true,
+            ..Zone::default()
+        };
+        assert_eq!(zone, expected);
+    }
+}
