@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Feed, Now, time::Backoff};
+use super::{BUSY_PAUSE, Feed, Now, time::Backoff};
 use crate::{adapter::Proxy, base::Throttle};
 
 const SCAN_SLICE: Duration = Duration::from_millis(20);
@@ -23,8 +23,9 @@ pub struct Audit {
     pub drift: Option<i64>,
     pub proxy_was_down: bool,
     pub scans: u64,
-    /// The time spent on the scan under way, if one is.
+    /// The time spent on the scan under way, if one is, and when its last slice began.
     scanning: Option<Duration>,
+    sliced_at: Duration,
     /// When the last scan ended, and the time spent on it.
     scanned: (Duration, Duration),
     rescans: Backoff,
@@ -42,6 +43,7 @@ impl Audit {
             proxy_was_down: false,
             scans: 0,
             scanning: Some(Duration::ZERO),
+            sliced_at: Duration::ZERO,
             scanned: Default::default(),
             rescans: Backoff::new(MIN_PAUSE, MAX_PAUSE),
             strikes: 0,
@@ -58,7 +60,9 @@ impl Audit {
     /// Goes on with the scan under way, if there is one.
     pub fn scan(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) {
         let Some(spent) = &mut self.scanning else { return };
-        *spent += SCAN_SLICE;
+        // A proxy that is only waiting uses little of its slice.
+        let took = now.since(std::mem::replace(&mut self.sliced_at, now.uptime));
+        *spent += took.saturating_sub(BUSY_PAUSE).min(SCAN_SLICE);
         let has_ended = proxy.scan(feed, SCAN_SLICE).unwrap_or_else(|error| {
             self.errors
                 .pass(|times| tracing::error!(times, "{error:#}; going on with what is known"));

@@ -16,7 +16,7 @@ const HEARTBEAT: Duration = Duration::from_millis(900);
 const REFUSED_PAUSE: Duration = Duration::from_millis(250);
 /// How long a turn waits for an answer, how long until that is late, and until it is given up.
 const PATIENCE: Duration = Duration::from_millis(20);
-const LATE: Duration = Duration::from_millis(250);
+pub const LATE: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -155,9 +155,13 @@ impl Link {
         self.open_calls().any(|at| now.since(at) > LATE)
     }
 
+    pub fn is_connected(&self, now: Now) -> bool {
+        self.is_holding() && self.open_calls().all(|at| now.since(at) < HEARTBEAT)
+    }
+
     /// Whether batches are going through.
     pub fn is_flowing(&self, now: Now) -> bool {
-        self.is_holding() && !self.is_late(now) && !self.is_sync_ending()
+        self.is_connected(now) && !self.is_sync_ending()
     }
 
     fn is_sync_ending(&self) -> bool {
@@ -249,7 +253,7 @@ impl Link {
     /// An unanswered batch could undo a `Sync`, and old settings could make it evict too much.
     pub fn may_sync(&self, revision: u64, now: Now) -> bool {
         let is_current = self.batch.is_none() && revision == self.revision;
-        self.is_flowing(now) && is_current && self.sync_retries.is_over(now)
+        self.is_holding() && !self.is_late(now) && is_current && self.sync_retries.is_over(now)
     }
 
     pub fn begin_sync(&mut self, now: Now) {

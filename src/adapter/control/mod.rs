@@ -34,20 +34,20 @@ use alarms::{Alarms, Totals};
 use audit::Audit;
 use budget::AutoBudget;
 use fallback::Fallback;
-use link::{Link, News, Standing};
+use link::{LATE, Link, News, Standing};
 use orders::Orders;
 use pace::Pace;
 use purges::Purges;
 use settings::Settings;
 
-const ANSWERS_PER_TURN: usize = 64;
+const ANSWERS_PER_TURN: usize = 4;
 /// How long a starting adapter waits for the service's first word, before it evicts by itself.
 const FIRST_ANSWER_WITHIN: Duration = Duration::from_secs(2);
 /// The pause between the slices of a scan or a `Sync`, which leaves the disk to the proxy.
 const BUSY_PAUSE: Duration = Duration::from_millis(5);
 /// The longest pause while an answer, a retry or an order is outstanding.
 const WAITING_PAUSE: Duration = Duration::from_millis(50);
-/// While an answer is late, the store may grow past its budget by this share of the capacity.
+/// While the service lags, the store may grow past its budget by this share of the capacity.
 const OVERSHOOT_DIVISOR: u64 = 50;
 /// A `Sync` is due when the service's total has been off by this share, for this long.
 const DISAGREEMENT_DIVISOR: u64 = 20;
@@ -120,8 +120,8 @@ pub struct Controller {
     /// When each was last done, and the totals at the last review.
     reviewed: (Duration, Totals),
     settings_checked_at: Option<Duration>,
-    /// The space of the live objects when the last batch was sent.
-    reported_bytes: u64,
+    /// When the service was last sent all that there was, and the space of the live objects then.
+    reported: (Duration, u64),
     /// When the service's total last matched the ledger's.
     agreed_at: Duration,
 }
@@ -148,7 +148,7 @@ impl Controller {
             is_behind: false,
             reviewed: Default::default(),
             settings_checked_at: None,
-            reported_bytes: 0,
+            reported: Default::default(),
             agreed_at: Duration::ZERO,
             plan,
             profile,
@@ -164,9 +164,12 @@ impl Controller {
     ) -> anyhow::Result<Pause> {
         let (took, before) = (now.since(self.now.uptime), self.feed.counts);
         self.now = now;
+        if self.feed.outbox.is_empty() {
+            self.reported.0 = now.uptime;
+        }
         self.feed.advance(now);
         // While the service is merely slow, the backlog is better kept in the proxy's logs.
-        let is_held_up = self.feed.outbox.is_full() && self.link.is_flowing(now);
+        let is_held_up = self.phase == Phase::Steering && self.feed.outbox.is_full() && self.link.is_flowing(now);
         self.is_behind = is_held_up || proxy.poll(&mut self.feed)?;
         let stored_bytes = self.feed.counts.stored_bytes.wrapping_sub(before.stored_bytes);
         let events = self.feed.counts.events - before.events;
@@ -212,8 +215,9 @@ impl Controller {
                 self.enter(phase);
             }
             self.link.continue_sync(service, &self.feed, now);
-            if self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now) {
-                self.reported_bytes = self.used_bytes();
+            let is_sent = self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now);
+            if is_sent && self.feed.outbox.is_empty() {
+                self.reported = (now.uptime, self.used_bytes());
             }
             if self.is_check_in_due() {
                 self.link.check_in(service, self.check_in(), self.settings.revision(), now);
@@ -250,16 +254,16 @@ impl Controller {
                 (is_own && self.feed.is_listed && self.settings.has_capacity())
                     .then_some(Phase::Alone)
             }
-            Phase::Alone => {
-                self.link.may_sync(self.settings.revision(), now).then_some(Phase::Syncing)
-            }
+            // Stores would otherwise wait behind the requests of the outage.
+            Phase::Alone if self.feed.outbox.has_backlog() => None,
+            Phase::Alone => self.link.may_sync(self.settings.revision(), now).then_some(Phase::Syncing),
             Phase::Syncing => None,
             Phase::Steering => {
-                let allowed = config.high_bytes().max(self.reported_bytes)
+                let allowed = config.high_bytes().max(self.reported.1)
                     + config.capacity_bytes / OVERSHOOT_DIVISOR;
                 let is_overgrown = self.steers() && self.used_bytes() > allowed;
-                let is_stalled =
-                    self.link.is_late(now) && (is_overgrown || self.feed.outbox.is_full());
+                let is_lagging = self.link.is_late(now) || now.since(self.reported.0) > LATE;
+                let is_stalled = (is_lagging && is_overgrown) || (self.feed.outbox.is_full() && !self.link.is_flowing(now));
                 (is_stalled || now.since(self.agreed_at) > MAX_DISAGREEMENT).then_some(Phase::Alone)
             }
         }
@@ -281,6 +285,7 @@ impl Controller {
                 outbox.announce_changes(ledger);
                 self.fallback.rest();
                 self.agreed_at = self.now.uptime;
+                self.reported = (self.now.uptime, self.used_bytes());
             }
         }
     }

@@ -57,6 +57,10 @@ impl Outbox {
         self.queue.is_empty()
     }
 
+    pub fn has_backlog(&self) -> bool {
+        self.queue.len() > MAX_EVENTS / 25
+    }
+
     pub fn is_full(&self) -> bool {
         self.queue.len() >= MAX_EVENTS
     }

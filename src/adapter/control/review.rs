@@ -52,7 +52,7 @@ impl Controller {
             budget_bytes: settings.has_capacity().then(|| settings.config().high_bytes()),
             objects: feed.ledger.objects(),
             pending_events: feed.outbox.len() + link.unanswered_events(),
-            is_connected: link.is_holding() && !link.is_late(self.now),
+            is_connected: link.is_connected(self.now),
             lag_ms: match self.is_behind {
                 true => self.now.unix_ms.saturating_sub(feed.outbox.time_ms),
                 false => 0,

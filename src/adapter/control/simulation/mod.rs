@@ -160,3 +160,18 @@ fn after_any_faults_the_store_is_in_budget_in_step_and_no_emptier_than_it_must_b
         }
     }
 }
+
+#[test]
+fn the_budget_holds_while_the_service_catches_up_on_a_long_outage() {
+    let mut world = World::new(1);
+    world.capacity_bytes = Some(40_000);
+    settle(&mut world, is_in_step).unwrap();
+    world.network.kill();
+    world.run(200_000, Some(5));
+    world.network.start();
+    for _ in 0..300 {
+        world.run(20, Some(5));
+        is_within(&world, 44_000).unwrap();
+    }
+    assert_eq!(world.adapter.unwrap().0.status().phase, Phase::Steering);
+}

@@ -12,6 +12,9 @@ use crate::{
     tenants::{Quotas, Tenants},
 };
 
+/// How fast the service works.
+const EVENTS_PER_MS: u64 = 20;
+
 /// What happens to one call.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Mishap {
@@ -116,8 +119,9 @@ impl Network {
 
 impl Service for Network {
     fn send(&mut self, call: Call) {
+        let work_ms = if let Call::Record(batch) = &call { batch.events.len() as u64 / EVENTS_PER_MS } else { 0 };
         self.packets.push_back(Packet {
-            arrives_ms: self.now_ms + self.delay_ms,
+            arrives_ms: self.now_ms + self.delay_ms + work_ms,
             call,
             is_orphan: false,
         });
