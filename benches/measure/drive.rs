@@ -91,7 +91,7 @@ impl Setup {
             (["proxy_cache_path", ..], Evicting::Alone(_)) => line
                 .replace(';', &format!(" max_size={mib}m manager_sleep=1ms manager_files=10000;")),
             (["#", "", "", "-s", _, rest @ ..], _) => {
-                format!("#   -s s0=malloc,{mib}m {} -p nuke_limit=10000", rest.join(" "))
+                format!("#   -s s0=malloc,{mib}m {}", rest.join(" "))
             }
             _ => line.into(),
         }

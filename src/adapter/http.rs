@@ -76,6 +76,17 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
+impl Response {
+    /// What the usual answers to a purge mean.
+    pub fn purged(&self) -> Purged {
+        match self.status {
+            200 => Purged::Removed,
+            404 => Purged::Absent,
+            _ => Purged::Refused,
+        }
+    }
+}
+
 /// The address that a connection comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
@@ -125,7 +136,7 @@ impl Connection {
     pub fn purge(
         &mut self,
         requests: &[Option<Request>],
-        is_ours: fn(&Response) -> bool,
+        meaning: fn(&Response) -> Purged,
     ) -> Vec<Purged> {
         let mut responses = Vec::new();
         if let Err(error) =
@@ -133,14 +144,10 @@ impl Connection {
         {
             tracing::debug!("cannot purge at {}: {error}", self.address);
         }
-        let mut statuses =
-            responses.iter().map(|response| if is_ours(response) { response.status } else { 0 });
-        let result = |request: &Option<Request>| match request.as_ref().map(|_| statuses.next()) {
+        let mut results = responses.iter().map(meaning);
+        let result = |request: &Option<Request>| match request {
+            Some(_) => results.next().unwrap_or(Purged::Unreachable),
             None => Purged::Unnameable,
-            Some(None) => Purged::Unreachable,
-            Some(Some(200)) => Purged::Removed,
-            Some(Some(404)) => Purged::Absent,
-            Some(Some(_)) => Purged::Refused,
         };
         requests.iter().map(result).collect()
     }

@@ -44,7 +44,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
     optional_number(sent)?;
     let outcome = if !code.starts_with(b"TCP_")
         || code.starts_with(b"TCP_DENIED")
-        || matches!(method, b"CONNECT" | b"PURGE")
+        || matches!(method, b"CONNECT" | b"PURGE" | b"EVICTD")
         || url.starts_with(b"error:")
     {
         None

@@ -9,7 +9,9 @@ mod released;
 mod squid;
 #[path = "../support/mod.rs"]
 mod support;
+mod twins;
 mod varnish;
+mod zones;
 
 use std::{
     collections::BTreeSet,

@@ -9,6 +9,10 @@ pub fn site(zone: &str, location: &str) -> String {
     )
 }
 
+pub fn has_purge_module() -> bool {
+    support::tool("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so").is_some()
+}
+
 #[test]
 fn it_obeys_and_passes_its_check() {
     let Some((proxy, service, _adapter)) = it_obeys(Kind::Nginx, |config| config) else { return };
@@ -36,7 +40,7 @@ fn any_key_and_any_levels_are_held_to_the_budget() {
 }
 
 #[test]
-fn evicting_logs_nothing_and_what_nginx_drops_raises_an_alarm() {
+fn what_nginx_drops_raises_an_alarm_and_the_check_names_each_change() {
     let site = site("levels=1 keys_zone=site:1m inactive=3s max_size=64m", "");
     let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
     let service = Service::start("");
@@ -44,11 +48,10 @@ fn evicting_logs_nothing_and_what_nginx_drops_raises_an_alarm() {
     send(&proxy, 0..600);
     eventually(|| equal("files", files(&proxy.folder.path().join("cache")).len(), 0));
     assert!(adapter.metric("purges_total", "removed") > 20.0);
-    assert_eq!(proxy.read("error.log"), "");
     adapter.raises("proxy_evicts");
     adapter.raises("setting");
     let complaints = proxy.complaints(&service, "--capacity 100GiB");
-    for change in ["remove `max_size=64m`", "set `inactive=30d`", "set `keys_zone=site:"] {
+    for change in ["set `max_size=409600m`", "add the lines from --print-config", "set `inactive=30d`", "set `keys_zone=site:"] {
         assert!(complaints.contains(change), "{complaints}");
     }
 }

@@ -186,8 +186,8 @@ fn check_names_what_is_wrong_and_the_fix() {
 fn any_squid_can_be_observed_and_steering_refuses_with_the_reason() {
     let sites = [
         ("", "memory only"),
-        ("cache_dir rock @DIR@/rock 16", "a rock store"),
-        ("workers 2", "workers 1"),
+        ("cache_dir rock @DIR@/rock 16\ncache_dir aufs @DIR@/files 16 4 16", "use one kind"),
+        ("workers 2", "memory only"),
     ];
     for (site, reason) in sites {
         let site = format!("{site}\naccess_log none\n");
@@ -269,4 +269,44 @@ fn directories_are_taken_in_squids_order_and_its_own_evictions_raise_an_alarm() 
 #[test]
 fn what_is_stale_for_good_goes_first() {
     freshness_decides(Kind::Squid, |config| config + "minimum_expiry_time 0 seconds\n");
+}
+
+#[test]
+fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
+    for workers in ["", "workers 2\ncache_mem 1 MB"] {
+        let site = format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
+        let request = |proxy: &Proxy, path: &str| {
+            let variety = if path.ends_with('3') { "-vary" } else { "" };
+            get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
+        };
+        let Some((proxy, service, _adapter)) = it_holds(Kind::Squid, &site, request) else { return };
+        let report = proxy.adapt(&service, "--check").json();
+        let removal = report.as_array().unwrap().iter().find(|row| row["check"] == "removal");
+        assert!(removal.unwrap()["not_tested"].is_null(), "{report}");
+    }
+}
+
+#[test]
+fn each_worker_holds_its_share_and_no_client_can_use_its_port() {
+    let site = "workers 2\ncache_dir aufs @DIR@/cache${process_number} 50 4 16\ncache_mem 0\naccess_log none\n";
+    let Some(proxy) = support::site::start(Kind::Squid, BUDGET, site) else { return };
+    let service = Service::start("");
+    assert!(proxy.complaints(&service, "").contains("logs and a port of its own"));
+    support::site::follow_guide(&proxy, &service, false);
+    let printed = proxy.read("conf.d/evictd.conf");
+    assert_eq!(proxy.adapt(&service, "--print-config").succeeds(), printed);
+    proxy.adapt(&service, "--check").succeeds();
+    let _adapter = proxy.adapter(&service, "");
+    let mut next = 0..;
+    for worker in 1..=2 {
+        let held = || files(&proxy.folder.path().join(format!("cache{worker}"))).len();
+        let info = || service.cache(&format!("proxy-{worker}")).info().unwrap();
+        eventually(|| {
+            next.by_ref().take(20).for_each(|n| get(&proxy, &format!("/100000/{n}"), ""));
+            equal("busy", service.cache(&format!("proxy-{worker}")).stats().requests > 30, true)
+        });
+        eventually(|| equal("held", (held(), info().objects), (10, 10)));
+    }
+    let port = printed.split("http_port 127.0.0.1:").nth(1).unwrap()[..5].parse().unwrap();
+    assert_eq!(support::http::get(port, str::from_utf8(&proxy.key(b"/9/a")).unwrap()).unwrap().0, 403);
 }

@@ -118,3 +118,45 @@ fn what_is_stale_for_good_goes_first() {
         config + "sub vcl_backend_response { set beresp.grace = 0s; set beresp.keep = 1h; }"
     });
 }
+
+#[test]
+fn a_large_object_fails_no_client_and_pushes_out_nothing_of_a_store_full_of_small_ones() {
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,3m") else { return };
+    let service = Service::start("");
+    support::site::follow_guide(&proxy, &service, false);
+    let (adapter, mut client) = (proxy.adapter(&service, "--capacity auto --policy lru"), proxy.client());
+    (0..1500).for_each(|n| _ = client(format!("/2000/{n}").as_bytes(), "").unwrap());
+    assert_eq!(client(b"/500000/large", "").unwrap(), 200);
+    assert_eq!(proxy.varnish_counter("MAIN.n_lru_limited"), 0);
+    // It counts toward the budget, and is served from the cache.
+    eventually(|| equal("held", proxy.stored_bytes() <= 3 << 20, true));
+    let fetches = proxy.origin.fetches();
+    client(b"/500000/large", "").unwrap();
+    assert_eq!(proxy.origin.fetches(), fetches);
+
+    // With the adapter gone, Varnish is its old self again.
+    drop(adapter);
+    std::thread::sleep(Duration::from_secs(3));
+    let overflowed = proxy.varnish_counter("SMA.Transient.g_bytes");
+    (0..100).for_each(|n| _ = client(format!("/50000/{n}").as_bytes(), "").unwrap());
+    assert_eq!(proxy.varnish_counter("SMA.Transient.g_bytes"), overflowed);
+}
+
+#[test]
+fn an_observer_counts_each_of_varnishs_own_evictions_and_a_fill_of_at_most_the_store() {
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else { return };
+    let service = Service::start("");
+    // These are stored before the log shows enough, and most are never seen.
+    (0..60).for_each(|n| get(&proxy, &format!("/30000/early{n}"), ""));
+    support::site::follow_guide(&proxy, &service, true);
+    let adapter = proxy.adapter(&service, "--observe --capacity auto");
+    let before = proxy.varnish_counter("MAIN.n_lru_nuked");
+    std::thread::scope(|scope| {
+        let proxy = &proxy;
+        (0..4).for_each(|client| _ = scope.spawn(move || send(proxy, client * 500..client * 500 + 500)));
+    });
+    let evictions = (proxy.varnish_counter("MAIN.n_lru_nuked") - before) as f64;
+    eventually(|| equal("evictions", adapter.metric("proxy_evictions_total", ""), evictions));
+    let counted = || service.cache("proxy").info().unwrap().used_bytes;
+    eventually(|| equal("fill", counted().abs_diff(proxy.varnish_counter("SMA.s0.g_bytes")) < 20_000, true));
+}

@@ -1,4 +1,4 @@
-//! An origin server. `/SIZE/NAME` is SIZE bytes, and words in NAME choose its headers.
+//! An origin server. `/SIZE/NAME` is SIZE bytes, and words in NAME choose its headers and its pace.
 
 use std::{
     io::{self, BufReader, Write},
@@ -42,6 +42,12 @@ impl Origin {
     pub fn other_requests(&self) -> u64 {
         self.counts[2].load(Relaxed)
     }
+}
+
+/// What the body for a path is made of, so that one object's cannot pass for another's.
+pub fn filler(path: &[u8]) -> u8 {
+    let digits = path.iter().take_while(|&&byte| byte != b'?').filter(|byte| byte.is_ascii_digit());
+    b'a' + digits.fold(0, |sum, digit| (sum * 7 + digit % 10) % 26)
 }
 
 fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
@@ -90,7 +96,10 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
              Content-Type: text/plain; charset=utf-8\r\n{length}{headers}\r\n\r\n"
         )
         .into_bytes();
-        reply.resize(reply.len() + size, b'x');
+        reply.resize(reply.len() + size, filler(target.as_bytes()));
+        if target.contains("slow") {
+ std::thread::sleep(std::time::Duration::from_millis(700));
+}
         stream.get_mut().write_all(&reply)?;
         if head.contains("connection: close") {
             return Ok(());

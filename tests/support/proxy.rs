@@ -9,7 +9,7 @@ use std::{
 
 use super::{
     Run, eventually, evictd, free_port, http, open_folder,
-    origin::Origin,
+    origin::{self, Origin},
     process::Process,
     service::{Service, TENANT},
     tool,
@@ -23,10 +23,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// `EVICTD_TEST_SQUID` names another Squid than Debian's.
+    /// `EVICTD_TEST_SQUID` and `EVICTD_TEST_VARNISH` name other programs than this Debian's.
     pub fn command(self) -> Option<Command> {
         let squid = std::env::var("EVICTD_TEST_SQUID").unwrap_or("squid".into());
-        tool([&squid, "nginx", "varnishd"][self as usize]).map(Command::new)
+        let varnish = std::env::var("EVICTD_TEST_VARNISH").unwrap_or("varnishd".into());
+        tool([&squid, "nginx", &varnish][self as usize]).map(Command::new)
     }
 }
 
@@ -161,7 +162,7 @@ impl Proxy {
 
     /// Squid stores nothing until it has read its directory.
     pub fn wait_until_it_stores(&self) {
-        if self.kind == Kind::Squid && self.folder.path().join("cache/00").exists() {
+        if self.kind == Kind::Squid && ["cache/00", "cache1/00", "cache/rock"].iter().any(|store| self.folder.path().join(store).exists()) {
             eventually(|| {
                 let log =
                     fs::read_to_string(self.folder.path().join("cache.log")).unwrap_or_default();
@@ -221,7 +222,7 @@ impl Proxy {
         [site.as_bytes(), path].concat()
     }
 
-    /// A client, which takes a path and extra headers and gives the status.
+    /// A client, which takes a path and extra headers and gives the status. A wrong body is an error.
     pub fn client(&self) -> impl FnMut(&[u8], &str) -> io::Result<u16> + Send + use<> {
         let mut connection = http::Connection::new(self.port);
         let (prefix, host) = match self.kind {
@@ -229,7 +230,12 @@ impl Proxy {
             _ => (Vec::new(), "site.test".into()),
         };
         move |path, headers| {
-            connection.get(&[&prefix, path].concat(), &host, headers).map(|(status, _)| status)
+            let (status, body) = connection.get(&[&prefix, path].concat(), &host, headers)?;
+            let size = path.split(|&byte| byte == b'/').nth(1).and_then(|size| str::from_utf8(size).ok()?.parse().ok());
+            match status != 200 || body == vec![origin::filler(path); size.unwrap_or(0)] {
+                true => Ok(status),
+                false => Err(io::ErrorKind::InvalidData.into()),
+            }
         }
     }
 
@@ -274,7 +280,9 @@ impl Proxy {
         match self.kind {
             Kind::Squid => self.squid_figure("storedir", "Current Store Swap Size") as u64 * 1024,
             Kind::Nginx => files(&self.folder.path().join("cache")).iter().map(on_disk).sum(),
-            Kind::Varnish => self.varnish_counter("SM?.s0.g_bytes"),
+            Kind::Varnish => {
+                self.varnish_counter("SM?.s0.g_bytes") + self.varnish_counter("SMA.Transient.g_bytes")
+            }
         }
     }
 }

@@ -15,8 +15,11 @@ use super::{
 /// The site's own lines go in `conf.d/site.conf`, or at the end of the VCL. In them, `@DIR@`, `@PORT@`
 /// and `@ORIGIN@` are filled in, and for Varnish a line `# varnishd FLAGS` adds flags.
 pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Option<Proxy> {
-    let (mut command, folder, port, origin) =
-        (kind.command()?, open_folder(), free_port(), Origin::start());
+    Some(start_with(kind.command()?, kind, capacity_bytes, site))
+}
+
+pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, site: &str) -> Proxy {
+    let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
     let at = folder.path().display().to_string();
     let site = site
         .replace("@DIR@", &at)
@@ -89,7 +92,7 @@ pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Option<Proxy> {
         folder,
     };
     proxy.wait_until_it_stores();
-    Some(proxy)
+    proxy
 }
 
 pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
@@ -97,7 +100,7 @@ pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
     command.arg("-n").arg(proxy.folder.path().join("varnish")).args(words.split(' ')).succeeds()
 }
 
-/// Does what the proxy's guide says, short of starting the adapter. nginx needs nothing.
+/// Does what the proxy's guide says, short of starting the adapter.
 pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
     let print = || {
         proxy
@@ -106,16 +109,28 @@ pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
     };
     let file = proxy.folder.path().join("conf.d/evictd.conf");
     match proxy.kind {
-        Kind::Nginx => {}
+        Kind::Nginx if observes => {}
+        Kind::Nginx => {
+            fs::write(file, print()).unwrap();
+            proxy.process.signal(Signal::HUP);
+            eventually(|| {
+                let report = proxy.adapt(service, "--check").output().unwrap().stdout;
+                let is_loaded = !String::from_utf8_lossy(&report).contains("does not answer at");
+                is_loaded.then_some(()).ok_or(proxy.read("error.log"))
+            });
+        }
         Kind::Squid => {
             let starts = || proxy.read("cache.log").matches("Accepting").count();
             let before = starts();
             fs::write(file, print()).unwrap();
             proxy.process.signal(Signal::HUP);
             eventually(|| (starts() > before).then_some(()).ok_or(proxy.read("cache.log")));
-            eventually(|| {
-                proxy.folder.path().join("feed.log").metadata().map_err(|error| error.to_string())
-            });
+            let has = |log: &str| proxy.folder.path().join(log).exists();
+            eventually(|| super::equal("logs", has("feed.log") || has("feed-1.log") && has("feed-2.log"), true));
+            if !observes && has("feed-1.log") {
+                let refusals = || proxy.adapt(service, "--check").output().unwrap().stdout;
+                eventually(|| super::equal("ports", String::from_utf8_lossy(&refusals()).contains("cannot reach"), false));
+            }
         }
         Kind::Varnish => {
             varnishadm(proxy, "param.set vsl_mask +ExpKill,+Hash");

@@ -126,7 +126,7 @@ impl Alarms {
         self.history.push_back(now);
         let since = |total: fn(&Totals) -> u64| total(&now) - total(&then);
         let is_much = |part: u64, whole: u64, one_in: u64| part >= ENOUGH && part * one_in > whole;
-        let (own, purges) = (since(|t| t.counts.proxy_evictions), since(|t| t.purges));
+        let (own, purges) = (since(|t| t.counts.unwanted_evictions), since(|t| t.purges));
         self.set(Alarm::ProxyEvicts, steers && is_much(own, own + purges, 10));
         let is_futile = is_much(purges - since(|t| t.removed), purges, 2);
         self.set(Alarm::PurgesFreeNothing, is_futile || unevictable_share > MAX_UNEVICTABLE_SHARE);

@@ -32,7 +32,7 @@ pub struct Audit {
     /// Audits in a row whose drift was not just lines still to be read.
     strikes: u32,
     idle_audits: u32,
-    lines: u64,
+    events: u64,
     errors: Throttle,
 }
 
@@ -48,7 +48,7 @@ impl Audit {
             rescans: Backoff::new(MIN_PAUSE, MAX_PAUSE),
             strikes: 0,
             idle_audits: 0,
-            lines: 0,
+            events: 0,
             errors: Throttle::default(),
         }
     }
@@ -81,7 +81,7 @@ impl Audit {
         if self.is_scanning() {
             return false;
         }
-        let is_idle = std::mem::replace(&mut self.lines, feed.counts.lines) == feed.counts.lines;
+        let is_idle = std::mem::replace(&mut self.events, feed.counts.events) == feed.counts.events;
         self.idle_audits = if is_idle { self.idle_audits.wrapping_add(1) } else { 0 };
         let is_due = self.idle_audits < IDLE_AUDITS || self.idle_audits.is_multiple_of(IDLE_AUDITS);
         let was_down = self.proxy_was_down;

@@ -43,6 +43,8 @@ pub struct Counts {
     pub stray_stores: u64,
     pub stored_bytes: u64,
     pub proxy_evictions: u64,
+    /// Those of them that took an object which evictd meant to keep.
+    pub unwanted_evictions: u64,
 }
 
 /// A proxy can report to it and read its ledger. Only the controller can do more.
@@ -97,10 +99,14 @@ impl Feed {
             Observation::Released(id) => self.released(id),
             Observation::Evicted(id) => {
                 let is_live = self.ledger.get(id).is_some_and(|entry| entry.state == State::Live);
-                self.counts.proxy_evictions += u64::from(is_live);
+                self.counts.proxy_evictions += 1;
+                self.counts.unwanted_evictions += u64::from(is_live);
                 self.released(id);
             }
-            Observation::ReleaseWasEviction => self.counts.proxy_evictions += 1,
+            Observation::ReleaseWasEviction => {
+                self.counts.proxy_evictions += 1;
+                self.counts.unwanted_evictions += 1;
+            }
             Observation::ListingBegan => {
                 self.ledger.doubt_all();
                 self.unreadable_in_listing = None;

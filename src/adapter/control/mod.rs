@@ -169,7 +169,9 @@ impl Controller {
         }
         self.feed.advance(now);
         // While the service is merely slow, the backlog is better kept in the proxy's logs.
-        let is_held_up = self.phase == Phase::Steering && self.feed.outbox.is_full() && self.link.is_flowing(now);
+        let is_held_up = self.phase == Phase::Steering
+            && self.feed.outbox.is_full()
+            && self.link.is_flowing(now);
         self.is_behind = is_held_up || proxy.poll(&mut self.feed)?;
         let stored_bytes = self.feed.counts.stored_bytes.wrapping_sub(before.stored_bytes);
         let events = self.feed.counts.events - before.events;
@@ -215,7 +217,8 @@ impl Controller {
                 self.enter(phase);
             }
             self.link.continue_sync(service, &self.feed, now);
-            let is_sent = self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now);
+            let is_sent =
+                self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now);
             if is_sent && self.feed.outbox.is_empty() {
                 self.reported = (now.uptime, self.used_bytes());
             }
@@ -256,14 +259,17 @@ impl Controller {
             }
             // Stores would otherwise wait behind the requests of the outage.
             Phase::Alone if self.feed.outbox.has_backlog() => None,
-            Phase::Alone => self.link.may_sync(self.settings.revision(), now).then_some(Phase::Syncing),
+            Phase::Alone => {
+                self.link.may_sync(self.settings.revision(), now).then_some(Phase::Syncing)
+            }
             Phase::Syncing => None,
             Phase::Steering => {
                 let allowed = config.high_bytes().max(self.reported.1)
                     + config.capacity_bytes / OVERSHOOT_DIVISOR;
                 let is_overgrown = self.steers() && self.used_bytes() > allowed;
                 let is_lagging = self.link.is_late(now) || now.since(self.reported.0) > LATE;
-                let is_stalled = (is_lagging && is_overgrown) || (self.feed.outbox.is_full() && !self.link.is_flowing(now));
+                let is_stalled = (is_lagging && is_overgrown)
+                    || (self.feed.outbox.is_full() && !self.link.is_flowing(now));
                 (is_stalled || now.since(self.agreed_at) > MAX_DISAGREEMENT).then_some(Phase::Alone)
             }
         }

@@ -83,7 +83,8 @@ impl Controller {
             if self.audit.run(proxy, &mut self.feed, self.now) {
                 self.purges.retry_now();
             }
-            let proxy_evictions = totals.counts.proxy_evictions - before.counts.proxy_evictions;
+            let proxy_evictions =
+                totals.counts.unwanted_evictions - before.counts.unwanted_evictions;
             self.review_budget(proxy, proxy_evictions, totals.purges - before.purges);
             self.review_alarms(totals);
         }

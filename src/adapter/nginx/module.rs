@@ -20,7 +20,7 @@ use super::{
 };
 use crate::adapter::{
     Id, Ledger, PROBE_HOST, PROBE_PATH, Purged,
-    http::{Connection, Request, Source},
+    http::{Connection, Request, Response, Source},
 };
 
 /// The header that carries a key, and its name in nginx's configuration.
@@ -152,7 +152,7 @@ impl PurgeModule {
             places.push(at);
             requests.extend(self.requests(&unit.key, &headers));
         }
-        let results = self.connection.purge(&requests, |_| true);
+        let results = self.connection.purge(&requests, Response::purged);
         self.failed_at = results.contains(&Purged::Unreachable).then(Instant::now);
         for (at, result) in places.into_iter().zip(results.into_iter().step_by(2)) {
             removed[at] = result == Purged::Removed;

@@ -6,6 +6,7 @@ use std::{
     ops::RangeInclusive,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use anyhow::{Context, anyhow, ensure};
@@ -19,6 +20,8 @@ pub struct CacheDir {
     /// The numbers of first- and second-level directories.
     levels: (u32, u32),
     pub block_bytes: u64,
+    /// Tells the journal from those before it.
+    generation: Option<(u64, Option<SystemTime>)>,
 }
 
 /// The entries whose names are hexadecimal numbers of one of these lengths.
@@ -49,7 +52,10 @@ impl CacheDir {
             root.display()
         );
         let block_bytes = rustix::fs::statvfs(root)?.f_frsize;
-        Ok(Self { root: root.into(), levels: (first, second), block_bytes })
+        let mut directory =
+            Self { root: root.into(), levels: (first, second), block_bytes, generation: None };
+        directory.has_new_journal();
+        Ok(directory)
     }
 
     pub fn path(&self, file: u32) -> PathBuf {
@@ -79,10 +85,11 @@ impl CacheDir {
         (first < self.levels.0).then(|| numbered(&directory, 8..=8)).transpose()
     }
 
-    /// Changes when Squid restarts or rotates its logs, since it then writes its journal anew.
-    pub fn generation(&self) -> Option<(u64, Option<std::time::SystemTime>)> {
-        let facts = self.root.join("swap.state").metadata().ok()?;
-        Some((facts.ino(), facts.created().ok()))
+    /// Squid writes its journal anew when it restarts or rotates its logs.
+    pub fn has_new_journal(&mut self) -> bool {
+        let facts = self.root.join("swap.state").metadata().ok();
+        let generation = facts.map(|facts| (facts.ino(), facts.created().ok()));
+        std::mem::replace(&mut self.generation, generation) != generation
     }
 
     pub fn journal(&self) -> Journal {
@@ -97,6 +104,7 @@ impl CacheDir {
 
 /// `swap.state`: the files that Squid knows of. It leaves out those that are half written, awaiting
 /// deletion, or forgotten in a crash.
+#[derive(Default)]
 pub struct Journal {
     /// The last is read first. Each has a flag for whether its heading has been read.
     unread: Vec<(BufReader<File>, bool)>,

@@ -29,11 +29,21 @@ pub fn run(squid: &mut Squid, capacity_bytes: Option<u64>) -> Vec<Finding> {
             )];
         }
     };
-    let mut findings = vec![
-        Finding::of("proxy", Ok(())),
-        Finding::of("access log", accesses.and_then(|mut log| probe.find_in_access_log(&mut log))),
-        Finding::of("store log", stores.and_then(|mut log| probe.find_in_store_log(&mut log))),
-    ];
+    let mut findings = vec![Finding::of("proxy", Ok(()))];
+    // With no port of its own, any worker may have taken the probe.
+    findings.extend(match squid.lacks_own_port() {
+        true => [
+            Finding::of("access log", accesses.map(drop)),
+            Finding::of("store log", stores.map(drop)),
+        ],
+        false => [
+            Finding::of(
+                "access log",
+                accesses.and_then(|mut log| probe.find_in_access_log(&mut log)),
+            ),
+            Finding::of("store log", stores.and_then(|mut log| probe.find_in_store_log(&mut log))),
+        ],
+    });
     findings.extend(report.err().map(|status| manager(squid, status)));
     if let Some((check, problem)) = squid.obstacle() {
         findings.push(match steers {
@@ -95,6 +105,12 @@ fn demand(squid: &Squid, recent: &[Served]) -> Finding {
             "too few hits have been logged to hold them against what is stored",
         );
     };
+    if squid.is_rock() || squid.worker.is_some() {
+        return Finding::untested(
+            "demand",
+            "hits can be held against what is stored only with one worker and no rock store",
+        );
+    }
     let mut journals: Vec<_> = directories.iter().map(|directory| directory.journal()).collect();
     journals.iter_mut().for_each(|journal| while journal.read_on() {});
     let is_stored = |served: &&Served| {

@@ -8,6 +8,8 @@ use crate::adapter::{PRINTED_HEADING, running};
 
 const DEFAULT_PATHS: [&str; 2] = ["/etc/squid/squid.conf", "/usr/local/squid/etc/squid.conf"];
 const DEEPEST_INCLUDE: u8 = 8;
+const DEFAULT_SLOT_BYTES: u64 = 16 << 10;
+pub const PROCESS_NUMBER: &str = "${process_number}";
 
 #[derive(Debug, Clone)]
 pub struct Directive {
@@ -25,6 +27,18 @@ pub struct Store {
     pub kind: String,
     pub path: PathBuf,
     pub bytes: u64,
+    /// For a rock store.
+    pub slot_bytes: u64,
+}
+
+impl Store {
+    pub fn new(kind: &str, path: &str, bytes: u64) -> Self {
+        Self { kind: kind.into(), path: path.into(), bytes, slot_bytes: DEFAULT_SLOT_BYTES }
+    }
+
+    pub fn is_rock(&self) -> bool {
+        self.kind == "rock"
+    }
 }
 
 impl Conf {
@@ -74,6 +88,29 @@ impl Conf {
         Ok(())
     }
 
+    /// The configuration as one of Squid's processes reads it, with its macros and conditions worked out.
+    pub fn of_process(&self, number: usize) -> Self {
+        let (mut conditions, mut directives) = (Vec::new(), Vec::new());
+        for Directive { words, is_printed } in &self.0 {
+            let expand = |word: &String| {
+                word.replace(PROCESS_NUMBER, &number.to_string())
+                    .replace("${process_name}", "squid")
+            };
+            let words: Vec<String> = words.iter().map(expand).collect();
+            match words[0].as_str() {
+                "if" => conditions.push(match words[1..].concat().split_once('=') {
+                    Some((left, right)) => left == right,
+                    None => words[1..] == ["true"],
+                }),
+                "else" => conditions.last_mut().into_iter().for_each(|holds| *holds = !*holds),
+                "endif" => _ = conditions.pop(),
+                _ if conditions.contains(&false) => {}
+                _ => directives.push(Directive { words, is_printed: *is_printed }),
+            }
+        }
+        Self(directives)
+    }
+
     /// The site's own lines.
     pub fn without_printed(&self) -> Self {
         Self(self.0.iter().filter(|directive| !directive.is_printed).cloned().collect())
@@ -103,12 +140,11 @@ impl Conf {
 
     pub fn stores(&self) -> Vec<Store> {
         let store = |words: &[String]| {
-            let [kind, path, mib, ..] = words else { return None };
-            Some(Store {
-                kind: kind.clone(),
-                path: path.into(),
-                bytes: mib.parse::<u64>().ok()?.checked_mul(1 << 20)?,
-            })
+            let [kind, path, mib, options @ ..] = words else { return None };
+            let store = Store::new(kind, path, mib.parse::<u64>().ok()?.checked_mul(1 << 20)?);
+            let slot_bytes =
+                options.iter().find_map(|option| option.strip_prefix("slot-size=")?.parse().ok());
+            Some(Store { slot_bytes: slot_bytes.unwrap_or(store.slot_bytes), ..store })
         };
         self.all("cache_dir").filter_map(store).collect()
     }

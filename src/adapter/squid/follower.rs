@@ -4,18 +4,20 @@ use std::{
     borrow::Cow,
     collections::VecDeque,
     path::Path,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use super::{
-    cache_dir::{CacheDir, Journal},
+    cache_dir::Journal,
+    directory::{Directory, unit_id},
+    patrol::Patrol,
     store_log::{Action, Line},
 };
 use crate::{
     adapter::{
         Access, Feed, Id, Observation, Unit, freshness::Freshness, ledger::State, tail::Tail,
     },
-    base::{Memo, now_ms, tag_of, unix_ms},
+    base::{Memo, now_ms, tag_of},
     cache::Outcome,
     trace::feeds::{self, Served},
 };
@@ -23,11 +25,6 @@ use crate::{
 const URLS_REMEMBERED: usize = 65_536;
 /// A release is Squid's own eviction unless a request for its URL comes within this time of it.
 const EXPLAINED_WITHIN_MS: u64 = 1000;
-
-/// A unit is named by its directory and file number, since a release may give no URL.
-fn id(directory: usize, file: u32) -> Id {
-    (directory as u128) << 32 | u128::from(file)
-}
 
 /// `store.log` cuts a URL after its `?`.
 fn stem(url: &[u8]) -> u32 {
@@ -45,7 +42,7 @@ pub fn key_of<'a>(served: &Served<'a>) -> Cow<'a, [u8]> {
 struct Scan {
     directory: usize,
     journal: Journal,
-    /// The next second-level directory, and what is left of the one before.
+    /// The next part of the directory, and what is left of the one before.
     nth: u32,
     files: Vec<u32>,
 }
@@ -54,8 +51,10 @@ pub struct Follower {
     accesses: Tail,
     pub stores: Tail,
     /// Empty if only demand can be followed.
-    pub directories: Vec<CacheDir>,
-    generations: Vec<Option<(u64, Option<SystemTime>)>>,
+    pub directories: Vec<Directory>,
+    pub patrol: Patrol,
+    /// Whether a hit may have come from memory that other workers fill.
+    pub shares_memory: bool,
     trusts_expiry: bool,
     /// URLs whose last reply Squid did not store. No field of the access log says so.
     uncacheable: Memo<()>,
@@ -69,13 +68,14 @@ impl Follower {
     pub fn open(
         access_log: &Path,
         store_log: &Path,
-        directories: Vec<CacheDir>,
+        directories: Vec<Directory>,
         trusts_expiry: bool,
     ) -> anyhow::Result<Self> {
         Ok(Self {
             accesses: Tail::open(access_log)?,
             stores: Tail::open(store_log)?,
-            generations: directories.iter().map(CacheDir::generation).collect(),
+            patrol: Patrol::default(),
+            shares_memory: false,
             directories,
             trusts_expiry,
             uncacheable: Memo::default(),
@@ -86,8 +86,7 @@ impl Follower {
     }
 
     pub fn has_restarted(&mut self) -> bool {
-        let now = self.directories.iter().map(CacheDir::generation).collect();
-        std::mem::replace(&mut self.generations, now) != self.generations
+        self.directories.iter_mut().fold(false, |any, directory| directory.has_restarted() | any)
     }
 
     pub fn is_on_disk(&self, id: Id, key: &[u8]) -> bool {
@@ -117,11 +116,19 @@ impl Follower {
                 outcome = Outcome::Uncacheable;
             }
             let (fetch_ms, content_type) = (line.fetch_ms, line.content_type);
-            feed.observe(Observation::Request(Access {
+            let access = Access {
                 fetch_ms,
                 content_type,
                 ..Access::new(&key, outcome, line.bytes, line.time_ms)
-            }));
+            };
+            feed.observe(if self.shares_memory {
+                Observation::LooseHit(access)
+            } else {
+                Observation::Request(access)
+            });
+        }
+        if self.scan.is_none() && !has_more_stores {
+            self.patrol(feed);
         }
         let now_ms = if has_more_stores { 0 } else { now_ms() };
         while let Some((at_ms, stem)) =
@@ -137,6 +144,22 @@ impl Follower {
             feed.observe(Observation::Gap);
         }
         Ok(has_more || has_more_stores)
+    }
+
+    fn patrol(&mut self, feed: &mut Feed) {
+        for id in self.patrol.differences(&self.directories, feed.ledger()) {
+            match self.directories[(id >> 32) as usize].read(id as u32) {
+                Ok(Some(read)) => feed.observe(Observation::Found(id, self.trusted(read.unit))),
+                Ok(None) => self.released(id, now_ms(), feed),
+                Err(error) => feed.observe(Observation::Unreadable(error)),
+            }
+        }
+    }
+
+    fn released(&mut self, id: Id, time_ms: u64, feed: &mut Feed) {
+        let unit = feed.ledger().get(id).filter(|unit| unit.state == State::Live);
+        self.releases.extend(unit.map(|unit| (time_ms, stem(&unit.key))));
+        feed.observe(Observation::Released(id));
     }
 
     /// Applies the store log up to `until_ms`, so that a backlog keeps the two logs in step.
@@ -167,11 +190,7 @@ impl Follower {
                 self.stored(line, directory, file, feed);
             }
             (Action::Release, Some((directory, file))) => {
-                let unit =
-                    feed.ledger().get(id(directory, file)).filter(|unit| unit.state == State::Live);
-                self.releases
-                    .extend(unit.map(|unit| (line.time_ms.min(now_ms()), stem(&unit.key))));
-                feed.observe(Observation::Released(id(directory, file)));
+                self.released(unit_id(directory, file), line.time_ms.min(now_ms()), feed);
                 if let Some(scan) = self.scan.as_mut().filter(|scan| scan.directory == directory) {
                     scan.journal.forget(file);
                 }
@@ -199,17 +218,17 @@ impl Follower {
         });
         // Another key means that the file has been released and used again, as later lines will say.
         let Some(read) = read.filter(|read| read.is_logged_by(line)) else {
-            return feed.observe(Observation::Released(id(directory, file)));
+            return feed.observe(Observation::Released(unit_id(directory, file)));
         };
         let unit = self.trusted(read.unit);
         self.touched_ms.put(stem(&unit.key), now_ms(), URLS_REMEMBERED);
-        feed.observe(Observation::Stored(id(directory, file), unit));
+        feed.observe(Observation::Stored(unit_id(directory, file), unit));
     }
 
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
     pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> bool {
         let until = Instant::now() + slice;
-        let start = |directories: &[CacheDir], directory: usize| {
+        let start = |directories: &[Directory], directory: usize| {
             Some(Scan {
                 directory,
                 journal: directories.get(directory)?.journal(),
@@ -246,20 +265,18 @@ impl Follower {
             return self.look_at(scan, file, feed).map(|()| true);
         }
         scan.nth += 1;
-        let files = self.directories[scan.directory].files_in(scan.nth - 1)?;
+        let files = self.directories[scan.directory].part(scan.nth - 1)?;
         Ok(files.map(|files| scan.files = files).is_some())
     }
 
     /// Confirms a file's entry, and reads the file only if it has changed.
     fn look_at(&self, scan: &Scan, file: u32, feed: &mut Feed) -> anyhow::Result<()> {
-        let (directory, id) = (&self.directories[scan.directory], id(scan.directory, file));
+        let (directory, id) = (&self.directories[scan.directory], unit_id(scan.directory, file));
         if !scan.journal.knows(file, None) {
             return Ok(());
         }
         if let Some(known) = feed.ledger().get(id)
-            && let Ok(facts) = directory.path(file).metadata()
-            && (known.size_bytes, Some(known.time_ms))
-                == (facts.len(), facts.modified().ok().map(unix_ms))
+            && directory.is_unchanged(file, known, feed.ledger().handle(id))
         {
             feed.observe(Observation::Unchanged(id));
         } else if let Some(read) =

@@ -36,11 +36,7 @@ impl Report {
             |text: &str, name: &str| bytes(text.lines().find(|line| line.starts_with(name))?);
         let store = |section: &str| {
             let (kind, path) = section.lines().next()?.split_once('(')?.1.split_once("): ")?;
-            Some(Store {
-                kind: kind.into(),
-                path: path.into(),
-                bytes: figure(section, "Maximum Size")?,
-            })
+            Some(Store::new(kind, path, figure(section, "Maximum Size")?))
         };
         Some(Self {
             used_bytes: figure(page, "Current Store Swap Size")?,

@@ -1,16 +1,20 @@
-//! Squid: demand from an access log, residency from `store.log`, eviction by `PURGE`.
+//! Squid: demand from an access log, residency from `store.log`, eviction by requests.
 
 mod cache_dir;
 pub mod cache_file;
 mod check;
 mod conf;
+mod directory;
 mod follower;
 mod manager;
 mod open;
+mod patrol;
 mod printed;
 mod probe;
 mod purge;
+mod rock;
 mod store_log;
+mod workers;
 
 use std::{io, path::PathBuf, time::Instant};
 
@@ -21,8 +25,8 @@ use super::{
     http::{Connection, Source},
     running,
 };
-use cache_dir::CacheDir;
 use conf::{Conf, Store};
+use directory::Directory;
 use manager::Report;
 use open::OpenSquid;
 
@@ -33,8 +37,10 @@ const DEFAULT_STORE_LOG: &str = "/var/log/squid/store.log";
 /// Squid's own default, and what the lines of evictd 0.1 set.
 const DEFAULT_SWAP_LOW: u8 = 90;
 const ASSUMED_SWAP_LOW: u8 = 95;
+const MAX_WORKERS: usize = 1024;
 
 /// What is not given is taken from Squid's configuration.
+#[derive(Clone)]
 pub struct Options {
     pub mode: Mode,
     pub address: String,
@@ -47,7 +53,11 @@ pub struct Options {
 
 pub struct Squid {
     options: Options,
+    /// The configuration as it is written, and as this worker or the first reads it.
+    source: Option<Conf>,
     conf: Option<Conf>,
+    /// The worker that this stands for, if it is not the whole of Squid.
+    worker: Option<usize>,
     purges: Connection,
     /// Stock rules open the manager to 127.0.0.1 alone.
     manager: Connection,
@@ -60,34 +70,54 @@ pub struct Squid {
 
 impl Squid {
     pub fn new(options: Options) -> anyhow::Result<Self> {
-        let purges = Connection::new(&options.address, Source::Own);
-        let manager = Connection::new(&options.address, Source::Localhost);
-        let mut squid = Self {
-            options,
-            conf: None,
-            purges,
-            manager,
-            manager_refused_at: None,
-            has_reported: false,
-            stores: Vec::new(),
-            workers: None,
-        };
+        let mut squid = Self::unread(options, None);
         squid.read_conf()?;
         Ok(squid)
     }
 
+    /// Purges go to `purge_address`, if that is given.
+    fn unread(options: Options, purge_address: Option<&str>) -> Self {
+        Self {
+            purges: Connection::new(purge_address.unwrap_or(&options.address), Source::Own),
+            manager: Connection::new(&options.address, Source::Localhost),
+            options,
+            source: None,
+            conf: None,
+            worker: None,
+            manager_refused_at: None,
+            has_reported: false,
+            stores: Vec::new(),
+            workers: None,
+        }
+    }
+
+    /// The port that purges go to.
     fn port(&self) -> &str {
         self.purges.address().rsplit(':').next().unwrap_or_default()
     }
 
     fn read_conf(&mut self) -> anyhow::Result<()> {
-        if let Some(conf) = Conf::find(self.port(), self.options.conf.as_deref())? {
-            self.stores = conf.stores();
-            self.workers =
-                Some(conf.value("workers").and_then(|count| count.parse().ok()).unwrap_or(1));
-            self.conf = Some(conf);
-        }
+        let port = self.manager.address().rsplit(':').next().unwrap_or_default();
+        Conf::find(port, self.options.conf.as_deref())?
+            .into_iter()
+            .for_each(|source| self.adopt(source));
         Ok(())
+    }
+
+    fn adopt(&mut self, source: Conf) {
+        let conf = source.of_process(self.worker.unwrap_or(1));
+        self.stores = conf.stores();
+        self.workers = Some(
+            conf.value("workers")
+                .and_then(|count| count.parse().ok())
+                .unwrap_or(1)
+                .min(MAX_WORKERS),
+        );
+        (self.source, self.conf) = (Some(source), Some(conf));
+    }
+
+    fn is_rock(&self) -> bool {
+        self.stores.iter().any(Store::is_rock)
     }
 
     /// If it cannot be read now, what was read before stands. So does the manager's word on the stores.
@@ -106,8 +136,8 @@ impl Squid {
         self.manager_refused_at = report.is_err().then(Instant::now);
         self.has_reported = report.is_ok() && self.options.mode == Mode::Steer;
         Ok(report.map(|Report { used_bytes, stores, workers }| {
-            // With several workers the page shows only some of the stores.
-            if workers == 1 || self.stores.is_empty() {
+            // With several workers the page shows only some of the stores. It lacks the size of slots.
+            if self.stores.is_empty() || (self.workers.unwrap_or(workers) == 1 && !self.is_rock()) {
                 self.stores = stores;
             }
             self.workers = self.workers.or(Some(workers));
@@ -126,7 +156,7 @@ impl Squid {
     }
 
     /// In Squid's order. Those given count only where Squid's paths lead nowhere, as in another container.
-    fn cache_dirs(&self) -> anyhow::Result<Vec<CacheDir>> {
+    fn cache_dirs(&self) -> anyhow::Result<Vec<Directory>> {
         let (given, own) =
             (self.given_cache_dirs(), self.stores.iter().map(|store| store.path.clone()));
         let is_given = |path: PathBuf| given.iter().any(|other| running::is_same(&path, other));
@@ -139,10 +169,18 @@ impl Squid {
             count == 0 || count == paths.len(),
             "Squid has {count} cache_dir lines; give each with --cache-dir, in the same order"
         );
-        paths.iter().map(|path| CacheDir::open(path)).collect()
+        paths
+            .iter()
+            .enumerate()
+            .map(|(at, path)| Directory::open(path, self.stores.get(at)))
+            .collect()
     }
 
     fn swap_low_percent(&self) -> u8 {
+        if self.is_rock() {
+            // It evicts when it has no free slot, and not before.
+            return 100;
+        }
         let configured =
             |conf: &Conf| conf.value("cache_swap_low").and_then(|low| low.parse().ok());
         let configured =
@@ -162,21 +200,24 @@ impl Squid {
 
     /// Why this Squid cannot be steered, if it cannot.
     fn obstacle(&self) -> Option<(&'static str, String)> {
-        let is_of_files = |store: &&Store| matches!(store.kind.as_str(), "ufs" | "aufs" | "diskd");
-        if let Some(Store { kind, .. }) = self.stores.iter().find(|store| !is_of_files(store)) {
-            Some((
-                "store type",
-                format!(
-                    "a {kind} store frees no space on PURGE and overwrites what should be kept; use an aufs cache_dir"
-                ),
-            ))
-        } else if self.workers? > 1 {
-            Some(("workers", "several workers each keep a store of their own, and a PURGE reaches only one; set `workers 1`".into()))
-        } else if self.stores.is_empty() {
-            Some(("store type", "Squid caches in memory only, and does not log what it stores there; add an aufs cache_dir".into()))
+        let is_known =
+            |store: &&Store| matches!(store.kind.as_str(), "ufs" | "aufs" | "diskd" | "rock");
+        let print_again = "each worker needs logs and a port of its own; replace the lines from --print-config, and restart Squid";
+        let is_like_first =
+            |store: &Store| store.is_rock() && store.slot_bytes == self.stores[0].slot_bytes;
+        Some(if let Some(Store { kind, .. }) = self.stores.iter().find(|store| !is_known(store)) {
+            ("store type", format!("a {kind} store is unknown to evictd; use an aufs cache_dir"))
+        } else if self.is_rock() && !self.stores.iter().all(is_like_first) {
+            ("store type", "a rock store cannot share a budget with stores of another type or slot-size; use one kind".into())
+        } else if self.is_divided() {
+            ("workers", self.workers_obstacle().unwrap_or(print_again.into()))
+        } else if self.options.mode == Mode::Steer && self.lacks_own_port() {
+            ("workers", print_again.into())
+        } else if self.workers.is_some() && self.stores.is_empty() {
+            ("store type", "Squid caches in memory only, and does not log what it stores there; add a cache_dir".into())
         } else {
-            None
-        }
+            return None;
+        })
     }
 
     fn allows_blanks(&self) -> bool {
@@ -195,7 +236,14 @@ impl Setup for Squid {
     }
 
     fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
-        check::run(self, capacity_bytes)
+        let Some(workers) = self.each_worker() else { return check::run(self, capacity_bytes) };
+        let each_bytes = capacity_bytes.map(|bytes| bytes / workers.len() as u64);
+        let findings = |mut worker: Self| {
+            let name = worker.worker.map(|number| format!("worker {number}"));
+            let findings = check::run(&mut worker, each_bytes).into_iter();
+            findings.map(move |finding| finding.for_part(name.as_deref()))
+        };
+        workers.into_iter().flat_map(findings).collect()
     }
 
     fn check_limit(&mut self) -> anyhow::Result<()> {
@@ -205,7 +253,14 @@ impl Setup for Squid {
         self.limit_bytes().map(drop)
     }
 
+    /// Workers get equal shares of a capacity that is given.
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {
-        Ok(vec![Part { name: None, capacity_bytes, proxy: Box::new(OpenSquid::new(*self)?) }])
+        let squids = self.each_worker().unwrap_or_else(|| vec![*self]);
+        let capacity_bytes = capacity_bytes.map(|bytes| bytes / squids.len() as u64);
+        let open = |squid: Self| {
+            let name = squid.worker.map(|number| number.to_string());
+            Ok(Part { name, capacity_bytes, proxy: Box::new(OpenSquid::new(squid)?) })
+        };
+        squids.into_iter().map(open).collect()
     }
 }

@@ -4,9 +4,11 @@ use std::{io, time::Duration};
 
 use anyhow::bail;
 
-use super::{Squid, check, conf::Conf, follower::Follower, purge};
+use super::{
+    Squid, check, conf::Conf, directory::Directory, follower::Follower, patrol::anchor_of, purge,
+};
 use crate::adapter::{
-    Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, ledger::State,
+    Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, ledger::State,
 };
 
 /// A manager that refuses is asked this rarely, since Squid logs each refusal.
@@ -33,12 +35,61 @@ impl OpenSquid {
                 );
                 Vec::new()
             }
+            (None, Mode::Observe) if squid.is_rock() => {
+                squid.cache_dirs().unwrap_or_else(|error| {
+                    tracing::warn!("only requests are followed, not what is stored: {error:#}");
+                    Vec::new()
+                })
+            }
             (None, _) => squid.cache_dirs()?,
         };
         let trusts_expiry = !squid.conf.as_ref().is_some_and(Conf::overrides_expiry);
         let (access_log, store_log) = (&squid.options.access_log, squid.store_log());
-        let follower = Follower::open(access_log, &store_log, directories, trusts_expiry)?;
+        let mut follower = Follower::open(access_log, &store_log, directories, trusts_expiry)?;
+        follower.shares_memory = squid.worker.is_some();
         Ok(Self { squid, follower })
+    }
+
+    /// What counts is the table afterwards, since the answer says nothing.
+    fn invalidate(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
+        let Follower { directories, patrol, .. } = &mut self.follower;
+        let request = |&id: &Id| {
+            let unit = ledger.get(id)?;
+            let variant = if unit.life.is_marker() { None } else { ledger.handle(id) };
+            purge::invalidation(&unit.key, variant, self.squid.allows_blanks())
+        };
+        let requests: Vec<_> = ids.iter().map(request).collect();
+        let before: Vec<_> = ids
+            .iter()
+            .map(|&id| anchor_of(directories, id).map(|anchor| anchor.store_key))
+            .collect();
+        let results = self.squid.purges.purge(&requests, purge::invalidated);
+        let settle = |((&id, before), result): ((&Id, Option<u128>), Purged)| match anchor_of(
+            directories,
+            id,
+        ) {
+            _ if before.is_none() => Purged::Absent,
+            _ if result != Purged::Removed => result,
+            Some(anchor) if anchor.is_marked => {
+                patrol.note_marked(id);
+                result
+            }
+            Some(anchor) if Some(anchor.store_key) == before => Purged::Unnameable,
+            _ => result,
+        };
+        ids.iter().zip(before).zip(results).map(settle).collect()
+    }
+
+    fn free_marked(&mut self) {
+        let units = self.follower.patrol.take_freeable(&self.follower.directories);
+        let request = |unit: &Unit| {
+            let variant = if unit.is_marker { None } else { unit.handle.as_deref() };
+            purge::invalidation(&unit.key, variant, self.squid.allows_blanks())
+        };
+        let requests: Vec<_> = units.iter().map(request).collect();
+        if self.squid.options.mode == Mode::Steer {
+            self.squid.purges.purge(&requests, purge::invalidated);
+        }
     }
 
     fn send_purges(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
@@ -59,7 +110,7 @@ impl Proxy for OpenSquid {
         Profile {
             kind: "squid",
             place: self.squid.purges.address().into(),
-            block_bytes: directory.map_or(1, |directory| directory.block_bytes),
+            block_bytes: directory.map_or(1, Directory::block_bytes),
             evicts_only_when_full: true,
             shows_stores: directory.is_some(),
             obstacle: self.squid.obstacle().map(|(_, problem)| problem),
@@ -76,7 +127,9 @@ impl Proxy for OpenSquid {
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        self.follower.poll(feed)
+        let has_more = self.follower.poll(feed)?;
+        self.free_marked();
+        Ok(has_more)
     }
 
     fn wait(&mut self, pause: Duration, is_idle: bool) {
@@ -88,6 +141,11 @@ impl Proxy for OpenSquid {
     }
 
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
+        if self.squid.is_rock() {
+            let results = self.invalidate(ids, feed.ledger());
+            self.free_marked();
+            return results;
+        }
         let results = self.send_purges(ids, feed.ledger());
         // An answer may be about a marker alone, or about some other key. What counts is the release.
         let is_unsure = |(&id, &result): (&Id, &Purged)| {
@@ -118,7 +176,9 @@ impl Proxy for OpenSquid {
         }
         let was_refused =
             self.squid.manager_refused_at.is_some_and(|at| at.elapsed() < REFUSED_PAUSE);
-        if self.squid.options.mode == Mode::Observe || was_refused {
+        // The manager speaks for all workers at once, and counts slots that are about to be freed.
+        let is_comparable = self.squid.worker.is_none() && !self.squid.is_rock();
+        if self.squid.options.mode == Mode::Observe || was_refused || !is_comparable {
             return Ok(None);
         }
         Ok(self.squid.report()?.ok())

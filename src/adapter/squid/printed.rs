@@ -1,6 +1,12 @@
 //! The lines for `--print-config`. They add to a site's configuration, and override none of it.
 
-use super::{Squid, conf::Conf};
+use std::path::Path;
+
+use super::{
+    Squid,
+    conf::{Conf, PROCESS_NUMBER},
+    workers::{PORT_NAME, numbered},
+};
 use crate::{
     adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING},
     trace::feeds,
@@ -31,11 +37,20 @@ pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
     lines.extend(stores(squid, site.as_ref(), capacity_bytes));
     if squid.options.mode == Mode::Steer {
         lines.extend(purging(&site.unwrap_or_default()));
+        lines.extend(worker_ports(squid));
     }
     lines.join("\n")
 }
 
+fn has_own_stores(squid: &Squid) -> bool {
+    squid.is_divided() && squid.workers_obstacle().is_none()
+}
+
 fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
+    let place = |path: &Path| match has_own_stores(squid) {
+        true => numbered(path, PROCESS_NUMBER).display().to_string(),
+        false => path.display().to_string(),
+    };
     let mut lines = vec![
         "acl evictd_request has request".into(),
         "acl evictd_agent browser ^evictd$".into(),
@@ -43,7 +58,7 @@ fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
         format!("logformat evictd {}", feeds::SQUID_FORMAT),
         format!(
             "access_log stdio:{} logformat=evictd evictd_request !evictd_agent !manager",
-            squid.options.access_log.display()
+            place(&squid.options.access_log)
         ),
         "# The adapter's requests stay out of the logs that follow.".into(),
         "access_log none evictd_request evictd_adapter".into(),
@@ -62,14 +77,16 @@ fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
         ]),
     }
     if site.and_then(Conf::store_log).is_none() {
-        lines.push(format!("cache_store_log stdio:{}", squid.store_log().display()));
+        let given = || squid.options.store_log.clone().unwrap_or(super::DEFAULT_STORE_LOG.into());
+        let path = if has_own_stores(squid) { given() } else { squid.store_log() };
+        lines.push(format!("cache_store_log stdio:{}", place(&path)));
     }
     lines
 }
 
 fn stores(squid: &Squid, site: Option<&Conf>, capacity_bytes: u64) -> Vec<String> {
     let printed =
-        squid.conf.iter().flat_map(|conf| &conf.0).filter(|directive| directive.is_printed);
+        squid.source.iter().flat_map(|conf| &conf.0).filter(|directive| directive.is_printed);
     let carried = printed.filter(|directive| CARRIED_OVER.contains(&directive.words[0].as_str()));
     let mut lines: Vec<String> = carried.map(|directive| directive.words.join(" ")).collect();
     let directories = squid.given_cache_dirs();
@@ -85,10 +102,12 @@ fn stores(squid: &Squid, site: Option<&Conf>, capacity_bytes: u64) -> Vec<String
     let low = squid.options.swap_low_percent.unwrap_or(NEW_SWAP_LOW);
     let each_mib = store_mib(capacity_bytes, low).div_ceil(directories.len() as u64);
     lines.push("# Steering needs a disk store. Leave these out if you have one.".into());
+    // Workers cannot share a store of files, but they can share a rock store.
+    let (kind, levels) = if squid.workers > Some(1) { ("rock", "") } else { ("aufs", " 16 256") };
     lines.extend(
         directories
             .iter()
-            .map(|path| format!("cache_dir aufs {} {each_mib} 16 256", path.display())),
+            .map(|path| format!("cache_dir {kind} {} {each_mib}{levels}", path.display())),
     );
     lines.extend([format!("cache_swap_low {low}"), format!("cache_swap_high {}", low.max(99))]);
     lines
@@ -112,6 +131,15 @@ fn purging(site: &Conf) -> Vec<String> {
             .next_back()
             .is_none_or(|rule| rule.iter().any(|word| word == "deny" || word == "all"))
     };
+    if (site.has("workers") || site.stores().iter().any(|store| store.is_rock()))
+        && may_extend("miss_access")
+    {
+        lines.extend([
+            "# The adapter frees a rock store's entries with a method of its own, which must never be forwarded.",
+            "acl evictd_method method EVICTD",
+            "miss_access deny evictd_adapter evictd_method",
+        ]);
+    }
     let helpers = [
         ("store_id_access", "store_id_access deny evictd_adapter"),
         ("url_rewrite_access", "url_rewrite_access deny evictd_adapter"),
@@ -121,4 +149,20 @@ fn purging(site: &Conf) -> Vec<String> {
     );
     lines.extend(helpers.into_iter().filter(|(name, _)| may_extend(name)).map(|(_, line)| line));
     lines.into_iter().map(String::from).collect()
+}
+
+fn worker_ports(squid: &Squid) -> Vec<String> {
+    if !has_own_stores(squid) {
+        return Vec::new();
+    }
+    let port = |(address, number): (String, usize)| {
+        format!("if {PROCESS_NUMBER} = {number}\nhttp_port {address} name={PORT_NAME}\nendif")
+    };
+    let mut lines = vec!["# A purge must reach the worker that has the object, so each has a port for the adapter alone.".into()];
+    lines.extend(squid.worker_addresses().into_iter().zip(1..).map(port));
+    lines.extend([
+        format!("acl evictd_port myportname {PORT_NAME}"),
+        "http_access deny evictd_port".into(),
+    ]);
+    lines
 }

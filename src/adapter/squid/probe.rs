@@ -10,6 +10,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::{
     Squid,
+    directory::Directory,
     follower::key_of,
     purge,
     store_log::{Action, Line},
@@ -53,9 +54,20 @@ impl Probe {
         Ok(connection.send(purge::by_headers(self.url(host).as_bytes(), None))?.status)
     }
 
+    fn invalidate(&self, squid: &mut Squid, host: &str) -> io::Result<u16> {
+        Ok(squid.purges.send(purge::invalidation(self.url(host).as_bytes(), None, false))?.status)
+    }
+
     /// Purges what is not there, from each address that the printed lines have trusted.
     pub fn purge(&self, squid: &mut Squid) -> anyhow::Result<()> {
+        if squid.is_rock() && self.invalidate(squid, PROBE_HOST)? == 504 {
+            return Ok(());
+        }
         let own = self.purge_at(&mut squid.purges, PROBE_HOST)?;
+        ensure!(
+            !squid.is_rock() || !matches!(own, 200 | 404),
+            "Squid does not end the adapter's EVICTD request with 504; use the lines from --print-config, and keep such requests from ICAP and eCAP"
+        );
         let mut other = squid.purges.by_other_source();
         if matches!(own, 200 | 404) {
             return Ok(());
@@ -137,6 +149,17 @@ impl Probe {
         };
         let read =
             directories.get(number).map(|directory| directory.read(file)).transpose()?.flatten();
+        if let Some(rock) = directories.get(number).and_then(Directory::rock) {
+            (0..2).try_for_each(|_| self.invalidate(squid, &host).map(drop))?;
+            let read = read.context("what Squid stored is not in its rock store's table, which must be laid out differently; use an aufs cache_dir")?;
+            let is_left =
+                rock.anchor(file).is_some_and(|anchor| anchor.store_key == read.store_key);
+            ensure!(
+                !is_left,
+                "this Squid does not free a rock store's entries on request; use an aufs cache_dir"
+            );
+            return Ok(Ok(()));
+        }
         self.purge_at(&mut squid.purges, &host)?;
         ensure!(
             read.is_some_and(|read| contains(&read.unit.key, &self.name)),

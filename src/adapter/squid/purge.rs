@@ -5,12 +5,15 @@
 //! key is a hash of the URL joined to the variant string, so a purge of the two joined takes exactly
 //! that variant. A string that names several headers has blanks, which only `uri_whitespace allow`
 //! lets into a URL.
+//!
+//! A `PURGE` frees nothing in a rock store, since it has the entry open itself. There a request with an
+//! unknown method does: Squid drops what it has for the URL, and `only-if-cached` then ends the request.
 
 use super::AGENT;
 use crate::{
     adapter::{
         Id, Purged, contains,
-        http::{Connection, Request},
+        http::{Connection, Request, Response},
         ledger::Ledger,
     },
     policy::Url,
@@ -56,17 +59,33 @@ pub fn run(
     }
     let (order, requests): (Vec<_>, Vec<_>) = planned.into_iter().unzip();
     let mut results: Vec<_> =
-        order.into_iter().zip(connection.purge(&requests, |_| true)).collect();
+        order.into_iter().zip(connection.purge(&requests, Response::purged)).collect();
     results.sort_by_key(|&(at, _)| at);
     results.into_iter().map(|(_, result)| result).collect()
 }
 
+/// Drops one entry from a rock store. A marker is stored under its URL alone.
+pub fn invalidation(url: &[u8], variant: Option<&[u8]>, allows_blanks: bool) -> Option<Request> {
+    let variant =
+        Some(variant.unwrap_or_default()).filter(|text| allows_blanks || !text.contains(&b' '))?;
+    let headers = [AGENT, (b"Cache-Control", b"only-if-cached")];
+    Request::new("EVICTD", url, host_of(url)?, &headers)?.with_target_suffix(variant)
+}
+
+/// Squid answers an invalidation alike whether or not it had the entry.
+pub fn invalidated(answer: &Response) -> Purged {
+    if answer.status == 504 { Purged::Removed } else { Purged::Refused }
+}
+
+/// `None` if this is no URL, as a Store-ID need not be.
+fn host_of(url: &[u8]) -> Option<&[u8]> {
+    let (scheme, host) = (&url[..memchr::memmem::find(url, b"://")?], Url::new(url).host);
+    (!scheme.is_empty() && scheme.iter().all(u8::is_ascii_alphabetic) && !host.is_empty())
+        .then_some(host)
+}
+
 /// A purge of a URL, with the headers that a variant string names.
 pub fn by_headers(url: &[u8], variant: Option<&[u8]>) -> Option<Request> {
-    let (scheme, host) = (&url[..memchr::memmem::find(url, b"://")?], Url::new(url).host);
-    if scheme.is_empty() || !scheme.iter().all(u8::is_ascii_alphabetic) || host.is_empty() {
-        return None;
-    }
     let items = variant.into_iter().flat_map(|variant| variant.split(|&byte| byte == b' '));
     let varied: Vec<_> = items.filter_map(header).collect();
     let mut headers: Vec<_> = varied.iter().map(|(name, value)| (*name, &value[..])).collect();
@@ -74,7 +93,7 @@ pub fn by_headers(url: &[u8], variant: Option<&[u8]>) -> Option<Request> {
     if !variant.is_some_and(|variant| contains(&variant.to_ascii_lowercase(), "user-agent")) {
         headers.push(AGENT);
     }
-    Request::new("PURGE", url, host, &headers)
+    Request::new("PURGE", url, host_of(url)?, &headers)
 }
 
 /// Reads `name="percent-encoded value",`. A bare name stands for a header that was absent.

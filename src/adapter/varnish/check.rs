@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::{
-    Varnish, Vcl, request, store_mib,
-    tools::{self, Storage},
-};
+use super::{Varnish, Vcl, overflow, request, store_mib, tools::Storages};
 use crate::{
     adapter::{Finding, Mode, PROBE_PATH},
     base::now_ms,
@@ -16,10 +13,15 @@ use crate::{
 /// Longer than Varnish's default `vsl_reclen`.
 const LONG_BYTES: usize = 1000;
 const LOG_DELAY: Duration = Duration::from_millis(300);
+const AMPLE_NUKE_LIMIT: u64 = 10_000;
+const NUKE_LIMIT: &str =
+    "Varnish fails a fetch that needs the room of more than nuke_limit objects";
+/// How a purge is logged: up to 7.4, and since.
+const REMOVALS: [&str; 2] = ["EXP_Rearm", "EXP_Removed"];
 const SET_LIVE: &str = "`varnishadm param.set` does so without a restart";
 
-pub fn headroom(storages: &[Storage], capacity_bytes: Option<u64>) -> Option<Finding> {
-    let (capacity_bytes, limit_bytes) = capacity_bytes.zip(tools::limit_bytes(storages))?;
+pub fn headroom(storages: &Storages, capacity_bytes: Option<u64>) -> Option<Finding> {
+    let (capacity_bytes, limit_bytes) = capacity_bytes.zip(storages.limit_bytes().ok())?;
     let (has, needs) = (limit_bytes >> 20, store_mib(capacity_bytes));
     Some(Finding::require(
         "headroom",
@@ -57,7 +59,41 @@ pub fn run(varnish: &mut Varnish, capacity_bytes: Option<u64>) -> Vec<Finding> {
         }
     }
     findings.extend(headroom(&storages, capacity_bytes));
+    let overflow = match findings.iter().all(|finding| finding.problem().is_none()) {
+        true => overflow::lease_number(&mut varnish.connection, &storages).err(),
+        false => None,
+    };
+    let exposure = overflow
+        .map_or("evictd prevents that only while the adapter runs".into(), |error| {
+            format!("{error:#}")
+        });
+    findings.push(nuke_limit(varnish, &exposure));
     findings
+}
+
+/// `exposure` says when evictd cannot keep Varnish from making room by itself.
+pub fn nuke_limit(varnish: &Varnish, exposure: &str) -> Finding {
+    let is_ample = varnish.tools.nuke_limit().is_some_and(|limit| limit >= AMPLE_NUKE_LIMIT);
+    Finding::advise(
+        "nuke_limit",
+        is_ample,
+        format!(
+            "{NUKE_LIMIT}, and steering keeps more small objects; {exposure}. {}",
+            raise_nuke_limit()
+        ),
+    )
+}
+
+pub fn failed_fetches(count: u64) -> Finding {
+    Finding::require(
+        "failed fetches",
+        count == 0,
+        format!("{NUKE_LIMIT}, as it has just done {count} times. {}", raise_nuke_limit()),
+    )
+}
+
+fn raise_nuke_limit() -> String {
+    format!("Give varnishd `-p nuke_limit={AMPLE_NUKE_LIMIT}`; {SET_LIVE}")
 }
 
 fn removal_log(is_logged: bool) -> Finding {
@@ -104,8 +140,9 @@ fn try_out(varnish: &mut Varnish) -> anyhow::Result<Vec<Finding>> {
     std::thread::sleep(LOG_DELAY);
     let is_evicted = varnish.connection.send(request("EVICTD", input.as_bytes()))?.status == 200;
     std::thread::sleep(LOG_DELAY);
-    let found =
-        varnish.tools.search("Hash,ReqHeader,ExpKill", &format!("{}|^EXP_Rearm", &name[..30]));
+    let found = varnish
+        .tools
+        .search("Hash,ReqHeader,ExpKill", &format!("{}|{}", &name[..30], REMOVALS.join("|")));
     let found = found.context("cannot run varnishlog")?;
     let lines: Vec<_> = found.lines().skip_while(|line| !line.contains(&name[..30])).collect();
     let has =
@@ -121,7 +158,7 @@ fn try_out(varnish: &mut Varnish) -> anyhow::Result<Vec<Finding>> {
             is_evicted,
             "a test object could not be stored and evicted; include the VCL before your own subroutines",
         ),
-        removal_log(has("ExpKill", "EXP_Rearm")),
+        removal_log(REMOVALS.iter().any(|record| has("ExpKill", record))),
         Finding::require(
             "hash log",
             has(" Hash ", ""),

@@ -9,6 +9,7 @@ mod child;
 mod name;
 mod objects;
 mod open;
+mod overflow;
 mod records;
 mod tools;
 
@@ -18,12 +19,12 @@ use anyhow::{Context, bail};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{
-    Finding, Mode, OWN_ADDRESS, Part, Setup,
+    Finding, Mode, OWN_ADDRESS, Part, Purged, Setup,
     http::{Connection, Request, Response, Source},
 };
 use name::MOST_PARTS;
 use open::OpenVarnish;
-use tools::{Storage, Tools};
+use tools::{Storages, Tools};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'+');
 
@@ -64,6 +65,10 @@ fn is_ours(answer: &Response) -> bool {
     answer.reason == "evictd"
 }
 
+fn purged(answer: &Response) -> Purged {
+    if is_ours(answer) { answer.purged() } else { Purged::Refused }
+}
+
 impl Varnish {
     pub fn new(
         mode: Mode,
@@ -72,10 +77,10 @@ impl Varnish {
         storage: Option<String>,
     ) -> Self {
         let connection = Connection::new(address, Source::Own);
-        Self { mode, connection, tools: Tools { instance }, storage }
+        Self { mode, connection, tools: Tools::new(instance), storage }
     }
 
-    fn storages(&self) -> anyhow::Result<Vec<Storage>> {
+    fn storages(&self) -> anyhow::Result<Storages> {
         self.tools.storages(self.storage.as_deref())
     }
 
@@ -106,7 +111,7 @@ impl Setup for Varnish {
     fn config(&mut self, capacity_bytes: u64) -> String {
         let line = |at| {
             format!(
-                "        if (req.http.evictd-{at}) {{ hash_data(evictd_blob.transcode(URL, encoded=req.http.evictd-{at})); }}\n"
+                "        if (req.http.evictd-{at}) {{ hash_data(blob.transcode(URL, encoded=req.http.evictd-{at})); }}\n"
             )
         };
         format!(
@@ -114,6 +119,7 @@ impl Setup for Varnish {
             storage = self.storage.as_deref().unwrap_or("s0"),
             store_mib = store_mib(capacity_bytes),
             own_address = OWN_ADDRESS,
+            lease_prefix = overflow::LEASE_PREFIX,
             hash_lines = (1..=MOST_PARTS).map(line).collect::<String>(),
         )
     }
@@ -123,7 +129,7 @@ impl Setup for Varnish {
     }
 
     fn check_limit(&mut self) -> anyhow::Result<()> {
-        tools::known_limit_bytes(&self.storages()?).map(drop)
+        self.storages()?.limit_bytes().map(drop)
     }
 
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {

@@ -3,7 +3,7 @@
 //! An object is named by the id of the fetch that made it. The fetch has its size, and the request that
 //! began the fetch has its name. Either may end first, and both may end after the object has gone.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     name::{Name, Solver, builtin_input},
@@ -61,11 +61,19 @@ pub struct Objects {
     solver: Solver,
     /// Objects that have gone, or are in another storage. A hit on one is no discovery.
     not_held: Memo<()>,
+    /// The managed objects that are in Transient.
+    overflowed: HashSet<Id>,
 }
 
 impl Objects {
     pub fn new(storage: Option<String>, is_paged: bool) -> Self {
-        Self { storage, is_paged, solver: Solver::default(), not_held: Memo::default() }
+        let (solver, not_held, overflowed) = Default::default();
+        Self { storage, is_paged, solver, not_held, overflowed }
+    }
+
+    pub fn overflowed_bytes(&mut self, ledger: &Ledger) -> u64 {
+        self.overflowed.retain(|&id| ledger.get(id).is_some());
+        self.overflowed.iter().filter_map(|&id| ledger.get(id)).map(|unit| unit.size_bytes).sum()
     }
 
     pub fn forget(&mut self, id: u64) {
@@ -78,7 +86,7 @@ impl Objects {
 
     /// For when Varnish has restarted, and numbers its objects anew.
     pub fn forget_nothing(&mut self) {
-        self.not_held = Memo::default();
+        (self.not_held, self.overflowed) = Default::default();
     }
 
     pub fn read(
@@ -90,7 +98,8 @@ impl Objects {
     ) {
         let (first, half) = match reader.records.read(line) {
             None => return,
-            Some(Ended::Nuked(id)) if position == LogPosition::Live => {
+            // One that is forgotten is in another storage.
+            Some(Ended::Nuked(id)) if position == LogPosition::Live && !self.is_forgotten(id) => {
                 self.forget(id);
                 return feed.observe(Observation::Evicted(id.into()));
             }
@@ -183,8 +192,11 @@ impl Objects {
         }
         let is_managed =
             |name: &String| self.storage.as_ref().map_or(name != "Transient", |only| name == only);
+        let has_overflowed = fetch.has_overflowed
+            && fetch.storage.as_ref().is_some_and(|(_, name)| name == "Transient");
         let is_kept = !fetch.is_uncacheable
-            && fetch.storage.as_ref().is_some_and(|(_, name)| is_managed(name));
+            && (has_overflowed || fetch.storage.as_ref().is_some_and(|(_, name)| is_managed(name)));
+        self.overflowed.extend((has_overflowed && is_kept).then_some(Id::from(id)));
         let mut unit = self.unit(&request.name, fetch.digest.as_ref(), fetch.variant());
         unit.size_bytes = self.space(fetch.header_bytes, fetch.body_bytes);
         unit.freshness = fetch.freshness();

@@ -5,20 +5,22 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 
 use super::{
     Varnish, Vcl, ban, check,
     child::Tool,
-    is_ours, name,
+    name,
     objects::{LogPosition, Objects, Reader, read_handle},
-    request,
-    tools::{self, Storage},
+    overflow::{self, Lease},
+    purged, request,
+    tools::Storages,
 };
 use crate::{
     adapter::{
         Banned, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged,
-        http::Request, ledger::Entry,
+        http::{Request, Response},
+        ledger::Entry,
     },
     base::now_ms,
     cache::Selector,
@@ -32,7 +34,7 @@ const DRIFT_DIVISOR: u64 = 20;
 
 pub struct OpenVarnish {
     varnish: Varnish,
-    storages: Vec<Storage>,
+    storages: Storages,
     /// Unknown until it is needed, and again after Varnish has given a strange answer.
     vcl: Option<Vcl>,
     objects: Objects,
@@ -47,15 +49,19 @@ pub struct OpenVarnish {
     unverified: Vec<Id>,
     /// Searching the log is costly, so it stops once it has found nothing wrong.
     are_parameters_right: bool,
+    lease: Lease,
+    /// Why Varnish cannot overflow, if it cannot.
+    exposure: Option<String>,
+    /// Varnish's count of them when its settings were last looked at.
+    failed_fetches: u64,
 }
 
 impl OpenVarnish {
     pub fn new(mut varnish: Varnish) -> anyhow::Result<Self> {
         let storages = varnish.storages()?;
-        let is_paged = storages.iter().any(|storage| storage.is_file);
-        Ok(Self {
+        let mut open = Self {
             vcl: (varnish.mode == Mode::Steer).then(|| varnish.identify()).transpose()?,
-            objects: Objects::new(varnish.storage.clone(), is_paged),
+            objects: Objects::new(varnish.storage.clone(), storages.is_paged()),
             live: (varnish.tools.follow()?, Reader::default()),
             recall_at: Some(Instant::now() + ATTACHED_AFTER),
             past: None,
@@ -63,9 +69,33 @@ impl OpenVarnish {
             missing_bytes: 0,
             unverified: Vec::new(),
             are_parameters_right: false,
+            lease: Lease::default(),
+            exposure: None,
+            failed_fetches: storages.failed_fetches,
             storages,
             varnish,
-        })
+        };
+        if open.varnish.mode == Mode::Steer {
+            overflow::remove_leftovers();
+        }
+        open.review_lease(open.storages.used_bytes());
+        Ok(open)
+    }
+
+    fn review_lease(&mut self, unknown_bytes: u64) {
+        if self.varnish.mode == Mode::Observe {
+            return;
+        }
+        let number = match self.vcl() {
+            Ok(Vcl::Current) => {
+                overflow::lease_number(&mut self.varnish.connection, &self.storages)
+            }
+            _ => Err(anyhow!("evictd prevents that only with the VCL from --print-config")),
+        };
+        let limit_bytes = self.storages.limit_bytes().unwrap_or(0);
+        self.lease.review(number.as_ref().ok().copied(), unknown_bytes, limit_bytes);
+        let renewed = number.and_then(|_| self.lease.renew(now_ms() / 1000));
+        self.exposure = renewed.err().map(|error| format!("{error:#}"));
     }
 
     fn vcl(&mut self) -> anyhow::Result<Vcl> {
@@ -73,10 +103,10 @@ impl OpenVarnish {
         Ok(*self.vcl.insert(vcl))
     }
 
-    fn used_bytes(&mut self) -> anyhow::Result<u64> {
+    fn used_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64> {
         self.storages = self.varnish.storages()?;
-        self.objects.is_paged = self.storages.iter().any(|storage| storage.is_file);
-        Ok(self.storages.iter().map(|storage| storage.used_bytes).fold(0, u64::saturating_add))
+        self.objects.is_paged = self.storages.is_paged();
+        Ok(self.storages.used_bytes().saturating_add(self.objects.overflowed_bytes(ledger)))
     }
 
     /// Asks after some objects, if many have gone unreported: the log may overrun, and the ban lurker
@@ -95,7 +125,7 @@ impl OpenVarnish {
         ids.retain(|&id| ledger.get(id).is_some_and(is_findable));
         let finds: Vec<_> =
             ids.iter().map(|&id| request("EVICTD-FIND", &read_handle(ledger, id).1?)).collect();
-        let results = self.varnish.connection.purge(&finds, is_ours);
+        let results = self.varnish.connection.purge(&finds, purged);
         if results.contains(&Purged::Refused) || results.contains(&Purged::Unreachable) {
             self.unverified.clear();
         }
@@ -117,7 +147,7 @@ impl OpenVarnish {
             Request::new("EVICTD-BAN", b"/", b"", &[(b"evictd-ban", expression.as_bytes())])
         };
         let requests: Vec<_> = expressions.iter().map(request).collect();
-        let results = self.varnish.connection.purge(&requests, is_ours);
+        let results = self.varnish.connection.purge(&requests, purged);
         if results.contains(&Purged::Unreachable) {
             bail!("Varnish does not answer");
         } else if results.contains(&Purged::Absent) {
@@ -150,17 +180,23 @@ impl Proxy for OpenVarnish {
         }
         if self.varnish.mode == Mode::Steer {
             findings.extend(check::headroom(&self.storages, capacity_bytes));
+            findings
+                .extend(self.exposure.as_ref().map(|why| check::nuke_limit(&self.varnish, why)));
+            let before = std::mem::replace(&mut self.failed_fetches, self.storages.failed_fetches);
+            findings.push(check::failed_fetches(self.failed_fetches.saturating_sub(before)));
         }
         findings
     }
 
     fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
-        let limit_bytes = tools::known_limit_bytes(&self.storages)?;
+        let limit_bytes = self.storages.limit_bytes()?;
         // Sizes are estimates. A large difference is objects not yet known, which Varnish must push out.
         Ok(limit_bytes - self.drift_bytes.min(limit_bytes / 50))
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
+        // If it fails, the next audit says so.
+        let _ = self.lease.renew(now_ms() / 1000);
         let (tool, reader) = &mut self.live;
         let has_more = tool.read(|line| {
             feed.observe(Observation::LinesRead(1));
@@ -219,8 +255,8 @@ impl Proxy for OpenVarnish {
         };
         let requests: Vec<_> = objects().map(request).collect();
         let results = match vcl {
-            Vcl::Current => self.varnish.connection.purge(&requests, is_ours),
-            Vcl::First => self.varnish.connection.purge(&requests, |_| true),
+            Vcl::Current => self.varnish.connection.purge(&requests, purged),
+            Vcl::First => self.varnish.connection.purge(&requests, Response::purged),
         };
         if results.contains(&Purged::Refused) {
             self.vcl = None;
@@ -238,8 +274,8 @@ impl Proxy for OpenVarnish {
         if selector.fingerprints.is_some() {
             return Ok(Banned::Wholly);
         }
-        let has_unknown =
-            self.used_bytes()?.saturating_sub(ledger.bytes()) > ledger.bytes() / DRIFT_DIVISOR;
+        let has_unknown = self.used_bytes(ledger)?.saturating_sub(ledger.bytes())
+            > ledger.bytes() / DRIFT_DIVISOR;
         Ok(match self.send_bans(selector)? {
             Some(reason) if has_unknown => Banned::Partly(format!(
                 "Varnish holds objects that the adapter has not seen, and {reason}"
@@ -249,9 +285,11 @@ impl Proxy for OpenVarnish {
     }
 
     fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {
-        let (total, known) = (self.used_bytes().map_err(io::Error::other)?, feed.ledger().bytes());
+        let (total, known) =
+            (self.used_bytes(feed.ledger()).map_err(io::Error::other)?, feed.ledger().bytes());
         self.drift_bytes = (3 * self.drift_bytes + total.saturating_sub(known)) / 4;
         self.missing_bytes = known.saturating_sub(total);
+        self.review_lease(total.saturating_sub(known));
         Ok(Some(total))
     }
 }

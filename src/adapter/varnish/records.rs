@@ -23,7 +23,7 @@ pub const SELECTION: [&str; 18] = [
     "-I",
     "VCL_call:^(HASH|MISS|PASS)",
     "-I",
-    "VCL_Log:^evictd-hash:",
+    "VCL_Log:^evictd-(hash:|overflow)",
     "-I",
     "Timestamp:^Fetch:",
     "-I",
@@ -60,6 +60,8 @@ pub struct Fetch {
     pub digest: Option<[u8; 32]>,
     /// The storage's kind and name, unless nothing was kept.
     pub storage: Option<(String, String)>,
+    /// Whether evictd's VCL has sent it to Transient for lack of room.
+    pub has_overflowed: bool,
     pub is_uncacheable: bool,
     pub body_bytes: u64,
     pub header_bytes: u64,
@@ -69,7 +71,9 @@ pub struct Fetch {
     validators: [Vec<u8>; 2],
     /// The time to live, the grace, and the time kept for revalidating.
     seconds: [u32; 3],
+    /// When the reply came, and the time that its lifetime runs from, which is earlier by its `Age`.
     pub time_ms: u64,
+    origin_ms: u64,
 }
 
 pub enum Ended {
@@ -150,14 +154,22 @@ impl Fetch {
     pub fn freshness(&self) -> Freshness {
         let [ttl_s, grace_s, keep_s] = self.seconds;
         let version = Freshness::version_of(&self.validators.concat(), None).filter(|_| keep_s > 0);
+        let age_s =
+            u32::try_from(self.time_ms.saturating_sub(self.origin_ms) / 1000).unwrap_or(u32::MAX);
+        let grace_s = grace_s.saturating_sub(age_s.saturating_sub(ttl_s));
         // The log rounds to seconds.
-        Freshness { fresh_s: Some(ttl_s.saturating_add(1)), grace_s: Some(grace_s), version }
+        Freshness {
+            fresh_s: Some(ttl_s.saturating_sub(age_s).saturating_add(1)),
+            grace_s: Some(grace_s),
+            version,
+        }
     }
 
     fn read(&mut self, tag: &[u8], text: &[u8]) -> Option<()> {
         let mut fields = Fields::new(text);
         match tag {
             b"Begin" => self.is_pass = matches!(fields.nth(2)?, b"pass" | b"pipe"),
+            b"VCL_Log" if text == b"evictd-overflow" => self.has_overflowed = true,
             b"VCL_Log" => {
                 let (high, low) = text.strip_prefix(b"evictd-hash:")?.split_at_checked(32)?;
                 self.digest =
@@ -174,10 +186,13 @@ impl Fetch {
             }
             b"TTL" => {
                 self.is_uncacheable = text.ends_with(b"uncacheable");
-                let [_, ttl, grace, keep, time] = fields.take_array()?;
+                let [source, ttl, grace, keep, time] = fields.take_array()?;
                 self.seconds = [ttl, grace, keep]
                     .map(|s| number(s).map_or(0, |s| s.try_into().unwrap_or(u32::MAX)));
-                self.time_ms = thousandths(time)?;
+                self.origin_ms = thousandths(if source == b"RFC" { fields.next()? } else { time })?;
+                if source == b"RFC" || self.time_ms == 0 {
+                    self.time_ms = thousandths(time)?;
+                }
             }
             b"Storage" => {
                 let [kind, name] =
@@ -263,5 +278,22 @@ impl Records {
             _ => self.fetches.get_mut(&id)?.read(tag, text)?,
         }
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replys_age_comes_off_its_lifetime() {
+        let lifetime = |records: &[&str]| {
+            let mut fetch = Fetch::default();
+            records.iter().for_each(|text| fetch.read(b"TTL", text.as_bytes()).unwrap());
+            (fetch.freshness().fresh_s, fetch.freshness().grace_s)
+        };
+        let aged = "RFC 100 10 0 5000 4940 5000 0 100 cacheable";
+        assert_eq!(lifetime(&[aged]), (Some(41), Some(10)));
+        assert_eq!(lifetime(&[aged, "VCL 55 10 0 4940 cacheable"]), (Some(1), Some(5)));
     }
 }

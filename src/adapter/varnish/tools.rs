@@ -1,126 +1,176 @@
-//! `varnishlog` and `varnishstat`, for one instance.
+//! `varnishlog`, `varnishstat` and `varnishadm`, for one instance.
 
-use std::{io, process::Command};
+use std::{io, path::Path, process::Command};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 use super::{child::Tool, records::SELECTION};
 
-/// Seconds to wait for varnishd.
-const PATIENCE: &str = "2";
+const TIMEOUT_SECONDS: &str = "2";
+/// What the programs' names begin with, and where instances live. Vinyl Cache has renamed both.
+const FAMILIES: [(&str, &str); 2] =
+    [("varnish", "/var/lib/varnish"), ("vinyl", "/var/lib/vinyl-cache")];
 
 pub struct Tools {
     /// varnishd's `-n`.
-    pub instance: Option<String>,
+    instance: Option<String>,
+    family: (&'static str, &'static str),
 }
 
 /// One of Varnish's storages.
 #[derive(Default)]
-pub struct Storage {
-    pub name: String,
-    pub is_file: bool,
-    pub used_bytes: u64,
-    pub free_bytes: u64,
+struct Storage {
+    name: String,
+    is_file: bool,
+    is_managed: bool,
+    used_bytes: u64,
+    free_bytes: u64,
+}
+
+/// What `varnishstat` says.
+#[derive(Default)]
+pub struct Storages {
+    all: Vec<Storage>,
+    /// The fetches that have failed at `nuke_limit`.
+    pub failed_fetches: u64,
 }
 
 impl Tools {
-    fn command(&self, name: &str, arguments: &[&str]) -> Command {
-        let mut command = Command::new(name);
+    pub fn new(instance: Option<String>) -> Self {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let is_installed = |(name, _): &(&str, &str)| {
+            std::env::split_paths(&path)
+                .any(|directory| directory.join(format!("{name}stat")).exists())
+        };
+        Self { instance, family: FAMILIES.into_iter().find(is_installed).unwrap_or(FAMILIES[0]) }
+    }
+
+    fn command(&self, tool: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(format!("{}{tool}", self.family.0));
         command.args(self.instance.iter().flat_map(|instance| ["-n", instance])).args(arguments);
         command
     }
 
     /// Follows the log from now, across restarts.
     pub fn follow(&self) -> anyhow::Result<Tool> {
-        Tool::start(self.command("varnishlog", &[&["-t", "off"][..], &SELECTION].concat()))
+        Tool::start(self.command("log", &[&["-t", "off"][..], &SELECTION].concat()))
     }
 
     /// Reads what the log remembers, and ends.
     pub fn recall(&self) -> anyhow::Result<Tool> {
-        Tool::start(self.command("varnishlog", &[&["-d", "-t", PATIENCE][..], &SELECTION].concat()))
+        Tool::start(self.command("log", &[&["-d", "-t", TIMEOUT_SECONDS][..], &SELECTION].concat()))
     }
 
     /// Each remembered record with one of these tags that matches `pattern`.
     pub fn search(&self, tags: &str, pattern: &str) -> io::Result<String> {
         let selection = format!("{tags}:{pattern}");
         let output = self
-            .command("varnishlog", &["-d", "-t", PATIENCE, "-g", "raw", "-I", &selection])
+            .command("log", &["-d", "-t", TIMEOUT_SECONDS, "-g", "raw", "-I", &selection])
             .output()?;
         Ok(String::from_utf8_lossy(&output.stdout).into())
     }
 
-    /// Whether `vsl_mask` is known to leave a tag out. Only some users may ask.
-    pub fn mask_hides(&self, tag: &str) -> bool {
+    /// A parameter's value, as `param.show` words it. Only some users may ask.
+    fn parameter(&self, name: &str) -> Option<String> {
         let output =
-            self.command("varnishadm", &["-t", PATIENCE, "param.show", "vsl_mask"]).output();
-        let text = output
-            .map(|output| String::from_utf8_lossy(&output.stdout).into_owned())
-            .unwrap_or_default();
-        text.split("Default is").next().is_some_and(|value| value.contains(&format!("-{tag}")))
+            self.command("adm", &["-t", TIMEOUT_SECONDS, "param.show", name]).output().ok()?;
+        let text = String::from_utf8_lossy(&output.stdout);
+        Some(text.split_once("Value is:")?.1.split("Default is").next()?.trim().into())
     }
 
-    /// The storage with this name, or else all but Transient.
-    pub fn storages(&self, only: Option<&str>) -> anyhow::Result<Vec<Storage>> {
-        let arguments = ["-1", "-t", PATIENCE, "-f", "SM?.*.g_bytes", "-f", "SM?.*.g_space"];
-        let output = self.command("varnishstat", &arguments).output();
+    /// Whether `vsl_mask` is known to leave a tag out.
+    pub fn mask_hides(&self, tag: &str) -> bool {
+        self.parameter("vsl_mask").is_some_and(|value| value.contains(&format!("-{tag}")))
+    }
+
+    pub fn nuke_limit(&self) -> Option<u64> {
+        self.parameter("nuke_limit")?.split(' ').next()?.parse().ok()
+    }
+
+    /// The storage named `only` is managed, or else all but Transient are.
+    pub fn storages(&self, only: Option<&str>) -> anyhow::Result<Storages> {
+        let counters = ["SM?.*.g_bytes", "SM?.*.g_space", "MAIN.n_lru_limited"];
+        let mut command = self.command("stat", &["-1", "-t", TIMEOUT_SECONDS]);
+        let output =
+            command.args(counters.into_iter().flat_map(|counter| ["-f", counter])).output();
         let output = output.context("cannot run varnishstat; install Varnish's tools")?;
         if !output.status.success() {
-            let directory = std::path::Path::new("/var/lib/varnish")
-                .join(self.instance.as_deref().unwrap_or("varnishd"));
+            let (name, home) = self.family;
+            let directory =
+                Path::new(home).join(self.instance.clone().unwrap_or(format!("{name}d")));
             match std::fs::read_dir(directory.join("_.vsm_mgt")) {
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    bail!("Varnish's log is closed to this user; run as one in the group varnish")
+                    bail!("Varnish's log is closed to this user; run as one in the group {name}")
                 }
-                _ => bail!("no varnishd is found; start it, or set --instance to its -n"),
+                _ => bail!("no {name}d is found; start it, or set --instance to its -n"),
             }
         }
-        let mut storages: Vec<Storage> = Vec::new();
-        for line in String::from_utf8_lossy(&output.stdout).lines() {
-            let mut words = line.split_whitespace();
-            let (counter, value) =
-                (words.next().unwrap_or(""), words.next().and_then(|value| value.parse().ok()));
-            let ([kind, name, field], Some(bytes)) =
-                (&counter.split('.').collect::<Vec<_>>()[..], value)
-            else {
-                continue;
-            };
-            if only.map_or(*name == "Transient", |only| only != *name) {
-                continue;
-            }
-            if storages.last().is_none_or(|last| last.name != *name) {
-                storages.push(Storage {
-                    name: (*name).into(),
-                    is_file: *kind == "SMF",
-                    ..Storage::default()
-                });
-            }
-            if let Some(storage) = storages.last_mut() {
-                *if *field == "g_bytes" {
-                    &mut storage.used_bytes
-                } else {
-                    &mut storage.free_bytes
-                } = bytes;
-            }
-        }
-        if storages.is_empty() {
-            bail!(
-                "Varnish is not serving, or has no such storage; give the name from its -s with --storage, or leave that out"
-            );
-        }
+        let storages = Storages::parse(&String::from_utf8_lossy(&output.stdout), only);
+        ensure!(
+            storages.managed().next().is_some(),
+            "Varnish is not serving, or has no such storage; give the name from its -s with --storage, or leave that out"
+        );
         Ok(storages)
     }
 }
 
-/// The space of these storages, unless one of them has no limit.
-pub fn limit_bytes(storages: &[Storage]) -> Option<u64> {
-    let limits = storages.iter().map(|storage| {
-        (storage.free_bytes > 0 || storage.is_file)
-            .then(|| storage.used_bytes.saturating_add(storage.free_bytes))
-    });
-    limits.sum()
-}
+impl Storages {
+    fn parse(counters: &str, only: Option<&str>) -> Self {
+        let mut storages = Self::default();
+        for mut words in counters.lines().map(str::split_whitespace) {
+            let counter: Vec<_> = words.next().unwrap_or("").split('.').collect();
+            match (&counter[..], words.next().and_then(|value| value.parse().ok())) {
+                (["MAIN", _], Some(count)) => storages.failed_fetches = count,
+                (&[kind, name, field], Some(bytes)) => {
+                    if storages.all.last().is_none_or(|last| last.name != name) {
+                        let is_managed = only.map_or(name != "Transient", |only| only == name);
+                        let (name, is_file) = (name.into(), kind == "SMF");
+                        storages.all.push(Storage {
+                            name,
+                            is_file,
+                            is_managed,
+                            ..Storage::default()
+                        });
+                    }
+                    match storages.all.last_mut() {
+                        Some(storage) if field == "g_bytes" => storage.used_bytes = bytes,
+                        Some(storage) => storage.free_bytes = bytes,
+                        None => {}
+                    }
+                }
+                _ => {}
+            }
+        }
+        storages
+    }
 
-/// The same, for `--capacity auto`.
-pub fn known_limit_bytes(storages: &[Storage]) -> anyhow::Result<u64> {
-    limit_bytes(storages).context("Varnish's storage has no limit; pass a size")
+    fn managed(&self) -> impl Iterator<Item = &Storage> {
+        self.all.iter().filter(|storage| storage.is_managed)
+    }
+
+    pub fn is_paged(&self) -> bool {
+        self.managed().any(|storage| storage.is_file)
+    }
+
+    /// Whether every storage is `malloc`, and managed unless it is Transient.
+    pub fn are_all_in_memory(&self) -> bool {
+        self.all
+            .iter()
+            .all(|storage| !storage.is_file && storage.is_managed != (storage.name == "Transient"))
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.managed().map(|storage| storage.used_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// The space of the managed storages, unless one of them has no limit.
+    pub fn limit_bytes(&self) -> anyhow::Result<u64> {
+        let limit = |storage: &Storage| {
+            (storage.free_bytes > 0 || storage.is_file)
+                .then(|| storage.used_bytes.saturating_add(storage.free_bytes))
+        };
+        let limits =
+            self.managed().map(limit).try_fold(0u64, |sum, bytes| Some(sum.saturating_add(bytes?)));
+        limits.context("Varnish's storage has no limit; pass a size")
+    }
 }

@@ -2,8 +2,8 @@
 #   -s {storage}=malloc,{store_mib}m -p vsl_mask=+ExpKill,+Hash -p vsl_reclen=4084b
 # Keep your own storage if it is at least that large, or pass --capacity auto.
 #
-# It acts only on connections from the adapter's own address, which no client or proxy has.
-import blob as evictd_blob;
+# It takes requests only from the adapter's own address, which no client or proxy has.
+import blob;
 import purge as evictd_purge;
 import std as evictd_std;
 
@@ -11,8 +11,15 @@ acl evictd_adapter {{
     "{own_address}";
 }}
 
+sub vcl_init {{
+    new evictd_lease = blob.blob(IDENTITY, "" + evictd_std.integer(real=evictd_std.random(0, 999999999999)));
+}}
+
 sub vcl_recv {{
     if (remote.ip ~ evictd_adapter) {{
+        if (req.method == "EVICTD-LEASE") {{
+            return (synth(200, "evictd " + evictd_lease.encode(IDENTITY)));
+        }}
         if (req.method == "EVICTD-BAN") {{
             if (evictd_std.ban(req.http.evictd-ban)) {{
                 return (synth(200, "evictd"));
@@ -69,10 +76,32 @@ sub vcl_deliver {{
 }}
 
 sub vcl_backend_fetch {{
-    evictd_std.log("evictd-hash:" + evictd_blob.encode(HEX, blob=bereq.hash));
+    evictd_std.log("evictd-hash:" + blob.encode(HEX, blob=bereq.hash));
     if (remote.ip ~ evictd_adapter) {{
         return (error(200, "evictd"));
     }}
+}}
+
+# While the adapter runs, an object that may not fit goes to Transient, so that Varnish evicts nothing for
+# it. The adapter counts it all the same, and makes room. Transient never takes more than the storage does.
+sub vcl_backend_response {{
+    if (!bereq.uncacheable
+        && evictd_std.file_exists("{lease_prefix}" + evictd_lease.encode(IDENTITY) + "-" + evictd_std.integer(time=now))
+        && storage.Transient.used_space < beresp.storage.used_space + beresp.storage.free_space
+        && storage.Transient.free_space > beresp.storage.used_space + beresp.storage.free_space) {{
+        if (beresp.http.Content-Length) {{
+            if (beresp.storage.free_space < evictd_std.bytes(beresp.http.Content-Length + "B", 0B) * 2 + 16KB) {{
+                call evictd_overflow;
+            }}
+        }} else if (beresp.storage.free_space < 16MB && beresp.storage.free_space * 4 < beresp.storage.used_space) {{
+            call evictd_overflow;
+        }}
+    }}
+}}
+
+sub evictd_overflow {{
+    set beresp.storage = storage.Transient;
+    evictd_std.log("evictd-overflow");
 }}
 
 # An object for --check to store and evict.

@@ -119,7 +119,11 @@ impl Network {
 
 impl Service for Network {
     fn send(&mut self, call: Call) {
-        let work_ms = if let Call::Record(batch) = &call { batch.events.len() as u64 / EVENTS_PER_MS } else { 0 };
+        let work_ms = if let Call::Record(batch) = &call {
+            batch.events.len() as u64 / EVENTS_PER_MS
+        } else {
+            0
+        };
         self.packets.push_back(Packet {
             arrives_ms: self.now_ms + self.delay_ms + work_ms,
             call,

@@ -1,0 +1,112 @@
+//! The same clients against a proxy alone and a steered twin, each with the settings of a site's own.
+
+use super::*;
+use support::site;
+
+const STORE: u64 = 12 << 20;
+const CLIENTS: u64 = 6;
+const CROWD: u64 = 20;
+
+/// Sends each client's requests at once, and counts those that fail or bring a wrong body.
+fn failures(proxy: &Proxy, clients: u64, each: u64, path: impl Fn(u64) -> String + Sync) -> usize {
+    let run = |first: u64| {
+        let mut client = proxy.client();
+        let requests = (0..each).map(|n| path(n * clients + first));
+        requests.filter(|path| !matches!(client(path.as_bytes(), ""), Ok(200))).count()
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..clients).map(|first| scope.spawn(move || run(first))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+    })
+}
+
+/// Many small objects that are worth keeping, and now and then one of up to a sixth of the store.
+fn mixed(n: u64) -> String {
+    let draw = n.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40;
+    match draw % 60 {
+        0 => format!("/{}/large{}", STORE / 6 - draw % 7 * 100_000, draw % 7 + n / 1000 * 7),
+        _ => format!("/{}/small{}", 2000 + draw % 2500 * 3, draw % 2500),
+    }
+}
+
+fn crowd_fetches(proxy: &Proxy) -> u64 {
+    let before = proxy.origin.fetches();
+    assert_eq!(failures(proxy, CROWD, 1, |_| "/50000/slow".into()), 0);
+    proxy.origin.fetches() - before
+}
+
+/// `sites` are the settings alone and steered. With evictd gone, the store stays within `bound_bytes`.
+fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, bound_bytes: u64) {
+    let [Some(alone), Some(steered)] = sites.map(|lines| site::start(kind, STORE, lines)) else { return };
+    let mut service = Service::start("");
+    if follows_guide {
+        site::follow_guide(&steered, &service, false);
+    }
+    let capacity = if follows_guide { "--capacity auto" } else { "" };
+    let mut adapter = steered.adapter(&service, capacity);
+
+    let [failed_alone, failed_steered] = [&alone, &steered].map(|proxy| failures(proxy, CLIENTS, 1000, mixed));
+    assert!(failed_steered <= failed_alone, "{failed_steered} failed steered, and {failed_alone} alone");
+    assert!(adapter.metric("purges_total", "removed") > 10.0, "{}", adapter.process.log());
+    eventually(|| equal("within the store", steered.stored_bytes() <= STORE, true));
+
+    get(&steered, "/50000/slow", "");
+    let key = String::from_utf8(steered.key(b"/50000/slow")).unwrap();
+    for cache in service.cli("cache list").json().as_array().unwrap() {
+        service.cli("cache evict --key-prefix").args([&key, "--cache", cache["cache"].as_str().unwrap()]).succeeds();
+    }
+    let fetches = [&alone, &steered].map(crowd_fetches);
+    // Each worker of Squid may fetch for itself.
+    assert!((1..=fetches[0].max(2)).contains(&fetches[1]), "{fetches:?}");
+
+    adapter.process.kill();
+    service.process.kill();
+    // A lease of Varnish's runs out within three seconds.
+    std::thread::sleep(Duration::from_secs(if kind == Kind::Varnish { 3 } else { 0 }));
+    assert_eq!(failures(&steered, CLIENTS, 3 * STORE / 50_000 / CLIENTS, |n| format!("/50000/new{n}")), 0);
+    eventually(|| equal("within the bound", steered.stored_bytes() <= bound_bytes, true));
+    assert_eq!(steered.origin.other_requests(), 0);
+}
+
+fn nginx_site(max_bytes: u64) -> String {
+    let zone = format!("levels=1 keys_zone=site:4m inactive=7d max_size={max_bytes}");
+    nginx::site(&zone, "proxy_cache_lock on; proxy_cache_key $host$request_uri;")
+}
+
+#[test]
+fn nginx_with_its_purge_module() {
+    if nginx::has_purge_module() {
+        steering_does_no_harm(Kind::Nginx, [&nginx_site(STORE); 2].map(String::as_str), true, STORE);
+    }
+}
+
+#[test]
+fn nginx_without_it() {
+    let backstop = 4 * STORE;
+    steering_does_no_harm(Kind::Nginx, [&nginx_site(STORE), &nginx_site(backstop)], false, backstop);
+}
+
+#[test]
+fn varnish() {
+    steering_does_no_harm(Kind::Varnish, ["# varnishd -s malloc,12m"; 2], true, 2 * STORE);
+}
+
+fn squid_with(stores: &str) {
+    let site = format!("{stores}\ncache_mem 0\ncollapsed_forwarding on\naccess_log none\n");
+    steering_does_no_harm(Kind::Squid, [&site; 2].map(String::as_str), true, STORE);
+}
+
+#[test]
+fn squid() {
+    squid_with("cache_dir aufs @DIR@/cache 12 4 16");
+}
+
+#[test]
+fn squid_with_two_workers() {
+    squid_with("workers 2\ncache_dir aufs @DIR@/cache${process_number} 6 4 16");
+}
+
+#[test]
+fn squid_on_rock() {
+    squid_with("cache_dir rock @DIR@/cache 12");
+}

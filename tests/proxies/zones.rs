@@ -1,0 +1,122 @@
+//! How nginx's zones are found and evicted from.
+
+use std::{
+    fs,
+    os::unix::{fs::PermissionsExt, process::CommandExt},
+    process::Command,
+};
+
+use rustix::process::Signal;
+
+use super::*;
+use support::{evictd, http, process::Process, site};
+
+/// A site that has followed the guide, with the purge module.
+fn with_module(zone: &str, location: &str) -> Option<(Proxy, Service)> {
+    let proxy = site::start(Kind::Nginx, BUDGET, &nginx::site(zone, location))?;
+    let service = Service::start("");
+    site::follow_guide(&proxy, &service, false);
+    nginx::has_purge_module().then_some((proxy, service))
+}
+
+#[test]
+fn with_the_module_nginx_keeps_its_max_size_and_a_small_keys_zone_and_logs_nothing() {
+    // It has room for about 450 keys.
+    let zone = "levels=1 keys_zone=site:64k inactive=7d max_size=3m";
+    let Some((proxy, service)) = with_module(zone, "proxy_cache_key $host$request_uri;") else { return };
+    let adapter = proxy.adapter(&service, "");
+    let headers = ["Accept-Encoding: gzip, deflate, br\r\n", "Accept-Encoding: gzip\r\n", ""];
+    for n in 0..600 {
+        get(&proxy, &format!("/20000/plain{n}"), "");
+        get(&proxy, &format!("/20000/stale{n}-for1s"), "");
+        get(&proxy, &format!("/20000/vary{n}"), "Accept-Language: x-private\r\n");
+        headers.iter().for_each(|header| get(&proxy, &format!("/20000/vary2-{n}"), header));
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    // nginx's manager sleeps for ten seconds at most.
+    std::thread::sleep(Duration::from_secs(11));
+    assert_eq!(service.cache("proxy").stats().hits, 0);
+    assert!(agree(&proxy, &service).len() > 30);
+    assert_eq!(adapter.metric("proxy_evictions_total", ""), 0.0);
+    assert!(!proxy.read("error.log").contains("[crit]") && !proxy.read("error.log").contains("[alert]"), "{}", proxy.read("error.log"));
+}
+
+#[test]
+fn no_client_can_use_the_printed_server_and_printing_again_changes_nothing() {
+    let Some((proxy, service)) = with_module("keys_zone=site:1m inactive=7d max_size=2m", "") else { return };
+    let printed = proxy.read("conf.d/evictd.conf");
+    assert_eq!(proxy.adapt(&service, "--print-config").succeeds(), printed);
+    proxy.adapt(&service, "--check").succeeds();
+    let address = printed.split("listen ").nth(1).unwrap().split(';').next().unwrap();
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    std::io::Write::write_all(&mut stream, b"GET /purge/site HTTP/1.0\r\nEvictd-Key: a\r\n\r\n").unwrap();
+    assert!(http::read_head(&mut std::io::BufReader::new(stream)).unwrap().contains(" 403 "));
+}
+
+#[test]
+fn the_blanks_of_an_earlier_release_are_removed_unless_the_adapter_only_observes() {
+    let site = nginx::site("keys_zone=site:1m inactive=7d", "");
+    let Some(proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    (0..10).for_each(|n| get(&proxy, &format!("/9000/{n}"), ""));
+    let zone = || files(&proxy.folder.path().join("cache"));
+    for path in &zone()[..4] {
+        fs::remove_file(path).unwrap();
+        fs::File::create(path).unwrap().set_len(4096).unwrap();
+        fs::set_permissions(path, PermissionsExt::from_mode(0o444)).unwrap();
+    }
+    let service = Service::start("");
+    let left = ["--observe", ""].map(|mode| (proxy.adapter(&service, mode), zone().len()).1);
+    assert_eq!(left, [10, 6]);
+}
+
+#[test]
+fn each_zone_is_a_cache_of_its_own() {
+    let second = "proxy_cache_path @DIR@/other keys_zone=other:1m inactive=7d;\n";
+    let location = "location ~ other { proxy_cache other; proxy_pass http://127.0.0.1:@ORIGIN@; }";
+    let site = second.to_owned() + &nginx::site("keys_zone=site:1m inactive=7d", location);
+    let Some(mut proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let at = proxy.folder.path().display().to_string();
+    for zones in [format!("--all-zones --nginx-conf {at}/proxy.conf"), format!("--cache-dir {at}/cache --cache-dir {at}/other")] {
+        proxy.adapt = format!("adapt nginx {zones}");
+        let service = Service::start("");
+        let adapter = proxy.adapter(&service, "");
+        for n in 0..40 {
+            ["site", "other"].iter().for_each(|zone| get(&proxy, &format!("/100000/{zone}{n}-{}", zones.len()), ""));
+        }
+        for (directory, cache) in [("cache", "proxy-site"), ("other", "proxy-other")] {
+            eventually(|| {
+                let held = files(&proxy.folder.path().join(directory)).len() as f64;
+                equal(cache, [held, adapter.metric("objects", cache)], [20.0; 2])
+            });
+            assert_eq!(service.cache(cache).stats().requests, 40);
+        }
+    }
+}
+
+#[test]
+fn an_overflow_of_the_kernels_queue_is_named_and_mended() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let queued: usize = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap().trim().parse().unwrap();
+    let service = Service::start("");
+    let adapter = proxy.adapter(&service, "");
+    send(&proxy, 0..20);
+    adapter.process.signal(Signal::STOP);
+    files(&proxy.folder.path().join("cache")).iter().cycle().take(queued + 1).for_each(|path| _ = fs::File::open(path));
+    send(&proxy, 20..300);
+    adapter.process.signal(Signal::CONT);
+    eventually(|| equal("named", adapter.process.log().contains("max_queued_events"), true));
+    agree(&proxy, &service);
+}
+
+#[test]
+fn angie_and_openresty_are_found_and_a_relative_path_starts_from_the_prefix() {
+    for title in ["angie: master process v1.9.1 #1 [angie -p @ -c etc/main.conf]", "openresty: master process openresty -p @ -c etc/main.conf"] {
+        let folder = tempfile::tempdir().unwrap();
+        let at = folder.path().to_str().unwrap();
+        ["etc", "zone"].iter().for_each(|name| fs::create_dir(folder.path().join(name)).unwrap());
+        fs::write(folder.path().join("etc/main.conf"), "proxy_cache_path zone keys_zone=z:1m inactive=77s;").unwrap();
+        let _master = Process::start(Command::new("sleep").arg0(title.replace('@', at)).arg("60"));
+        let report = evictd(&format!("adapt nginx --cache-dir {at}/zone --capacity 1MiB --check --server 127.0.0.1:1")).fails();
+        assert!(report.contains("unused for 77 s"), "{report}");
+    }
+}
