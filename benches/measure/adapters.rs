@@ -124,7 +124,13 @@ pub fn busy(_: &str) {
         .into_iter()
         .filter(|kind| is_wanted(&format!("{kind:?}")))
     {
-        let setup = Setup { kind, evicting: Steered("balanced"), store_mib: 400, lines: "" };
+        let setup = Setup {
+            layout: drive::Layout::Printed,
+            kind,
+            evicting: Steered("balanced"),
+            store_mib: 400,
+            lines: "",
+        };
         let alone = {
             let proxy = match kind {
                 // With its own limit, since then it does its own deleting.

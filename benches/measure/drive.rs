@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::{
     support::{
-        proxy::{Kind, Proxy},
+        eventually,
+        proxy::{Kind, Proxy, files},
         service::Service,
+        site,
     },
     *,
 };
@@ -25,8 +27,19 @@ pub enum Evicting {
     Steered(&'static str),
 }
 
+/// How a site has its proxy, where that is not as `--print-config` has a new one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    Printed,
+    PurgeModule,
+    TwoWorkers,
+    /// With this `slot-size`.
+    Rock(u32),
+}
+
 #[derive(Clone, Copy)]
 pub struct Setup {
+    pub layout: Layout,
     pub kind: Kind,
     pub evicting: Evicting,
     /// Squid's `cache_dir`, nginx's `max_size` or Varnish's storage.
@@ -43,18 +56,26 @@ pub struct Driven {
     /// What evictd was to fill, and the objects that the proxy evicted all the same.
     pub mean_budget_bytes: f64,
     pub proxy_evictions: f64,
+    pub failed_requests: f64,
 }
 
 impl Setup {
     pub fn name(&self) -> String {
+        let proxy = match self.layout {
+            Layout::Printed => format!("{:?}", self.kind),
+            Layout::PurgeModule => "Nginx and its purge module".into(),
+            Layout::TwoWorkers => "Squid, two workers,".into(),
+            Layout::Rock(slot_bytes) => format!("Squid, rock of {} KiB slots,", slot_bytes >> 10),
+        };
         match self.evicting {
-            Evicting::Alone(policy) => format!("{:?} alone, {policy}", self.kind),
-            Evicting::Steered(objective) => format!("{:?} with evictd, {objective}", self.kind),
+            Evicting::Alone(policy) => format!("{proxy} alone, {policy}"),
+            Evicting::Steered(objective) => format!("{proxy} with evictd, {objective}"),
         }
     }
 
     pub fn is_hastened(&self) -> bool {
-        self.kind != Kind::Varnish && matches!(self.evicting, Evicting::Alone(_))
+        let has_timer = self.kind != Kind::Varnish && !matches!(self.layout, Layout::Rock(_));
+        has_timer && matches!(self.evicting, Evicting::Alone(_))
     }
 
     pub fn start(&self) -> Proxy {
@@ -68,11 +89,39 @@ impl Setup {
                 command.args(["-g", "env FAKETIME;"]);
             }
         }
+        if let Some(lines) = self.site() {
+            let proxy = site::start_with(command, self.kind, self.store_mib << 20, &lines);
+            if matches!(self.evicting, Evicting::Steered(_)) {
+                site::follow_guide(&proxy, &Service::start(""), false);
+            }
+            return proxy;
+        }
         let edit = |printed: String| {
             let lines = printed.lines().map(|line| self.edit(line));
             lines.chain([self.lines.into(), String::new()]).collect::<Vec<_>>().join("\n")
         };
         Proxy::start_with(command, self.kind, self.store_mib << 20, edit)
+    }
+
+    fn site(&self) -> Option<String> {
+        let (mib, squid) =
+            (self.store_mib, "cache_mem 0\nmaximum_object_size 8 MB\naccess_log none");
+        Some(match self.layout {
+            Layout::Printed => return None,
+            Layout::PurgeModule => format!(
+                "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d max_size={mib}m;\n\
+                 upstream origin {{ server 127.0.0.1:@ORIGIN@; keepalive 8; }}\n\
+                 server {{ listen 127.0.0.1:@PORT@; location / {{ proxy_cache site; proxy_cache_key $host$request_uri; \
+                 proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}"
+            ),
+            Layout::TwoWorkers => format!(
+                "{squid}\nworkers 2\ncache_swap_low 98\ncache_swap_high 99\ncache_dir aufs @DIR@/cache${{process_number}} {} 16 256\n",
+                mib / 2
+            ),
+            Layout::Rock(slot_bytes) => {
+                format!("{squid}\ncache_dir rock @DIR@/cache {mib} slot-size={slot_bytes}\n")
+            }
+        })
     }
 
     fn edit(&self, line: &str) -> String {
@@ -88,8 +137,10 @@ impl Setup {
                     "cache_replacement_policy heap {policy}\ncache_dir {kind} {path} {mib} 16 256"
                 )
             }
-            (["proxy_cache_path", ..], Evicting::Alone(_)) => line
-                .replace(';', &format!(" max_size={mib}m manager_sleep=1ms manager_files=10000;")),
+            (["proxy_cache_path", ..], Evicting::Alone(_)) => line.replace(
+                &format!("max_size={}m", 4 * mib),
+                &format!("max_size={mib}m manager_sleep=1ms manager_files=10000"),
+            ),
             (["#", "", "", "-s", _, rest @ ..], _) => {
                 format!("#   -s s0=malloc,{mib}m {}", rest.join(" "))
             }
@@ -97,11 +148,14 @@ impl Setup {
         }
     }
 
-    /// A steered nginx has no limit of its own to find.
+    /// Without its purge module, nginx's limit is only a backstop.
     pub fn adapter_flags(&self) -> Option<String> {
         let Evicting::Steered(objective) = self.evicting else { return None };
-        let capacity =
-            if self.kind == Kind::Nginx { format!("{}MiB", self.store_mib) } else { "auto".into() };
+        let capacity = if (self.kind, self.layout) == (Kind::Nginx, Layout::Printed) {
+            format!("{}MiB", self.store_mib)
+        } else {
+            "auto".into()
+        };
         Some(format!("--objective {objective} --capacity {capacity}"))
     }
 
@@ -111,9 +165,15 @@ impl Setup {
             .adapter_flags()
             .map(|flags| proxy.adapter(&service, &format!("{flags} --shadows false")));
         let figure = |name| adapter.as_ref().map_or(0.0, |adapter| adapter.metric(name, ""));
-        let (mut client, mut samples, start) = (proxy.client(), Vec::new(), Instant::now());
+        let mut clients = if self.layout == Layout::TwoWorkers {
+            one_for_each_worker(&proxy)
+        } else {
+            vec![Box::new(proxy.client()) as Client]
+        };
+        let (mut samples, mut failed_requests, start) = (Vec::new(), 0.0, Instant::now());
         for (n, path) in (0u32..).zip(paths) {
-            assert_eq!(client(path.as_bytes(), "").unwrap(), 200);
+            let turn = n as usize % clients.len();
+            failed_requests += f64::from(!matches!(clients[turn](path.as_bytes(), ""), Ok(200)));
             if n.is_multiple_of(4) {
                 std::thread::sleep(
                     (Duration::from_secs(1) * n / PER_SECOND).saturating_sub(start.elapsed()),
@@ -127,8 +187,35 @@ impl Setup {
         let [mean_held_bytes, mean_budget_bytes] =
             [0, 1].map(|at| mean(samples.iter().map(|both| both[at])));
         let proxy_evictions = figure("proxy_evictions_total");
-        Driven { proxy, service, mean_held_bytes, mean_budget_bytes, proxy_evictions }
+        Driven {
+            proxy,
+            service,
+            mean_held_bytes,
+            mean_budget_bytes,
+            proxy_evictions,
+            failed_requests,
+        }
     }
+}
+
+type Client = Box<dyn FnMut(&[u8], &str) -> std::io::Result<u16>>;
+
+/// A connection stays with the worker that accepted it, and the kernel favours one of them.
+fn one_for_each_worker(proxy: &Proxy) -> Vec<Client> {
+    let stored = |worker| files(&proxy.folder.path().join(format!("cache{worker}"))).len();
+    let mut clients = [None, None];
+    for n in 0.. {
+        let (mut client, before) = (proxy.client(), [1, 2].map(stored));
+        client(format!("/1/which{n}").as_bytes(), "").unwrap();
+        let worker = eventually(|| {
+            (0..2).find(|&at| stored(at + 1) > before[at]).ok_or("no file yet".into())
+        });
+        clients[worker] = Some(Box::new(client) as Client);
+        if clients.iter().all(Option::is_some) {
+            break;
+        }
+    }
+    clients.into_iter().flatten().collect()
 }
 
 /// Does the work for all at once, since each mostly waits.

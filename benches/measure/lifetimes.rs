@@ -36,8 +36,13 @@ pub fn freshness(_: &str) {
     let ways = [("Unknown", "refresh_pattern ^nothing$ 0 0% 0 override-expire"), ("Known", "")];
     heading("Freshness | Misses | Missed MiB");
     for (name, lines) in ways {
-        let setup =
-            Setup { kind: Kind::Squid, evicting: Steered("hits"), store_mib: STORE_MIB, lines };
+        let setup = Setup {
+            layout: drive::Layout::Printed,
+            kind: Kind::Squid,
+            evicting: Steered("hits"),
+            store_mib: STORE_MIB,
+            lines,
+        };
         let runs = together(&[setup; 3], |setup| setup.drive(setup.start(), &paths));
         let misses = mean(runs.iter().map(|run| run.proxy.origin.fetches() as f64));
         let bytes = mean(runs.iter().map(|run| run.proxy.origin.fetched_bytes() as f64));
@@ -54,7 +59,13 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
         "sub vcl_backend_response { set beresp.grace = 0s; }",
     ];
     let evicting = if is_steered { Steered("hits") } else { Alone("lru") };
-    let setup = Setup { kind, evicting, store_mib: STORE_MIB, lines: lines[kind as usize] };
+    let setup = Setup {
+        layout: drive::Layout::Printed,
+        kind,
+        evicting,
+        store_mib: STORE_MIB,
+        lines: lines[kind as usize],
+    };
     let seconds = BRIEF_SECONDS * if setup.is_hastened() { HASTE } else { 1 };
     let paths = paths(&[
         "lasting",

@@ -4,7 +4,7 @@
 //! `EVICTD_BENCH_RUNS` sets how many runs make each.
 
 use super::{
-    drive::{Driven, Evicting::*, Setup, together},
+    drive::{Driven, Evicting::*, Layout, Setup, together},
     support::proxy::Kind,
     *,
 };
@@ -49,6 +49,9 @@ fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
     ];
     let against_simulated = match setup.evicting {
         Alone(_) => " | | ".into(),
+        Steered(_) if setup.layout == Layout::TwoWorkers => {
+            format!(" | | {:.0}", of(&|run| run.proxy_evictions))
+        }
         Steered(objective) => {
             let simulated: Vec<_> =
                 runs.iter().map(|run| simulated(run, objective, paths)).collect();
@@ -58,12 +61,13 @@ fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
         }
     };
     format!(
-        "| {} | {:.1} | {:.0} | {} | {:.0} | {against_simulated} |",
+        "| {} | {:.1} | {:.0} | {} | {:.0} | {against_simulated} | {:.0} |",
         setup.name(),
         of(&|run| run.mean_held_bytes) / MIB,
         real[0],
         misses.clone().max().unwrap() - misses.min().unwrap(),
         real[1] / MIB,
+        of(&|run| run.failed_requests),
     )
 }
 
@@ -83,17 +87,27 @@ pub fn run(trace: &str) {
         Steered("bytes"),
         Steered("balanced"),
     ];
-    let others = [Kind::Nginx, Kind::Varnish]
-        .map(|kind| [(kind, Alone("lru")), (kind, Steered("balanced"))]);
-    let rows = squid
-        .map(|evicting| (Kind::Squid, evicting))
-        .into_iter()
-        .chain(others.into_iter().flatten());
+    let pairs = [
+        (Kind::Squid, Layout::TwoWorkers),
+        (Kind::Squid, Layout::Rock(16 << 10)),
+        (Kind::Squid, Layout::Rock(4 << 10)),
+        (Kind::Nginx, Layout::Printed),
+        (Kind::Varnish, Layout::Printed),
+    ];
+    let pairs = pairs.map(|(kind, layout)| {
+        [Alone("lru"), Steered("balanced")].map(|evicting| (kind, layout, evicting))
+    });
+    let rows = squid.map(|evicting| (Kind::Squid, Layout::Printed, evicting)).into_iter();
+    let rows = rows.chain(pairs.into_iter().flatten()).chain([(
+        Kind::Nginx,
+        Layout::PurgeModule,
+        Steered("balanced"),
+    )]);
     let runs = std::env::var("EVICTD_BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
     heading(&format!(
-        "In {store_mib} MiB | Held, MiB | Misses | Spread | Missed MiB | Misses over `simulate`'s | Bytes over `simulate`'s | Evicted by the proxy"
+        "In {store_mib} MiB | Held, MiB | Misses | Spread | Missed MiB | Misses over `simulate`'s | Bytes over `simulate`'s | Evicted by the proxy | Failed"
     ));
-    rows.map(|(kind, evicting)| Setup { kind, evicting, store_mib, lines: "" })
+    rows.map(|(kind, layout, evicting)| Setup { kind, layout, evicting, store_mib, lines: "" })
         .filter(|setup| is_wanted(&setup.name()))
         .for_each(|setup| println!("{}", row(&setup, &paths, runs)));
 }

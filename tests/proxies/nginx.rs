@@ -51,7 +51,12 @@ fn what_nginx_drops_raises_an_alarm_and_the_check_names_each_change() {
     adapter.raises("proxy_evicts");
     adapter.raises("setting");
     let complaints = proxy.complaints(&service, "--capacity 100GiB");
-    for change in ["set `max_size=409600m`", "add the lines from --print-config", "set `inactive=30d`", "set `keys_zone=site:"] {
+    for change in [
+        "set `max_size=409600m`",
+        "add the lines from --print-config",
+        "set `inactive=30d`",
+        "set `keys_zone=site:",
+    ] {
         assert!(complaints.contains(change), "{complaints}");
     }
 }

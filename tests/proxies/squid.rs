@@ -274,12 +274,15 @@ fn what_is_stale_for_good_goes_first() {
 #[test]
 fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
     for workers in ["", "workers 2\ncache_mem 1 MB"] {
-        let site = format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
+        let site =
+            format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
         let request = |proxy: &Proxy, path: &str| {
             let variety = if path.ends_with('3') { "-vary" } else { "" };
             get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
         };
-        let Some((proxy, service, _adapter)) = it_holds(Kind::Squid, &site, request) else { return };
+        let Some((proxy, service, _adapter)) = it_holds(Kind::Squid, &site, request) else {
+            return;
+        };
         let report = proxy.adapt(&service, "--check").json();
         let removal = report.as_array().unwrap().iter().find(|row| row["check"] == "removal");
         assert!(removal.unwrap()["not_tested"].is_null(), "{report}");
@@ -297,6 +300,7 @@ fn each_worker_holds_its_share_and_no_client_can_use_its_port() {
     assert_eq!(proxy.adapt(&service, "--print-config").succeeds(), printed);
     proxy.adapt(&service, "--check").succeeds();
     let _adapter = proxy.adapter(&service, "");
+    eventually(|| equal("caches", service.cli("cache list").json().as_array().unwrap().len(), 2));
     let mut next = 0..;
     for worker in 1..=2 {
         let held = || files(&proxy.folder.path().join(format!("cache{worker}"))).len();
@@ -308,5 +312,8 @@ fn each_worker_holds_its_share_and_no_client_can_use_its_port() {
         eventually(|| equal("held", (held(), info().objects), (10, 10)));
     }
     let port = printed.split("http_port 127.0.0.1:").nth(1).unwrap()[..5].parse().unwrap();
-    assert_eq!(support::http::get(port, str::from_utf8(&proxy.key(b"/9/a")).unwrap()).unwrap().0, 403);
+    assert_eq!(
+        support::http::get(port, str::from_utf8(&proxy.key(b"/9/a")).unwrap()).unwrap().0,
+        403
+    );
 }

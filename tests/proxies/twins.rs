@@ -37,7 +37,9 @@ fn crowd_fetches(proxy: &Proxy) -> u64 {
 
 /// `sites` are the settings alone and steered. With evictd gone, the store stays within `bound_bytes`.
 fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, bound_bytes: u64) {
-    let [Some(alone), Some(steered)] = sites.map(|lines| site::start(kind, STORE, lines)) else { return };
+    let [Some(alone), Some(steered)] = sites.map(|lines| site::start(kind, STORE, lines)) else {
+        return;
+    };
     let mut service = Service::start("");
     if follows_guide {
         site::follow_guide(&steered, &service, false);
@@ -45,15 +47,24 @@ fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, boun
     let capacity = if follows_guide { "--capacity auto" } else { "" };
     let mut adapter = steered.adapter(&service, capacity);
 
-    let [failed_alone, failed_steered] = [&alone, &steered].map(|proxy| failures(proxy, CLIENTS, 1000, mixed));
-    assert!(failed_steered <= failed_alone, "{failed_steered} failed steered, and {failed_alone} alone");
+    let [failed_alone, failed_steered] =
+        [&alone, &steered].map(|proxy| failures(proxy, CLIENTS, 1000, mixed));
+    assert!(
+        failed_steered <= failed_alone,
+        "{failed_steered} failed steered, and {failed_alone} alone"
+    );
     assert!(adapter.metric("purges_total", "removed") > 10.0, "{}", adapter.process.log());
-    eventually(|| equal("within the store", steered.stored_bytes() <= STORE, true));
+    eventually(|| {
+        equal("within the store", (STORE / 3..=STORE).contains(&steered.stored_bytes()), true)
+    });
 
     get(&steered, "/50000/slow", "");
     let key = String::from_utf8(steered.key(b"/50000/slow")).unwrap();
     for cache in service.cli("cache list").json().as_array().unwrap() {
-        service.cli("cache evict --key-prefix").args([&key, "--cache", cache["cache"].as_str().unwrap()]).succeeds();
+        service
+            .cli("cache evict --key-prefix")
+            .args([&key, "--cache", cache["cache"].as_str().unwrap()])
+            .succeeds();
     }
     let fetches = [&alone, &steered].map(crowd_fetches);
     // Each worker of Squid may fetch for itself.
@@ -63,7 +74,10 @@ fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, boun
     service.process.kill();
     // A lease of Varnish's runs out within three seconds.
     std::thread::sleep(Duration::from_secs(if kind == Kind::Varnish { 3 } else { 0 }));
-    assert_eq!(failures(&steered, CLIENTS, 3 * STORE / 50_000 / CLIENTS, |n| format!("/50000/new{n}")), 0);
+    assert_eq!(
+        failures(&steered, CLIENTS, 3 * STORE / 50_000 / CLIENTS, |n| format!("/50000/new{n}")),
+        0
+    );
     eventually(|| equal("within the bound", steered.stored_bytes() <= bound_bytes, true));
     assert_eq!(steered.origin.other_requests(), 0);
 }
@@ -76,14 +90,24 @@ fn nginx_site(max_bytes: u64) -> String {
 #[test]
 fn nginx_with_its_purge_module() {
     if nginx::has_purge_module() {
-        steering_does_no_harm(Kind::Nginx, [&nginx_site(STORE); 2].map(String::as_str), true, STORE);
+        steering_does_no_harm(
+            Kind::Nginx,
+            [&nginx_site(STORE); 2].map(String::as_str),
+            true,
+            STORE,
+        );
     }
 }
 
 #[test]
 fn nginx_without_it() {
     let backstop = 4 * STORE;
-    steering_does_no_harm(Kind::Nginx, [&nginx_site(STORE), &nginx_site(backstop)], false, backstop);
+    steering_does_no_harm(
+        Kind::Nginx,
+        [&nginx_site(STORE), &nginx_site(backstop)],
+        false,
+        backstop,
+    );
 }
 
 #[test]

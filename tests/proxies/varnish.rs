@@ -121,10 +121,13 @@ fn what_is_stale_for_good_goes_first() {
 
 #[test]
 fn a_large_object_fails_no_client_and_pushes_out_nothing_of_a_store_full_of_small_ones() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,3m") else { return };
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,3m") else {
+        return;
+    };
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
-    let (adapter, mut client) = (proxy.adapter(&service, "--capacity auto --policy lru"), proxy.client());
+    let (adapter, mut client) =
+        (proxy.adapter(&service, "--capacity auto --policy lru"), proxy.client());
     (0..1500).for_each(|n| _ = client(format!("/2000/{n}").as_bytes(), "").unwrap());
     assert_eq!(client(b"/500000/large", "").unwrap(), 200);
     assert_eq!(proxy.varnish_counter("MAIN.n_lru_limited"), 0);
@@ -144,7 +147,9 @@ fn a_large_object_fails_no_client_and_pushes_out_nothing_of_a_store_full_of_smal
 
 #[test]
 fn an_observer_counts_each_of_varnishs_own_evictions_and_a_fill_of_at_most_the_store() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else { return };
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else {
+        return;
+    };
     let service = Service::start("");
     // These are stored before the log shows enough, and most are never seen.
     (0..60).for_each(|n| get(&proxy, &format!("/30000/early{n}"), ""));
@@ -153,10 +158,14 @@ fn an_observer_counts_each_of_varnishs_own_evictions_and_a_fill_of_at_most_the_s
     let before = proxy.varnish_counter("MAIN.n_lru_nuked");
     std::thread::scope(|scope| {
         let proxy = &proxy;
-        (0..4).for_each(|client| _ = scope.spawn(move || send(proxy, client * 500..client * 500 + 500)));
+        (0..4).for_each(|client| {
+            _ = scope.spawn(move || send(proxy, client * 500..client * 500 + 500))
+        });
     });
     let evictions = (proxy.varnish_counter("MAIN.n_lru_nuked") - before) as f64;
     eventually(|| equal("evictions", adapter.metric("proxy_evictions_total", ""), evictions));
     let counted = || service.cache("proxy").info().unwrap().used_bytes;
-    eventually(|| equal("fill", counted().abs_diff(proxy.varnish_counter("SMA.s0.g_bytes")) < 20_000, true));
+    eventually(|| {
+        equal("fill", counted().abs_diff(proxy.varnish_counter("SMA.s0.g_bytes")) < 20_000, true)
+    });
 }

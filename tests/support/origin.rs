@@ -98,8 +98,8 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         .into_bytes();
         reply.resize(reply.len() + size, filler(target.as_bytes()));
         if target.contains("slow") {
- std::thread::sleep(std::time::Duration::from_millis(700));
-}
+            std::thread::sleep(std::time::Duration::from_millis(700));
+        }
         stream.get_mut().write_all(&reply)?;
         if head.contains("connection: close") {
             return Ok(());

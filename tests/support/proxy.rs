@@ -162,7 +162,11 @@ impl Proxy {
 
     /// Squid stores nothing until it has read its directory.
     pub fn wait_until_it_stores(&self) {
-        if self.kind == Kind::Squid && ["cache/00", "cache1/00", "cache/rock"].iter().any(|store| self.folder.path().join(store).exists()) {
+        if self.kind == Kind::Squid
+            && ["cache/00", "cache1/00", "cache/rock"]
+                .iter()
+                .any(|store| self.folder.path().join(store).exists())
+        {
             eventually(|| {
                 let log =
                     fs::read_to_string(self.folder.path().join("cache.log")).unwrap_or_default();
@@ -231,7 +235,10 @@ impl Proxy {
         };
         move |path, headers| {
             let (status, body) = connection.get(&[&prefix, path].concat(), &host, headers)?;
-            let size = path.split(|&byte| byte == b'/').nth(1).and_then(|size| str::from_utf8(size).ok()?.parse().ok());
+            let size = path
+                .split(|&byte| byte == b'/')
+                .nth(1)
+                .and_then(|size| str::from_utf8(size).ok()?.parse().ok());
             match status != 200 || body == vec![origin::filler(path); size.unwrap_or(0)] {
                 true => Ok(status),
                 false => Err(io::ErrorKind::InvalidData.into()),
@@ -278,10 +285,21 @@ impl Proxy {
             file.map_or(0, |file| file.len().next_multiple_of(file.blksize()))
         };
         match self.kind {
+            // With several workers, Squid's total leaves stores out.
+            Kind::Squid if self.read("conf.d/site.conf").contains("workers") => {
+                let (_, page) = http::get(self.port, "/squid-internal-mgr/storedir").unwrap();
+                let sizes = page.lines().filter_map(|line| line.strip_prefix("Current Size: "));
+                sizes
+                    .map(|size| {
+                        size.split(' ').next().unwrap().parse::<f64>().unwrap() as u64 * 1024
+                    })
+                    .sum()
+            }
             Kind::Squid => self.squid_figure("storedir", "Current Store Swap Size") as u64 * 1024,
             Kind::Nginx => files(&self.folder.path().join("cache")).iter().map(on_disk).sum(),
             Kind::Varnish => {
-                self.varnish_counter("SM?.s0.g_bytes") + self.varnish_counter("SMA.Transient.g_bytes")
+                self.varnish_counter("SM?.s0.g_bytes")
+                    + self.varnish_counter("SMA.Transient.g_bytes")
             }
         }
     }

@@ -126,10 +126,22 @@ pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
             proxy.process.signal(Signal::HUP);
             eventually(|| (starts() > before).then_some(()).ok_or(proxy.read("cache.log")));
             let has = |log: &str| proxy.folder.path().join(log).exists();
-            eventually(|| super::equal("logs", has("feed.log") || has("feed-1.log") && has("feed-2.log"), true));
+            eventually(|| {
+                super::equal(
+                    "logs",
+                    has("feed.log") || has("feed-1.log") && has("feed-2.log"),
+                    true,
+                )
+            });
             if !observes && has("feed-1.log") {
                 let refusals = || proxy.adapt(service, "--check").output().unwrap().stdout;
-                eventually(|| super::equal("ports", String::from_utf8_lossy(&refusals()).contains("cannot reach"), false));
+                eventually(|| {
+                    super::equal(
+                        "ports",
+                        String::from_utf8_lossy(&refusals()).contains("cannot reach"),
+                        false,
+                    )
+                });
             }
         }
         Kind::Varnish => {

@@ -133,6 +133,10 @@ impl Setup for Varnish {
     }
 
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {
-        Ok(vec![Part { name: None, capacity_bytes, proxy: Box::new(OpenVarnish::new(*self)?) }])
+        Ok(vec![Part {
+            name: None,
+            capacity_bytes,
+            proxy: Box::new(OpenVarnish::new(*self, capacity_bytes)?),
+        }])
     }
 }

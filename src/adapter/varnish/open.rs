@@ -34,6 +34,7 @@ const DRIFT_DIVISOR: u64 = 20;
 
 pub struct OpenVarnish {
     varnish: Varnish,
+    capacity_bytes: Option<u64>,
     storages: Storages,
     /// Unknown until it is needed, and again after Varnish has given a strange answer.
     vcl: Option<Vcl>,
@@ -57,7 +58,7 @@ pub struct OpenVarnish {
 }
 
 impl OpenVarnish {
-    pub fn new(mut varnish: Varnish) -> anyhow::Result<Self> {
+    pub fn new(mut varnish: Varnish, capacity_bytes: Option<u64>) -> anyhow::Result<Self> {
         let storages = varnish.storages()?;
         let mut open = Self {
             vcl: (varnish.mode == Mode::Steer).then(|| varnish.identify()).transpose()?,
@@ -72,6 +73,7 @@ impl OpenVarnish {
             lease: Lease::default(),
             exposure: None,
             failed_fetches: storages.failed_fetches,
+            capacity_bytes,
             storages,
             varnish,
         };
@@ -86,13 +88,16 @@ impl OpenVarnish {
         if self.varnish.mode == Mode::Observe {
             return;
         }
+        let limit_bytes = self.storages.limit_bytes().unwrap_or(u64::MAX);
         let number = match self.vcl() {
+            _ if self.capacity_bytes > Some(limit_bytes) => {
+                Err(anyhow!("evictd prevents that only if --capacity fits the storage"))
+            }
             Ok(Vcl::Current) => {
                 overflow::lease_number(&mut self.varnish.connection, &self.storages)
             }
             _ => Err(anyhow!("evictd prevents that only with the VCL from --print-config")),
         };
-        let limit_bytes = self.storages.limit_bytes().unwrap_or(0);
         self.lease.review(number.as_ref().ok().copied(), unknown_bytes, limit_bytes);
         let renewed = number.and_then(|_| self.lease.renew(now_ms() / 1000));
         self.exposure = renewed.err().map(|error| format!("{error:#}"));
@@ -289,7 +294,7 @@ impl Proxy for OpenVarnish {
             (self.used_bytes(feed.ledger()).map_err(io::Error::other)?, feed.ledger().bytes());
         self.drift_bytes = (3 * self.drift_bytes + total.saturating_sub(known)) / 4;
         self.missing_bytes = known.saturating_sub(total);
-        self.review_lease(total.saturating_sub(known));
+        self.review_lease(total.saturating_sub(feed.ledger().live_bytes()));
         Ok(Some(total))
     }
 }

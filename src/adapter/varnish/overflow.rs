@@ -25,7 +25,7 @@ pub const LEASE_PREFIX: &str = "/dev/shm/evictd-varnish-";
 /// A lease reaches this many seconds ahead.
 const LEASE_S: u64 = 2;
 const LEFTOVER_AGE: Duration = Duration::from_secs(60);
-/// Objects that the adapter has not seen leave only by Varnish's LRU. So there is no lease while they
+/// Objects that the adapter has not seen or cannot purge leave only by Varnish's LRU. So there is no lease while they
 /// have taken more than this share of the storage at each of so many audits.
 const MAX_UNKNOWN_DIVISOR: u64 = 10;
 const AUDITS: usize = 5;
