@@ -137,6 +137,11 @@ pub trait Proxy: Send {
     /// Spends about `slice` on a listing of all that the proxy holds. Returns whether it has ended.
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool>;
 
+    /// How long a new object must stay, for the clients that have waited for it.
+    fn min_age(&self) -> Duration {
+        Duration::ZERO
+    }
+
     /// Removes these units, and answers for each in turn. Those of one key are adjacent.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged>;
 

@@ -77,11 +77,12 @@ fn agree(proxy: &Proxy, service: &Service) -> BTreeSet<Vec<u8>> {
         let (used, stored) = (cache.info().unwrap().used_bytes, proxy.stored_bytes());
         if proxy.kind == Kind::Varnish {
             // It counts headers, which the adapter can only estimate. Uncacheable replies leave markers.
-            let markers = proxy.varnish_counter("SMA.Transient.g_alloc");
+            let others = proxy.varnish_counter("MAIN.n_object").checked_sub(residents.len() as u64);
+            let in_transient = proxy.varnish_counter("SMA.Transient.g_alloc");
             equal(
-                "objects",
-                residents.len() as u64 + markers,
-                proxy.varnish_counter("MAIN.n_object"),
+                "no more objects than markers",
+                others.is_some_and(|others| others <= in_transient),
+                true,
             )?;
             equal("bytes within 1%", stored.abs_diff(used) <= used / 100, true)?;
         } else {

@@ -82,6 +82,15 @@ fn the_old_format_cannot_follow_store_ids_and_says_so() {
 
 #[test]
 fn the_varnish_lines_that_cannot_ban_or_overflow_still_steer() {
-    let Some((proxy, service, _adapter)) = it_obeys(Kind::Varnish, |_| include_str!("released.vcl").into()) else { return };
-    assert!(proxy.adapt(&service, "--check").succeeds().contains("replace it with the one from --print-config"));
+    let Some((proxy, service, _adapter)) =
+        it_obeys(Kind::Varnish, |_| include_str!("released.vcl").into())
+    else {
+        return;
+    };
+    assert!(
+        proxy
+            .adapt(&service, "--check")
+            .succeeds()
+            .contains("replace it with the one from --print-config")
+    );
 }

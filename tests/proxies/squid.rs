@@ -273,7 +273,7 @@ fn what_is_stale_for_good_goes_first() {
 
 #[test]
 fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
-    for workers in ["", "workers 2\ncache_mem 1 MB"] {
+    for workers in ["", "workers 2\ncache_mem 0"] {
         let site =
             format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
         let request = |proxy: &Proxy, path: &str| {

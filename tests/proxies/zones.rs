@@ -154,3 +154,16 @@ fn angie_and_openresty_are_found_and_a_relative_path_starts_from_the_prefix() {
         assert!(report.contains("unused for 77 s"), "{report}");
     }
 }
+
+#[test]
+fn a_crowd_that_waits_for_the_lock_gets_an_object_that_the_policy_refuses() {
+    let site = nginx::site("keys_zone=site:1m inactive=7d", "proxy_cache_lock on;");
+    let Some(proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let service = Service::start("");
+    let adapter = proxy.adapter(&service, "--max-object-size 10KB");
+    std::thread::scope(|scope| {
+        (0..10).for_each(|_| _ = scope.spawn(|| get(&proxy, "/50000/slow", "")))
+    });
+    assert_eq!(proxy.origin.fetches(), 1);
+    eventually(|| equal("purged", adapter.metric("purges_total", "removed"), 1.0));
+}

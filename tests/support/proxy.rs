@@ -76,6 +76,15 @@ pub fn files(folder: &Path) -> Vec<PathBuf> {
     paths.filter(|path| !path.to_string_lossy().contains("swap.state")).collect()
 }
 
+/// A Squid that is killed leaves its shared memory behind.
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.process.kill();
+        let segments = glob::glob(&format!("/dev/shm/test{}-*", self.port)).unwrap();
+        segments.flatten().for_each(|path| _ = fs::remove_file(path));
+    }
+}
+
 impl Proxy {
     /// `edit` may change the printed configuration. `None` if the proxy is not installed.
     pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Option<Self> {
@@ -170,7 +179,13 @@ impl Proxy {
             eventually(|| {
                 let log =
                     fs::read_to_string(self.folder.path().join("cache.log")).unwrap_or_default();
-                let latest = log.rsplit("Starting Squid Cache").next().unwrap();
+                // Each of several workers starts in its own time.
+                let has_workers = self.read("conf.d/site.conf").contains("workers");
+                let latest = if has_workers {
+                    &log
+                } else {
+                    log.rsplit("Starting Squid Cache").next().unwrap()
+                };
                 latest.contains("Completed Validation").then_some(()).ok_or(log.clone())
             });
         }

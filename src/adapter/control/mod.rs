@@ -195,7 +195,9 @@ impl Controller {
         let length = match () {
             () if has_work => Duration::ZERO,
             () if is_busy => pause.min(BUSY_PAUSE),
-            () if self.link.is_waiting() || !self.orders.is_empty() => pause.min(WAITING_PAUSE),
+            () if self.link.is_waiting() || !self.orders.is_empty() || self.purges.has_young() => {
+                pause.min(WAITING_PAUSE)
+            }
             () => pause,
         };
         Ok(Pause { length, is_idle: events == 0 && !is_busy })
@@ -280,6 +282,12 @@ impl Controller {
         match (std::mem::replace(&mut self.phase, phase), phase) {
             // On a store that is over its budget, the service's policy is the one to say what goes.
             (Phase::Listing, _) if self.link.is_holding() => self.fallback.spare(self.used_bytes()),
+            (Phase::Steering, Phase::Alone) if self.link.is_holding() => {
+                tracing::info!(
+                    "the service has fallen behind, so the adapter is on its own until it has caught up"
+                );
+                outbox.withhold_changes();
+            }
             (_, Phase::Listing | Phase::Alone) => outbox.withhold_changes(),
             (_, Phase::Syncing) => {
                 tracing::info!(objects = ledger.objects(), bytes = ledger.bytes(), "syncing");

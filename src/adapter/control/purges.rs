@@ -1,6 +1,10 @@
 //! The units that have been evicted, until the proxy has removed them.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, VecDeque},
+    time::Duration,
+};
 
 use super::{Feed, Now, time::Backoff};
 use crate::adapter::{
@@ -15,6 +19,8 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(30);
 /// Each list holds the units of one key.
 pub struct Purges {
     queue: VecDeque<Vec<Id>>,
+    /// Victims that are too new to go, by when they may.
+    young: BinaryHeap<Reverse<(Duration, Vec<Id>)>>,
     /// What is left of a round of retries.
     stuck: VecDeque<Vec<Id>>,
     retries: Backoff,
@@ -38,7 +44,13 @@ pub fn awaits_purge(ledger: &Ledger, id: Id) -> bool {
 impl Purges {
     pub fn new() -> Self {
         let retries = Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
-        Self { queue: VecDeque::new(), stuck: VecDeque::new(), retries, results: [0; 5] }
+        Self {
+            queue: VecDeque::new(),
+            young: BinaryHeap::new(),
+            stuck: VecDeque::new(),
+            retries,
+            results: [0; 5],
+        }
     }
 
     pub fn add(&mut self, units: Vec<Id>) {
@@ -47,6 +59,10 @@ impl Purges {
 
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    pub fn has_young(&self) -> bool {
+        !self.young.is_empty()
     }
 
     pub fn has_room(&self) -> bool {
@@ -60,7 +76,8 @@ impl Purges {
     /// Makes one turn's purges. Returns whether the proxy answered all of them.
     pub fn run(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) -> bool {
         let had_stuck = feed.ledger.bytes_in(State::Stuck) > 0;
-        let mut results = self.send(proxy, feed, false);
+        let due = self.take_due(&feed.ledger, proxy.min_age(), now);
+        let mut results = self.send(proxy, feed, due);
         if !had_stuck && feed.ledger.bytes_in(State::Stuck) > 0 {
             self.retries.reset();
             self.retries.start(now);
@@ -69,7 +86,9 @@ impl Purges {
                 let entries = feed.ledger.entries().filter(|entry| entry.state == State::Stuck);
                 self.stuck = by_key(entries).into();
             }
-            let retried = self.send(proxy, feed, true);
+            let due =
+                self.stuck.drain(..self.stuck.len().min(OBJECTS_PER_TURN)).flatten().collect();
+            let retried = self.send(proxy, feed, due);
             // A proxy that refuses them all is not sent the rest, which come first in the next try.
             let is_futile = !retried.is_empty() && !retried.iter().copied().any(Purged::has_gone);
             if is_futile || self.stuck.is_empty() {
@@ -80,10 +99,24 @@ impl Purges {
         !results.contains(&Purged::Unreachable)
     }
 
-    fn send(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, is_retry: bool) -> Vec<Purged> {
-        let queue = if is_retry { &mut self.stuck } else { &mut self.queue };
-        let objects = queue.drain(..queue.len().min(OBJECTS_PER_TURN));
-        let ids: Vec<Id> = objects.flatten().filter(|&id| awaits_purge(&feed.ledger, id)).collect();
+    fn take_due(&mut self, ledger: &Ledger, min_age: Duration, now: Now) -> Vec<Id> {
+        let mut due = Vec::new();
+        while self.young.peek().is_some_and(|Reverse((at, _))| *at <= now.uptime) {
+            due.extend(self.young.pop().into_iter().flat_map(|Reverse((_, units))| units));
+        }
+        for units in self.queue.drain(..self.queue.len().min(OBJECTS_PER_TURN)) {
+            let stored_ms = units.iter().filter_map(|&id| Some(ledger.get(id)?.time_ms)).max();
+            let age = Duration::from_millis(now.unix_ms.saturating_sub(stored_ms.unwrap_or(0)));
+            match min_age.saturating_sub(age) {
+                Duration::ZERO => due.extend(units),
+                wait => self.young.push(Reverse((now.uptime + wait, units))),
+            }
+        }
+        due
+    }
+
+    fn send(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, mut ids: Vec<Id>) -> Vec<Purged> {
+        ids.retain(|&id| awaits_purge(&feed.ledger, id));
         if ids.is_empty() {
             return Vec::new();
         }

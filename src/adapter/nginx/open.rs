@@ -24,6 +24,8 @@ use crate::{
 
 /// How long an overflow of the kernel's queue counts as a setting in the way.
 const OVERFLOW_COUNTS_FOR: Duration = Duration::from_secs(600);
+/// Clients that wait for a cache lock look for the file every 500 ms. If it has gone, each fetches it.
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(600);
 /// Bounds the descriptors that a purge takes.
 const KEYS_AT_ONCE: usize = 32;
 
@@ -150,6 +152,11 @@ impl Proxy for OpenZone {
 
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
         Ok(self.watcher.scan(feed, slice))
+    }
+
+    fn min_age(&self) -> Duration {
+        let has_lock = self.setup.zone.as_ref().is_none_or(|zone| zone.has_lock);
+        if has_lock { LOCK_POLL_INTERVAL } else { Duration::ZERO }
     }
 
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {

@@ -31,6 +31,7 @@ pub struct Zone {
     /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
     pub open_file_validity: Option<Duration>,
     /// These are true if they are on anywhere.
+    pub has_lock: bool,
     pub revalidates: bool,
     pub uses_stale: bool,
     pub updates_in_background: bool,
@@ -114,6 +115,7 @@ impl Zone {
             has_purge_module: conf.has_purge_module(),
             purge_address: purge_address(conf, name),
             open_file_validity: conf.is_on("open_file_cache").then_some(validity),
+            has_lock: conf.is_on("_cache_lock"),
             revalidates: conf.is_on("_cache_revalidate"),
             uses_stale: conf.is_on("_cache_use_stale"),
             updates_in_background: conf.is_on("_cache_background_update"),

@@ -123,7 +123,7 @@ impl Proxy for OpenSquid {
     }
 
     fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
-        self.squid.limit_bytes()
+        Ok(self.squid.limit_bytes()?.saturating_sub(self.follower.patrol.marked_bytes))
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
@@ -176,9 +176,13 @@ impl Proxy for OpenSquid {
         }
         let was_refused =
             self.squid.manager_refused_at.is_some_and(|at| at.elapsed() < REFUSED_PAUSE);
-        // The manager speaks for all workers at once, and counts slots that are about to be freed.
-        let is_comparable = self.squid.worker.is_none() && !self.squid.is_rock();
-        if self.squid.options.mode == Mode::Observe || was_refused || !is_comparable {
+        if self.squid.is_rock() {
+            return Ok(Some(
+                feed.ledger().bytes().saturating_add(self.follower.patrol.marked_bytes),
+            ));
+        }
+        // The manager speaks for all workers at once.
+        if self.squid.options.mode == Mode::Observe || was_refused || self.squid.worker.is_some() {
             return Ok(None);
         }
         Ok(self.squid.report()?.ok())

@@ -20,6 +20,9 @@ pub struct Patrol {
     /// Entries that have been evicted, and whose slots may not be free yet.
     marked: Vec<Id>,
     attempts: Memo<u8>,
+    /// The space of the marked entries in the round under way, and in the last.
+    round_bytes: u64,
+    pub marked_bytes: u64,
 }
 
 pub fn anchor_of(directories: &[Directory], id: Id) -> Option<Anchor> {
@@ -33,6 +36,9 @@ impl Patrol {
         let Some((rock, numbers)) = rock.and_then(|rock| Some((rock, rock.chunk(self.chunk)?)))
         else {
             (self.directory, self.chunk) = ((self.directory + 1) % directories.len().max(1), 0);
+            if self.directory == 0 {
+                self.marked_bytes = std::mem::take(&mut self.round_bytes);
+            }
             return Vec::new();
         };
         self.chunk += 1;
@@ -41,12 +47,20 @@ impl Patrol {
             rock.anchors(numbers.clone()).unwrap_or_default().into_iter().zip(numbers)
         {
             let id = unit_id(self.directory, number);
-            let (marked, live) =
-                anchor.map_or((false, None), |anchor| (anchor.is_marked, Some(anchor.size_bytes)));
-            if ledger.get(id).map(|unit| unit.size_bytes) != if marked { None } else { live } {
+            let (marked, live) = anchor.map_or((None, None), |anchor| {
+                if anchor.is_marked {
+                    (Some(anchor.size_bytes), None)
+                } else {
+                    (None, Some(anchor.size_bytes))
+                }
+            });
+            if ledger.get(id).map(|unit| unit.size_bytes) != live {
                 differing.push(id);
             }
-            self.marked.extend(marked.then_some(id));
+            if let Some(size_bytes) = marked {
+                self.marked.push(id);
+                self.round_bytes = self.round_bytes.saturating_add(ledger.space(size_bytes));
+            }
         }
         differing
     }

@@ -98,8 +98,11 @@ impl Objects {
     ) {
         let (first, half) = match reader.records.read(line) {
             None => return,
-            // One that is forgotten is in another storage.
-            Some(Ended::Nuked(id)) if position == LogPosition::Live && !self.is_forgotten(id) => {
+            // From 7.5 an object's removal may be logged before its cause, so it may be forgotten by now.
+            Some(Ended::Nuked(id))
+                if position == LogPosition::Live
+                    && (self.storage.is_none() || !self.is_forgotten(id)) =>
+            {
                 self.forget(id);
                 return feed.observe(Observation::Evicted(id.into()));
             }
