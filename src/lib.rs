@@ -40,7 +40,7 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
-        planner::{Job, Outlook, ShadowConfig, Shadows, Spool, Window, simulate},
+        planner::{Job, Outlook, Saving, ShadowConfig, Shadows, Spool, Window, simulate},
         policy::{Choice, Family, Objective, POLICIES, classifier},
         tenants::decode_snapshot,
         trace::{Layout, Logs, Pattern, ReadOptions, Source, TraceError, Workload},

@@ -14,10 +14,11 @@ use super::{
     *,
 };
 
-const PER_SECOND: u32 = 1000;
+pub const PER_SECOND: u32 = 1000;
 /// Squid evicts once a second and stores nothing while it is full, which in a fast replay would act as a
 /// filter that it does not have in production. nginx's cache manager sleeps for ten seconds.
 pub const HASTE: u32 = 30;
+const EAGER_MANAGER: &str = "manager_sleep=1ms manager_files=10000";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Evicting {
@@ -106,10 +107,11 @@ impl Setup {
     fn site(&self) -> Option<String> {
         let (mib, squid) =
             (self.store_mib, "cache_mem 0\nmaximum_object_size 8 MB\naccess_log none");
+        let (lines, manager) = (self.lines, if self.is_hastened() { EAGER_MANAGER } else { "" });
         Some(match self.layout {
             Layout::Printed => return None,
             Layout::PurgeModule => format!(
-                "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d max_size={mib}m;\n\
+                "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d max_size={mib}m {manager};\n{lines}\n\
                  upstream origin {{ server 127.0.0.1:@ORIGIN@; keepalive 8; }}\n\
                  server {{ listen 127.0.0.1:@PORT@; location / {{ proxy_cache site; proxy_cache_key $host$request_uri; \
                  proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}"
@@ -139,7 +141,7 @@ impl Setup {
             }
             (["proxy_cache_path", ..], Evicting::Alone(_)) => line.replace(
                 &format!("max_size={}m", 4 * mib),
-                &format!("max_size={mib}m manager_sleep=1ms manager_files=10000"),
+                &format!("max_size={mib}m {EAGER_MANAGER}"),
             ),
             (["#", "", "", "-s", _, rest @ ..], _) => {
                 format!("#   -s s0=malloc,{mib}m {}", rest.join(" "))

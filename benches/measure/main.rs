@@ -6,6 +6,7 @@ mod adapters;
 mod capacity;
 mod drive;
 mod engine;
+mod gain;
 mod groups;
 mod lifetimes;
 mod outage;
@@ -66,6 +67,12 @@ const BENCHMARKS: &[Benchmark] = &[
     ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
     ("proxies", "TRACE", "real proxies with and without evictd, in the same store", proxies::run),
+    (
+        "gain",
+        "TRACE",
+        "the forecast and the reported gain, against twins of real proxies",
+        gain::run,
+    ),
     ("outage", "", "what real proxies hold while the service is gone", outage::run),
     ("freshness", "", "what knowing of expiry gains through Squid", lifetimes::freshness),
     (

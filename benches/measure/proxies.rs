@@ -71,14 +71,19 @@ fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
     )
 }
 
-pub fn run(trace: &str) {
+/// The store is a tenth of the trace's distinct bytes.
+pub fn paths_and_store_mib(trace: &str) -> (Vec<String>, u64) {
     let (mut spool, mut paths) = (Spool::new(&mut logs(trace)).unwrap(), Vec::new());
     let mut collect = |event: Event| {
         paths.push(format!("/{}/{}", event.size_bytes, event.key.escape_ascii()));
         paths.len() < REQUESTS
     };
     spool.read(&mut collect).unwrap();
-    let store_mib = (spool.summary().distinct_bytes / 10).div_ceil(1 << 20);
+    (paths, (spool.summary().distinct_bytes / 10).div_ceil(1 << 20))
+}
+
+pub fn run(trace: &str) {
+    let (paths, store_mib) = paths_and_store_mib(trace);
     let squid = [
         Alone("lru"),
         Alone("heap GDSF"),

@@ -86,6 +86,9 @@ pub struct Profile {
     pub shows_stores: bool,
     /// Why it can only be observed, if so.
     pub obstacle: Option<String>,
+    /// The policy that is most like its own, and what that leaves out.
+    pub own_policy: &'static str,
+    pub own_policy_caveat: Option<&'static str>,
 }
 
 /// What became of an attempt to remove one stored unit.

@@ -218,6 +218,11 @@ impl Index {
         self.table = table;
     }
 
+    /// Whether the next insertions may copy every key.
+    pub fn is_about_to_compact(&self) -> bool {
+        self.keys.is_nearly_sparse()
+    }
+
     #[cold]
     fn compact_keys(&mut self) {
         let old = std::mem::take(&mut self.keys);

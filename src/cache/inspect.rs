@@ -1,8 +1,12 @@
 //! Questions that change nothing.
 
-use super::{Cache, Config, Deadlines, Event, Index, Kind, Object, Stats, keys::Keys};
+use super::{
+    Cache, Config, Deadlines, Event, Index, Kind, Object, Reason, Stats, keys::Keys, ratio,
+};
 use crate::policy::{Health, Recall};
 
+/// A policy that refuses newcomers may fill this far and never evict.
+const FULL: f64 = 0.98;
 /// A cache this small does anything quickly.
 const SMALL_CACHE: usize = 16_384;
 /// Events or evictions that take about a millisecond.
@@ -45,6 +49,16 @@ impl Cache {
 
     pub fn used_bytes(&self) -> u64 {
         u64::try_from(self.used).unwrap_or(u64::MAX)
+    }
+
+    /// The share of the space below the high watermark that is in use.
+    pub fn fill(&self) -> f64 {
+        ratio(self.used as f64, self.limits.high as f64)
+    }
+
+    /// Whether it has run out of room.
+    pub fn has_filled(&self) -> bool {
+        self.stats.lifetime.removals[Reason::Capacity as usize] > 0 || self.fill() >= FULL
     }
 
     pub fn objects(&self) -> usize {
@@ -135,6 +149,7 @@ impl Cache {
             || effort > 1 && (events + evictions).saturating_mul(effort) > BRIEF_WORK / 16
             || objects > SMALL_CACHE
                 && (rebuilds_index
+                    || self.index.is_about_to_compact()
                     || (is_over || self.draining) && evicts_many
                     || objects.saturating_sub(self.limits.objects) > BRIEF_WORK
                     || self.memory_limit.is_some()

@@ -77,6 +77,10 @@ impl Keys {
         self.live_bytes
     }
 
+    pub fn is_nearly_sparse(&self) -> bool {
+        self.bytes.len() > 2 * self.live_bytes - self.live_bytes / 16
+    }
+
     /// Whether free cells dominate, as they do after the lengths of keys have shifted.
     #[inline]
     pub fn is_sparse(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Changes that touch every resident: a new configuration, or a smaller sample.
 
-use super::{Cache, Config, Deadlines, Event, Groups, Reason, Scale, Tally, Victims};
+use super::{Cache, Config, Deadlines, Event, Group, Groups, Reason, Scale, Tally, Victims};
 use crate::{base::fingerprint, policy::Slot};
 
 impl Cache {
@@ -56,10 +56,22 @@ impl Cache {
                 }
             }
         }
-        // A group keeps its counts for as long as it keeps its name.
+        // A group keeps its counts for as long as it keeps its name, and the other keys for as long as they are the same.
         let (Some(groups), Some(old_groups)) = (&mut self.groups, old_groups) else { return };
-        for (member, group) in groups.members.iter_mut().zip(&self.config.groups) {
-            if let Some(at) = old.groups.iter().position(|old| old.name == group.name) {
+        let is_like = |(old, new): (&Group, &Group)| {
+            (&old.hosts, &old.prefixes) == (&new.hosts, &new.prefixes)
+        };
+        let keeps_other = old.groups.len() == self.config.groups.len()
+            && old.groups.iter().zip(&self.config.groups).all(is_like);
+        let named = self
+            .config
+            .groups
+            .iter()
+            .map(|group| old.groups.iter().position(|old| old.name == group.name));
+        for (member, before) in
+            groups.members.iter_mut().zip(named.chain([keeps_other.then_some(old.groups.len())]))
+        {
+            if let Some(at) = before {
                 let Tally { used_bytes, objects, .. } = member.tally;
                 member.tally = Tally { used_bytes, objects, ..old_groups.members[at].tally };
             }

@@ -64,6 +64,14 @@ impl Cache {
             }
         };
         let Object { size_bytes, fetch_ms, .. } = object;
+        let is_written = match event.kind {
+            Kind::Access | Kind::Refetch => decision == Decision::Store,
+            // A proxy also reports a resident again when it learns more of it, so a new copy shows by its miss.
+            Kind::Reported(outcome) => outcome == Outcome::Miss && slot.is_some(),
+            Kind::Stored => slot.is_none(),
+            Kind::Removed => false,
+        };
+        self.stats.lifetime.written_bytes += u128::from(size_bytes * u64::from(is_written));
         if event.kind.is_request() {
             self.count(decision == Decision::Hit, size_bytes, fetch_ms);
         }

@@ -24,20 +24,7 @@ impl Cache {
     /// Each group's tally, and last that of the other keys. Empty if there are no groups.
     pub fn group_tallies(&self) -> Vec<Tally> {
         let members = self.groups.iter().flat_map(|groups| &groups.members);
-        let mut tallies: Vec<Tally> = members.map(|member| member.tally).collect();
-        if let Some((other, named)) = tallies.split_last_mut() {
-            // So that the counts add up, also after groups have come and gone.
-            let all = &self.stats.lifetime;
-            (other.requests, other.hits) = (all.requests, all.hits);
-            (other.requested_bytes, other.hit_bytes) = (all.requested_bytes, all.hit_bytes);
-            for tally in named {
-                other.requests = other.requests.saturating_sub(tally.requests);
-                other.hits = other.hits.saturating_sub(tally.hits);
-                other.requested_bytes = other.requested_bytes.saturating_sub(tally.requested_bytes);
-                other.hit_bytes = other.hit_bytes.saturating_sub(tally.hit_bytes);
-            }
-        }
-        tallies
+        members.map(|member| member.tally).collect()
     }
 
     /// Whether to store a newcomer, where its group's limits settle that.

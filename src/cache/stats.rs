@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::Reason;
+use crate::base::since;
 
 const MINUTE_MS: u64 = 60_000;
 /// "Recent" is this many whole minutes of the cache's clock, and the minute under way.
@@ -23,6 +24,9 @@ pub struct Counters {
     pub saved_ms: u128,
     /// Objects that left, indexed by [`Reason`].
     pub removals: [u64; Reason::ALL.len()],
+    /// The sizes of the objects that were stored, if only for a moment.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub written_bytes: u128,
 }
 
 /// `part / whole`, and 0 of nothing.
@@ -67,6 +71,7 @@ impl Counters {
             hit_bytes: self.hit_bytes - earlier.hit_bytes,
             fetch_ms: self.fetch_ms - earlier.fetch_ms,
             saved_ms: self.saved_ms - earlier.saved_ms,
+            written_bytes: self.written_bytes - earlier.written_bytes,
             removals: std::array::from_fn(|at| self.removals[at] - earlier.removals[at]),
         }
     }

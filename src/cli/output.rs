@@ -78,13 +78,18 @@ impl Cell {
         match self {
             // A spreadsheet would run these as formulas.
             Self::Text(text) if text.starts_with(['=', '+', '-', '@', '\t', '\r']) => {
-                format!("'{text}")
+                format!("'{}", printable(text))
             }
-            Self::Text(text) => text.clone(),
+            Self::Text(text) => printable(text),
             Self::Missing => String::new(),
             number => serde_json::to_string(number).unwrap_or_default(),
         }
     }
+}
+
+/// Text from a log, or a file's name, must not be able to steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(|letter: char| letter.is_control() && !"\t\n".contains(letter), "\u{FFFD}")
 }
 
 /// Cells with the names that JSON and CSV give them.

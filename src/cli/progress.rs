@@ -6,7 +6,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub fn note(text: impl std::fmt::Display) {
     // With stderr gone there is nobody left to tell.
-    let _ = writeln!(std::io::stderr(), "{text}");
+    let _ = writeln!(std::io::stderr(), "{}", super::output::printable(&text.to_string()));
 }
 
 /// A bar that clears itself when dropped. With a `length` of 0 it only shows that work goes on.

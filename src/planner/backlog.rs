@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::Event;
 
-const MOST_REQUESTS: usize = 64;
+pub const MAX_WAITING_REQUESTS: usize = 64;
 const MOST_BYTES: usize = 16 << 10;
 const LONGEST_WAIT_MS: u64 = 5000;
 
@@ -36,7 +36,7 @@ impl Backlog {
             self.first_ms = request.access.time_ms;
         }
         self.len += usize::from(postcard::to_io(request, &mut self.encoded).is_ok());
-        self.len >= MOST_REQUESTS
+        self.len >= MAX_WAITING_REQUESTS
             || self.encoded.len() >= MOST_BYTES
             || request.access.time_ms >= self.first_ms.saturating_add(LONGEST_WAIT_MS)
     }

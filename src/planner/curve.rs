@@ -12,7 +12,7 @@ use crate::{
 /// Sampled requests below which an estimate is mostly noise and cold start.
 const TRUSTED_REQUESTS: u64 = 10_000;
 /// Residents below which a sampled shadow no longer behaves like the real thing.
-const TRUSTED_RESIDENTS: usize = 100;
+pub(super) const TRUSTED_RESIDENTS: usize = 100;
 /// The gain that makes a switch of policy worth recommending.
 const CLEAR_GAIN: f64 = 0.002;
 
@@ -155,11 +155,13 @@ impl Shadows {
             estimate: tallies.shadow(at),
         };
         let points: Vec<Point> = EIGHTHS.iter().enumerate().map(point).collect();
-        // The ceiling has a sample of its own, whose luck must not put it under the curve.
-        let estimate = points.iter().fold(tallies.estimate(tallies.first), |top, point| Estimate {
-            hit_ratio: top.hit_ratio.max(point.estimate.hit_ratio),
-            byte_hit_ratio: top.byte_hit_ratio.max(point.estimate.byte_hit_ratio),
-            reduced_latency: top.reduced_latency.max(point.estimate.reduced_latency),
+        // The ceiling has a sample of its own, whose luck must not put it under the curve or the real score.
+        let others =
+            points.iter().map(|point| point.estimate).chain([tallies.estimate(tallies.missed)]);
+        let estimate = others.fold(tallies.estimate(tallies.first), |top, other| Estimate {
+            hit_ratio: top.hit_ratio.max(other.hit_ratio),
+            byte_hit_ratio: top.byte_hit_ratio.max(other.byte_hit_ratio),
+            reduced_latency: top.reduced_latency.max(other.reduced_latency),
         });
         let totals = self.distinct.totals();
         let padding = self.real.overhead_bytes + self.real.block_bytes / 2;

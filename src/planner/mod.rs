@@ -5,6 +5,7 @@ mod backlog;
 mod chunk;
 mod curve;
 mod distinct;
+mod gain;
 mod keeping;
 mod outlook;
 mod rows;
@@ -14,6 +15,7 @@ mod simulate;
 mod spool;
 
 pub use curve::{Comparison, Curve, Estimate, Evidence, Point, Window};
+pub use gain::{Gain, Saving, Share};
 pub use outlook::{Disk, Outlook, Reach};
 pub use rows::{Confusion, labelled_rows};
 pub use shadow_config::ShadowConfig;

@@ -19,6 +19,9 @@ pub struct ShadowConfig {
     /// Simulated in each second of the cache's clock, on average.
     #[serde(deserialize_with = "rate")]
     pub max_requests_per_second: u32,
+    /// The proxy's own policy, which the gain is measured against. `None` is LRU.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub baseline: Option<Choice>,
 }
 
 pub(super) fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
@@ -32,6 +35,7 @@ impl Default for ShadowConfig {
             policies: Choice::parse_list(DEFAULT_POLICIES).unwrap_or_default(),
             max_memory_bytes: 24 << 20,
             max_requests_per_second: DEFAULT_RATE,
+            baseline: None,
         }
     }
 }
@@ -39,11 +43,21 @@ impl Default for ShadowConfig {
 impl ShadowConfig {
     pub const MOST_POLICIES: usize = 8;
 
+    pub fn baseline_policy(&self) -> Choice {
+        self.baseline.clone().or("lru".parse().ok()).unwrap_or_default()
+    }
+
     pub fn check(&self) -> Result<(), Invalid> {
         let (field, rule) = if self.policies.len() > Self::MOST_POLICIES {
             ("policies", "must name at most 8 policies")
         } else if self.policies.iter().any(|policy| policy.spec().family == Family::Yardstick) {
             ("policies", "cannot name a yardstick, which runs only in the simulator")
+        } else if self
+            .baseline
+            .as_ref()
+            .is_some_and(|policy| policy.spec().family == Family::Yardstick)
+        {
+            ("baseline_policy", "cannot name a yardstick, which runs only in the simulator")
         } else if self.max_memory_bytes < 1 << 20 {
             ("max_memory_bytes", "must be at least 1 MiB")
         } else {

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::{
     ShadowConfig,
     allowance::Allowance,
-    backlog::{Backlog, Sampled},
+    backlog::{Backlog, MAX_WAITING_REQUESTS, Sampled},
     distinct::Distinct,
+    gain::GainMeter,
 };
 use crate::{
     base::{Memo, fingerprint, since, tag},
@@ -89,10 +90,18 @@ pub struct Shadows {
     /// By key, the misses in a row that found a copy in the real cache.
     #[serde(deserialize_with = "since::<2, _, _>")]
     useless: Memo<u32>,
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    baseline: Option<Choice>,
+    /// Absent until the first request.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub(super) meter: Option<GainMeter>,
+    /// Whether the real cache evicts only on request, as one does that is only observed.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub(super) is_on_request: bool,
 }
 
 /// A configuration without the settings that change no decision of a shadow.
-fn essence(real: &Config) -> Config {
+fn shadow_config(real: &Config) -> Config {
     let has_limits = real.groups.iter().any(|group| group.has_limits());
     let groups = if has_limits { real.groups.clone() } else { Vec::new() };
     Config { groups, eviction: Eviction::Inline, ..real.clone() }
@@ -112,7 +121,7 @@ impl Shadows {
         }
         let shadows = vec![Amount::default(); EIGHTHS.len() + rivals.len()];
         Self {
-            real: essence(real),
+            real: shadow_config(real),
             rivals,
             max_memory_bytes: config.max_memory_bytes,
             caches: Vec::new(),
@@ -125,7 +134,20 @@ impl Shadows {
             max_requests_per_second: config.max_requests_per_second,
             allowance: Allowance::default(),
             useless: Memo::default(),
+            baseline: config.baseline.clone(),
+            meter: None,
+            is_on_request: real.eviction == Eviction::OnRequest,
         }
+    }
+
+    pub(super) fn baseline_policy(&self) -> Choice {
+        // Shadows from before there was a baseline have none.
+        self.baseline.clone().unwrap_or_else(|| ShadowConfig::default().baseline_policy())
+    }
+
+    #[cold]
+    fn start_meter(&mut self) {
+        self.meter = Some(GainMeter::new(&self.real, &self.baseline_policy(), self.scale));
     }
 
     /// Follows a change of the real cache. False if what has been counted no longer applies.
@@ -135,12 +157,17 @@ impl Shadows {
             high_watermark_percent,
             low_watermark_percent,
             headroom_bytes: real.scaled(old.capacity_bytes, real.capacity_bytes).headroom_bytes,
-            ..essence(old)
+            ..shadow_config(old)
         };
-        if moved(&self.real) != essence(real) {
+        if moved(&self.real) != shadow_config(real) {
             return false;
         }
         self.real = moved(&self.real);
+        let was_on_request =
+            std::mem::replace(&mut self.is_on_request, real.eviction == Eviction::OnRequest);
+        if was_on_request != self.is_on_request {
+            self.meter.iter_mut().for_each(|meter| meter.set_mode(was_on_request));
+        }
         self.caches.iter_mut().for_each(|cache| cache.reconfigure(moved(cache.config())));
         true
     }
@@ -161,15 +188,26 @@ impl Shadows {
             }
             return;
         }
+        if self.meter.is_none() {
+            self.start_meter();
+        }
         self.checkpoints.advance(now_ms, &self.tallies);
         add(&mut self.tallies.all, amount, 1.0);
         if event.kind == Kind::Reported(Outcome::Uncacheable)
             || size_bytes > self.real.largest_object_bytes()
         {
+            self.meter.iter_mut().for_each(|meter| meter.count_miss(size_bytes, false));
             return add(&mut self.tallies.uncacheable, amount, 1.0);
         }
         let (key, is_miss) = (fingerprint(event.key), decision != Decision::Hit);
-        if matches!(event.kind, Kind::Reported(_)) {
+        let is_reported = matches!(event.kind, Kind::Reported(_));
+        if let Some(meter) = &mut self.meter {
+            meter.set_mode(!(self.is_on_request && is_reported));
+            if is_miss {
+                meter.count_miss(size_bytes, true);
+            }
+        }
+        if is_reported {
             let is_forced = self.must_miss(key, is_miss, was_resident);
             access.kind = if is_forced { Kind::Refetch } else { Kind::Access };
         }
@@ -178,7 +216,8 @@ impl Shadows {
         add(
             &mut self.tallies.first,
             amount,
-            if access.kind == Kind::Refetch { 1.0 } else { firsts },
+            // A first request that hit found what the cache held before the shadows began.
+            if access.kind == Kind::Refetch { 1.0 } else { firsts * f64::from(is_miss) },
         );
         if let Some(weight) = self.weight(key, size_bytes)
             && let Some(counts) = self.allowance.take(now_ms, self.max_requests_per_second)
@@ -221,18 +260,31 @@ impl Shadows {
             add(missed, amount(access.size_bytes, access.fetch_ms), weight * f64::from(is_miss));
         };
         let victims = &mut Victims::discarded();
-        for (cache, missed) in self.caches.iter_mut().zip(&mut self.tallies.shadows) {
+        let mut steered_misses = [false; MAX_WAITING_REQUESTS];
+        for (which, (cache, missed)) in
+            self.caches.iter_mut().zip(&mut self.tallies.shadows).enumerate()
+        {
             if self.scale.halvings > 0 {
                 cache.weigh(ratio(missed[1], missed[0]));
             }
-            for request in requests {
+            for (request, steered_miss) in requests.iter().zip(&mut steered_misses) {
                 if request.access.kind == Kind::Stored {
                     cache.renew(&request.access);
                     continue;
                 }
                 let served = cache.record(&request.access, victims);
-                count(missed, request, served.decision != Decision::Hit);
+                // A shadow that is still filling stands for one that began with what the real cache held.
+                let is_inherited = !request.is_miss
+                    && served.decision == Decision::Store
+                    && !served.was_resident
+                    && !cache.has_filled();
+                let is_miss = served.decision != Decision::Hit && !is_inherited;
+                count(missed, request, is_miss);
+                *steered_miss |= is_miss && which == SAME_SIZE;
             }
+        }
+        if let Some(meter) = &mut self.meter {
+            meter.simulate(requests, &self.caches[SAME_SIZE], &steered_misses);
         }
         for request in requests {
             count(&mut self.tallies.missed_in_sample, request, request.is_miss);
@@ -260,7 +312,7 @@ impl Shadows {
     }
 
     fn build(&self) -> Vec<Cache> {
-        let real = essence(&self.real);
+        let real = shadow_config(&self.real);
         let sized = EIGHTHS.iter().map(|&eighths| (&real.policy, eighths));
         let shadow = |(policy, eighths): (&Choice, u64)| {
             Cache::new(Config { policy: policy.in_miniature(), ..real.scaled(eighths, 8) })
@@ -279,12 +331,14 @@ impl Shadows {
         if let Some(scale) = self.scale.halved(mean_bytes) {
             (self.scale, self.sampled_at_halving) = (scale, self.tallies.sampled_requests);
             self.caches.iter_mut().for_each(|cache| cache.rescale(scale));
+            self.meter.iter_mut().for_each(|meter| meter.rescale(scale));
         }
     }
 
     /// The part of the memory that halving shrinks.
     fn resident_memory_bytes(&self) -> u64 {
-        self.caches.iter().map(Cache::resident_memory_bytes).sum()
+        let caches: u64 = self.caches.iter().map(Cache::resident_memory_bytes).sum();
+        caches + self.meter.as_ref().map_or(0, GainMeter::memory_bytes)
     }
 
     /// What is left once models and histories are paid for, but at least a quarter.
@@ -295,7 +349,10 @@ impl Shadows {
 
     pub fn memory_bytes(&self) -> u64 {
         let caches: u64 = self.caches.iter().map(Cache::memory_bytes).sum();
-        caches + self.distinct.memory_bytes() + self.backlog.memory_bytes()
+        caches
+            + self.meter.as_ref().map_or(0, GainMeter::memory_bytes)
+            + self.distinct.memory_bytes()
+            + self.backlog.memory_bytes()
     }
 
     /// Whether the next `events` could take more than a moment.

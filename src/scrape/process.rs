@@ -1,6 +1,9 @@
 //! Facts about this process. Where there is no `/proc`, they are left out.
 
-use std::fs;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 /// The value of a `Name: 123 kB` line, in bytes.
 fn kib_line(file: &str, name: &str) -> Option<u64> {
@@ -9,11 +12,28 @@ fn kib_line(file: &str, name: &str) -> Option<u64> {
     Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
+/// The files that may limit a process in these cgroups: those of its own, and of each above it.
+fn limit_files(cgroups: &str) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    // A container may see its own cgroup as the root, whatever its path.
+    for line in cgroups.lines().chain(["0::/", "1:memory:/"]) {
+        let (root, file, path) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", path] => ("/sys/fs/cgroup", "memory.max", path),
+            [_, "memory", path] => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", path),
+            _ => continue,
+        };
+        let levels = Path::new(path.trim_start_matches('/')).ancestors();
+        files.extend(levels.map(|level| Path::new(root).join(level).join(file)));
+    }
+    files
+}
+
 /// Half of the container's or the machine's memory. The rest is for buffers, snapshots and growth.
 pub fn default_memory_quota() -> u64 {
-    let cgroups = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-    let limits =
-        cgroups.iter().filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok());
+    let own = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let limits = limit_files(&own)
+        .into_iter()
+        .filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok());
     limits.chain(kib_line("/proc/meminfo", "MemTotal:")).min().unwrap_or(8 << 30) / 2
 }
 
@@ -38,4 +58,12 @@ pub fn cpu_seconds_text() -> String {
     let (name, seconds) =
         ("process_cpu_seconds_total", time.tv_sec as f64 + time.tv_nsec as f64 / 1e9);
     format!("# HELP {name} User and system CPU time.\n# TYPE {name} counter\n{name} {seconds}\n")
+}
+
+#[test]
+fn the_limits_of_a_systemd_unit_and_of_its_slice_are_read() {
+    let files = limit_files("0::/system.slice/evictd.service\n");
+    let expected =
+        ["system.slice/evictd.service/memory.max", "system.slice/memory.max", "memory.max"];
+    assert_eq!(files[..3], expected.map(|file| Path::new("/sys/fs/cgroup").join(file)));
 }

@@ -9,7 +9,7 @@ use std::{
     sync::{Arc, Mutex, Weak},
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use axum::{
     extract::{Request, State},
     middleware::Next,
@@ -73,7 +73,9 @@ fn read(path: &Path) -> anyhow::Result<Roles> {
     let text =
         std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
     let mut roles = Roles::new();
-    for (number, line) in (1..).zip(text.trim_start_matches('\u{FEFF}').lines()) {
+    for (number, line) in
+        (1..).zip(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").split(['\n', '\r']))
+    {
         let (token, role) = match line.split_whitespace().collect::<Vec<_>>()[..] {
             [] => continue,
             [first, ..] if first.starts_with('#') => continue,
@@ -98,12 +100,24 @@ fn read(path: &Path) -> anyhow::Result<Roles> {
 
 impl Tokens {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: path.into(), roles: Mutex::new(read(path)?) })
+        let roles = read(path)?;
+        ensure!(
+            !roles.is_empty(),
+            "{} has no token, so nobody could use the server; add a line `admin TOKEN`",
+            path.display()
+        );
+        Ok(Self { path: path.into(), roles: Mutex::new(roles) })
     }
 
     /// Returns whether anything changed. On an error the old tokens stay.
     pub fn reload(&self) -> anyhow::Result<bool> {
         let (new, mut roles) = (read(&self.path)?, lock(&self.roles));
+        if new.is_empty() && !roles.is_empty() {
+            tracing::warn!(
+                "{} has no token any more, so every call is refused",
+                self.path.display()
+            );
+        }
         Ok(std::mem::replace(&mut *roles, new) != *roles)
     }
 }

@@ -47,7 +47,7 @@ pub fn check_in(
     let CheckInRequest { tenant, cache, writer_id, client, config, evictions } = request;
     let (client, config) = (client.unwrap_or_default(), config.unwrap_or_default());
     check_client(&writer_id, &client, &evictions)?;
-    let ClientInfo { kind, mode, alarms, name, settings, obstacle, .. } = client;
+    let ClientInfo { kind, mode, alarms, name, settings, obstacle, baseline_caveat, .. } = client;
     let is_steering = mode == Adapter::MODES[1];
     let in_hand: HashSet<u64> = evictions.iter().map(|progress| progress.id).collect();
     let receipt = |EvictionProgress { id, done, objects, freed_bytes, problem }| {
@@ -55,7 +55,7 @@ pub fn check_in(
     };
     let call = CheckIn {
         adapter: Adapter { writer_id, kind, name, is_steering, settings: settings.clone() },
-        troubles: Troubles { alarms, obstacle },
+        troubles: Troubles { alarms, obstacle, baseline_caveat },
         receipts: evictions.into_iter().filter_map(receipt).collect(),
         now_ms,
     };
@@ -94,10 +94,11 @@ fn check_client(
     let are_fields = client.settings.iter().all(|name| settings::exists(name) && is_once(name));
     require(are_fields, "client.settings must name fields of CacheConfig, each once")?;
     let problems = evictions.iter().map(|progress| &progress.problem);
-    let mut texts = [&client.name, &client.obstacle].into_iter().chain(problems);
+    let mut texts =
+        [&client.name, &client.obstacle, &client.baseline_caveat].into_iter().chain(problems);
     require(
         texts.all(|text| text.len() <= MAX_TEXT_BYTES),
-        "client.name, client.obstacle and evictions.problem must each be at most 1 KiB",
+        "client.name, obstacle and baseline_caveat, and evictions.problem, must each be at most 1 KiB",
     )
 }
 

@@ -37,6 +37,9 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
         shadows.policies =
             policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;
     }
+    if !given.baseline_policy.is_empty() {
+        shadows.baseline = Some(choice("shadows.baseline_policy", &given.baseline_policy)?);
+    }
     if given.max_memory_bytes > 0 {
         shadows.max_memory_bytes = given.max_memory_bytes;
     }
@@ -108,6 +111,7 @@ pub fn definition_to_proto(Definition { config, shadows }: &Definition) -> proto
             policies: shadows.policies.iter().map(Choice::to_string).collect(),
             max_memory_bytes: shadows.max_memory_bytes,
             max_requests_per_second: shadows.max_requests_per_second,
+            baseline_policy: shadows.baseline.as_ref().map(Choice::to_string).unwrap_or_default(),
         }),
         max_object_size_bytes: config.max_object_bytes,
         request_cost: config.costs.request,
@@ -130,6 +134,7 @@ pub fn client(presence: Presence, now_ms: u64) -> proto::ClientInfo {
         silent,
         settings: adapter.settings.clone(),
         obstacle: troubles.obstacle,
+        baseline_caveat: troubles.baseline_caveat,
     }
 }
 

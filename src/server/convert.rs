@@ -122,9 +122,30 @@ pub fn stats(counters: &Counters) -> proto::Stats {
         reduced_latency: counters.reduced_latency(),
         fetch_time_ms: saturate(counters.fetch_ms),
         saved_time_ms: saturate(counters.saved_ms),
+        written_bytes: saturate(counters.written_bytes),
         removals: removals
             .map(|(why, objects)| proto::Removals { reason: reason(why), objects })
             .collect(),
+    }
+}
+
+pub fn gain(gain: planner::Gain, baseline_caveat: &str) -> proto::Gain {
+    let planner::Saving { since_ms, fetches, bytes, money_per_month } =
+        gain.saving.clone().unwrap_or_default();
+    proto::Gain {
+        steering: gain.is_steering,
+        known: gain.saving.is_ok(),
+        since_unix_ms: since_ms,
+        fewer_fetches: fetches.value,
+        fewer_fetches_low: fetches.low,
+        fewer_fetches_high: fetches.high,
+        fewer_bytes: bytes.value,
+        fewer_bytes_low: bytes.low,
+        fewer_bytes_high: bytes.high,
+        money_per_month,
+        baseline_policy: gain.baseline.to_string(),
+        baseline_caveat: baseline_caveat.into(),
+        waiting_for: gain.saving.err().unwrap_or_default(),
     }
 }
 

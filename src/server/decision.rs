@@ -146,7 +146,11 @@ impl DecisionService for Decisions {
 
     async fn get_stats(&self, request: Request<GetStatsRequest>) -> Answer<GetStatsResponse> {
         let GetStatsRequest { tenant, cache } = request.get_ref();
-        let answer = |managed: &Managed| {
+        let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
+        let presence = handle.presence();
+        let answer = move |managed: &Managed| {
+            let caveat =
+                presence.as_ref().map_or("", |presence| &presence.troubles.baseline_caveat);
             let stats = managed.cache().stats();
             let all = convert::stats(&stats.lifetime);
             Ok(GetStatsResponse {
@@ -162,9 +166,11 @@ impl DecisionService for Decisions {
                 removals: all.removals,
                 recent: Some(convert::stats(&stats.recent())),
                 groups: convert::group_stats(managed.cache()),
+                gain: Some(convert::gain(managed.gain(presence.as_ref()), caveat)),
+                written_bytes: all.written_bytes,
             })
         };
-        self.0.ask(self.0.find(&Caller::of(&request), tenant, cache)?, answer).await
+        self.0.ask(handle, answer).await
     }
 
     async fn get_capacity_curve(

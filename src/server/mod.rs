@@ -2,6 +2,7 @@
 
 mod admin;
 mod auth;
+mod cache_page;
 pub(crate) mod calls;
 mod configs;
 mod connections;
@@ -197,7 +198,14 @@ impl App {
         let tokens = options.tokens.as_deref().map(auth::Tokens::load).transpose()?;
         let tls = options.tls.as_ref().map(tls::Tls::load).transpose()?;
         let (tenants, notices) = match &options.data_dir {
-            Some(directory) => Tenants::open(directory, options.quotas)?,
+            Some(directory) => {
+                tracing::info!(
+                    max_memory_bytes = options.quotas.max_memory_bytes,
+                    "loading {}",
+                    directory.display()
+                );
+                Tenants::open(directory, options.quotas)?
+            }
             None => (Tenants::in_memory(options.quotas), Vec::new()),
         };
         notices.iter().for_each(|notice| tracing::error!("{notice}"));

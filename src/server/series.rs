@@ -7,7 +7,7 @@ use metrics::Label;
 use super::convert::saturate;
 use crate::{
     cache::{Group, Reason, Tally},
-    planner::{Comparison, Curve, Estimate, Window},
+    planner::{Comparison, Curve, Estimate, Gain, Saving, Window},
     scrape::{Labels, Scrape},
     tenants::{Handle, Presence, Quotas, Status, Tenants},
 };
@@ -22,6 +22,7 @@ pub fn export(scrape: &Scrape, tenants: &Tenants) {
     export_adapters(scrape, &caches);
     export_groups(scrape, &caches);
     export_shadows(scrape, &caches);
+    export_gains(scrape, &caches);
     export_tenants(scrape, tenants);
     let memory = [(scrape.no_labels(), tenants.memory_bytes() as f64)];
     scrape.gauge(
@@ -39,6 +40,7 @@ struct Exported {
     presence: Option<Presence>,
     /// Absent if there is too little data, or if the cache is busy for longer than a scrape should wait.
     shadows: Option<(Curve, Comparison)>,
+    gain: Option<Gain>,
 }
 
 impl Exported {
@@ -46,11 +48,13 @@ impl Exported {
         let label = |name, value: &str| Label::new(name, Arc::<str>::from(value));
         let labels =
             Arc::new([label("tenant", &handle.id().tenant), label("cache", &handle.id().cache)]);
-        let shadows = handle.lock_soon().and_then(|locked| {
+        let (presence, locked) = (handle.presence(), handle.lock_soon());
+        let gain = locked.as_ref().map(|locked| locked.peek().gain(presence.as_ref()));
+        let shadows = locked.and_then(|locked| {
             let shadows = locked.peek().shadows().ok().filter(|shadows| shadows.is_reliable())?;
             Some((shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime)))
         });
-        Self { labels, status: handle.status(), presence: handle.presence(), shadows }
+        Self { labels, status: handle.status(), presence, shadows, gain }
     }
 
     fn with(&self, extra: impl IntoIterator<Item = Label>) -> Labels {
@@ -75,6 +79,9 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
         s.counters.requested_bytes
     });
     counter("evictd_hit_bytes_total", "Bytes of the hits.", |s| s.counters.hit_bytes);
+    counter("evictd_written_bytes_total", "Bytes of the objects that were stored.", |s| {
+        s.counters.written_bytes
+    });
     counter("evictd_fetch_seconds_total", "What fetching every access would have taken.", |s| {
         s.counters.fetch_ms / 1000
     });
@@ -281,5 +288,40 @@ fn export_shadows(scrape: &Scrape, caches: &[Exported]) {
         "Estimated BHR of a policy at this capacity.",
         &policies,
         |e| e.byte_hit_ratio,
+    );
+}
+
+fn export_gains(scrape: &Scrape, caches: &[Exported]) {
+    let known = caches.iter().filter_map(|cache| {
+        let gain = cache.gain.as_ref()?;
+        let mode = Label::new("mode", if gain.is_steering { "steering" } else { "forecast" });
+        Some((cache.with([mode]), *gain.saving.as_ref().ok()?))
+    });
+    let known: Vec<(Labels, Saving)> = known.collect();
+    let gauge = |name, help, value: fn(&Saving) -> Option<f64>| {
+        scrape.gauge(
+            name,
+            help,
+            known.iter().filter_map(|(labels, saving)| Some((labels.clone(), value(saving)?))),
+        );
+    };
+    gauge(
+        "evictd_gain_fewer_fetches",
+        "The share of the baseline's misses that steering saves.",
+        |s| Some(s.fetches.value),
+    );
+    gauge("evictd_gain_fewer_fetches_low", "The lower bound of that.", |s| Some(s.fetches.low));
+    gauge("evictd_gain_fewer_fetches_high", "The upper bound of that.", |s| Some(s.fetches.high));
+    gauge(
+        "evictd_gain_fewer_bytes",
+        "The share of the baseline's missed bytes that steering saves.",
+        |s| Some(s.bytes.value),
+    );
+    gauge("evictd_gain_fewer_bytes_low", "The lower bound of that.", |s| Some(s.bytes.low));
+    gauge("evictd_gain_fewer_bytes_high", "The upper bound of that.", |s| Some(s.bytes.high));
+    gauge(
+        "evictd_gain_money_per_month",
+        "What steering saves in 30 days, at the cache's prices.",
+        |s| s.money_per_month,
     );
 }

@@ -120,6 +120,7 @@ pub async fn sync(
     let id = handle.id().clone();
     let (mut gathering, mut next_part) = (Gathering::new(handle), Some(first));
     while let Some(part) = next_part {
+        caller.authorize(app, &id.tenant)?;
         let gather = move || Ok(gathering.add(&part, now_ms()).map(|()| gathering));
         gathering = app.block(&id.tenant, gather).await??;
         next_part = next().await?;

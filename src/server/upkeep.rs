@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -16,7 +17,9 @@ fn every(app: &Arc<App>, pause: Duration, mut chore: impl FnMut(&App) + Send + '
         while app.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
             let app = app.clone();
             let run = tokio::task::spawn_blocking(move || {
-                chore(&app);
+                if catch_unwind(AssertUnwindSafe(|| chore(&app))).is_err() {
+                    tracing::error!("a periodic chore hit a bug; it will run again");
+                }
                 chore
             });
             let Ok(again) = run.await else { return };

@@ -33,6 +33,8 @@ pub struct Troubles {
     pub alarms: Vec<String>,
     /// Why its proxy cannot be steered, or nothing.
     pub obstacle: String,
+    /// What the baseline leaves out of its proxy's own behaviour, or nothing.
+    pub baseline_caveat: String,
 }
 
 /// A cache's adapter, as it was last heard.

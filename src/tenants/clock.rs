@@ -111,6 +111,12 @@ impl Clock {
             let time = self.at_wall(time, now, wall);
             self.offset_ms = self.wall_offset_ms.unwrap_or(self.offset_ms);
             return (time, was_ahead.then_some(Mistimed::Behind));
+        } else if now > 0
+            && (wall - theirs).abs() < theirs - time
+            && (2 * SKEW_MS..DAY_MS).contains(&(theirs - time))
+        {
+            // The cache keeps the wall's time, and would stand still until the client had caught up.
+            Mistimed::Behind
         } else if time >= theirs - DAY_MS {
             self.strays = 0;
             let is_suspect = now == 0 && (EARLIEST_SECONDS..wall / 1000).contains(&time);
@@ -205,6 +211,12 @@ mod tests {
             let ran = run(WALL, (0..100).map(|n| from + n * 1000).chain([WALL + 50_000]));
             assert_eq!(ran[98..], [35_000, 36_000, 50_000]);
         }
+    }
+
+    #[test]
+    fn a_client_in_the_wrong_time_zone_is_followed() {
+        let ran = run(WALL, (0..100).map(|n| WALL - 3 * 3_600_000 + n * 1000));
+        assert_eq!(ran[99], 36_000);
     }
 
     #[test]

@@ -113,10 +113,14 @@ impl Locked<'_> {
         }
         let (managed, account) = (&mut self.state.managed, &self.handle.account);
         catch_unwind(AssertUnwindSafe(|| work(managed, account))).unwrap_or_else(|_| {
-            self.state.managed = Managed::empty(self.state.managed.stored().clone());
-            self.publish();
+            self.empty();
             Err(Error::Panicked)
         })
+    }
+
+    fn empty(&mut self) {
+        self.state.managed = Managed::empty(self.state.managed.stored().clone());
+        self.publish();
     }
 
     fn publish(&mut self) {
@@ -305,7 +309,12 @@ impl Handle {
         let state = lock(&self.state);
         let revision = Some(self.status().revision);
         if state.phase != Phase::Deleted && *saved != revision {
-            store.write_snapshot(&self.id, move |write| write(&state.managed))?;
+            let write = || store.write_snapshot(&self.id, move |write| write(&state.managed));
+            let Ok(written) = catch_unwind(AssertUnwindSafe(write)) else {
+                self.lock().empty();
+                return Ok(());
+            };
+            written?;
             *saved = revision;
         }
         Ok(())

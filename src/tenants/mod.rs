@@ -79,7 +79,7 @@ impl Tenants {
     /// Takes a data directory for this process alone, and loads what it holds.
     pub fn open(directory: &Path, quotas: Quotas) -> Result<(Self, Vec<Notice>), StoreError> {
         let store = Store::open(directory)?;
-        let (caches, notices) = recovery::recover(&store)?;
+        let (caches, notices) = recovery::recover(&store, quotas.max_memory_bytes)?;
         let tenants = Self { store: Some(store), ..Self::in_memory(quotas) };
         for (id, managed) in caches {
             let account = tenants.account(&id.tenant);

@@ -14,23 +14,18 @@ use super::{
     store::{Store, failed},
 };
 
-/// A damaged file that was set aside.
+/// A file that was set aside.
 #[derive(Debug)]
 pub struct Notice {
     path: PathBuf,
-    cause: &'static str,
+    cause: String,
     moved_to: PathBuf,
 }
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self { path, cause, moved_to } = self;
-        write!(
-            f,
-            "{} is damaged: {cause}; it was set aside as {}",
-            path.display(),
-            moved_to.display()
-        )
+        write!(f, "{} {cause}; it was set aside as {}", path.display(), moved_to.display())
     }
 }
 
@@ -52,25 +47,43 @@ fn read<T: DeserializeOwned>(
         Err(FormatError::Io(cause)) => return Err(failed("read", &path)(cause)),
         Err(FormatError::Newer(version)) => return Err(StoreError::Newer { path, version }),
     };
-    notices.push(Notice { moved_to: unused_name(&path), path, cause });
+    notices.push(Notice {
+        moved_to: unused_name(&path, "damaged"),
+        path,
+        cause: format!("is damaged: {cause}"),
+    });
     Ok(None)
 }
 
-fn unused_name(path: &Path) -> PathBuf {
-    let mut names = (1..1000).map(|n| path.with_added_extension(format!("damaged-{n}")));
-    names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension("damaged"))
+fn unused_name(path: &Path, label: &str) -> PathBuf {
+    let mut names = (1..1000).map(|n| path.with_added_extension(format!("{label}-{n}")));
+    names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension(label))
 }
 
 type Recovered = (Vec<(CacheId, Managed)>, Vec<Notice>);
 
-pub fn recover(store: &Store) -> Result<Recovered, StoreError> {
+/// A snapshot takes about its own size in memory. Those that do not fit in `max_memory_bytes` are set aside.
+pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreError> {
     let is_sound = |stored: &Stored| stored.definition.check().is_ok();
     let (mut found, mut notices) = (Vec::new(), Vec::new());
+    // A running server may pass its quota by a quarter.
+    let mut room_bytes = max_memory_bytes.saturating_add(max_memory_bytes / 4);
     // All is read before anything is changed, so that a directory from a newer release stays whole.
     for id in store.list()? {
         let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
         let is_sound = |managed: &Managed| is_sound(managed.stored());
-        let snapshot = read(store.path(&id, SNAPSHOT), SNAPSHOT, is_sound, &mut notices)?;
+        let path = store.path(&id, SNAPSHOT);
+        let snapshot =
+            if stored.is_some() && path.metadata().is_ok_and(|facts| facts.len() > room_bytes) {
+                let cause =
+                    "does not fit in --max-memory, so the cache starts empty and its client syncs"
+                        .into();
+                notices.push(Notice { moved_to: unused_name(&path, "too-large"), path, cause });
+                None
+            } else {
+                read(path, SNAPSHOT, is_sound, &mut notices)?
+            };
+        room_bytes = room_bytes.saturating_sub(snapshot.as_ref().map_or(0, Managed::memory_bytes));
         found.push((id, stored, snapshot));
     }
     let was_clean = store.take_clean_mark()?;

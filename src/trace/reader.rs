@@ -176,7 +176,9 @@ impl Logs {
                 .last()
                 .filter(|_| open.len() < MOST_OPEN_FILES)
                 .map(|log| (log.first_ms, open.len()));
-            let Some((_, at)) = turns().chain(due).min() else { return Ok(()) };
+            let Some((time_ms, at)) = turns().chain(due).min() else { return Ok(()) };
+            self.report.is_out_of_order |= open.len() == MOST_OPEN_FILES
+                && self.waiting.last().is_some_and(|log| log.first_ms < time_ms);
             if at == open.len() {
                 self.report.is_merged |= at > 0;
                 open.extend(self.open_next()?);

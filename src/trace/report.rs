@@ -89,6 +89,8 @@ pub struct Report {
     pub(super) mended_times: u64,
     /// Some files overlap in time.
     pub(super) is_merged: bool,
+    /// More files overlap in time than can be open at once.
+    pub(super) is_out_of_order: bool,
     read: Vec<Files>,
     passed_over: Vec<Files>,
     pub(super) warnings: Vec<String>,
@@ -127,6 +129,15 @@ impl Report {
 
     /// One line for each thing that a reader of the results should know.
     pub fn notes(&self) -> Vec<String> {
+        let warning = "over 256 files overlap in time, so some were read late and the results are off; sort them into fewer files";
+        self.is_out_of_order
+            .then(|| warning.into())
+            .into_iter()
+            .chain(self.notes_on_lines())
+            .collect()
+    }
+
+    fn notes_on_lines(&self) -> Vec<String> {
         let all = self.accesses.bytes
             + self.skipped.values().map(|(amount, _)| amount.bytes).sum::<u128>();
         let share = |amount: Amount| {

@@ -1,6 +1,7 @@
 //! The synchronous core: policies, the cache, log readers and shadows.
 
 mod conformance;
+mod gain;
 mod keeping;
 mod logs;
 mod peer;

@@ -273,13 +273,18 @@ fn what_is_stale_for_good_goes_first() {
 
 #[test]
 fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
-    for workers in ["", "workers 2\ncache_mem 0"] {
+    for workers in ["", "workers 2\ncache_mem 1 MB"] {
         let site =
             format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
         let request = |proxy: &Proxy, path: &str| {
             let variety = if path.ends_with('3') { "-vary" } else { "" };
             get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
         };
+        // The workers of Squid 5 leak locks on entries, which nobody can free then.
+        let version = Kind::Squid.command().map(|mut squid| squid.arg("-v").succeeds());
+        if !workers.is_empty() && version.is_none_or(|text| text.contains("Version 5")) {
+            return;
+        }
         let Some((proxy, service, _adapter)) = it_holds(Kind::Squid, &site, request) else {
             return;
         };

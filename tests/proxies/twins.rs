@@ -53,7 +53,13 @@ fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, boun
         failed_steered <= failed_alone,
         "{failed_steered} failed steered, and {failed_alone} alone"
     );
-    assert!(adapter.metric("purges_total", "removed") > 10.0, "{}", adapter.process.log());
+    // A rock store evicts by itself until `auto` has found how much headroom it needs.
+    eventually(|| {
+        let has_steered = adapter.metric("purges_total", "removed") > 10.0;
+        has_steered
+            .then_some(())
+            .ok_or_else(|| format!("{} more failed", failures(&steered, CLIENTS, 200, mixed)))
+    });
     eventually(|| {
         equal("within the store", (STORE / 3..=STORE).contains(&steered.stored_bytes()), true)
     });

@@ -5,7 +5,7 @@ use tonic::{Code, Status};
 
 use crate::{about, refused, support::service::*};
 
-fn check_in(
+pub fn check_in(
     cache: &Cache,
     writer: &str,
     evictions: Vec<EvictionProgress>,

@@ -7,6 +7,7 @@ mod deploy;
 mod envoy;
 mod fairness;
 mod fixtures;
+mod gain;
 mod groups;
 mod limits;
 mod memory;
@@ -19,6 +20,7 @@ mod soak;
 mod state;
 #[path = "../support/mod.rs"]
 mod support;
+mod surprises;
 
 use evictd::{internals::Workload, proto::Event};
 use tonic::{Code, Status};

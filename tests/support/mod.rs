@@ -67,9 +67,9 @@ pub fn online_policies() -> impl Iterator<Item = &'static str> {
 pub fn free_port() -> u16 {
     static NEXT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
     let next = || {
-        10_000
+        20_100
             + (std::process::id() * 211 + NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed))
-                % 20_000
+                % 12_000
     };
     (0..1000)
         .map(|_| next() as u16)

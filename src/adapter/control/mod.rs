@@ -136,7 +136,7 @@ impl Controller {
             phase: Phase::Listing,
             feed: Feed::new(profile.block_bytes),
             link: Link::new(&plan),
-            settings: Settings::new(&plan, profile.block_bytes)?,
+            settings: Settings::new(&plan, &profile)?,
             auto_budget: plan.capacity_bytes.is_none().then(AutoBudget::default),
             fallback: Fallback::default(),
             purges: Purges::new(),
@@ -316,6 +316,7 @@ impl Controller {
             name: format!("{} {}", self.plan.host, self.profile.place),
             settings: self.settings.owned().to_vec(),
             obstacle: self.profile.obstacle.clone().unwrap_or_default(),
+            baseline_caveat: self.profile.own_policy_caveat.unwrap_or_default().into(),
             ..ClientInfo::default()
         };
         [&mut client.name, &mut client.obstacle].into_iter().for_each(shorten);

@@ -4,14 +4,15 @@ use anyhow::anyhow;
 
 use super::{Plan, budget::Space};
 use crate::{
-    adapter::Mode,
+    adapter::{Mode, Profile},
     cache::Config,
     proto::{CacheConfig, Eviction},
     server::{definition_from_proto, overlay},
 };
 
 /// These follow from the proxy and the mode, so no flag has to name them.
-const ALWAYS_OWNED: [&str; 3] = ["eviction", "block_size_bytes", "headroom_bytes"];
+const ALWAYS_OWNED: [&str; 4] =
+    ["eviction", "block_size_bytes", "headroom_bytes", "shadows.baseline_policy"];
 const CAPACITY: &str = "capacity_bytes";
 
 pub struct Settings {
@@ -26,13 +27,14 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(plan: &Plan, block_bytes: u64) -> anyhow::Result<Self> {
+    pub fn new(plan: &Plan, profile: &Profile) -> anyhow::Result<Self> {
         let mut own = plan.config.clone();
         // With `auto`, a new cache has this capacity until the store has been listed.
         own.capacity_bytes = plan.capacity_bytes.unwrap_or(1).max(1);
         if own.block_size_bytes == 0 {
-            own.block_size_bytes = block_bytes;
+            own.block_size_bytes = profile.block_bytes;
         }
+        own.shadows.get_or_insert_default().baseline_policy = profile.own_policy.into();
         // An observed cache is never asked for victims, so its residents mirror the proxy's.
         own.set_eviction(match plan.mode {
             Mode::Observe => Eviction::OnRequest,

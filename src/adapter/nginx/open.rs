@@ -113,6 +113,10 @@ impl Proxy for OpenZone {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
+            own_policy: "lru",
+            own_policy_caveat: self.setup.zone.as_ref().is_some_and(|zone| zone.has_min_uses).then_some(
+                "it leaves out proxy_cache_min_uses, and the requests that come before an object is stored",
+            ),
         }
     }
 

@@ -32,6 +32,7 @@ pub struct Zone {
     pub open_file_validity: Option<Duration>,
     /// These are true if they are on anywhere.
     pub has_lock: bool,
+    pub has_min_uses: bool,
     pub revalidates: bool,
     pub uses_stale: bool,
     pub updates_in_background: bool,
@@ -115,6 +116,7 @@ impl Zone {
             has_purge_module: conf.has_purge_module(),
             purge_address: purge_address(conf, name),
             open_file_validity: conf.is_on("open_file_cache").then_some(validity),
+            has_min_uses: conf.all("_cache_min_uses").flatten().any(|uses| uses != "1"),
             has_lock: conf.is_on("_cache_lock"),
             revalidates: conf.is_on("_cache_revalidate"),
             uses_stale: conf.is_on("_cache_use_stale"),

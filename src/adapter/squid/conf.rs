@@ -149,6 +149,18 @@ impl Conf {
         self.all("cache_dir").filter_map(store).collect()
     }
 
+    /// evictd's name for the policy of the first store. A line applies only to the stores after it.
+    pub fn replacement_policy(&self) -> &'static str {
+        let before = self.0.iter().take_while(|directive| directive.words[0] != "cache_dir");
+        let line =
+            before.filter(|directive| directive.words[0] == "cache_replacement_policy").last();
+        match line.and_then(|line| line.words.get(2)).map(String::as_str) {
+            Some("GDSF") => "gdsf",
+            Some("LFUDA") => "lfuda",
+            _ => "lru",
+        }
+    }
+
     pub fn memory_bytes(&self) -> u64 {
         let bytes = |words: &[String]| {
             let power = "BKMG".find(

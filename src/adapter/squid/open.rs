@@ -107,7 +107,19 @@ impl OpenSquid {
 impl Proxy for OpenSquid {
     fn profile(&self) -> Profile {
         let directory = self.follower.directories.first();
+        let (own_policy, own_policy_caveat) = match &self.squid.conf {
+            _ if self.squid.is_rock() => {
+                ("fifo", Some("a rock store also loses entries whose hashes collide"))
+            }
+            Some(conf) => (conf.replacement_policy(), None),
+            None => (
+                "lru",
+                Some("Squid's configuration cannot be read, so its default policy is assumed"),
+            ),
+        };
         Profile {
+            own_policy,
+            own_policy_caveat,
             kind: "squid",
             place: self.squid.purges.address().into(),
             block_bytes: directory.map_or(1, Directory::block_bytes),

@@ -101,7 +101,7 @@ impl Squid {
     /// For each worker: the address that it has for the adapter, or one that is free.
     pub(super) fn worker_addresses(&self) -> Vec<String> {
         let start =
-            self.port().parse().map_or(PORT_OFFSET, |port: u16| port % PORT_OFFSET + PORT_OFFSET);
+            self.port().parse().map_or(PORT_OFFSET, |port: u16| PORT_OFFSET + port % 1000 * 10);
         let mut free = (start + 1..).filter(|&port| running::listeners(port).is_empty());
         let mut new_address = || format!("127.0.0.1:{}", free.next().unwrap_or_default());
         self.worker_confs()

@@ -174,6 +174,8 @@ impl Proxy for OpenVarnish {
             evicts_only_when_full: true,
             shows_stores: true,
             obstacle: None,
+            own_policy: "lru",
+            own_policy_caveat: None,
         }
     }
 

@@ -88,10 +88,10 @@ impl Groups {
         })
     }
 
-    /// Floors that do not fit under the low watermark shrink in proportion until they do.
+    /// Floors that do not fit under the high watermark shrink in proportion until they do.
     pub fn set_limits(&mut self, config: &Config, scale: Scale) {
         let floors: u128 = config.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
-        let room = floors.min(config.low_bytes().into());
+        let room = floors.min(config.high_bytes().into());
         for (member, group) in
             self.members.iter_mut().zip(config.groups.iter().chain([&Group::default()]))
         {

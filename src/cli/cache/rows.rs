@@ -83,6 +83,9 @@ pub fn info(info: &CacheInfo) -> Row {
 }
 
 pub fn stats(stats: &GetStatsResponse) -> Row {
+    let gain = stats.gain.clone().unwrap_or_default();
+    let share = |value| Cell::Ratio(value).when(gain.known);
+    let text = |text: &str| Cell::text(text).when(!text.is_empty());
     let recent = stats.recent.clone().unwrap_or_default();
     let removed = |reason| {
         Cell::Count(stats.removals.iter().filter(|r| r.reason() == reason).map(|r| r.objects).sum())
@@ -95,6 +98,20 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
         ("requested_bytes", Cell::Bytes(stats.requested_bytes)),
         ("hit_bytes", Cell::Bytes(stats.hit_bytes)),
         ("reduced_latency", Cell::Ratio(stats.reduced_latency).when(stats.fetch_time_ms > 0)),
+        ("written_bytes", Cell::Bytes(stats.written_bytes)),
+        ("gain_known", Cell::Flag(gain.known)),
+        ("gain_waiting_for", text(&gain.waiting_for)),
+        ("gain_steering", Cell::Flag(gain.steering)),
+        ("gain_since_unix_ms", Cell::Id(gain.since_unix_ms).when(gain.known)),
+        ("fewer_fetches", share(gain.fewer_fetches)),
+        ("fewer_fetches_low", share(gain.fewer_fetches_low)),
+        ("fewer_fetches_high", share(gain.fewer_fetches_high)),
+        ("fewer_bytes", share(gain.fewer_bytes)),
+        ("fewer_bytes_low", share(gain.fewer_bytes_low)),
+        ("fewer_bytes_high", share(gain.fewer_bytes_high)),
+        ("money_per_month", gain.money_per_month.map_or(Cell::Missing, Cell::Number)),
+        ("baseline_policy", text(&gain.baseline_policy)),
+        ("baseline_caveat", text(&gain.baseline_caveat)),
         ("recent_requests", Cell::Count(recent.requests)),
         ("recent_hit_ratio", Cell::Ratio(recent.hit_ratio)),
         ("recent_byte_hit_ratio", Cell::Ratio(recent.byte_hit_ratio)),

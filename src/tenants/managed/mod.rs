@@ -16,7 +16,7 @@ pub use evictions::Target;
 pub use memory::check_addressable;
 
 use super::{
-    Adapter, Definition, Error,
+    Adapter, Definition, Error, Presence,
     clock::Clock,
     history::{History, Minute},
     orders::Orders,
@@ -24,8 +24,8 @@ use super::{
 };
 use crate::{
     base::since,
-    cache::{Cache, Explanation},
-    planner::Shadows,
+    cache::{Cache, Eviction, Explanation},
+    planner::{Gain, Shadows},
     policy::classifier::Model,
 };
 
@@ -176,6 +176,26 @@ impl Managed {
                 false => "clear config.shadows.disabled with PutCache",
             },
         ))
+    }
+
+    /// With its time as the client has it.
+    pub fn gain(&self, presence: Option<&Presence>) -> Gain {
+        let mut gain =
+            self.shadows.as_ref().map(|shadows| shadows.gain(&self.cache)).unwrap_or_else(|| {
+                Gain {
+                    is_steering: self.cache.config().eviction == Eviction::Inline,
+                    baseline: self.stored.definition.shadows.baseline_policy(),
+                    saving: Err("shadows, which this cache does not run".into()),
+                }
+            });
+        match (presence.map(|presence| &presence.troubles.obstacle), &mut gain.saving) {
+            (Some(obstacle), _) if !obstacle.is_empty() => {
+                gain.saving = Err(format!("a set-up that can be steered: {obstacle}"))
+            }
+            (_, Ok(saving)) => saving.since_ms = self.clock.outward(saving.since_ms),
+            (_, Err(_)) => {}
+        }
+        gain
     }
 
     pub fn clock(&self) -> &Clock {

@@ -4,6 +4,7 @@
 //! members are packed again, each by itself, in memory.
 
 use std::{
+    cell::Cell,
     fs::File,
     io::{self, Cursor, Read, Seek},
     path::{Path, PathBuf},
@@ -19,6 +20,24 @@ const MOST_ARCHIVE_DEPTH: usize = 3;
 const MOST_HELD_BYTES: usize = 1 << 30;
 const MOST_MEMBER_BYTES: u64 = 64 << 30;
 const TAR_MAGIC_AT: usize = 257;
+const MAX_TAR_HEADER_BYTES: u64 = 1 << 20;
+
+/// The `tar` crate reads an entry's long name whole, however long it claims to be.
+struct Rationed<'a> {
+    input: Input,
+    allowed_bytes: &'a Cell<u64>,
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.input.read(buffer)?;
+        let left = self.allowed_bytes.get().checked_sub(count as u64);
+        self.allowed_bytes.set(left.ok_or_else(|| {
+            refusal("it is a tar archive with over 1 MiB of names for one entry")
+        })?);
+        Ok(count)
+    }
+}
 
 enum Place {
     Disk,
@@ -154,12 +173,18 @@ impl Members {
     }
 
     fn add_tar(&mut self, path: &Path, input: Input, depth: usize) -> io::Result<()> {
-        for entry in tar::Archive::new(input).entries()? {
-            let entry = entry?;
+        let allowed_bytes = Cell::new(MAX_TAR_HEADER_BYTES);
+        for entry in
+            tar::Archive::new(Rationed { input, allowed_bytes: &allowed_bytes }).entries()?
+        {
+            let mut entry = entry?;
+            allowed_bytes.set(u64::MAX);
             if entry.header().entry_type().is_file() {
                 let name = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
-                self.add_packed(path, &name, entry, depth)?;
+                self.add_packed(path, &name, &mut entry, depth)?;
             }
+            io::copy(&mut entry, &mut io::sink())?;
+            allowed_bytes.set(MAX_TAR_HEADER_BYTES);
         }
         Ok(())
     }

@@ -106,6 +106,8 @@ impl Proxy for ModelProxy {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
+            own_policy: "lru",
+            own_policy_caveat: None,
         }
     }
 

@@ -1,0 +1,227 @@
+//! What steering gains at the origin: the misses with the cache's policy against those with the proxy's own.
+//!
+//! One side is counted and the other is simulated. While the cache is steered, a shadow stands in for
+//! the proxy's own policy. While it is only observed, a shadow stands in for steering. Counting starts
+//! once both shadows have filled, since a full LRU is the same however it began, and starts again when
+//! the mode changes.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Shadows, backlog::Sampled, shadows::SAME_SIZE};
+use crate::{
+    base::{fingerprint, show_count},
+    cache::{Cache, Config, Costs, Decision, Kind, Scale, Victims, ratio},
+    policy::Choice,
+};
+
+/// The keys are split into this many parts, whose disagreement gives the bounds.
+const PARTS: usize = 16;
+/// Student's t for 95%, with one degree of freedom fewer than that.
+const CONFIDENCE_FACTOR: f64 = 2.13;
+/// Added to each bound for what no model of a proxy gets right.
+const MODEL_ERROR: f64 = 0.01;
+const MIN_SAMPLED_REQUESTS: u64 = 10_000;
+/// An observed proxy is its own baseline only while it holds about the capacity.
+const COMPARABLE_FILL: std::ops::RangeInclusive<f64> = 0.8..=1.25;
+const MONTH_MS: f64 = 30.0 * 86_400_000.0;
+
+/// Requests and bytes.
+type Volume = [f64; 2];
+
+/// The misses of the sampled keys, each weighted by the keys that it stands for.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Misses {
+    real: Volume,
+    steered: Volume,
+    baseline: Volume,
+}
+
+/// All that has been counted in one mode.
+#[derive(Default, Serialize, Deserialize)]
+struct Count {
+    since_ms: u64,
+    until_ms: u64,
+    /// Over all keys: the real misses that a policy could have avoided, and the rest.
+    missed: Volume,
+    uncacheable: Volume,
+    parts: [Misses; PARTS],
+    sampled_requests: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct GainMeter {
+    /// The proxy left alone.
+    baseline: Cache,
+    is_steering: bool,
+    has_filled: bool,
+    count: Option<Box<Count>>,
+}
+
+/// A share of the baseline's misses, with bounds that hold it 19 times in 20.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Share {
+    pub value: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Saving {
+    /// On the cache's clock.
+    pub since_ms: u64,
+    pub fetches: Share,
+    pub bytes: Share,
+    /// At the cache's prices and the traffic so far.
+    pub money_per_month: Option<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Gain {
+    /// If not, it is a forecast.
+    pub is_steering: bool,
+    pub baseline: Choice,
+    /// The error says what it is waiting for.
+    pub saving: Result<Saving, String>,
+}
+
+fn add(total: &mut Volume, size_bytes: u64, weight: f64) {
+    *total = [total[0] + weight, total[1] + weight * size_bytes as f64];
+}
+
+impl GainMeter {
+    /// The proxy alone has no groups, watermarks or limits of evictd's.
+    pub fn new(real: &Config, policy: &Choice, scale: Scale) -> Self {
+        let &Config { capacity_bytes, block_bytes, overhead_bytes, .. } = real;
+        let mut baseline = Cache::new(Config {
+            block_bytes,
+            overhead_bytes,
+            ..Config::new(capacity_bytes, policy.in_miniature())
+        });
+        baseline.rescale(scale);
+        Self { baseline, is_steering: false, has_filled: false, count: None }
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.baseline.memory_bytes() + size_of::<Count>() as u64
+    }
+
+    pub fn rescale(&mut self, scale: Scale) {
+        self.baseline.rescale(scale);
+    }
+
+    pub fn set_mode(&mut self, is_steering: bool) {
+        if std::mem::replace(&mut self.is_steering, is_steering) != is_steering {
+            self.count = None;
+        }
+    }
+
+    /// Counts a real miss, whether or not its key is sampled.
+    #[inline]
+    pub fn count_miss(&mut self, size_bytes: u64, is_cacheable: bool) {
+        if let Some(count) = &mut self.count {
+            add(
+                if is_cacheable { &mut count.missed } else { &mut count.uncacheable },
+                size_bytes,
+                1.0,
+            );
+        }
+    }
+
+    /// `steered` is the shadow of the cache's own policy, and `steered_misses` are its misses of these.
+    pub fn simulate(&mut self, requests: &[Sampled], steered: &Cache, steered_misses: &[bool]) {
+        for (Sampled { access, weight, is_miss }, &is_steered_miss) in
+            requests.iter().zip(steered_misses)
+        {
+            if access.kind == Kind::Stored {
+                self.baseline.renew(access);
+                continue;
+            }
+            let is_baseline_miss =
+                self.baseline.record(access, &mut Victims::discarded()).decision != Decision::Hit;
+            let Some(count) = &mut self.count else { continue };
+            // A sample goes by the high bits.
+            let part = &mut count.parts[fingerprint(access.key) as usize % PARTS];
+            add(&mut part.real, access.size_bytes, weight * f64::from(*is_miss));
+            add(&mut part.steered, access.size_bytes, weight * f64::from(is_steered_miss));
+            add(&mut part.baseline, access.size_bytes, weight * f64::from(is_baseline_miss));
+            count.sampled_requests += u64::from(*weight > 0.0);
+            count.until_ms = access.time_ms;
+        }
+        self.has_filled |= self.baseline.has_filled() && steered.has_filled();
+        if self.has_filled && self.count.is_none() {
+            let since_ms = self.baseline.now_ms();
+            self.count = Some(Box::new(Count { since_ms, until_ms: since_ms, ..Count::default() }));
+        }
+    }
+
+    fn saving(&self, real_fill: f64, costs: Costs) -> Result<Saving, String> {
+        if !self.has_filled {
+            let percent = (100.0 * self.baseline.fill()).min(99.0);
+            return Err(format!(
+                "the traffic to fill a cache of this size once; it has filled {percent:.0}%"
+            ));
+        }
+        let sampled_requests = self.count.as_ref().map_or(0, |count| count.sampled_requests);
+        let Some(count) = self.count.as_ref().filter(|_| sampled_requests >= MIN_SAMPLED_REQUESTS)
+        else {
+            let (needed, seen) = (show_count(MIN_SAMPLED_REQUESTS), show_count(sampled_requests));
+            return Err(format!("{needed} simulated requests; there have been {seen}"));
+        };
+        let sides: fn(&Misses) -> [Volume; 2] = match self.is_steering {
+            true => |misses| [misses.baseline, misses.real],
+            false if COMPARABLE_FILL.contains(&real_fill) => |misses| [misses.real, misses.steered],
+            false => |misses| [misses.baseline, misses.steered],
+        };
+        let [(fetches, saved_fetches), (bytes, saved_bytes)] =
+            [0, 1].map(|unit| count.compare(unit, sides));
+        let money = saved_fetches * costs.request + saved_bytes / 1e9 * costs.gigabyte;
+        let span_ms = count.until_ms.saturating_sub(count.since_ms);
+        let money_per_month =
+            (costs != Costs::default() && span_ms > 0).then(|| money * MONTH_MS / span_ms as f64);
+        Ok(Saving { since_ms: count.since_ms, fetches, bytes, money_per_month })
+    }
+}
+
+impl Count {
+    /// The share and the amount that are saved of requests or of bytes, from before to after.
+    fn compare(&self, unit: usize, sides: fn(&Misses) -> [Volume; 2]) -> (Share, f64) {
+        let parts = self.parts.map(|part| sides(&part).map(|side| side[unit]));
+        // The real misses of all keys say how lucky the sample was.
+        let in_sample: f64 = self.parts.iter().map(|part| part.real[unit]).sum();
+        let scale = if in_sample > 0.0 { self.missed[unit] / in_sample } else { 1.0 };
+        let [before, after] = [0, 1].map(|side| parts.iter().map(|part| part[side]).sum::<f64>());
+        let (saved, whole) = (scale * (before - after), scale * before + self.uncacheable[unit]);
+        let residuals =
+            parts.map(|[own_before, own_after]| own_after - ratio(after, before) * own_before);
+        let variance = residuals.iter().map(|residual| residual * residual).sum::<f64>()
+            * PARTS as f64
+            / (PARTS - 1) as f64;
+        let (value, margin) = (
+            ratio(saved, whole),
+            CONFIDENCE_FACTOR * ratio(scale * variance.sqrt(), whole) + MODEL_ERROR,
+        );
+        (Share { value, low: value - margin, high: (value + margin).min(1.0) }, saved)
+    }
+}
+
+impl Shadows {
+    /// `real` is the cache that these are the shadows of.
+    pub fn gain(&self, real: &Cache) -> Gain {
+        let fill = ratio(real.used_bytes() as f64, self.real.capacity_bytes as f64);
+        let saving = match &self.meter {
+            Some(meter) => {
+                self.sample_caveat().map_or_else(|| meter.saving(fill, self.real.costs), Err)
+            }
+            None => Err("requests".into()),
+        };
+        let is_steering =
+            self.meter.as_ref().map_or(!self.is_on_request, |meter| meter.is_steering);
+        Gain { is_steering, baseline: self.baseline_policy(), saving }
+    }
+
+    fn sample_caveat(&self) -> Option<String> {
+        let residents = self.caches.get(SAME_SIZE).map_or(0, Cache::objects);
+        (self.scale.halvings > 0 && residents < super::curve::TRUSTED_RESIDENTS)
+            .then(|| format!("a larger sample than {residents} objects; raise --shadow-memory"))
+    }
+}
