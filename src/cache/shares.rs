@@ -21,10 +21,28 @@ impl Cache {
         self.groups.as_deref().filter(|groups| groups.has_limits)
     }
 
-    /// Each group's tally, and last that of the other keys. Empty if there are no groups.
+    /// Each group's tally since it was named, and last that of the other keys. Empty if there are no groups.
     pub fn group_tallies(&self) -> Vec<Tally> {
         let members = self.groups.iter().flat_map(|groups| &groups.members);
         members.map(|member| member.tally).collect()
+    }
+
+    /// The same, with all traffic that is in no named group's tally in the last.
+    pub fn group_tallies_of_lifetime(&self) -> Vec<Tally> {
+        let mut tallies = self.group_tallies();
+        if let Some((other, named)) = tallies.split_last_mut() {
+            // So that the counts add up, also after groups have come and gone.
+            let all = &self.stats.lifetime;
+            (other.requests, other.hits) = (all.requests, all.hits);
+            (other.requested_bytes, other.hit_bytes) = (all.requested_bytes, all.hit_bytes);
+            for tally in named {
+                other.requests = other.requests.saturating_sub(tally.requests);
+                other.hits = other.hits.saturating_sub(tally.hits);
+                other.requested_bytes = other.requested_bytes.saturating_sub(tally.requested_bytes);
+                other.hit_bytes = other.hit_bytes.saturating_sub(tally.hit_bytes);
+            }
+        }
+        tallies
     }
 
     /// Whether to store a newcomer, where its group's limits settle that.

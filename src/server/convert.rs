@@ -150,7 +150,7 @@ pub fn gain(gain: planner::Gain, baseline_caveat: &str) -> proto::Gain {
 }
 
 pub fn group_stats(cache: &Cache) -> Vec<proto::GroupStats> {
-    let named = cache.config().group_names().zip(cache.group_tallies());
+    let named = cache.config().group_names().zip(cache.group_tallies_of_lifetime());
     let stats = named.map(|(name, tally)| proto::GroupStats {
         name: name.into(),
         requests: tally.requests,

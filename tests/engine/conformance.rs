@@ -124,7 +124,9 @@ impl Pair {
                         config.max_objects == 0
                             || self.cache.objects() as u64 <= config.max_objects
                     );
-                    for (group, tally) in config.groups.iter().zip(self.cache.group_tallies()) {
+                    for (group, tally) in
+                        config.groups.iter().zip(self.cache.group_tallies_of_lifetime())
+                    {
                         assert!(
                             group.max_bytes == 0 || tally.used_bytes <= group.max_bytes.into(),
                             "a cap was passed"
@@ -166,8 +168,10 @@ impl Pair {
             Op::EvictGroup(..) if config.groups.is_empty() => {}
             &Op::EvictGroup(group, later) => {
                 let selection = Selection::Matching { prefix: b"", group: Some(group) };
-                let (mut named, held) =
-                    (Victims::within(usize::MAX), self.cache.group_tallies()[group].used_bytes);
+                let (mut named, held) = (
+                    Victims::within(usize::MAX),
+                    self.cache.group_tallies_of_lifetime()[group].used_bytes,
+                );
                 assert_eq!(
                     u128::from(self.cache.preview(selection, self.now_ms, &mut named)),
                     held
@@ -237,7 +241,8 @@ impl Pair {
                 || config.groups.iter().any(|group| group.min_bytes > 0)
         );
 
-        let (tallies, whole) = (self.cache.group_tallies(), self.cache.stats().lifetime);
+        let (tallies, whole) =
+            (self.cache.group_tallies_of_lifetime(), self.cache.stats().lifetime);
         for (group, tally) in (0..).zip(&tallies) {
             assert_eq!(tally.used_bytes, space(&|key| key / 10 == group).into());
         }
@@ -287,13 +292,14 @@ fn a_group_under_its_floor_loses_nothing_to_the_others() {
                     ..Config::new(300, policy.parse().unwrap())
                 });
                 for (time_ms, (key, size)) in (1..).zip(requests) {
-                    let before = cache.group_tallies();
+                    let before = cache.group_tallies_of_lifetime();
                     let size = if cache.contains(&[key]) { 0 } else { size };
                     cache.record(
                         &Event { time_ms, ..Event::access(&[key], size) },
                         &mut Victims::discarded(),
                     );
-                    for (at, (group, after)) in groups.iter().zip(cache.group_tallies()).enumerate()
+                    for (at, (group, after)) in
+                        groups.iter().zip(cache.group_tallies_of_lifetime()).enumerate()
                     {
                         let was_under = at != usize::from(key / 10)
                             && before[at].used_bytes <= group.min_bytes.into();

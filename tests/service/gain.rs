@@ -30,7 +30,6 @@ fn the_call_the_command_the_page_and_prometheus_agree_and_a_new_mode_starts_a_ne
     // A request every two seconds for 30 days, at a cent each.
     let money = gain.fewer_fetches * (1.0 - lru.stats().hit_ratio) * 1_296_000.0 * 0.01;
     assert!((gain.money_per_month.unwrap() / money - 1.0).abs() < 0.05, "{gain:?} {money}");
-    assert_eq!(lru.stats().written_bytes, lru.stats().requested_bytes - lru.stats().hit_bytes);
     let shown = service.cli("cache stats --cache c").json()["fewer_fetches"].as_f64().unwrap();
     let scraped = service.metric("evictd_gain_fewer_fetches", "cache=\"c\"").unwrap();
     assert!([shown, scraped].iter().all(|value| (value - gain.fewer_fetches).abs() < 1e-9));
@@ -58,4 +57,14 @@ fn a_warm_cache_scores_no_more_than_its_ceiling_or_its_shadows() {
     )
     .unwrap();
     assert_eq!([curve.ceiling.unwrap().hit_ratio, curve.points[3].hit_ratio], [1.0; 2]);
+}
+
+#[test]
+fn what_is_written_counts_once_whether_or_not_it_is_kept() {
+    let service = Service::start("");
+    let cache = service.create("c", config("lru", 100));
+    let stored = |key, size_bytes| Event { kind: Kind::Stored.into(), ..access(key, size_bytes) };
+    cache.record([access("a", 10), access("a", 10), access("large", 500)]).unwrap();
+    cache.record([stored("b", 20), stored("b", 20), stored("refused", 300)]).unwrap();
+    assert_eq!(cache.stats().written_bytes, 330);
 }

@@ -48,7 +48,7 @@ fn a_new_groups_past_is_not_booked_to_the_other_keys() {
     cache.put(CacheConfig { groups: vec![group("a", 0)], ..config("lru", 1000) }).unwrap();
     cache.record([access("b", 1)]).unwrap();
     cache.put(CacheConfig { groups: vec![group("a", 9)], ..config("lru", 1000) }).unwrap();
-    assert_eq!(cache.stats().groups.iter().map(|group| group.requests).collect::<Vec<_>>(), [0, 1]);
+    assert_eq!(service.metric("evictd_group_requests_total", "_other"), Some(1.0));
 }
 
 #[test]
