@@ -143,8 +143,11 @@ impl Setup {
                 &format!("max_size={}m", 4 * mib),
                 &format!("max_size={mib}m {EAGER_MANAGER}"),
             ),
-            (["#", "", "", "-s", _, rest @ ..], _) => {
-                format!("#   -s s0=malloc,{mib}m {}", rest.join(" "))
+            (["#", "", "", "-s", _, rest @ ..], evicting) => {
+                // Varnish moves an object up its list once in two seconds, which is a whole stay here.
+                let is_alone = matches!(evicting, Evicting::Alone(_));
+                let exact_lru = if is_alone { "-p lru_interval=0 " } else { "" };
+                format!("#   -s s0=malloc,{mib}m {exact_lru}{}", rest.join(" "))
             }
             _ => line.into(),
         }

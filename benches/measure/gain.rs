@@ -1,6 +1,7 @@
 //! The forecast and the reported gain, against the difference between twins that is counted at the origin.
 //!
-//! Both twins are warmed alone. One is then observed, and then steered.
+//! Both twins are warmed alone. One is then observed, and then steered. The other is observed all along,
+//! which gives a second forecast for the very requests that the first was steered on.
 
 use std::time::Duration;
 
@@ -33,26 +34,39 @@ fn send(twins: &[Proxy; 2], paths: &[String]) -> [f64; 2] {
 }
 
 fn row(name: &str, setup: &Setup, paths: &[String]) -> String {
-    let (twins, service) = ([setup.start(), setup.start()], Service::start(""));
-    if setup.layout == Layout::PurgeModule {
-        site::follow_guide(&twins[1], &service, false);
+    let (twins, services) = ([0, 1].map(|_| setup.start()), [0, 1].map(|_| Service::start("")));
+    let log_flag = |twin: usize| match setup.kind {
+        Kind::Nginx => format!("--access-log {}/feed.log", twins[twin].folder.path().display()),
+        _ => String::new(),
+    };
+    if setup.kind == Kind::Nginx {
+        (0..2).for_each(|twin| {
+            site::follow_guide_with(&twins[twin], &services[twin], &log_flag(twin))
+        });
     }
+    let adapter = |twin: usize, mode| {
+        let flags = format!("--objective balanced --capacity auto {} {mode}", log_flag(twin));
+        twins[twin].adapter(&services[twin], &flags)
+    };
+    let gain = |twin: usize| {
+        let gain = services[twin].cache("proxy").stats().gain.unwrap();
+        gain.known.then_some([gain.fewer_fetches, gain.fewer_bytes])
+    };
     let (warm_up, rest) = paths.split_at(paths.len() / 5);
     let (observed, steered) = rest.split_at(rest.len() / 2);
     send(&twins, warm_up);
-    let phase = |mode, paths| {
-        let _adapter =
-            twins[1].adapter(&service, &format!("--objective balanced --capacity auto {mode}"));
-        let truth = send(&twins, paths);
-        let gain = service.cache("proxy").stats().gain.unwrap();
-        (gain.known.then_some([gain.fewer_fetches, gain.fewer_bytes]), truth)
-    };
-    let ((forecast, _), (reported, truth)) = (phase("--observe", observed), phase("", steered));
+    let [_observer, observer] = [0, 1].map(|twin| adapter(twin, "--observe"));
+    send(&twins, observed);
+    let forecast = gain(1);
+    drop(observer);
+    let _steerer = adapter(1, "");
+    let truth = send(&twins, steered);
+    let (reported, concurrent) = (gain(1), gain(0));
     let cells = [0, 1].map(|unit| {
         let show = |both: Option<[f64; 2]>| {
             both.map_or("not known".into(), |both| format!("{:.1}", 100.0 * both[unit]))
         };
-        [Some(truth), forecast, reported].map(show).join(" | ")
+        [Some(truth), reported, forecast, concurrent].map(show).join(" | ")
     });
     format!("| {name} | {} |", cells.join(" | "))
 }
@@ -69,7 +83,7 @@ pub fn run(trace: &str) {
     ];
     rows.retain(|(name, _)| is_wanted(name));
     heading(
-        "Percent fewer | Fetches, at the origin | Forecast | Reported | Bytes, at the origin | Forecast | Reported",
+        "Percent fewer | Fetches, at the origin | Reported | Forecast before | Forecast meanwhile | Bytes, at the origin | Reported | Forecast before | Forecast meanwhile",
     );
     println!("{}", together(&rows, |(name, setup)| row(name, setup, &paths)).join("\n"));
 }

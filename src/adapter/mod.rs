@@ -87,7 +87,7 @@ pub struct Profile {
     /// Why it can only be observed, if so.
     pub obstacle: Option<String>,
     /// The policy that is most like its own, and what that leaves out.
-    pub own_policy: &'static str,
+    pub own_policy: String,
     pub own_policy_caveat: Option<&'static str>,
 }
 

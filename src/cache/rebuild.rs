@@ -78,6 +78,16 @@ impl Cache {
         }
     }
 
+    /// Drops the next victims until the residents fit in this much memory. No client is told.
+    pub fn forget_down_to(&mut self, memory_bytes: u64) {
+        for slot in self.ranked(self.now_ms).collect::<Vec<_>>() {
+            if self.resident_memory_bytes() <= memory_bytes {
+                break;
+            }
+            self.remove(slot, Reason::Removed);
+        }
+    }
+
     /// Shrinks a shadow cache to a smaller sample.
     pub fn rescale(&mut self, scale: Scale) {
         for slot in 0..self.index.slot_limit() {

@@ -3,14 +3,15 @@
 //! One side is counted and the other is simulated. While the cache is steered, a shadow stands in for
 //! the proxy's own policy. While it is only observed, a shadow stands in for steering. Counting starts
 //! once both shadows have filled, since a full LRU is the same however it began, and starts again when
-//! the mode changes.
+//! the mode changes. A forecast covers only the later requests, since a policy that learns is at its
+//! worst at first.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Shadows, backlog::Sampled, shadows::SAME_SIZE};
 use crate::{
     base::{fingerprint, show_count},
-    cache::{Cache, Config, Costs, Decision, Kind, Scale, Victims, ratio},
+    cache::{Cache, Config, Costs, Decision, Event, Kind, Outcome, Scale, Victims, ratio},
     policy::Choice,
 };
 
@@ -36,8 +37,8 @@ struct Misses {
     baseline: Volume,
 }
 
-/// All that has been counted in one mode.
-#[derive(Default, Serialize, Deserialize)]
+/// What has been counted over a span of time.
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Count {
     since_ms: u64,
     until_ms: u64,
@@ -55,6 +56,9 @@ pub(super) struct GainMeter {
     is_steering: bool,
     has_filled: bool,
     count: Option<Box<Count>>,
+    /// For a forecast: the span before `count`, and the sampled requests of all spans before `count`.
+    earlier: Option<Box<Count>>,
+    earlier_requests: u64,
 }
 
 /// A share of the baseline's misses, with bounds that hold it 19 times in 20.
@@ -98,11 +102,12 @@ impl GainMeter {
             ..Config::new(capacity_bytes, policy.in_miniature())
         });
         baseline.rescale(scale);
-        Self { baseline, is_steering: false, has_filled: false, count: None }
+        let (count, earlier, earlier_requests) = Default::default();
+        Self { baseline, is_steering: false, has_filled: false, count, earlier, earlier_requests }
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.baseline.memory_bytes() + size_of::<Count>() as u64
+        self.baseline.memory_bytes() + 2 * size_of::<Count>() as u64
     }
 
     pub fn rescale(&mut self, scale: Scale) {
@@ -111,7 +116,7 @@ impl GainMeter {
 
     pub fn set_mode(&mut self, is_steering: bool) {
         if std::mem::replace(&mut self.is_steering, is_steering) != is_steering {
-            self.count = None;
+            (self.count, self.earlier, self.earlier_requests) = Default::default();
         }
     }
 
@@ -125,6 +130,17 @@ impl GainMeter {
                 1.0,
             );
         }
+    }
+
+    /// Whether the proxy counts requests for an object before it stores it.
+    pub fn has_min_uses(&self) -> bool {
+        self.baseline.config().policy.spec().name == "lru-min-uses"
+    }
+
+    /// Shows the baseline a request that it may count toward a later store.
+    pub fn note_unstored(&mut self, access: &Event) {
+        let miss = Event { kind: Kind::Reported(Outcome::Miss), ..*access };
+        self.baseline.record(&miss, &mut Victims::discarded());
     }
 
     /// `steered` is the shadow of the cache's own policy, and `steered_misses` are its misses of these.
@@ -148,6 +164,13 @@ impl GainMeter {
             count.until_ms = access.time_ms;
         }
         self.has_filled |= self.baseline.has_filled() && steered.has_filled();
+        let span_requests = MIN_SAMPLED_REQUESTS.max(self.earlier_requests / 2);
+        if !self.is_steering
+            && let Some(ended) = self.count.take_if(|count| count.sampled_requests >= span_requests)
+        {
+            self.earlier_requests += ended.sampled_requests;
+            self.earlier = Some(ended);
+        }
         if self.has_filled && self.count.is_none() {
             let since_ms = self.baseline.now_ms();
             self.count = Some(Box::new(Count { since_ms, until_ms: since_ms, ..Count::default() }));
@@ -161,12 +184,16 @@ impl GainMeter {
                 "the traffic to fill a cache of this size once; it has filled {percent:.0}%"
             ));
         }
-        let sampled_requests = self.count.as_ref().map_or(0, |count| count.sampled_requests);
-        let Some(count) = self.count.as_ref().filter(|_| sampled_requests >= MIN_SAMPLED_REQUESTS)
-        else {
-            let (needed, seen) = (show_count(MIN_SAMPLED_REQUESTS), show_count(sampled_requests));
+        let spans = [&self.earlier, &self.count].into_iter().flatten();
+        let count =
+            spans.map(|span| (**span).clone()).reduce(Count::followed_by).unwrap_or_default();
+        if count.sampled_requests < MIN_SAMPLED_REQUESTS {
+            let [needed, seen] = [MIN_SAMPLED_REQUESTS, count.sampled_requests].map(show_count);
             return Err(format!("{needed} simulated requests; there have been {seen}"));
-        };
+        }
+        if self.has_min_uses() && count.uncacheable == Volume::default() {
+            return Err("the misses that are not stored; give the adapter an --access-log".into());
+        }
         let sides: fn(&Misses) -> [Volume; 2] = match self.is_steering {
             true => |misses| [misses.baseline, misses.real],
             false if COMPARABLE_FILL.contains(&real_fill) => |misses| [misses.real, misses.steered],
@@ -183,6 +210,23 @@ impl GainMeter {
 }
 
 impl Count {
+    fn followed_by(self, later: Self) -> Self {
+        let sum = |a: Volume, b: Volume| [a[0] + b[0], a[1] + b[1]];
+        let part = |at: usize| {
+            let (a, b) = (self.parts[at], later.parts[at]);
+            let (real, steered) = (sum(a.real, b.real), sum(a.steered, b.steered));
+            Misses { real, steered, baseline: sum(a.baseline, b.baseline) }
+        };
+        Self {
+            since_ms: self.since_ms,
+            until_ms: later.until_ms,
+            missed: sum(self.missed, later.missed),
+            uncacheable: sum(self.uncacheable, later.uncacheable),
+            parts: std::array::from_fn(part),
+            sampled_requests: self.sampled_requests + later.sampled_requests,
+        }
+    }
+
     /// The share and the amount that are saved of requests or of bytes, from before to after.
     fn compare(&self, unit: usize, sides: fn(&Misses) -> [Volume; 2]) -> (Share, f64) {
         let parts = self.parts.map(|part| sides(&part).map(|side| side[unit]));

@@ -196,7 +196,15 @@ impl Shadows {
         if event.kind == Kind::Reported(Outcome::Uncacheable)
             || size_bytes > self.real.largest_object_bytes()
         {
-            self.meter.iter_mut().for_each(|meter| meter.count_miss(size_bytes, false));
+            let charge = self.real.charge(size_bytes);
+            if let Some(meter) = &mut self.meter {
+                meter.count_miss(size_bytes, false);
+                if meter.has_min_uses()
+                    && self.scale.weight(fingerprint(event.key), charge).is_some()
+                {
+                    meter.note_unstored(&access);
+                }
+            }
             return add(&mut self.tallies.uncacheable, amount, 1.0);
         }
         let (key, is_miss) = (fingerprint(event.key), decision != Decision::Hit);

@@ -10,6 +10,7 @@ pub const DEFAULT_POLICY: &str = DEFAULT.name;
 pub const POLICIES: &[&Spec] = &[
     &classic::fifo::SPEC,
     &classic::lru::SPEC,
+    &classic::min_uses::SPEC,
     &classic::mru::SPEC,
     &classic::lfu::SPEC,
     &classic::perfect_lfu::SPEC,

@@ -89,7 +89,7 @@ impl Row {
             (!status.stored.orders.pending().is_empty(), "eviction pending"),
         ];
         let mut troubles: Vec<String> =
-            signs.into_iter().filter_map(|(shows, name)| shows.then(|| name.into())).collect();
+            signs.into_iter().filter(|(shows, _)| *shows).map(|(_, name)| name.into()).collect();
         troubles.extend(presence.iter().flat_map(|presence| presence.troubles.alarms.clone()));
         Self { handle, status, presence, is_silent, troubles }
     }

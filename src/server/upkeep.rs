@@ -1,4 +1,4 @@
-//! Work that runs on a timer: snapshots, reloading tokens and certificates, dropping idle caches.
+//! Work that runs on a timer: snapshots, reloading tokens and certificates, and what idle caches hold.
 
 use std::{
     collections::BTreeMap,
@@ -8,7 +8,10 @@ use std::{
 };
 
 use super::{App, Options, auth::Tokens, now_ms, tls::Tls};
-use crate::tenants::CacheId;
+use crate::tenants::{CacheId, Handle};
+
+/// A cache that owes memory has this long to give it back with a batch.
+const REPAYMENT_TIME: Duration = Duration::from_secs(5);
 
 /// Runs a chore on a blocking thread, with `pause` between runs, until the server stops.
 fn every(app: &Arc<App>, pause: Duration, mut chore: impl FnMut(&App) + Send + 'static) {
@@ -53,41 +56,63 @@ pub fn start(app: &Arc<App>, options: &Options) {
     });
     reload(app, "tokens", |app| app.tokens.as_ref().map(Tokens::reload));
     reload(app, "certificates", |app| app.tls.as_ref().map(Tls::reload));
+    let mut watch = IdleWatch::default();
+    every(app, Duration::from_secs(1), move |app| {
+        let mut debtors = app.tenants.all();
+        debtors.retain(|handle| handle.account().room(handle.status().memory_bytes) < 0);
+        watch.idle_for(REPAYMENT_TIME, debtors).iter().for_each(|handle| reclaim_memory(handle));
+    });
     if let Some(limit) = options.drop_idle_after {
-        let declared = options.caches.iter().map(|(id, _)| id.clone()).collect();
-        let mut idle = Idle { limit, declared, changed: BTreeMap::new() };
-        every(app, limit / 4, move |app| idle.sweep(app));
+        let declared: Vec<_> = options.caches.iter().map(|(id, _)| id.clone()).collect();
+        let mut watch = IdleWatch::default();
+        every(app, limit / 4, move |app| {
+            let mut caches = app.tenants.all();
+            caches.retain(|handle| !declared.contains(handle.id()));
+            watch.idle_for(limit, caches).iter().for_each(|handle| drop_unless_wanted(app, handle));
+        });
     }
 }
 
-/// Drops caches that nobody writes to, such as those of a tenant that has moved to another replica.
-struct Idle {
-    limit: Duration,
-    declared: Vec<CacheId>,
-    /// Each cache's epoch and revision, and when they were first seen.
-    changed: BTreeMap<CacheId, ((u64, u64), Instant)>,
-}
+/// Each cache's epoch and revision, and when they were first seen.
+#[derive(Default)]
+struct IdleWatch(BTreeMap<CacheId, ((u64, u64), Instant)>);
 
-impl Idle {
-    fn sweep(&mut self, app: &App) {
-        let before = std::mem::take(&mut self.changed);
-        for handle in app.tenants.all().iter().filter(|handle| !self.declared.contains(handle.id()))
-        {
+impl IdleWatch {
+    /// Those of `caches` that every call for this long has been given, and has found unchanged.
+    fn idle_for(&mut self, limit: Duration, mut caches: Vec<Arc<Handle>>) -> Vec<Arc<Handle>> {
+        let before = std::mem::take(&mut self.0);
+        caches.retain(|handle| {
             let (id, status) = (handle.id(), handle.status());
             let version = (status.epoch, status.revision);
-            let since = before
-                .get(id)
-                .filter(|seen| seen.0 == version)
-                .map_or_else(Instant::now, |seen| seen.1);
-            let is_wanted = !status.stored.orders.pending().is_empty()
-                || handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));
-            if since.elapsed() < self.limit || is_wanted {
-                self.changed.insert(id.clone(), (version, since));
-            } else if let Err(error) = app.tenants.delete(handle) {
-                tracing::warn!(cache = %id, "cannot drop an idle cache: {error}");
-            } else {
-                tracing::info!(cache = %id, "idle cache dropped");
-            }
+            let unchanged = before.get(id).filter(|seen| seen.0 == version);
+            let since = unchanged.map_or_else(Instant::now, |seen| seen.1);
+            self.0.insert(id.clone(), (version, since));
+            since.elapsed() >= limit
+        });
+        caches
+    }
+}
+
+fn reclaim_memory(handle: &Handle) {
+    let lost = handle.lock().write(|managed, account| Ok(managed.give_back_memory(account)));
+    if let Ok(objects @ 1..) = lost {
+        tracing::warn!(
+            cache = %handle.id(),
+            objects,
+            "an idle cache forgot residents to give back memory; its client will sync"
+        );
+    }
+}
+
+/// Nobody writes to the caches of a tenant that has moved to another replica, for one.
+fn drop_unless_wanted(app: &App, handle: &Handle) {
+    let is_wanted = !handle.status().stored.orders.pending().is_empty()
+        || handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));
+    match (!is_wanted).then(|| app.tenants.delete(handle)) {
+        Some(Ok(())) => tracing::info!(cache = %handle.id(), "idle cache dropped"),
+        Some(Err(error)) => {
+            tracing::warn!(cache = %handle.id(), "cannot drop an idle cache: {error}")
         }
+        None => {}
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Free memory goes to whoever asks. When none is free, each tenant is still owed an equal share of the
 //! quota, and each cache an equal share of its tenant's. Those above their shares give the memory back
-//! by evicting on their next batch. Until then the quota may be passed by a quarter.
+//! by evicting on their next batch, or by forgetting residents if they are idle. Until then the quota
+//! may be passed by a quarter.
 
 use std::sync::{
     Arc,
@@ -91,7 +92,7 @@ impl Account {
     }
 
     /// How much more a cache that is charged `own_bytes` may take. Below zero, it owes.
-    pub(super) fn room(&self, own_bytes: u64) -> i64 {
+    pub fn room(&self, own_bytes: u64) -> i64 {
         let to_tenant = self.share() as i64 - self.used_bytes() as i64;
         let owed = to_tenant.max(self.cache_share() as i64 - own_bytes as i64);
         self.left(0).max(owed.min(self.left(1).max(0)))

@@ -119,3 +119,12 @@ fn the_bounds_hold_the_truth_in_nine_of_ten_runs_on_a_sample_of_the_keys() {
         assert!((0..10).filter(|&seed| holds(seed)).count() >= 9);
     }
 }
+
+#[test]
+fn a_forecast_leaves_out_the_first_requests_and_a_reported_gain_does_not() {
+    for steers in [false, true] {
+        let mut starts = Vec::new();
+        twins("gdsf", steers, 1, 24 << 20, |saving, _| starts.push(saving.since_ms));
+        assert_eq!(starts.first() == starts.last(), steers);
+    }
+}

@@ -61,6 +61,9 @@ type Case = (u64, &'static str, [(&'static str, &'static str); 2]);
 const CASES: &[Case] = &[
     (2, "a b a c", [("fifo", "a"), ("lru", "b")]),
     (2, "a a b c", [("lru", "a"), ("lfu", "b")]),
+    // c is stored at its second request. The request for d is forgotten when b, which is later, goes.
+    (2, "a b c c", [("lru-min-uses", "!c a"), ("lru", "a")]),
+    (2, "a b d b c c e e d", [("lru-min-uses", "!d !c a !e b !d"), ("lru", "a d b c")]),
     (2, "a b c", [("mru", "b"), ("lru", "a")]),
     // Without aging, a's two requests protect it for good. With it, c starts at 2 and is newer.
     (2, "a a b c d", [("lfu", "b c"), ("lfuda", "b a")]),

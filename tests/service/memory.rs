@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use evictd::proto::*;
 use tonic::Code;
 
-use crate::{refused, support::service::*};
+use crate::{
+    refused,
+    support::{eventually, service::*},
+};
 
 const MIB: u64 = 1 << 20;
 
@@ -53,6 +56,21 @@ fn a_tenant_gets_its_share_back_from_one_that_took_all() {
     }
     assert!(service.metric("evictd_server_tracked_memory_bytes", "") <= Some(4.0 * MIB as f64));
     assert_eq!(service.metric("evictd_quota_refusals_total", ""), Some(0.0));
+}
+
+#[test]
+fn an_idle_tenant_gives_back_what_is_over_its_share_and_its_client_is_told_to_sync() {
+    let service = Service::start("--max-memory 4MiB");
+    let (idle, busy) = (roomy(&service, "a"), roomy(&service, "b"));
+    let epoch = (0..60).map(|round| idle.record(batch(round)).unwrap().epoch).last();
+    let mut rounds = 0..;
+    eventually(|| {
+        busy.record(batch(rounds.next().unwrap())).unwrap();
+        let held = [&idle, &busy].map(|cache| cache.info().unwrap().tracked_memory_bytes);
+        let is_fair = held[0] < 9 * MIB / 4 && held[1] > 7 * MIB / 4;
+        is_fair.then_some(()).ok_or(format!("{held:?}"))
+    });
+    assert_ne!(Some(idle.record([]).unwrap().epoch), epoch);
 }
 
 #[test]

@@ -102,11 +102,12 @@ pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
 
 /// Does what the proxy's guide says, short of starting the adapter.
 pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
-    let print = || {
-        proxy
-            .adapt(service, if observes { "--print-config --observe" } else { "--print-config" })
-            .succeeds()
-    };
+    follow_guide_with(proxy, service, if observes { "--observe" } else { "" });
+}
+
+pub fn follow_guide_with(proxy: &Proxy, service: &Service, flags: &str) {
+    let observes = flags.contains("--observe");
+    let print = || proxy.adapt(service, &format!("--print-config {flags}")).succeeds();
     let file = proxy.folder.path().join("conf.d/evictd.conf");
     match proxy.kind {
         Kind::Nginx if observes => {}

@@ -34,7 +34,7 @@ impl Settings {
         if own.block_size_bytes == 0 {
             own.block_size_bytes = profile.block_bytes;
         }
-        own.shadows.get_or_insert_default().baseline_policy = profile.own_policy.into();
+        own.shadows.get_or_insert_default().baseline_policy = profile.own_policy.clone();
         // An observed cache is never asked for victims, so its residents mirror the proxy's.
         own.set_eviction(match plan.mode {
             Mode::Observe => Eviction::OnRequest,

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use foldhash::HashMap;
 
-use super::{file::CacheFile, hits::take_one};
+use super::{file::CacheFile, hits::take_one, unstored::UnstoredMisses};
 use crate::{
     adapter::{Access, Feed, Id, Observation, tail::Tail},
     base::tag_of,
@@ -27,6 +27,7 @@ pub struct Log {
     /// The opens that no line has been paired with yet: by path, and in all.
     opens: HashMap<u32, u32>,
     unpaired_opens: i64,
+    unstored: UnstoredMisses,
 }
 
 fn traits(url: &[u8], body_bytes: u64) -> [u32; 2] {
@@ -43,6 +44,7 @@ impl Log {
             stores: HashMap::default(),
             opens: HashMap::default(),
             unpaired_opens: 0,
+            unstored: UnstoredMisses::default(),
         })
     }
 
@@ -59,7 +61,7 @@ impl Log {
     }
 
     /// Applies the lines that were read before the directory's latest events.
-    pub fn apply(&mut self, feed: &mut Feed) {
+    pub fn apply(&mut self, feed: &mut Feed, has_min_uses: bool) {
         while let Some(text) = self.tail.next_line() {
             let Some(served) = feed.observe_line(feeds::nginx(text)) else { continue };
             let (Some(outcome), line) = (served.outcome, served.line) else { continue };
@@ -81,15 +83,21 @@ impl Log {
                 }
                 Some(id)
             });
-            match paired.into_iter().flatten().next() {
-                Some(id) if line.fetch_ms > 0 => {
-                    feed.observe(Observation::FetchTime(id, line.fetch_ms))
-                }
-                Some(_) => {}
-                None => feed.observe(Observation::Request(Access {
-                    fetch_ms: line.fetch_ms,
-                    ..Access::new(&key, Outcome::Uncacheable, line.bytes, line.time_ms)
-                })),
+            let Some(id) = paired.into_iter().flatten().next() else {
+                let (key, outcome) = if has_min_uses && outcome == Outcome::Miss {
+                    self.unstored.identify(&key)
+                } else {
+                    (key, Outcome::Uncacheable)
+                };
+                let access = Access::new(&key, outcome, line.bytes, line.time_ms);
+                feed.observe(Observation::Request(Access { fetch_ms: line.fetch_ms, ..access }));
+                continue;
+            };
+            if has_min_uses && let Some(unit) = feed.ledger().get(id) {
+                self.unstored.note_store(&key, &unit.key);
+            }
+            if line.fetch_ms > 0 {
+                feed.observe(Observation::FetchTime(id, line.fetch_ms));
             }
         }
         if self.stores.len() + self.opens.len() > MOST_UNPAIRED {

@@ -15,6 +15,7 @@ mod open_files;
 mod printed;
 mod settings;
 mod tree;
+mod unstored;
 mod watcher;
 mod zone;
 

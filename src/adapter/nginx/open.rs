@@ -105,6 +105,7 @@ impl OpenZone {
 
 impl Proxy for OpenZone {
     fn profile(&self) -> Profile {
+        let min_uses = self.setup.zone.as_ref().map_or(1, |zone| zone.min_uses);
         Profile {
             kind: "nginx",
             place: self.setup.directory.display().to_string(),
@@ -113,9 +114,12 @@ impl Proxy for OpenZone {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
-            own_policy: "lru",
-            own_policy_caveat: self.setup.zone.as_ref().is_some_and(|zone| zone.has_min_uses).then_some(
-                "it leaves out proxy_cache_min_uses, and the requests that come before an object is stored",
+            own_policy: match min_uses {
+                1 => "lru".into(),
+                _ => format!("lru-min-uses:min_uses={min_uses}"),
+            },
+            own_policy_caveat: (min_uses > 1).then_some(
+                "it takes the largest proxy_cache_min_uses to hold everywhere, and keys to end with the URI",
             ),
         }
     }

@@ -222,7 +222,7 @@ impl Watcher {
         if let Some(log) = &mut self.log
             && !happened.has_more
         {
-            log.apply(feed);
+            log.apply(feed, self.zone.as_ref().is_some_and(|zone| zone.min_uses > 1));
         }
         Ok(happened.has_more || log_has_more)
     }

@@ -30,9 +30,10 @@ pub struct Zone {
     pub purge_address: Option<String>,
     /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
     pub open_file_validity: Option<Duration>,
+    /// The largest `proxy_cache_min_uses` anywhere.
+    pub min_uses: u32,
     /// These are true if they are on anywhere.
     pub has_lock: bool,
-    pub has_min_uses: bool,
     pub revalidates: bool,
     pub uses_stale: bool,
     pub updates_in_background: bool,
@@ -100,6 +101,7 @@ impl Zone {
         let valid_s =
             conf.all("open_file_cache_valid").filter_map(|words| seconds(words.first()?)).max();
         let validity = Duration::from_secs(valid_s.unwrap_or(60).min(u32::MAX.into()));
+        let min_uses = conf.all("_cache_min_uses").flatten().filter_map(|uses| uses.parse().ok());
         Some(Self {
             module: module.into(),
             directory,
@@ -116,7 +118,7 @@ impl Zone {
             has_purge_module: conf.has_purge_module(),
             purge_address: purge_address(conf, name),
             open_file_validity: conf.is_on("open_file_cache").then_some(validity),
-            has_min_uses: conf.all("_cache_min_uses").flatten().any(|uses| uses != "1"),
+            min_uses: min_uses.max().unwrap_or(1).clamp(1, 1024),
             has_lock: conf.is_on("_cache_lock"),
             revalidates: conf.is_on("_cache_revalidate"),
             uses_stale: conf.is_on("_cache_use_stale"),

@@ -118,7 +118,7 @@ impl Proxy for OpenSquid {
             ),
         };
         Profile {
-            own_policy,
+            own_policy: own_policy.into(),
             own_policy_caveat,
             kind: "squid",
             place: self.squid.purges.address().into(),

@@ -174,7 +174,7 @@ impl Proxy for OpenVarnish {
             evicts_only_when_full: true,
             shows_stores: true,
             obstacle: None,
-            own_policy: "lru",
+            own_policy: "lru".into(),
             own_policy_caveat: None,
         }
     }

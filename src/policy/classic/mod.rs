@@ -9,6 +9,7 @@ pub mod lfu;
 pub mod lfuda;
 pub mod lru;
 pub mod lrv;
+pub mod min_uses;
 pub mod mru;
 pub mod perfect_lfu;
 pub mod size;

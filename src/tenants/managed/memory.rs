@@ -98,6 +98,17 @@ impl Managed {
         self.is_at_quota = self.cache.resident_memory_bytes() + margin > limit;
     }
 
+    /// Gives back what the cache owes, with no client there to take victims. Returns the residents lost.
+    pub fn give_back_memory(&mut self, account: &Account) -> usize {
+        let (allowance, before) = (self.allowance(account), self.cache.objects());
+        self.cache.forget_down_to(self.resident_allowance(allowance, 0, account));
+        self.settle_memory(allowance, account);
+        if self.cache.objects() < before {
+            self.change_epoch();
+        }
+        before - self.cache.objects()
+    }
+
     /// An inventory may be a little too large, since the next batch evicts the excess.
     pub(super) fn admit_inventory(
         &self,

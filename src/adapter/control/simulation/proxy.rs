@@ -106,7 +106,7 @@ impl Proxy for ModelProxy {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
-            own_policy: "lru",
+            own_policy: "lru".into(),
             own_policy_caveat: None,
         }
     }

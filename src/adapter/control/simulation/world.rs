@@ -144,7 +144,7 @@ impl World {
 
     fn some_file(&mut self) -> (u128, File) {
         let object = self.random.below(OBJECTS).min(self.random.below(OBJECTS));
-        let variant = if object % 5 == 0 { self.random.below(3) } else { 0 };
+        let variant = if object.is_multiple_of(5) { self.random.below(3) } else { 0 };
         let file = File {
             key: format!("http://site{}.test/{object}", object % SITES).into_bytes().into(),
             size_bytes: 1 + self.random.below(MAX_FILE_BYTES as usize) as u64,
