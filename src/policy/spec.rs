@@ -320,7 +320,7 @@ mod tests {
 
     #[test]
     fn a_mistake_lists_what_is_right() {
-        assert!(error("lur").contains("fifo, lru, mru"));
+        assert!(error("lur").contains("fifo, lru, lru-min-uses, mru"));
         assert!(error("gdsf:kost=1").contains("it has cost"));
         assert!(error("gdsf:cost=pakets").contains("packets"));
         assert!(error("s3fifo:small=nan").contains("a number from"));

@@ -155,6 +155,7 @@ mod tests {
             module: "uwsgi".into(),
             directory: "/b c".into(),
             revalidates: true,
+            min_uses: 1,
             ..Zone::default()
         };
         assert_eq!(zone, expected);
