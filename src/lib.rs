@@ -40,8 +40,10 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
-        planner::{Job, Outlook, Saving, ShadowConfig, Shadows, Spool, Window, simulate},
-        policy::{Choice, Family, Objective, POLICIES, classifier},
+        planner::{
+            Balancer, Fleet, Job, Outlook, Saving, ShadowConfig, Shadows, Spool, Window, simulate,
+        },
+        policy::{Choice, Demand, Family, Objective, POLICIES, classifier},
         tenants::decode_snapshot,
         trace::{Layout, Logs, Pattern, ReadOptions, Source, TraceError, Workload},
     };

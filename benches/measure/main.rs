@@ -6,6 +6,8 @@ mod adapters;
 mod capacity;
 mod drive;
 mod engine;
+mod fleet_nginx;
+mod fleets;
 mod gain;
 mod groups;
 mod lifetimes;
@@ -66,6 +68,14 @@ const BENCHMARKS: &[Benchmark] = &[
     ("reading", "", "log lines read and purges sent per second", reading::run),
     ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
+    ("fleets", "TRACES", "misses with sharing, over those without", fleets::ratios),
+    ("fleet-cost", "", "the service's CPU and memory with 1 and 32 members", fleets::cost),
+    (
+        "fleet-nginx",
+        "TRACE",
+        "four real nginx against simulate, and a warmed replacement",
+        fleet_nginx::run,
+    ),
     ("proxies", "TRACE", "real proxies with and without evictd, in the same store", proxies::run),
     (
         "gain",

@@ -11,22 +11,16 @@ use super::{
 
 const REQUESTS: usize = 100_000;
 
-fn body_bytes(path: &str) -> u64 {
+pub fn body_bytes(path: &str) -> u64 {
     path.split('/').nth(1).unwrap().parse().unwrap()
 }
 
 /// What the simulator misses at the size that the adapter held, with each object charged as the proxy charged it.
 fn simulated(driven: &Driven, objective: &str, paths: &[String]) -> [f64; 2] {
     let cache = driven.service.cache("proxy");
-    let site = driven.proxy.key(b"").len();
-    let overhead = |(key, size): (bytes::Bytes, u64)| {
-        size as f64 - body_bytes(str::from_utf8(&key[site..]).unwrap()) as f64
-    };
-    let [overhead_bytes, ..] =
-        quantiles(cache.residents().unwrap().into_iter().map(overhead).collect());
     let mut simulated = Cache::new(Config {
         block_bytes: cache.info().unwrap().config.unwrap().block_size_bytes,
-        overhead_bytes: overhead_bytes as u64,
+        overhead_bytes: overhead_bytes(&cache, &driven.proxy),
         ..config("learned", driven.mean_budget_bytes as u64, objective.parse().unwrap())
     });
     for path in paths {
@@ -37,6 +31,15 @@ fn simulated(driven: &Driven, objective: &str, paths: &[String]) -> [f64; 2] {
     }
     let Counters { requests, hits, requested_bytes, hit_bytes, .. } = simulated.stats().lifetime;
     [(requests - hits) as f64, (requested_bytes - hit_bytes) as f64]
+}
+
+/// The median of what the proxy stores beside each body.
+pub fn overhead_bytes(cache: &support::service::Cache, proxy: &support::proxy::Proxy) -> u64 {
+    let site = proxy.key(b"").len();
+    let overhead = |(key, size): (bytes::Bytes, u64)| {
+        size as f64 - body_bytes(str::from_utf8(&key[site..]).unwrap()) as f64
+    };
+    quantiles(cache.residents().unwrap().into_iter().map(overhead).collect())[0] as u64
 }
 
 fn row(setup: &Setup, paths: &[String], runs: usize) -> String {

@@ -56,6 +56,8 @@ decision_service! {
     get_capacity_curve(GetCapacityCurveRequest) -> GetCapacityCurveResponse;
     compare_policies(ComparePoliciesRequest) -> ComparePoliciesResponse;
     explain(ExplainRequest) -> ExplainResponse;
+    list_hottest(ListHottestRequest) -> ListHottestResponse;
+    get_fleet_stats(GetFleetStatsRequest) -> GetFleetStatsResponse;
 }
 
 /// It has the real server's allocator, codec and transport settings.
@@ -76,7 +78,7 @@ pub fn serve_nothing(port: &str) {
     });
 }
 
-fn event(n: u64) -> Event {
+pub fn event(n: u64) -> Event {
     let (object, size) = skewed(n, OBJECTS);
     access(url(object), size)
 }

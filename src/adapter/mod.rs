@@ -68,6 +68,8 @@ pub trait Setup {
 pub struct Part {
     /// Ends the cache's name. A whole proxy has none.
     pub name: Option<String>,
+    /// Whether it gets other URLs than the proxy's other parts. Its name then ends its fleet's too.
+    pub has_own_audience: bool,
     pub capacity_bytes: Option<u64>,
     pub proxy: Box<dyn Proxy>,
 }

@@ -32,7 +32,7 @@ impl Set {
 /// A set-associative table keyed by 32 bits of a fingerprint. A full set drops its entries in turn.
 ///
 /// Two keys may share a tag, and so a history. That costs a little accuracy and nothing else.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Memo<V> {
     sets: Vec<Set>,
     values: Vec<V>,
@@ -46,6 +46,10 @@ pub fn tag(fingerprint: u64) -> u32 {
 }
 
 impl<V> Memo<V> {
+    pub fn memory_bytes(&self) -> u64 {
+        (size_of_val(&self.sets[..]) + size_of_val(&self.values[..])) as u64
+    }
+
     pub fn map<W>(self, convert: impl FnMut(V) -> W) -> Memo<W> {
         Memo {
             sets: self.sets,

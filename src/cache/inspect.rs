@@ -43,6 +43,17 @@ impl Cache {
         self.policy.health()
     }
 
+    pub fn shares_demand(&self) -> bool {
+        self.policy.shares_demand()
+    }
+
+    /// The keys and sizes of the residents that are fit to serve, from the last to be evicted.
+    pub fn hottest(&self, now_ms: u64) -> impl Iterator<Item = (&[u8], u64)> {
+        let live = self.ranked(now_ms).filter(|&slot| !self.deadlines.is_due(slot, now_ms));
+        let slots: Vec<_> = live.collect();
+        slots.into_iter().rev().map(|slot| (self.index.key(slot), self.index.get(slot).size_bytes))
+    }
+
     pub fn now_ms(&self) -> u64 {
         self.now_ms
     }
@@ -128,7 +139,8 @@ impl Cache {
     /// The memory that does not depend on the residents, once there have been this many more requests.
     pub fn fixed_bytes_after(&self, more_requests: u64) -> u64 {
         let requests = self.stats.lifetime.requests + more_requests;
-        self.limits.fixed_bytes.min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
+        let most = self.limits.fixed_bytes.saturating_sub(self.policy.spare_bytes());
+        most.min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
     }
 
     pub(super) fn bytes_per_resident(&self) -> u64 {

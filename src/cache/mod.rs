@@ -39,10 +39,12 @@ pub use stats::{Checkpoints, Counters, Stats, ratio};
 pub use sync::Inventory;
 pub use victims::{Reason, Victim, Victims};
 
+use std::sync::Arc;
+
 use crate::{
     base::Memo,
     policy::{
-        NEVER, Policy, Request, Slot,
+        Demand, NEVER, Policy, Request, Slot,
         classifier::{Model, ModelError},
     },
 };
@@ -74,6 +76,8 @@ pub struct Cache {
     memory_limit: Option<u64>,
     /// The latest time at which expiry makes a victim.
     expiry_counts_until_ms: u64,
+    /// Its fleet's demand, and its own name there.
+    fleet: Option<(Arc<Demand>, String)>,
 }
 
 /// The configuration's limits, worked out for the scale.
@@ -123,6 +127,7 @@ impl Cache {
             break_even_bytes: 0.0,
             memory_limit: None,
             expiry_counts_until_ms: u64::MAX,
+            fleet: None,
         };
         cache.set_limits();
         cache.weigh(0.0);
@@ -158,6 +163,20 @@ impl Cache {
     #[inline]
     fn first_due(&self, now_ms: u64) -> Option<(Slot, Reason)> {
         self.deadlines.first_due(now_ms.min(self.expiry_counts_until_ms))
+    }
+
+    /// Lets the policy learn with other caches, if it is one that can. Residents and counts stay its own.
+    pub fn join_fleet(&mut self, demand: Arc<Demand>, name: &str) {
+        if self.fleet.is_some() {
+            self.leave_fleet();
+        }
+        self.policy.join_fleet(demand.clone(), name);
+        self.fleet = Some((demand, name.into()));
+    }
+
+    pub fn leave_fleet(&mut self) {
+        self.fleet = None;
+        self.policy.leave_fleet();
     }
 
     pub fn put_model(&mut self, model: Model) -> Result<(), ModelError> {

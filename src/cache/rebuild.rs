@@ -37,6 +37,9 @@ impl Cache {
         let old_groups = std::mem::replace(&mut self.groups, Groups::new(&self.config));
         if is_new_policy {
             self.policy = self.config.policy.build(self.config.objective, self.config.seed);
+            if let Some((demand, name)) = &self.fleet {
+                self.policy.join_fleet(demand.clone(), name);
+            }
         }
         self.set_limits();
         for slot in slots {

@@ -34,6 +34,21 @@ pub fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
+impl<'a> std::iter::Sum<&'a Self> for Counters {
+    fn sum<I: Iterator<Item = &'a Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            requests: a.requests + b.requests,
+            hits: a.hits + b.hits,
+            requested_bytes: a.requested_bytes + b.requested_bytes,
+            hit_bytes: a.hit_bytes + b.hit_bytes,
+            fetch_ms: a.fetch_ms + b.fetch_ms,
+            saved_ms: a.saved_ms + b.saved_ms,
+            written_bytes: a.written_bytes + b.written_bytes,
+            removals: std::array::from_fn(|at| a.removals[at] + b.removals[at]),
+        })
+    }
+}
+
 impl Counters {
     #[inline]
     pub fn count(&mut self, is_hit: bool, size_bytes: u64, fetch_ms: u32) {

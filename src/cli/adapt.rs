@@ -310,10 +310,14 @@ async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow:
         setup.check_limit().context("cannot find the proxy's limit for --capacity auto")?;
     }
     let mut drivers = Vec::new();
-    for Part { name, capacity_bytes, proxy } in setup.open(plan.capacity_bytes)? {
-        let cache = name.map_or(plan.cache.clone(), |name| format!("{}-{name}", plan.cache));
-        let CacheId { cache, .. } = CacheId::new(&plan.tenant, &cache)?;
-        drivers.push(Driver::new(Plan { cache, capacity_bytes, ..plan.clone() }, proxy, &client)?);
+    for Part { name, has_own_audience, capacity_bytes, proxy } in setup.open(plan.capacity_bytes)? {
+        let (mut plan, ending) =
+            (plan.clone(), name.map_or(String::new(), |name| format!("-{name}")));
+        plan.cache = CacheId::new(&plan.tenant, &(plan.cache + &ending))?.cache;
+        if has_own_audience && !plan.config.fleet.is_empty() {
+            plan.config.fleet += &ending;
+        }
+        drivers.push(Driver::new(Plan { capacity_bytes, ..plan }, proxy, &client)?);
     }
     let Plan { tenant, cache, capacity_bytes, .. } = plan;
     let mut metrics_listen = None;

@@ -95,6 +95,16 @@ pub struct Names {
     pub cache: String,
 }
 
+/// One cache, or all of a fleet's.
+#[derive(Clone, clap::Args)]
+pub struct CacheOrFleet {
+    #[command(flatten)]
+    pub names: Names,
+    /// All members of this fleet, in place of --cache
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub fleet: Option<String>,
+}
+
 /// A cache's settings beside its capacity, as flags or as a `[[caches]]` table.
 #[derive(Default, clap::Args, Deserialize)]
 #[command(next_help_heading = "Cache settings")]
@@ -106,6 +116,9 @@ pub struct Settings {
     /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
     #[arg(long, env = "EVICTD_OBJECTIVE")]
     objective: Option<Objective>,
+    /// Learn together with the tenant's other caches of this fleet; an empty name is none
+    #[arg(long, env = "EVICTD_FLEET", value_name = "NAME")]
+    fleet: Option<String>,
     /// For balanced: what one origin request costs [default: as much as half of a mean miss's bytes]
     #[arg(long, value_name = "PRICE")]
     request_cost: Option<f64>,
@@ -171,6 +184,7 @@ impl Settings {
         let all = [
             ("--policy", "policy", self.policy.is_some()),
             ("--objective", "objective", self.objective.is_some()),
+            ("--fleet", "fleet", self.fleet.is_some()),
             ("--request-cost", "request_cost", self.request_cost.is_some()),
             ("--gigabyte-cost", "gigabyte_cost", self.gigabyte_cost.is_some()),
             ("--max-object-size", "max_object_size_bytes", self.max_object_size.is_some()),
@@ -213,6 +227,7 @@ impl Settings {
         set(&mut config.block_size_bytes, bytes(self.block_size));
         set(&mut config.object_overhead_bytes, bytes(self.object_overhead));
         set(&mut config.seed, self.seed);
+        set(&mut config.fleet, self.fleet.clone());
         set(&mut config.request_cost, self.request_cost);
         set(&mut config.gigabyte_cost, self.gigabyte_cost);
         set(&mut config.max_object_size_bytes, bytes(self.max_object_size));

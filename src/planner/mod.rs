@@ -5,6 +5,7 @@ mod backlog;
 mod chunk;
 mod curve;
 mod distinct;
+mod fleet;
 mod gain;
 mod keeping;
 mod outlook;
@@ -15,6 +16,7 @@ mod simulate;
 mod spool;
 
 pub use curve::{Comparison, Curve, Estimate, Evidence, Point, Window};
+pub use fleet::{Balancer, Fleet};
 pub use gain::{Gain, Saving, Share};
 pub use outlook::{Disk, Outlook, Reach};
 pub use rows::{Confusion, labelled_rows};

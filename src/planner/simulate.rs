@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Spool, SpoolError};
+use super::{Fleet, Spool, SpoolError};
 use crate::{
     cache::{Cache, Config, Counters, Decision, Event, Tally, Victims},
     policy::{Family, NEVER, classifier::Model},
@@ -15,15 +15,26 @@ pub struct Job {
     pub parent: Option<Config>,
     /// For the first cache, whose policy must take it.
     pub model: Option<Model>,
+    /// Several caches like the first, in place of it. They have no parent, and cannot see the future.
+    pub fleet: Option<Fleet>,
 }
 
 impl Job {
     pub fn new(config: Config) -> Self {
-        Self { config, parent: None, model: None }
+        Self { config, parent: None, model: None, fleet: None }
+    }
+
+    /// The first cache.
+    pub(super) fn build(&self, spool: &Spool) -> Result<Cache, SpoolError> {
+        let mut cache = build(&self.config, spool);
+        if let Some(model) = &self.model {
+            cache.put_model(model.clone()).map_err(std::io::Error::other)?;
+        }
+        Ok(cache)
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Outcome {
     pub counters: Counters,
     /// Over the child's misses.
@@ -48,11 +59,11 @@ pub(super) fn build(config: &Config, spool: &Spool) -> Cache {
 
 /// `progress` is told how many requests each step covered.
 pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outcome, SpoolError> {
-    let (mut child, mut parent) =
-        (build(&job.config, spool), job.parent.as_ref().map(|parent| build(parent, spool)));
-    if let Some(model) = &job.model {
-        child.put_model(model.clone()).map_err(std::io::Error::other)?;
+    if let Some(fleet) = &job.fleet {
+        return fleet.simulate(spool, job, progress);
     }
+    let (mut child, mut parent) =
+        (job.build(spool)?, job.parent.as_ref().map(|parent| build(parent, spool)));
     let is_yardstick = job.config.policy.spec().family == Family::Yardstick;
     let mut next_uses = if is_yardstick { spool.next_uses()? } else { &[] }.iter();
     let (mut victims, mut elapsed) = (Victims::discarded(), Duration::ZERO);

@@ -16,10 +16,13 @@ mod saved;
 mod spec;
 mod yardstick;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::base::fingerprint;
 use classifier::{Model, ModelError};
+pub use modern::learned::Demand;
 pub use registry::{DEFAULT_POLICY, POLICIES};
 pub use request::{NEVER, Request, Url};
 pub use saved::{Loading, Saved, Saving};
@@ -131,6 +134,22 @@ pub trait Policy: Send + Saved {
     /// What the policy remembers or predicts about a key, whose slot is given if it is resident.
     fn recall(&self, _key: &[u8], _slot: Option<Slot>) -> Recall {
         Recall::default()
+    }
+
+    /// From now on it may share what it sees with a fleet, and learn from the rest. Also called after
+    /// its state has been loaded.
+    fn join_fleet(&mut self, _demand: Arc<Demand>, _name: &str) {}
+
+    fn leave_fleet(&mut self) {}
+
+    /// Whether it goes by its fleet's demand, and not by its own alone.
+    fn shares_demand(&self) -> bool {
+        false
+    }
+
+    /// The part of its fixed memory that it does without for now.
+    fn spare_bytes(&self) -> u64 {
+        0
     }
 
     /// The version of the policy's stored state. Raise it with any change to the policy's fields.

@@ -46,6 +46,7 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
     if given.max_requests_per_second > 0 {
         shadows.max_requests_per_second = given.max_requests_per_second;
     }
+    let fleet = (!config.fleet.is_empty()).then(|| config.fleet.clone());
     let config = Config {
         capacity_bytes: config.capacity_bytes,
         policy: choice("policy", &config.policy)?,
@@ -70,7 +71,7 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
         groups: config.groups.iter().map(group_from_proto).collect(),
         headroom_bytes: config.headroom_bytes,
     };
-    let definition = Definition { config, shadows };
+    let definition = Definition { config, shadows, fleet };
     definition.check()?;
     Ok(definition)
 }
@@ -95,7 +96,8 @@ impl From<Eviction> for proto::Eviction {
     }
 }
 
-pub fn definition_to_proto(Definition { config, shadows }: &Definition) -> proto::CacheConfig {
+pub fn definition_to_proto(definition: &Definition) -> proto::CacheConfig {
+    let Definition { config, shadows, fleet } = definition;
     proto::CacheConfig {
         capacity_bytes: config.capacity_bytes,
         policy: config.policy.to_string(),
@@ -119,6 +121,7 @@ pub fn definition_to_proto(Definition { config, shadows }: &Definition) -> proto
         groups: config.groups.iter().map(group_to_proto).collect(),
         seed: config.seed,
         headroom_bytes: config.headroom_bytes,
+        fleet: fleet.clone().unwrap_or_default(),
     }
 }
 

@@ -19,7 +19,7 @@ impl From<Error> for Status {
             | Error::ReusedSequence(_)
             | Error::NoShadows(_) => Code::FailedPrecondition,
             Error::Invalid(_) | Error::Model(_) => Code::InvalidArgument,
-            Error::NotFound(_) => Code::NotFound,
+            Error::NotFound(_) | Error::EmptyFleet(_) => Code::NotFound,
             Error::Quota { .. } | Error::CacheFull | Error::TooMuchPending => {
                 Code::ResourceExhausted
             }

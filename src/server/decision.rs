@@ -6,7 +6,7 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    App, auth::Caller, calls, convert, now_ms, streams,
+    App, auth::Caller, calls, convert, fleets, now_ms, streams,
     stubs::decision_service_server::DecisionService, wire,
 };
 use crate::{
@@ -241,5 +241,23 @@ impl DecisionService for Decisions {
             bytes_ahead: resident.bytes_ahead,
             return_probability: recall.return_chance.map(f64::from),
         }))
+    }
+
+    async fn list_hottest(
+        &self,
+        request: Request<ListHottestRequest>,
+    ) -> Answer<ListHottestResponse> {
+        let (app, tenant) = (self.0.clone(), request.get_ref().tenant.clone());
+        Caller::of(&request).authorize(&app, &tenant)?;
+        let list = move || Ok(fleets::list_hottest(&app.tenants, request.get_ref(), now_ms()));
+        self.0.block(&tenant, list).await?.map(Response::new)
+    }
+
+    async fn get_fleet_stats(
+        &self,
+        request: Request<GetFleetStatsRequest>,
+    ) -> Answer<GetFleetStatsResponse> {
+        Caller::of(&request).authorize(&self.0, &request.get_ref().tenant)?;
+        fleets::stats(&self.0.tenants, request.get_ref(), now_ms()).map(Response::new)
     }
 }

@@ -20,7 +20,7 @@ pub const RECORD_STREAM: &str = "RecordStream";
 const SYNC: &str = "Sync";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
-const METHODS: [&str; 17] = [
+const METHODS: [&str; 19] = [
     "Record",
     RECORD_STREAM,
     "Evict",
@@ -30,6 +30,8 @@ const METHODS: [&str; 17] = [
     "GetCapacityCurve",
     "ComparePolicies",
     "Explain",
+    "ListHottest",
+    "GetFleetStats",
     "PutCache",
     "GetCache",
     "ListCaches",

@@ -8,6 +8,8 @@ mod configs;
 mod connections;
 mod convert;
 mod decision;
+mod fleet_page;
+mod fleets;
 mod intake;
 pub(crate) mod inventory;
 mod layers;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{cache_page, now_ms};
+use super::{cache_page, fleet_page, now_ms};
 use crate::{
     base::{show_bytes, show_count, show_ratio},
     page::{self, element, note},
@@ -22,8 +22,9 @@ pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
     if let Some(cache) = value("cache") {
         return Some(cache_page::page(&*tenants.get(tenant?, cache).ok()?));
     }
-    let mut rows: Vec<Row> =
-        tenants.list(tenant, None, usize::MAX).into_iter().map(Row::new).collect();
+    let caches = tenants.list(tenant, None, usize::MAX);
+    let fleets = if number == 1 { fleet_page::table(&caches) } else { String::new() };
+    let mut rows: Vec<Row> = caches.into_iter().map(Row::new).collect();
     let pages = rows.len().div_ceil(CACHES_PER_PAGE).max(1);
     (1..=pages).contains(&number).then_some(())?;
     rows.sort_by_key(|row| (!row.is_silent, row.troubles.is_empty()));
@@ -44,6 +45,7 @@ pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
     let body = [
         element("h1", "evictd"),
         note(&format!("{count} Tracked memory is {used} of {quota}.")),
+        fleets,
         links(tenant, number, pages),
         format!(
             r#"<div class="scroll"><table class="caches"><tr>{head}</tr>{}</table></div>"#,

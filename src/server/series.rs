@@ -4,12 +4,12 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use metrics::Label;
 
-use super::convert::saturate;
+use super::{convert::saturate, now_ms};
 use crate::{
     cache::{Group, Reason, Tally},
     planner::{Comparison, Curve, Estimate, Gain, Saving, Window},
     scrape::{Labels, Scrape},
-    tenants::{Handle, Presence, Quotas, Status, Tenants},
+    tenants::{Handle, MemberStats, Presence, Quotas, Status, Tenants},
 };
 
 /// The sizes of a curve's points, as multiples of the capacity.
@@ -20,6 +20,7 @@ pub fn export(scrape: &Scrape, tenants: &Tenants) {
     let caches: Vec<Exported> = caches.iter().map(|handle| Exported::new(handle)).collect();
     export_caches(scrape, &caches);
     export_adapters(scrape, &caches);
+    export_fleets(scrape, tenants);
     export_groups(scrape, &caches);
     export_shadows(scrape, &caches);
     export_gains(scrape, &caches);
@@ -170,6 +171,40 @@ fn export_adapters(scrape: &Scrape, caches: &[Exported]) {
         .iter()
         .map(|cache| (cache.labels.clone(), cache.status.stored.orders.pending().len() as f64));
     scrape.gauge("evictd_pending_evictions", "Evictions that await confirmation.", pending);
+}
+
+fn export_fleets(scrape: &Scrape, tenants: &Tenants) {
+    let of_fleet = |tenant: &str, fleet: &str| {
+        [Label::new("tenant", tenant.to_owned()), Label::new("fleet", fleet.to_owned())]
+    };
+    let member = |handle: &Arc<Handle>| {
+        let MemberStats { cache, is_steering, status, .. } = MemberStats::of(handle, now_ms());
+        let [tenant, fleet] =
+            of_fleet(&handle.id().tenant, status.stored.definition.fleet.as_ref()?);
+        let mode = Label::new("mode", if is_steering { "steering" } else { "observing" });
+        Some((
+            Labels::from([tenant, Label::new("cache", cache), fleet, mode]),
+            status.shares_demand,
+        ))
+    };
+    let members: Vec<_> = tenants.all().iter().filter_map(member).collect();
+    let each = members.iter().map(|(labels, _)| (labels.clone(), 1.0));
+    scrape.gauge("evictd_fleet_member_info", "The cache's fleet, and whether it is steered.", each);
+    let shares = members.iter().map(|(labels, shares)| (labels.clone(), f64::from(*shares)));
+    scrape.gauge(
+        "evictd_fleet_member_shares_demand",
+        "1 while it goes by its fleet's demand.",
+        shares,
+    );
+    let fleets = tenants.fleets();
+    let memory = fleets.iter().map(|own| {
+        (Labels::from(of_fleet(&own.id.tenant, &own.id.fleet)), own.demand.memory_bytes() as f64)
+    });
+    scrape.gauge(
+        "evictd_fleet_tracked_memory_bytes",
+        "A fleet's shared history and model.",
+        memory,
+    );
 }
 
 fn export_groups(scrape: &Scrape, caches: &[Exported]) {

@@ -19,7 +19,7 @@ macro_rules! settings {
 const SETTINGS: &[(&str, Copier)] = settings!(
     capacity_bytes, policy, objective, eviction, high_watermark_percent, low_watermark_percent,
     max_objects, block_size_bytes, object_overhead_bytes, seed, max_object_size_bytes,
-    request_cost, gigabyte_cost, groups, headroom_bytes;
+    request_cost, gigabyte_cost, groups, headroom_bytes, fleet;
     disabled, policies, max_memory_bytes, max_requests_per_second, baseline_policy
 );
 

@@ -58,6 +58,10 @@ pub fn start(app: &Arc<App>, options: &Options) {
     reload(app, "certificates", |app| app.tls.as_ref().map(Tls::reload));
     let mut watch = IdleWatch::default();
     every(app, Duration::from_secs(1), move |app| {
+        for (fleet, removal) in app.tenants.forget_empty_fleets(now_ms()) {
+            tracing::info!(%fleet, "a fleet with no members was forgotten");
+            removal.unwrap_or_else(|error| tracing::error!("{error}"));
+        }
         let mut debtors = app.tenants.all();
         debtors.retain(|handle| handle.account().room(handle.status().memory_bytes) < 0);
         watch.idle_for(REPAYMENT_TIME, debtors).iter().for_each(|handle| reclaim_memory(handle));

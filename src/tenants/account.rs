@@ -156,6 +156,10 @@ impl Reservation {
         }
     }
 
+    pub(super) fn is_past_a_quota(&self) -> bool {
+        self.account.left(0) < 0
+    }
+
     pub(super) fn set(&mut self, bytes: u64) {
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         for level in self.account.levels() {

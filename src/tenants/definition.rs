@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    base::since,
     cache::{Config, Invalid},
     planner::ShadowConfig,
     policy::Family,
@@ -18,6 +19,26 @@ pub fn check_name(field: &str, name: &str) -> Result<(), Invalid> {
     }
     let rule = "must be 1 to 128 characters from A-Za-z0-9._- and must not start with a dot";
     Err(Invalid { field: field.into(), rule })
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FleetId {
+    pub tenant: String,
+    pub fleet: String,
+}
+
+impl FleetId {
+    pub fn new(tenant: &str, fleet: &str) -> Result<Self, Invalid> {
+        check_name("tenant", tenant)?;
+        check_name("fleet", fleet)?;
+        Ok(Self { tenant: tenant.into(), fleet: fleet.into() })
+    }
+}
+
+impl fmt::Display for FleetId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}/{}", self.tenant, self.fleet)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +65,8 @@ impl fmt::Display for CacheId {
 pub struct Definition {
     pub config: Config,
     pub shadows: ShadowConfig,
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    pub fleet: Option<String>,
 }
 
 impl Definition {
@@ -54,6 +77,7 @@ impl Definition {
                 "names a yardstick, which runs only in `evictd simulate`; pick an online policy";
             return Err(Invalid { field: "config.policy".into(), rule });
         }
+        self.fleet.iter().try_for_each(|name| check_name("config.fleet", name))?;
         self.config.check_without_floors().and_then(|()| self.shadows.check())
     }
 

@@ -1,6 +1,6 @@
 //! Why a request about a cache is refused. Each message names the remedy.
 
-use super::{CacheId, StoreError};
+use super::{CacheId, FleetId, StoreError};
 use crate::{cache::Invalid, policy::classifier::ModelError};
 
 #[derive(Debug, thiserror::Error)]
@@ -9,6 +9,8 @@ pub enum Error {
     Invalid(#[from] Invalid),
     #[error("there is no cache {0}; create it with PutCache, then call Sync")]
     NotFound(CacheId),
+    #[error("no cache is in the fleet {0}; give one --fleet, or set config.fleet")]
+    EmptyFleet(FleetId),
     #[error("the limit of {limit} {what} is reached; {remedy}, or raise --{flag}")]
     Quota { what: &'static str, limit: u64, remedy: &'static str, flag: &'static str },
     #[error("one cache can track about 10 GiB of keys and entries; split it, or set max_objects")]

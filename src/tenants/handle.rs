@@ -23,6 +23,7 @@ use crate::{
 pub struct Status {
     pub stored: Arc<Stored>,
     pub counters: Counters,
+    pub recent: Counters,
     pub used_bytes: u64,
     pub objects: u64,
     pub memory_bytes: u64,
@@ -31,6 +32,8 @@ pub struct Status {
     pub groups: Vec<Tally>,
     pub is_at_quota: bool,
     pub has_shadows: bool,
+    /// Whether its policy goes by its fleet's demand.
+    pub shares_demand: bool,
     pub corrected_times: u64,
     /// Rises with every change.
     pub revision: u64,
@@ -70,6 +73,8 @@ fn status_of(managed: &Managed, stored: Arc<Stored>, revision: u64) -> Status {
     Status {
         stored,
         counters: cache.stats().lifetime,
+        recent: cache.stats().recent(),
+        shares_demand: cache.shares_demand(),
         used_bytes: cache.used_bytes(),
         objects: cache.objects() as u64,
         memory_bytes: managed.memory_bytes(),
@@ -119,7 +124,10 @@ impl Locked<'_> {
     }
 
     fn empty(&mut self) {
-        self.state.managed = Managed::empty(self.state.managed.stored().clone());
+        let managed = &mut self.state.managed;
+        let fleet = managed.fleet().cloned();
+        *managed = Managed::empty(managed.stored().clone());
+        fleet.into_iter().for_each(|fleet| managed.join(fleet, &self.handle.id.cache));
         self.publish();
     }
 
@@ -129,6 +137,7 @@ impl Locked<'_> {
         let new = status_of(managed, status.stored.clone(), status.revision + 1);
         let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
+        managed.fleet().inspect(|fleet| fleet.recharge());
         if old.has_shadows && !status.has_shadows && status.stored.definition.shadows.enabled {
             tracing::warn!(cache = %id, "shadows were shed to keep within the memory quota");
         }
@@ -335,6 +344,7 @@ mod tests {
         let definition = Definition {
             config: Config::new(100, "lru".parse().unwrap()),
             shadows: Default::default(),
+            fleet: None,
         };
         let [broken, other] = ["a", "b"].map(|name| {
             tenants.put(&CacheId::new("t", name).unwrap(), definition.clone()).unwrap().0

@@ -6,8 +6,11 @@ mod clock;
 mod container;
 mod definition;
 mod error;
+mod fleet_stats;
+mod fleets;
 mod handle;
 mod history;
+mod hottest;
 mod managed;
 mod orders;
 mod quota;
@@ -25,10 +28,12 @@ use std::{
 
 pub use account::Reservation;
 pub use adapter::{Adapter, Presence, Troubles};
-pub use definition::{CacheId, Definition, check_name};
+pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::Error;
+pub use fleet_stats::{FleetStats, MemberStats, Side};
 pub use handle::{Handle, Locked, Status};
 pub use history::Minute;
+pub use hottest::{Limits, hottest};
 pub use managed::{Managed, Target, check_addressable};
 pub use orders::{Order, Receipt};
 pub use quota::Quotas;
@@ -39,7 +44,9 @@ pub use writers::{Reply, Sender};
 
 use crate::{base::lock, cache::Cache, policy::classifier::Model};
 use account::Account;
+use fleets::Fleets;
 use managed::Stored;
+use recovery::Recovered;
 use store::Store;
 
 const CLOSING_THREADS: usize = 16;
@@ -59,6 +66,7 @@ pub struct Tenants {
     tenants: RwLock<BTreeMap<String, Tenant>>,
     /// Held while a cache is created or deleted, so that the map's lock never waits for a disk.
     membership: Mutex<()>,
+    fleets: Fleets,
     quotas: Quotas,
     total: Arc<Account>,
     store: Option<Store>,
@@ -70,6 +78,7 @@ impl Tenants {
         Self {
             tenants: RwLock::default(),
             membership: Mutex::default(),
+            fleets: Fleets::default(),
             quotas,
             total,
             store: None,
@@ -79,11 +88,21 @@ impl Tenants {
     /// Takes a data directory for this process alone, and loads what it holds.
     pub fn open(directory: &Path, quotas: Quotas) -> Result<(Self, Vec<Notice>), StoreError> {
         let store = Store::open(directory)?;
-        let (caches, notices) = recovery::recover(&store, quotas.max_memory_bytes)?;
+        let Recovered { caches, fleets, notices } =
+            recovery::recover(&store, quotas.max_memory_bytes)?;
         let tenants = Self { store: Some(store), ..Self::in_memory(quotas) };
         for (id, managed) in caches {
             let account = tenants.account(&id.tenant);
             tenants.add(Handle::new(id, managed, account));
+        }
+        for (id, demand) in fleets {
+            let account = tenants.account(&id.tenant);
+            tenants.fleets.get_or_add(id, &account, || demand);
+        }
+        for handle in tenants.all() {
+            if let Err(error) = tenants.enrol(&handle) {
+                tracing::error!(cache = %handle.id(), "cannot rejoin its fleet: {error}");
+            }
         }
         Ok((tenants, notices))
     }
@@ -120,7 +139,7 @@ impl Tenants {
             });
             // If it was deleted meanwhile, it is created afresh.
             if changed.is_ok() || !handle.is_deleted() {
-                return changed.map(|()| (handle, false));
+                return changed.and_then(|()| Ok(self.enrol(&handle)?)).map(|()| (handle, false));
             }
         }
     }
@@ -186,9 +205,11 @@ impl Tenants {
         self.read(|tenants| tenants.iter().map(usage).collect())
     }
 
-    /// Snapshots each cache that has changed, one at a time, and returns the failures.
+    /// Snapshots each cache and fleet that has changed, one at a time, and returns the failures.
     pub fn snapshot(&self) -> Vec<StoreError> {
-        self.snapshot_each(&self.all())
+        let mut failures = self.snapshot_each(&self.all());
+        failures.extend(self.store.iter().flat_map(|store| self.fleets.snapshot(store)));
+        failures
     }
 
     fn snapshot_each(&self, handles: &[Arc<Handle>]) -> Vec<StoreError> {
@@ -209,7 +230,8 @@ impl Tenants {
                 });
             }
         });
-        let failures = std::mem::take(&mut *lock(&failures));
+        let mut failures = std::mem::take(&mut *lock(&failures));
+        failures.extend(self.store.iter().flat_map(|store| self.fleets.snapshot(store)));
         match &self.store {
             Some(store) if failures.is_empty() => store.mark_clean().err().into_iter().collect(),
             _ => failures,
@@ -244,7 +266,9 @@ impl Tenants {
         if let Some(store) = &self.store {
             store.write_definition(id, managed.stored())?;
         }
-        Ok(self.add(Handle::new(id.clone(), managed, account)))
+        let handle = Handle::new(id.clone(), managed, account);
+        self.enrol(&handle)?;
+        Ok(self.add(handle))
     }
 
     fn account(&self, tenant: &str) -> Arc<Account> {
@@ -275,6 +299,7 @@ impl Tenants {
 #[cfg(feature = "unstable-internals")]
 pub fn decode_snapshot(body: &[u8]) -> bool {
     container::SNAPSHOT.read::<Managed>(std::io::Cursor::new(body)).is_ok()
+        || crate::base::stored::decode::<crate::policy::Demand>(body, 3).is_ok()
         || [1, 2, 3]
             .into_iter()
             .any(|version| crate::base::stored::decode::<Managed>(body, version).is_ok())

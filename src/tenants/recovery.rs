@@ -8,11 +8,12 @@ use std::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    CacheId, Managed, StoreError,
-    container::{DEFINITION, Format, FormatError, SNAPSHOT},
+    CacheId, FleetId, Managed, StoreError,
+    container::{DEFINITION, FLEET, Format, FormatError, SNAPSHOT},
     managed::Stored,
     store::{Store, failed},
 };
+use crate::policy::Demand;
 
 /// A file that was set aside.
 #[derive(Debug)]
@@ -60,7 +61,21 @@ fn unused_name(path: &Path, label: &str) -> PathBuf {
     names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension(label))
 }
 
-type Recovered = (Vec<(CacheId, Managed)>, Vec<Notice>);
+/// Whether a snapshot is larger than `room_bytes`, in which case it is to be set aside.
+fn is_too_large(path: &Path, room_bytes: u64, effect: &str, notices: &mut Vec<Notice>) -> bool {
+    let is_too_large = path.metadata().is_ok_and(|facts| facts.len() > room_bytes);
+    if is_too_large {
+        let cause = format!("does not fit in --max-memory, so {effect}");
+        notices.push(Notice { moved_to: unused_name(path, "too-large"), path: path.into(), cause });
+    }
+    is_too_large
+}
+
+pub struct Recovered {
+    pub caches: Vec<(CacheId, Managed)>,
+    pub fleets: Vec<(FleetId, Demand)>,
+    pub notices: Vec<Notice>,
+}
 
 /// A snapshot takes about its own size in memory. Those that do not fit in `max_memory_bytes` are set aside.
 pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreError> {
@@ -69,22 +84,29 @@ pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreE
     // A running server may pass its quota by a quarter.
     let mut room_bytes = max_memory_bytes.saturating_add(max_memory_bytes / 4);
     // All is read before anything is changed, so that a directory from a newer release stays whole.
-    for id in store.list()? {
+    let (cache_ids, fleet_ids) = store.list()?;
+    for id in cache_ids {
         let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
         let is_sound = |managed: &Managed| is_sound(managed.stored());
         let path = store.path(&id, SNAPSHOT);
+        let effect = "the cache starts empty and its client syncs";
         let snapshot =
-            if stored.is_some() && path.metadata().is_ok_and(|facts| facts.len() > room_bytes) {
-                let cause =
-                    "does not fit in --max-memory, so the cache starts empty and its client syncs"
-                        .into();
-                notices.push(Notice { moved_to: unused_name(&path, "too-large"), path, cause });
-                None
-            } else {
-                read(path, SNAPSHOT, is_sound, &mut notices)?
+            match stored.is_some() && is_too_large(&path, room_bytes, effect, &mut notices) {
+                true => None,
+                false => read(path, SNAPSHOT, is_sound, &mut notices)?,
             };
         room_bytes = room_bytes.saturating_sub(snapshot.as_ref().map_or(0, Managed::memory_bytes));
         found.push((id, stored, snapshot));
+    }
+    let mut fleets = Vec::new();
+    for id in fleet_ids {
+        let path = store.fleet_path(&id);
+        if !is_too_large(&path, room_bytes, "the fleet learns afresh", &mut notices)
+            && let Some(demand) = read(path, FLEET, |_: &Demand| true, &mut notices)?
+        {
+            room_bytes = room_bytes.saturating_sub(demand.memory_bytes());
+            fleets.push((id, demand));
+        }
     }
     let was_clean = store.take_clean_mark()?;
     for Notice { path, moved_to, .. } in &notices {
@@ -115,5 +137,5 @@ pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreE
         }
         caches.push((id, managed));
     }
-    Ok((caches, notices))
+    Ok(Recovered { caches, fleets, notices })
 }

@@ -55,6 +55,7 @@ impl Tenants {
                 ..old.redefined(define(Some(&definition))?)
             })
         })?;
+        self.enrol(&handle)?;
         Ok((handle, true))
     }
 

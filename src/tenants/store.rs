@@ -1,4 +1,4 @@
-//! The data directory: `lock`, `clean`, and `caches/TENANT/CACHE.def` and `.snap`.
+//! The data directory: `lock`, `clean`, `caches/TENANT/CACHE.def` and `.snap`, and `FLEET.fleet` beside them.
 //!
 //! Every file is written under a temporary name, synced and renamed, so a crash or a full disk leaves
 //! the one before.
@@ -12,10 +12,11 @@ use std::{
 };
 
 use super::{
-    CacheId, Managed,
-    container::{DEFINITION, Format, SNAPSHOT},
+    CacheId, FleetId, Managed,
+    container::{DEFINITION, FLEET, Format, SNAPSHOT},
     managed::Stored,
 };
+use crate::policy::Demand;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -94,26 +95,35 @@ impl Store {
         self.root.join("caches").join(&id.tenant).join(format!("{}.{}", id.cache, format.extension))
     }
 
-    /// The caches that have a definition or a snapshot. Files that a crash left half written are removed.
-    pub fn list(&self) -> Result<BTreeSet<CacheId>, StoreError> {
+    pub fn fleet_path(&self, id: &FleetId) -> PathBuf {
+        self.root.join("caches").join(&id.tenant).join(format!("{}.{}", id.fleet, FLEET.extension))
+    }
+
+    /// The caches that have a definition or a snapshot, and the fleets that have a snapshot.
+    ///
+    /// Files that a crash left half written are removed.
+    pub fn list(&self) -> Result<(BTreeSet<CacheId>, BTreeSet<FleetId>), StoreError> {
         let names = |directory: &Path| -> Result<Vec<String>, StoreError> {
             let entries = fs::read_dir(directory).and_then(Iterator::collect::<io::Result<Vec<_>>>);
             let entries = entries.map_err(failed("list", directory))?;
             Ok(entries.iter().filter_map(|entry| entry.file_name().into_string().ok()).collect())
         };
-        let (caches, mut ids) = (self.root.join("caches"), BTreeSet::new());
+        let (caches, mut ids, mut fleets) =
+            (self.root.join("caches"), BTreeSet::new(), BTreeSet::new());
         for tenant in names(&caches)?.iter().filter(|name| caches.join(name).is_dir()) {
             for name in names(&caches.join(tenant))? {
                 if name.starts_with(TEMPORARY) {
                     remove_durably(&caches.join(tenant).join(&name))?;
                 }
-                let parts = name
-                    .rsplit_once('.')
-                    .filter(|(_, end)| [DEFINITION.extension, SNAPSHOT.extension].contains(end));
-                ids.extend(parts.and_then(|(cache, _)| CacheId::new(tenant, cache).ok()));
+                let Some((stem, extension)) = name.rsplit_once('.') else { continue };
+                if [DEFINITION.extension, SNAPSHOT.extension].contains(&extension) {
+                    ids.extend(CacheId::new(tenant, stem));
+                } else if extension == FLEET.extension {
+                    fleets.extend(FleetId::new(tenant, stem));
+                }
             }
         }
-        Ok(ids)
+        Ok((ids, fleets))
     }
 
     pub fn write_definition(&self, id: &CacheId, stored: &Stored) -> Result<(), StoreError> {
@@ -129,6 +139,14 @@ impl Store {
         write_durably(&self.path(id, SNAPSHOT), |file| {
             lend(&|managed| SNAPSHOT.write(file, managed))
         })
+    }
+
+    pub fn write_fleet(&self, id: &FleetId, demand: &Demand) -> Result<(), StoreError> {
+        write_durably(&self.fleet_path(id), |file| FLEET.write(file, demand))
+    }
+
+    pub fn remove_fleet(&self, id: &FleetId) -> Result<(), StoreError> {
+        remove_durably(&self.fleet_path(id)).map(drop)
     }
 
     pub fn remove(&self, id: &CacheId) -> Result<(), StoreError> {

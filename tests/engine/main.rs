@@ -1,6 +1,7 @@
 //! The synchronous core: policies, the cache, log readers and shadows.
 
 mod conformance;
+mod fleets;
 mod gain;
 mod keeping;
 mod logs;

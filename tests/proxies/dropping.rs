@@ -101,3 +101,37 @@ fn an_eviction_outlives_the_adapter_and_the_service() {
     eventually(|| equal("pending", service.cache("proxy").info().unwrap().pending_evictions, 0));
     assert_eq!(["shop", "blog"].map(|section| fetches(&proxy, section)), [10, 0]);
 }
+
+#[test]
+fn a_section_is_dropped_from_a_whole_fleet_and_a_member_that_cannot_confirm_is_named() {
+    let start = |_| Proxy::start(Kind::Nginx, BUDGET, |config| config);
+    let Some(proxies) = (0..2).map(start).collect::<Option<Vec<_>>>() else { return };
+    let service = Service::start("");
+    let mut adapters = Vec::new();
+    for (number, proxy) in proxies.iter().enumerate() {
+        let name = format!("edge{number}");
+        let flags = format!("--metrics-listen 127.0.0.1:0 --cache {name} --fleet edge");
+        adapters.push(Adapter::start(&mut proxy.adapt(&service, &flags)));
+        assert_eq!(fetches(proxy, "shop"), 10);
+        eventually(|| {
+            equal("objects", service.cache(&name).info().map_or(0, |info| info.objects), 8)
+        });
+    }
+    let command = format!("cache evict --fleet edge --key-prefix {}", url(&proxies[0], "shop"));
+
+    let members = service.cli(&command).json();
+    assert!(
+        members
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|own| own["confirmed"] == true && own["objects"] == 8)
+    );
+    assert!(proxies.iter().all(|proxy| fetches(proxy, "shop") == 10));
+
+    adapters.pop();
+    let output = service.cli(&format!("{command} --wait 3s --output json")).output().unwrap();
+    let members: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(!output.status.success() && members[0]["confirmed"] == true, "{members}");
+    assert!(members[1]["problem"].as_str().unwrap().contains("pending"), "{members}");
+}

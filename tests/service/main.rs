@@ -7,6 +7,7 @@ mod deploy;
 mod envoy;
 mod fairness;
 mod fixtures;
+mod fleets;
 mod gain;
 mod groups;
 mod limits;

@@ -102,7 +102,7 @@ fn prometheus_sees_the_right_ratio_and_data_for_every_dashboard_query() {
         max_bytes: 1 << 20,
         ..Default::default()
     }];
-    let grouped = CacheConfig { groups, ..config("", 4 << 20) };
+    let grouped = CacheConfig { groups, fleet: "edge".into(), ..config("", 4 << 20) };
     let (busy, exact) =
         (service.create("busy", grouped), service.create("exact", config("lru", 100)));
     busy.record_all(&workload(11_000));

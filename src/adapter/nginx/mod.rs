@@ -159,6 +159,7 @@ impl Setup for Nginx {
         let open = |setup: ZoneSetup| {
             Ok(Part {
                 name: setup.name.clone(),
+                has_own_audience: true,
                 capacity_bytes,
                 proxy: Box::new(OpenZone::new(setup)?),
             })

@@ -259,7 +259,12 @@ impl Setup for Squid {
         let capacity_bytes = capacity_bytes.map(|bytes| bytes / squids.len() as u64);
         let open = |squid: Self| {
             let name = squid.worker.map(|number| number.to_string());
-            Ok(Part { name, capacity_bytes, proxy: Box::new(OpenSquid::new(squid)?) })
+            Ok(Part {
+                name,
+                has_own_audience: false,
+                capacity_bytes,
+                proxy: Box::new(OpenSquid::new(squid)?),
+            })
         };
         squids.into_iter().map(open).collect()
     }

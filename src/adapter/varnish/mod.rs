@@ -135,6 +135,7 @@ impl Setup for Varnish {
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {
         Ok(vec![Part {
             name: None,
+            has_own_audience: false,
             capacity_bytes,
             proxy: Box::new(OpenVarnish::new(*self, capacity_bytes)?),
         }])

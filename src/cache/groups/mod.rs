@@ -30,6 +30,21 @@ pub struct Tally {
     pub objects: u64,
 }
 
+impl std::ops::Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            hits: self.hits + other.hits,
+            requested_bytes: self.requested_bytes + other.requested_bytes,
+            hit_bytes: self.hit_bytes + other.hit_bytes,
+            used_bytes: self.used_bytes + other.used_bytes,
+            objects: self.objects + other.objects,
+        }
+    }
+}
+
 impl Tally {
     pub fn hit_ratio(&self) -> f64 {
         ratio(self.hits as f64, self.requests as f64)

@@ -2,16 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use clap::builder::NonEmptyStringValueParser;
+use futures_util::future::join_all;
 use tonic::Code;
 
-use super::{answer, rows};
+use super::{answer, fleet, rows};
 use crate::{
     base::{show_bytes, show_count},
     cli::{
-        args::Names,
-        output::Output,
+        args::{CacheOrFleet, Names},
+        output::{Cell, Output, Row},
         progress::note,
         units::{Size, Span},
     },
@@ -24,7 +25,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    names: Names,
+    of: CacheOrFleet,
     /// The space to free; 0 is down to the low watermark
     #[arg(long, default_value = "0", value_name = "SIZE")]
     bytes: Size,
@@ -43,7 +44,8 @@ pub struct Args {
 }
 
 pub async fn run(client: &Client, args: Args, output: Output) -> anyhow::Result<()> {
-    let Args { names: Names { tenant, cache }, bytes, key_prefix, group, dry_run, wait } = args;
+    let Args { of, bytes, key_prefix, group, dry_run, wait } = args;
+    let CacheOrFleet { names: Names { tenant, cache }, fleet } = of;
     let nothing = match (&key_prefix, &group) {
         (Some(_), _) => "nothing matches: no key begins so; see keys with --bytes 1 --dry-run",
         (None, Some(_)) => "nothing matches: the group holds no object",
@@ -59,20 +61,18 @@ pub async fn run(client: &Client, args: Args, output: Output) -> anyhow::Result<
         dry_run,
         ..EvictRequest::default()
     };
-    let (mut decisions, mut victims, mut freed_bytes) =
-        (client.decisions(&request.tenant)?, Vec::new(), 0);
-    let last = loop {
-        let evicted = answer(decisions.evict(request.clone()).await);
-        // What is gone already must be listed, whatever becomes of the rest.
-        let evicted =
-            evicted.inspect_err(|_| drop((!victims.is_empty()).then(|| output.list(&victims))))?;
-        victims.extend(evicted.victims.iter().map(rows::victim));
-        freed_bytes += evicted.freed_bytes;
-        if !(evicted.more_victims && is_by_name) || dry_run {
-            break evicted;
-        }
-    };
-    output.list(&victims)?;
+    if let Some(fleet) = fleet {
+        ensure!(is_by_name, "--fleet needs --key-prefix or --group");
+        return evict_everywhere(client, request, fleet, wait.0, nothing, output).await;
+    }
+    let mut victims = Vec::new();
+    let last = evict(client, &request, &mut victims).await;
+    // What is gone already must be listed, whatever becomes of the rest.
+    if last.is_ok() || !victims.is_empty() {
+        output.list(&victims.iter().map(rows::victim).collect::<Vec<_>>())?;
+    }
+    let last = last?;
+    let freed_bytes = last.freed_bytes;
     if last.eviction_id != 0 {
         let done = confirmation(client, request, last.eviction_id, wait.0).await?;
         let freed = amount(done.objects, done.freed_bytes);
@@ -93,6 +93,90 @@ pub async fn run(client: &Client, args: Args, output: Output) -> anyhow::Result<
         _ => format!(
             "{space} is freed here; no adapter steers this cache, so delete these from it yourself"
         ),
+    });
+    Ok(())
+}
+
+/// Returns the last response, with the bytes that all of them have freed.
+async fn evict(
+    client: &Client,
+    request: &EvictRequest,
+    victims: &mut Vec<Victim>,
+) -> anyhow::Result<EvictResponse> {
+    let (mut decisions, mut freed_bytes) = (client.decisions(&request.tenant)?, 0);
+    let is_by_name = !request.key_prefix.is_empty() || !request.group.is_empty();
+    loop {
+        let mut evicted = answer(decisions.evict(request.clone()).await)?;
+        victims.append(&mut evicted.victims);
+        freed_bytes += evicted.freed_bytes;
+        if !(evicted.more_victims && is_by_name) || request.dry_run {
+            return Ok(EvictResponse { freed_bytes, ..evicted });
+        }
+    }
+}
+
+/// What one member of a fleet has freed, or would.
+async fn evict_at_member(
+    client: &Client,
+    request: EvictRequest,
+    patience: Duration,
+) -> anyhow::Result<EvictionProgress> {
+    let mut victims = Vec::new();
+    let last = evict(client, &request, &mut victims).await?;
+    let (objects, freed_bytes) = (victims.len() as u64, last.freed_bytes);
+    if last.eviction_id != 0 {
+        return confirmation(client, request, last.eviction_id, patience).await;
+    }
+    let problem = match request.dry_run || objects == 0 {
+        true => "",
+        false => "no adapter steers it, so its proxy has deleted nothing",
+    };
+    Ok(EvictionProgress {
+        objects,
+        freed_bytes,
+        problem: problem.into(),
+        ..EvictionProgress::default()
+    })
+}
+
+async fn evict_everywhere(
+    client: &Client,
+    request: EvictRequest,
+    fleet: String,
+    patience: Duration,
+    if_nothing_matches: &str,
+    output: Output,
+) -> anyhow::Result<()> {
+    let members = fleet::stats(client, request.tenant.clone(), fleet).await?.members;
+    let at = |member: &FleetMember| {
+        evict_at_member(
+            client,
+            EvictRequest { cache: member.cache.clone(), ..request.clone() },
+            patience,
+        )
+    };
+    let failed =
+        |error| EvictionProgress { problem: format!("{error:#}"), ..EvictionProgress::default() };
+    let results = join_all(members.iter().map(at)).await;
+    let results: Vec<_> = results.into_iter().map(|result| result.unwrap_or_else(failed)).collect();
+    let row = |(member, result): (&FleetMember, &EvictionProgress)| {
+        Row(vec![
+            ("cache", Cell::text(&member.cache)),
+            ("confirmed", Cell::Flag(result.problem.is_empty()).when(!request.dry_run)),
+            ("objects", Cell::Count(result.objects)),
+            ("freed_bytes", Cell::Bytes(result.freed_bytes)),
+            ("problem", Cell::text(&result.problem).when(!result.problem.is_empty())),
+        ])
+    };
+    output.list(&members.iter().zip(&results).map(row).collect::<Vec<_>>())?;
+    let unconfirmed = results.iter().filter(|result| !result.problem.is_empty()).count();
+    ensure!(unconfirmed == 0, "{unconfirmed} of {} members have not confirmed", members.len());
+    let objects = results.iter().map(|result| result.objects).sum();
+    let freed = amount(objects, results.iter().map(|result| result.freed_bytes).sum());
+    note(match request.dry_run {
+        _ if objects == 0 => if_nothing_matches.into(),
+        true => format!("this would free {freed}"),
+        false => format!("all {} members have confirmed, and freed {freed}", members.len()),
     });
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! `evictd cache`: the API from a shell.
 
 mod evict;
+mod fleet;
+mod hottest;
 mod plan;
 mod rows;
 
@@ -10,7 +12,7 @@ use anyhow::Context;
 use tonic::{Code, Response, Status};
 
 use super::{
-    args::{Connection, Names, Settings, read_file},
+    args::{CacheOrFleet, Connection, Names, Settings, read_file},
     output::Output,
     progress::note,
     units::{Size, fraction},
@@ -52,8 +54,8 @@ enum Command {
     Get(Names),
     /// Delete a cache, with its state and its metrics
     Delete(Names),
-    /// Show hit ratios and removals, for the cache's lifetime and recently
-    Stats(Names),
+    /// Show hit ratios and removals, for the cache's lifetime and recently; or a fleet's totals
+    Stats(CacheOrFleet),
     /// Show each group's hit ratios and space
     Groups(Names),
     /// Show how full a cache is
@@ -66,6 +68,8 @@ enum Command {
     },
     /// Evict objects and list them; if an adapter steers the cache, wait until it has deleted them
     Evict(evict::Args),
+    /// Print the most valuable keys, one a line, to warm another proxy with
+    Hottest(hottest::Args),
     /// Show what is known about one key
     Explain {
         #[command(flatten)]
@@ -183,7 +187,10 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
             )?;
             note(done);
         }
-        Command::Stats(Names { tenant, cache }) => {
+        Command::Stats(CacheOrFleet { names, fleet: Some(fleet) }) => {
+            fleet::print_stats(&fleet::stats(&client, names.tenant, fleet).await?, output)?;
+        }
+        Command::Stats(CacheOrFleet { names: Names { tenant, cache }, fleet: None }) => {
             let stats =
                 client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
             let stats = answer(stats)?;
@@ -206,6 +213,7 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
             output.record(rows::capacity(&answer(capacity)?))?;
         }
         Command::Evict(args) => evict::run(&client, args, output).await?,
+        Command::Hottest(args) => hottest::run(&client, args, output).await?,
         Command::Explain { names: Names { tenant, cache }, key } => {
             let request = ExplainRequest { tenant, cache, key: key.into_vec().into() };
             let explained =

@@ -16,7 +16,7 @@ fn word(name: &str) -> Cell {
 }
 
 /// Bytes that are not UTF-8 are percent-encoded.
-fn key(bytes: &[u8]) -> Cell {
+pub fn key(bytes: &[u8]) -> Cell {
     let show = |chunk: std::str::Utf8Chunk| {
         let escaped = chunk.invalid().iter().map(|byte| format!("%{byte:02X}"));
         chunk.valid().to_owned() + &escaped.collect::<String>()
@@ -45,6 +45,7 @@ pub fn summary(info: &CacheInfo) -> Row {
             client(|own| Cell::Text(own.alarms.join(",")).when(!own.alarms.is_empty())),
         ),
         ("pending_evictions", Cell::Count(pending).when(pending > 0)),
+        ("fleet", Cell::text(&config.fleet).when(!config.fleet.is_empty())),
     ])
 }
 

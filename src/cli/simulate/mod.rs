@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     cache::{Config, Costs},
-    planner::{Job, Outlook, Spool, Summary, simulate},
+    planner::{Balancer, Fleet, Job, Outlook, Spool, Summary, simulate},
     policy::{
         Choice, Family, Objective,
         classifier::{Model, ModelError},
@@ -66,6 +66,15 @@ pub struct Args {
     /// The parent's size
     #[arg(long, value_name = "SIZE", requires = "parent")]
     parent_capacity: Option<Capacity>,
+    /// Spread the requests over this many caches, each of --capacity, and add up their results
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024), conflicts_with_all = ["parent", "report"])]
+    members: Option<u16>,
+    /// How requests are spread: random, or hash by key [default: random]
+    #[arg(long, requires = "members")]
+    balancer: Option<Balancer>,
+    /// Have each member learn alone, as caches in no fleet do
+    #[arg(long, requires = "members")]
+    no_sharing: bool,
     /// Round each object's space up to a multiple of this
     #[arg(long, default_value = "0", value_name = "SIZE")]
     block_size: Size,
@@ -91,6 +100,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let spool = Spool::new(&mut reader)?;
     let summary = spool.summary();
     results::describe(summary, args.objective.unwrap_or_default());
+    args.fleet().inspect(results::describe_fleet);
     let mut jobs = Vec::new();
     for capacity in args.capacities() {
         for (policy, model) in policies.iter().zip(&models) {
@@ -101,6 +111,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             jobs.push(Job {
                 parent,
                 model: model.clone(),
+                fleet: args.fleet(),
                 ..Job::new(args.config(policy, &capacity, summary)?)
             });
         }
@@ -158,6 +169,11 @@ impl Args {
             parent_family != Some(Family::Yardstick),
             "--parent must be an online policy, not a yardstick"
         );
+        let foresees = |policy: &Choice| policy.spec().name.starts_with("belady");
+        ensure!(
+            self.members.is_none() || !policies.iter().any(foresees),
+            "belady and belady-size cannot be simulated with --members"
+        );
         if self.report.is_some() {
             let mut yardsticks = Choice::parse_list(REPORT_YARDSTICKS)?;
             yardsticks.retain(|yardstick| !policies.contains(yardstick));
@@ -176,6 +192,11 @@ impl Args {
             objective,
             ..(*sizes.get(sizes.len() / 2)?).clone()
         })
+    }
+
+    fn fleet(&self) -> Option<Fleet> {
+        let (balancer, shares_demand) = (self.balancer.unwrap_or_default(), !self.no_sharing);
+        self.members.map(|members| Fleet { members: members.into(), balancer, shares_demand })
     }
 
     fn capacities(&self) -> Vec<Capacity> {

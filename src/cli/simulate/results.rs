@@ -9,7 +9,7 @@ use crate::{
         output::{Cell, Format, Output, Row, say},
         progress,
     },
-    planner::{Knowledge, Outcome, Summary},
+    planner::{Balancer, Fleet, Knowledge, Outcome, Summary},
     policy::Objective,
 };
 
@@ -135,6 +135,15 @@ pub fn describe(summary: &Summary, objective: Objective) {
         };
         progress::note(format_args!("there are no fetch times, so latency is not measured{and}"));
     }
+}
+
+pub fn describe_fleet(&Fleet { members, balancer, shares_demand }: &Fleet) {
+    let how = if balancer == Balancer::Hash { "by key" } else { "at random" };
+    let sharing =
+        if shares_demand { "with learned, they share what they see" } else { "each learns alone" };
+    progress::note(format_args!(
+        "the log is taken as all of a fleet's traffic, spread {how} over {members} members; each has the capacity shown, and {sharing}"
+    ));
 }
 
 pub fn row(Run { config, outcome }: &Run, summary: &Summary) -> Row {

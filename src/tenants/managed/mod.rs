@@ -18,6 +18,7 @@ pub use memory::check_addressable;
 use super::{
     Adapter, Definition, Error, Presence,
     clock::Clock,
+    fleets::Fleet,
     history::{History, Minute},
     orders::Orders,
     writers::Writers,
@@ -93,6 +94,8 @@ pub struct Managed {
     is_at_quota: bool,
     #[serde(skip)]
     history: History,
+    #[serde(skip)]
+    fleet: Option<Arc<Fleet>>,
 }
 
 impl Managed {
@@ -116,6 +119,7 @@ impl Managed {
             heard_ms: 0,
             is_at_quota: false,
             history: History::default(),
+            fleet: None,
         };
         managed.apply(stored);
         managed
@@ -123,7 +127,11 @@ impl Managed {
 
     /// Brings the cache in line with what is stored.
     pub(super) fn apply(&mut self, stored: Stored) {
-        let Definition { config, shadows } = &stored.definition;
+        let Definition { config, shadows, fleet } = &stored.definition;
+        if fleet.is_none() {
+            self.fleet = None;
+            self.cache.leave_fleet();
+        }
         if *shadows != self.stored.definition.shadows
             || !self.shadows.as_mut().is_some_and(|old| old.follow(config))
         {
@@ -143,6 +151,15 @@ impl Managed {
             self.has_plain_taker = false;
         }
         self.condemn_ordered(|id| old.adapter.is_some() || !old.orders.is_pending(id));
+    }
+
+    pub(super) fn fleet(&self) -> Option<&Arc<Fleet>> {
+        self.fleet.as_ref()
+    }
+
+    pub(super) fn join(&mut self, fleet: Arc<Fleet>, name: &str) {
+        self.cache.join_fleet(fleet.demand.clone(), name);
+        self.fleet = Some(fleet);
     }
 
     /// Tells clients that the residents may be out of date.

@@ -163,7 +163,7 @@ fn groups_of(request: &Request) -> [Option<u32>; 3] {
 }
 
 /// What has been requested lately. All of it is moving averages.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Traffic {
     groups: Memo<Group>,
     /// The share of repeats in the last few requests, and in the last few hundred.
@@ -208,8 +208,9 @@ impl Traffic {
         context
     }
 
-    /// Describes an object that is stored apart from any request.
-    pub fn describe(&self, request: &Request) -> Context {
+    /// Describes an object that is stored apart from any request, or else a key of unknown size.
+    pub fn describe(&self, request: Option<&Request>) -> Context {
+        let Some(request) = request else { return self.context(self.log_size) };
         let mut context = self.context(log2(request.size as f32));
         let slots = context.surroundings[1..].iter_mut();
         let skills = [f32::INFINITY, self.skills[0], self.skills[1]];
@@ -219,11 +220,6 @@ impl Traffic {
             *inputs = quantize(group.describe(group.last.wrapping_add(16)));
         }
         context
-    }
-
-    /// Describes a key of which only the past is known.
-    pub fn describe_unknown(&self) -> Context {
-        self.context(self.log_size)
     }
 
     #[inline(always)]

@@ -13,10 +13,12 @@
 
 mod entry;
 mod features;
+mod fleet;
 mod horizon;
 mod math;
 mod model;
 mod network;
+mod observer;
 mod optimizer;
 mod pace;
 mod past;
@@ -26,6 +28,8 @@ mod samples;
 #[cfg(test)]
 mod tests;
 mod whitening;
+
+use std::sync::Arc;
 
 use fearless_simd::dispatch;
 
@@ -38,11 +42,12 @@ use crate::{
     },
 };
 use entry::Entry;
-use features::{Context, Traffic};
-use math::log2;
+use features::Context;
+pub use fleet::Demand;
+use fleet::{Audience, Holding, Member};
 use model::Model;
+use observer::Observer;
 use past::{Mark, Past};
-use recency::Visit;
 use residents::{Residents, v1};
 
 pub const SPEC: Spec = Spec {
@@ -74,6 +79,17 @@ struct Learned {
     /// What was seen at each recent miss that a proxy reported, since its store may come after others.
     #[serde(deserialize_with = "since::<2, _, _>")]
     awaited: Memo<Context>,
+    /// Present from the time that it joins a fleet until it leaves.
+    #[serde(deserialize_with = "since::<3, _, _>")]
+    audience: Option<Audience>,
+    #[serde(skip)]
+    member: Option<Member>,
+}
+
+/// The link to the fleet, while the fleet's demand is what the cache goes by.
+#[inline(always)]
+fn sharing<'a>(member: &'a Option<Member>, audience: &Option<Audience>) -> Option<&'a Member> {
+    member.as_ref().filter(|_| audience.as_ref().is_some_and(|audience| audience.is_shared))
 }
 
 /// The last miss, which is usually stored next.
@@ -84,85 +100,59 @@ struct Newcomer {
     entry: Entry,
 }
 
-/// All that learns from requests.
-#[derive(Serialize, Deserialize)]
-struct Observer {
-    objective: Objective,
-    model: Model,
-    traffic: Traffic,
-    /// A moving average, which stands in for a fetch time that is not known.
-    fetch_ms: f32,
-}
-
-impl Observer {
-    /// What a hit is worth.
-    #[inline(always)]
-    fn gain(&self, request: &Request) -> f32 {
-        match self.objective {
-            Objective::Hits => 1.0,
-            Objective::Bytes => request.bytes.max(1) as f32,
-            Objective::Latency if request.fetch_ms == 0 => self.fetch_ms,
-            Objective::Latency => request.fetch_ms as f32,
-            Objective::Balanced => request.balanced_cost(),
-        }
-    }
-
-    /// The logarithm of that per byte.
-    #[inline(always)]
-    fn value(&self, request: &Request) -> f32 {
-        log2(self.gain(request) / request.size as f32)
-    }
-
-    /// Counts a request in its key's entry, and learns from it.
-    #[inline(always)]
-    fn observe(
-        &mut self,
-        tag: u32,
-        entry: &mut Entry,
-        request: &Request,
-        is_hit: bool,
-        reach: f32,
-    ) {
-        if request.fetch_ms > 0 {
-            self.fetch_ms += (request.fetch_ms as f32 - self.fetch_ms) / 256.0;
-        }
-
-        let visit = Visit {
-            now: self.model.tick(),
-            last: (entry.past.count() > 0).then_some(entry.past.last),
-            space: request.space as f32,
-            value: self.gain(request),
-            is_hit,
-            was_given_up: entry.past.has(Mark::GivenUp),
-        };
-        dispatch!(self.model.level, _ => {
-            self.model.recency.observe(&visit);
-            self.model.note_return(tag, &entry.past);
-            entry.past.visit(visit.now, self.model.horizon.octaves());
-            entry.context = self.traffic.observe(request, &entry.past);
-            self.model.learn(tag, entry, request.size, reach);
-        });
-        (entry.value, entry.edition) = (self.value(request), 0);
-    }
-}
-
 impl Learned {
     fn new(settings: &Settings) -> Self {
         let memory_kib: usize = settings.number(&MEMORY);
         let model = Model::new(memory_kib * SAMPLES_PER_KIB, settings.objective, settings.seed);
         Self {
-            observer: Observer {
-                objective: settings.objective,
-                model,
-                traffic: Traffic::default(),
-                fetch_ms: 1.0,
-            },
+            observer: Observer::new(settings.objective, model),
             residents: Residents::new(!settings.seed),
             absent: Memo::default(),
             least_absent: memory_kib * ABSENT_PER_KIB,
             newcomer: Newcomer::default(),
             awaited: Memo::default(),
+            audience: None,
+            member: None,
         }
+    }
+
+    #[inline(always)]
+    fn sharing(&self) -> Option<&Member> {
+        sharing(&self.member, &self.audience)
+    }
+
+    /// Counts a request for a resident, or else for the newcomer.
+    #[inline(always)]
+    fn observe(&mut self, tag: u32, slot: Option<Slot>, request: &Request) {
+        let Self { observer, residents, newcomer, member, audience, .. } = self;
+        let holding =
+            Holding { residents: residents.len(), reach: residents.reach(&observer.model) };
+        let entry = slot.map_or(&mut newcomer.entry, |slot| residents.get_mut(slot));
+        observer.note_fetch_time(request);
+        if let (Some(member), Some(audience)) = (member.as_mut(), audience.as_mut()) {
+            member.observe(audience, observer, (tag, entry), request, holding);
+        }
+        if sharing(member, audience).is_none() {
+            observer.learn(tag, entry, request, slot.is_some(), holding.reach);
+        }
+        (entry.value, entry.edition) = (observer.value(request), 0);
+    }
+
+    /// Describes an object that is stored apart from any request, or else a key of unknown size.
+    fn describe(&self, request: Option<&Request>) -> Context {
+        match self.sharing() {
+            Some(member) => member.describe(request),
+            None => self.observer.traffic.describe(request),
+        }
+    }
+
+    /// A copy of a resident's entry, with all that the fleet knows of it.
+    fn current(&self, slot: Slot) -> Entry {
+        let mut entry = self.residents.get(slot);
+        if let Some((member, tag)) = self.sharing().zip(self.residents.tag(slot)) {
+            member.refresh(&self.observer.model, |refresh| refresh(tag, &mut entry));
+        }
+        entry
     }
 
     #[inline]
@@ -172,7 +162,9 @@ impl Learned {
 
     #[inline]
     fn remember(&mut self, tag: u32, past: Past) {
-        self.absent.put(tag, past, self.most_absent());
+        if self.sharing().is_none() {
+            self.absent.put(tag, past, self.most_absent());
+        }
     }
 
     /// Makes a key the newcomer, in place of the last, and takes its past out of the history.
@@ -199,38 +191,39 @@ impl Learned {
     /// Welcomes a key that is stored apart from any request for it.
     #[inline(never)]
     fn introduce(&mut self, tag: u32, request: &Request) {
-        let past = self.welcome(tag);
+        let own = self.welcome(tag);
+        let past =
+            self.sharing().and_then(|member| member.past_of(tag, &self.observer.model)).or(own);
         let context = self.awaited.take(tag).filter(|_| past.is_some());
         let past =
             past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
-        let context = context.unwrap_or_else(|| self.observer.traffic.describe(request));
+        let context = context.unwrap_or_else(|| self.describe(Some(request)));
         self.newcomer.entry = Entry { past, context, ..Entry::default() };
     }
 }
 
 impl Policy for Learned {
     fn hit(&mut self, slot: Slot, request: &Request) {
-        let (tag, reach) = (tag(request.fingerprint()), self.residents.reach(&self.observer.model));
-        self.observer.observe(tag, self.residents.get_mut(slot), request, true, reach);
+        self.observe(tag(request.fingerprint()), Some(slot), request);
         self.residents.renew(slot, &self.observer.model);
     }
 
     fn miss(&mut self, request: &Request) {
-        self.newcomer.entry.past = self.welcome(tag(request.fingerprint())).unwrap_or_default();
-        let Newcomer { tag, entry } = &mut self.newcomer;
-        let reach = self.residents.reach(&self.observer.model);
-        self.observer.observe(*tag, entry, request, false, reach);
+        let tag = tag(request.fingerprint());
+        self.newcomer.entry.past = self.welcome(tag).unwrap_or_default();
+        self.observe(tag, None, request);
         if request.is_reported && request.bytes > 0 {
-            self.awaited.put(*tag, entry.context, AWAITED);
+            self.awaited.put(tag, self.newcomer.entry.context, AWAITED);
         }
     }
 
     fn admit(&mut self, request: &Request, room: &Room) -> bool {
         self.prepare(request);
         let (newcomer, model) = (&mut self.newcomer.entry, &mut self.observer.model);
+        let fleet = sharing(&self.member, &self.audience);
         model.recency.room = room.whole as f32;
         let is_admitted = !model.is_trusted()
-            || dispatch!(model.level, _ => self.residents.would_yield(newcomer, room, model));
+            || dispatch!(model.level, _ => self.residents.would_yield(newcomer, room, model, fleet));
         if !is_admitted {
             newcomer.past.mark(Mark::GivenUp);
         }
@@ -254,7 +247,8 @@ impl Policy for Learned {
     }
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
-        let slot = self.residents.choose(&self.observer.model)?;
+        let slot =
+            self.residents.choose(&self.observer.model, sharing(&self.member, &self.audience))?;
         self.residents.get_mut(slot).past.mark(Mark::GivenUp);
         self.remove(slot);
         Some(slot)
@@ -270,6 +264,7 @@ impl Policy for Learned {
 
     fn may_take_long(&self) -> bool {
         self.absent.is_about_to_grow(self.most_absent())
+            || self.member.as_ref().is_some_and(Member::is_history_about_to_grow)
     }
 
     fn expect(&self, key: &[u8], slot: Option<Slot>) {
@@ -291,27 +286,50 @@ impl Policy for Learned {
         by_score(
             self.residents
                 .slots()
-                .map(|slot| (self.residents.get(slot).worth(&self.observer.model).into(), slot)),
+                .map(|slot| (self.current(slot).worth(&self.observer.model).into(), slot)),
         )
     }
 
     fn recall(&self, key: &[u8], slot: Option<Slot>) -> Recall {
-        let tag = tag(fingerprint(key));
+        let (tag, model) = (tag(fingerprint(key)), &self.observer.model);
         let entry = slot
-            .map(|slot| self.residents.get(slot))
+            .map(|slot| self.current(slot))
             .or((self.newcomer.tag == tag).then_some(self.newcomer.entry));
-        let past = entry.map(|entry| entry.past).or_else(|| self.absent.get(tag));
+        let own = entry.map(|entry| entry.past).or_else(|| self.absent.get(tag));
+        let of_fleet = self.member.as_ref().and_then(|member| member.past_of(tag, model));
+        let past = if self.sharing().is_some() { of_fleet.or(own) } else { own.or(of_fleet) };
         let return_chance = past.and_then(|past| {
             // The size of an absent object is not kept, so its inputs lack that.
-            let context = entry
-                .map_or_else(|| self.observer.traffic.describe_unknown(), |entry| entry.context);
-            self.observer.model.return_chance(&context, &past)
+            let context = entry.map_or_else(|| self.describe(None), |entry| entry.context);
+            model.return_chance(&context, &past)
         });
         Recall { requests: past.map(|past| past.count()), return_chance }
     }
 
+    fn join_fleet(&mut self, demand: Arc<Demand>, name: &str) {
+        let member = self.member.insert(Member::new(demand, name));
+        self.audience.get_or_insert_with(|| member.start(&mut self.observer));
+    }
+
+    fn leave_fleet(&mut self) {
+        let member = self.member.take();
+        if self.audience.take().is_some_and(|audience| audience.is_shared) {
+            let traffic = member.map(|member| member.traffic()).unwrap_or_default();
+            self.observer.carry_on_alone(&traffic);
+        }
+    }
+
+    fn shares_demand(&self) -> bool {
+        self.sharing().is_some()
+    }
+
+    fn spare_bytes(&self) -> u64 {
+        let allowed = ((self.least_absent / ABSENT_PER_KIB) as u64) << 10;
+        self.sharing().map_or(0, |_| allowed.saturating_sub(self.absent.memory_bytes()))
+    }
+
     fn state_version(&self) -> u32 {
-        2
+        fleet::STATE_VERSION
     }
 
     fn health(&self) -> Option<Health> {

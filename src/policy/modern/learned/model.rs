@@ -112,12 +112,47 @@ impl Model {
     /// Until there are samples to mislead, each such object gets a moment of its own, so that the order
     /// in which a `Sync` or an earlier policy hands them over is kept.
     pub fn adopt(&mut self) -> u32 {
-        if self.training.is_none() { self.tick() } else { self.now() }
+        if self.steps == 0 { self.tick() } else { self.now() }
     }
 
     #[inline]
     pub fn is_trusted(&self) -> bool {
         self.steps >= TRUSTED_AFTER
+    }
+
+    pub fn steps(&self) -> u32 {
+        self.steps
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.requests
+    }
+
+    /// Moves the clock on by the requests that a fleet has had.
+    #[inline]
+    pub fn follow_clock(&mut self, requests: u32) {
+        self.clock += u64::from(requests);
+    }
+
+    /// Frees what only training needs, for as long as this is a copy of another model.
+    pub fn stop_training(&mut self) {
+        (self.training, self.samples) = (None, self.samples.emptied());
+        self.recency = Recency::with_room(self.recency.room);
+    }
+
+    /// Has it learn as fast as a new model does, from the weights that it has.
+    pub fn resume_training(&mut self) {
+        (self.steps, self.next_edition_at) = (self.steps.min(TRUSTED_AFTER), 0);
+    }
+
+    /// Predicts as `other` does from now on.
+    pub fn copy_predictor(&mut self, other: &Self, is_new_edition: bool) {
+        self.weights.clone_from(&other.weights);
+        (self.horizon, self.doubts, self.steps) =
+            (other.horizon.clone(), other.doubts, other.steps);
+        (self.mean_size, self.large_share) = (other.mean_size, other.large_share);
+        (self.requests, self.resets) = (other.requests, self.resets.max(other.resets));
+        self.edition = self.edition.wrapping_add(is_new_edition.into()).max(1);
     }
 
     pub fn health(&self) -> Health {

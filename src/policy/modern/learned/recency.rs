@@ -46,6 +46,10 @@ pub struct Recency {
 }
 
 impl Recency {
+    pub fn with_room(room: f32) -> Self {
+        Self { room, ..Self::default() }
+    }
+
     /// The logarithm of a predicted rate, with the doubt added.
     #[inline]
     pub fn hedge(&self, predicted: f32, age: u32) -> f32 {
@@ -129,7 +133,7 @@ mod tests {
 
     /// Cycles through `keys` keys in a room for 100, and returns the doubt.
     fn doubt_after(keys: u32, is_hit: bool, was_given_up: bool) -> f32 {
-        let mut recency = Recency { room: 100.0, ..Recency::default() };
+        let mut recency = Recency::with_room(100.0);
         for now in 0..5000u32 {
             let last = now.checked_sub(keys);
             recency.observe(&Visit { now, last, space: 1.0, value: 1.0, is_hit, was_given_up });

@@ -68,6 +68,10 @@ impl Samples {
         Self { rings: Default::default(), open: HashMap::default(), limit }
     }
 
+    pub fn emptied(&self) -> Self {
+        Self::new(self.limit)
+    }
+
     pub fn limit(&self, is_large: bool) -> usize {
         if is_large { self.limit / LARGE_ONE_IN } else { self.limit - self.limit / LARGE_ONE_IN }
     }

@@ -1,7 +1,7 @@
 //! Whether a newcomer is worth the evictions that it would cost.
 
 use super::{
-    Entry, Model, Residents,
+    Entry, Member, Model, Residents,
     search::{Candidate, Search},
 };
 use crate::policy::{Room, Slot};
@@ -12,13 +12,19 @@ const SURVEY: usize = 64;
 impl Residents {
     /// Whether the newcomer is worth more than the residents that it would displace.
     #[inline(always)]
-    pub fn would_yield(&mut self, newcomer: &mut Entry, room: &Room, model: &Model) -> bool {
+    pub fn would_yield(
+        &mut self,
+        newcomer: &mut Entry,
+        room: &Room,
+        model: &Model,
+        fleet: Option<&Member>,
+    ) -> bool {
         let worth = newcomer.worth(model);
         let share = room.needed as f32 / room.whole as f32;
         if share * SURVEY as f32 > 1.0 {
-            return self.survey(newcomer, worth, share, model);
+            return self.survey(newcomer, worth, share, model, fleet);
         }
-        self.least(model);
+        self.least(model, fleet);
         let limit = Candidate::new(worth, 0);
         let live =
             self.search.candidates.iter().rev().filter(|c| self.entries[c.slot()].is_candidate());
@@ -31,10 +37,18 @@ impl Residents {
     ///
     /// What it displaces is lost for good. So it must earn more in all, and not only for a moment.
     #[inline(never)]
-    fn survey(&mut self, newcomer: &Entry, worth: f32, share: f32, model: &Model) -> bool {
-        let Self { search: Search { drawn, random, .. }, entries, .. } = self;
-        drawn.clear();
-        self.by_size.draw(SURVEY, random, drawn);
+    fn survey(
+        &mut self,
+        newcomer: &Entry,
+        worth: f32,
+        share: f32,
+        model: &Model,
+        fleet: Option<&Member>,
+    ) -> bool {
+        self.search.drawn.clear();
+        self.by_size.draw(SURVEY, &mut self.search.random, &mut self.search.drawn);
+        self.refresh_drawn(model, fleet);
+        let Self { search: Search { drawn, .. }, entries, .. } = self;
         let score = |&slot: &Slot| Candidate::new(entries[slot].worth(model), slot);
         let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
         lowest.sort_unstable();

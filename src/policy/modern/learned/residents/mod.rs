@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     entry::{Entry, Role},
+    fleet::Member,
     math::at_most,
     model::Model,
     past::Past,
@@ -122,6 +123,15 @@ impl Residents {
         if let Some(moved) = self.by_size.remove(self.entries[slot].class, place) {
             self.listings[moved].1 = place;
         }
+    }
+
+    /// Gives those that have been drawn the requests that the rest of the fleet has had for them.
+    fn refresh_drawn(&mut self, model: &Model, fleet: Option<&Member>) {
+        let Some(member) = fleet else { return };
+        let Self { search, entries, listings, .. } = self;
+        member.refresh(model, |refresh| {
+            search.drawn.iter().for_each(|&slot| refresh(listings[slot].0, &mut entries[slot]));
+        });
     }
 
     /// Starts to fetch what a request for a resident reads.

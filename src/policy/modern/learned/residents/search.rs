@@ -6,7 +6,7 @@
 use fearless_simd::dispatch;
 use serde::{Deserialize, Serialize};
 
-use super::{super::math::follow, Model, Residents, Role};
+use super::{super::math::follow, Member, Model, Residents, Role};
 use crate::policy::{Slot, parts::Random};
 
 /// The recent arrivals that are watched. Many lose their worth within moments.
@@ -131,8 +131,8 @@ impl Residents {
 
     /// The next victim, which the caller must remove.
     #[inline]
-    pub fn choose(&mut self, model: &Model) -> Option<Slot> {
-        let slot = self.least(model)?;
+    pub fn choose(&mut self, model: &Model, fleet: Option<&Member>) -> Option<Slot> {
+        let slot = self.least(model, fleet)?;
         self.search.candidates.pop();
         self.search.evictions_left -= 1;
         self.search.victim_age +=
@@ -141,7 +141,7 @@ impl Residents {
     }
 
     #[inline]
-    pub(super) fn least(&mut self, model: &Model) -> Option<Slot> {
+    pub(super) fn least(&mut self, model: &Model, fleet: Option<&Member>) -> Option<Slot> {
         while self.search.candidates.pop_if(|c| !self.entries[c.slot()].is_candidate()).is_some() {}
         let evictions = (self.len / RESIDENTS_PER_ROUND).clamp(1, LONGEST_ROUND);
         let is_stale = model.now().wrapping_sub(self.search.drawn_at) as usize
@@ -149,14 +149,15 @@ impl Residents {
         if self.len > 0
             && (self.search.evictions_left == 0 || is_stale || self.search.candidates.is_empty())
         {
-            self.start_round(evictions, model);
+            self.start_round(evictions, model, fleet);
         }
         self.search.candidates.last().map(|candidate| candidate.slot())
     }
 
     #[inline(never)]
-    fn start_round(&mut self, evictions: usize, model: &Model) {
+    fn start_round(&mut self, evictions: usize, model: &Model, fleet: Option<&Member>) {
         let blind_from = dispatch!(model.level, _ => self.draw(evictions, model.now()));
+        self.refresh_drawn(model, fleet);
         dispatch!(model.level, _ => self.score(model));
         self.search.count_haul(blind_from);
         dispatch!(model.level, _ => self.keep_lowest(evictions + RUNNERS_UP, model));

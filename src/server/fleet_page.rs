@@ -1,0 +1,61 @@
+//! The table of fleets on the page at `/`.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::now_ms;
+use crate::{
+    base::{show_count, show_ratio},
+    cache::Counters,
+    page::{self, element, note},
+    tenants::{FleetStats, Handle, Side},
+};
+
+const MAX_FLEETS: usize = 100;
+const HEADINGS: [&str; 7] =
+    ["Fleet", "Members", "HR, BHR", "Observed now", "Steered now", "Fewer fetches", "Fewer bytes"];
+const METHOD: &str = "The last four columns cover five minutes, and need no model. They compare members of about one \
+    size, and assume that the balancer gives all of them the same kind of traffic.";
+
+fn hit_ratios(counters: &Counters) -> String {
+    match counters.requests {
+        0 => "-".into(),
+        _ => format!(
+            "{}, {}",
+            show_ratio(counters.hit_ratio()),
+            show_ratio(counters.byte_hit_ratio())
+        ),
+    }
+}
+
+fn side(Side { members, recent, .. }: Side) -> String {
+    if members == 0 { "-".into() } else { format!("{members} at {}", hit_ratios(&recent)) }
+}
+
+/// Empty if none of these caches is in a fleet.
+pub fn table(caches: &[Arc<Handle>]) -> String {
+    let mut fleets: BTreeMap<String, Vec<&Handle>> = BTreeMap::new();
+    for handle in caches {
+        if let Some(fleet) = &handle.status().stored.definition.fleet {
+            fleets.entry(format!("{}/{fleet}", handle.id().tenant)).or_default().push(handle);
+        }
+    }
+    let heading = match fleets.len() {
+        0 => return String::new(),
+        1..=MAX_FLEETS => "Fleets".into(),
+        all => format!("The first {MAX_FLEETS} of {} fleets", show_count(all as u64)),
+    };
+    let rows = fleets.into_iter().take(MAX_FLEETS).map(|(name, members)| {
+        let stats = FleetStats::of(members, now_ms());
+        let totals = [name, show_count(stats.members.len() as u64), hit_ratios(&stats.lifetime())];
+        let fewer =
+            stats.fewer_misses().map_or(["-", "-"].map(String::from), |both| both.map(show_ratio));
+        [&totals[..], &stats.sides().map(side), &fewer].concat()
+    });
+    [
+        element("h2", &heading),
+        page::table("", &HEADINGS, rows),
+        note(METHOD),
+        element("h2", "Caches"),
+    ]
+    .concat()
+}

@@ -1,0 +1,84 @@
+//! A fleet's members added up, with those that are steered beside those that are only observed.
+
+use super::{Handle, Status};
+use crate::cache::{Counters, Eviction, ratio};
+
+/// Each side needs this many recent requests to be compared.
+const MIN_REQUESTS: u64 = 1000;
+/// One side's mean capacity over the other's, within which they are compared.
+const COMPARABLE_SIZE: std::ops::RangeInclusive<f64> = 0.9..=1.1;
+
+pub struct MemberStats {
+    pub cache: String,
+    pub is_steering: bool,
+    pub is_silent: bool,
+    pub status: Status,
+}
+
+/// The members in one mode that are not silent.
+pub struct Side {
+    pub members: usize,
+    pub mean_capacity_bytes: f64,
+    pub recent: Counters,
+}
+
+pub struct FleetStats {
+    pub members: Vec<MemberStats>,
+}
+
+impl MemberStats {
+    pub fn of(handle: &Handle, now_ms: u64) -> Self {
+        let (status, presence) = (handle.status(), handle.presence());
+        let evicts_inline = status.stored.definition.config.eviction == Eviction::Inline;
+        Self {
+            cache: handle.id().cache.clone(),
+            is_steering: presence.as_ref().map_or(evicts_inline, |own| own.adapter.is_steering),
+            is_silent: presence.is_some_and(|presence| presence.is_silent(now_ms)),
+            status,
+        }
+    }
+
+    pub fn capacity_bytes(&self) -> u64 {
+        self.status.stored.definition.config.capacity_bytes
+    }
+}
+
+impl FleetStats {
+    pub fn of<'a>(members: impl IntoIterator<Item = &'a Handle>, now_ms: u64) -> Self {
+        Self {
+            members: members.into_iter().map(|handle| MemberStats::of(handle, now_ms)).collect(),
+        }
+    }
+
+    pub fn lifetime(&self) -> Counters {
+        self.members.iter().map(|member| &member.status.counters).sum()
+    }
+
+    /// The observed, and the steered.
+    pub fn sides(&self) -> [Side; 2] {
+        [false, true].map(|is_steering| {
+            let side =
+                self.members.iter().filter(|own| own.is_steering == is_steering && !own.is_silent);
+            let (members, capacity_bytes): (usize, f64) =
+                (side.clone().count(), side.clone().map(|own| own.capacity_bytes() as f64).sum());
+            Side {
+                members,
+                mean_capacity_bytes: ratio(capacity_bytes, members as f64),
+                recent: side.map(|member| &member.status.recent).sum(),
+            }
+        })
+    }
+
+    /// How much lower the steered members' miss ratios are, for requests and for bytes.
+    pub fn fewer_misses(&self) -> Option<[f64; 2]> {
+        let [observed, steered] = self.sides();
+        let is_comparable = observed.recent.requests.min(steered.recent.requests) >= MIN_REQUESTS
+            && COMPARABLE_SIZE
+                .contains(&ratio(steered.mean_capacity_bytes, observed.mean_capacity_bytes));
+        let fewer = |hit_ratio: fn(&Counters) -> f64| {
+            let before = hit_ratio(&observed.recent);
+            ratio(hit_ratio(&steered.recent) - before, 1.0 - before)
+        };
+        is_comparable.then(|| [fewer(Counters::hit_ratio), fewer(Counters::byte_hit_ratio)])
+    }
+}
