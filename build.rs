@@ -23,5 +23,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         server = server.extern_path(name, "crate::proto::codec::Encoded");
     }
     server.out_dir(out.join("server")).compile_fds(descriptors)?;
+
+    // The calls between replicas, which are no part of the public API.
+    fs::create_dir_all(out.join("replica"))?;
+    let replica = builder().bytes(".").extern_path(".evictd.v1", "crate::proto");
+    let descriptors = protox::compile(["evictd/replica/v1/replica.proto"], ["proto"])?;
+    replica.out_dir(out.join("replica")).compile_fds(descriptors)?;
     Ok(())
 }

@@ -1,10 +1,12 @@
-# Build from the top of the repository: docker build -f deploy/Dockerfile -t evictd:0.1.0 .
+# Build from the top of the repository: docker build -f deploy/Dockerfile -t evictd:0.3.0 .
 FROM rust:1.95-slim-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && strip target/release/evictd && mkdir data
+# It is linked statically, so that it also runs in a proxy's container.
+RUN cargo rustc --release --locked --bin evictd -- -C target-feature=+crt-static \
+  && strip target/release/evictd && mkdir data
 
-FROM gcr.io/distroless/cc-debian12:nonroot
+FROM gcr.io/distroless/static-debian12:nonroot
 COPY --from=build /src/target/release/evictd /usr/local/bin/evictd
 COPY --from=build --chown=65532:65532 /src/data /var/lib/evictd
 USER 65532:65532

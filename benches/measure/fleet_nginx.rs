@@ -90,15 +90,12 @@ pub fn run(trace: &str) {
     // Two take the fourth one's place, and get the same requests. The second is warmed.
     members.pop();
     members.extend(["cold", "warm"].map(|name| start(&service, name, store_mib)));
-    let list = format!(
-        "cache hottest --fleet edge --bytes {}KiB --base http://127.0.0.1:{}",
-        store_mib * 900,
-        members[4].proxy.port
-    );
+    let list = format!("cache hottest --fleet edge --bytes {}KiB", store_mib * 900);
     let urls = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&urls, service.cli(&list).succeeds()).unwrap();
     let mut warm_up = Command::new("xargs");
     warm_up.arg("-a").arg(urls.path()).args(["curl", "-gsS", "--noproxy", "*"]);
+    warm_up.args(["--connect-to", &format!("::127.0.0.1:{}", members[4].proxy.port)]);
     assert!(warm_up.output().unwrap().status.success());
     let to_warm = members[4].proxy.origin.fetches();
     let is_filling = || members[3].proxy.stored_bytes() < (store_mib << 20) * 9 / 10;

@@ -126,3 +126,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, cache: dead}
             exp_annotations: {summary: An eviction was accepted and has not happened. See the log of the cache's adapter.}
+  - name: a sidecar has a bad flag
+    interval: 1m
+    input_series:
+      - {series: 'up{job="evictd-adapters", pod="bad"}', values: 0x10}
+      - {series: 'up{job="evictd-adapters", pod="good"}', values: 1x10}
+    alert_rule_test:
+      - alertname: EvictdSidecarDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: evictd-adapters, pod: bad}
+            exp_annotations: {summary: "A proxy's pod has no adapter running. See the log of the proxy's container."}

@@ -11,11 +11,8 @@ use tonic::Status;
 
 use super::control::{Answer, Call, Service};
 use crate::{
-    client::{self, Client, Recorder, Transport},
-    proto::{
-        SyncRequest, admin_service_client::AdminServiceClient,
-        decision_service_client::DecisionServiceClient,
-    },
+    client::{self, Client, Headers, Recorder},
+    proto::SyncRequest,
 };
 
 const QUEUED_SYNC_MESSAGES: usize = 8;
@@ -24,8 +21,7 @@ const MAX_ANSWER_BYTES: usize = 64 << 20;
 
 pub struct Grpc {
     runtime: Handle,
-    admin: AdminServiceClient<Transport>,
-    decisions: DecisionServiceClient<Transport>,
+    headers: Headers,
     /// A batch's task borrows the stream, and gives it back with the answer.
     calls: JoinSet<(Answer, Option<Recorder>)>,
     recorder: Option<Recorder>,
@@ -58,8 +54,7 @@ impl Grpc {
     pub fn new(client: &Client, tenant: &str) -> Result<Self, client::Error> {
         Ok(Self {
             runtime: Handle::current(),
-            admin: client.admin(tenant)?.max_decoding_message_size(MAX_ANSWER_BYTES),
-            decisions: client.decisions(tenant)?,
+            headers: client.headers(tenant)?,
             calls: JoinSet::new(),
             recorder: None,
             sync: None,
@@ -68,7 +63,7 @@ impl Grpc {
 
     fn open_sync(&mut self) -> mpsc::Sender<SyncRequest> {
         let (sender, queue) = mpsc::channel(QUEUED_SYNC_MESSAGES);
-        let mut decisions = self.decisions.clone();
+        let mut decisions = self.headers.decisions();
         let call = async move {
             let response = decisions.sync(SyncMessages { queue, has_ended: false }).await;
             (Answer::Sync(response.map(tonic::Response::into_inner)), None)
@@ -82,7 +77,7 @@ impl Service for Grpc {
     fn send(&mut self, call: Call) {
         match call {
             Call::CheckIn(request) => {
-                let mut admin = self.admin.clone();
+                let mut admin = self.headers.admin().max_decoding_message_size(MAX_ANSWER_BYTES);
                 let call = async move {
                     let response = admin.check_in(*request).await;
                     (Answer::CheckIn(response.map(|response| response.into_inner().into())), None)
@@ -91,8 +86,7 @@ impl Service for Grpc {
             }
             Call::Record(request) => {
                 let recorder = self.recorder.take();
-                let mut recorder =
-                    recorder.unwrap_or_else(|| Recorder::new(self.decisions.clone()));
+                let mut recorder = recorder.unwrap_or_else(|| Recorder::new(self.headers.clone()));
                 let call =
                     async move { (Answer::Record(recorder.send(&request).await), Some(recorder)) };
                 self.calls.spawn_on(call, &self.runtime);

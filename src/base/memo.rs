@@ -72,6 +72,14 @@ impl<V: Copy + Default> Memo<V> {
         prefetch_index(&self.sets, self.set_of(tag));
     }
 
+    /// Starts to fetch a value. This reads the tags, so call [`Self::prefetch`] some time before.
+    #[inline]
+    pub fn prefetch_value(&self, tag: u32) {
+        if let Some((set, way)) = self.locate(tag) {
+            prefetch_index(&self.values, set * WAYS + way);
+        }
+    }
+
     /// Finds a value, or stores the default as [`Self::put`] would.
     #[inline(always)]
     pub fn get_or_default(&mut self, tag: u32, limit: usize) -> &mut V {

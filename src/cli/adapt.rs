@@ -67,7 +67,7 @@ enum Which {
         #[arg(long, env = "EVICTD_CACHE_DIR", default_value = nginx::DEFAULT_CACHE_DIR, value_name = "DIR")]
         cache_dir: Vec<PathBuf>,
         /// Take all of nginx's zones in place of --cache-dir, each as the cache CACHE-ZONE
-        #[arg(long)]
+        #[arg(long, env = "EVICTD_ALL_ZONES")]
         all_zones: bool,
         /// With --print-config: nginx has the purge module, though no load_module line shows it
         #[arg(long)]
@@ -124,6 +124,9 @@ struct Common {
     /// Serve the adapter's own /metrics and /healthz here
     #[arg(long, env = "EVICTD_ADAPTER_METRICS_LISTEN", value_name = "ADDR")]
     metrics_listen: Option<String>,
+    /// Exit on taking more memory than this, before a limit that is shared with the proxy is reached
+    #[arg(long, env = "EVICTD_ADAPTER_MAX_MEMORY", value_name = "SIZE")]
+    max_memory: Option<Size>,
     /// How to write logs [default: text on a terminal, else json]
     #[arg(long, env = "EVICTD_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<LogFormat>,
@@ -305,6 +308,7 @@ async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow:
     );
     super::start_logging(common.log_format);
     super::allocator::be_frugal();
+    common.max_memory.iter().try_for_each(|&Size(bytes)| super::allocator::exit_above(bytes))?;
     let (stopping, client) = (super::stop_signal()?, common.connection.client()?);
     if plan.capacity_bytes.is_none() {
         setup.check_limit().context("cannot find the proxy's limit for --capacity auto")?;

@@ -41,7 +41,7 @@ pub struct Connection {
     /// A bearer token; prefer the variable or --token-file, which other users cannot see
     #[arg(long, env = "EVICTD_TOKEN", hide_env_values = true, global = true)]
     token: Option<String>,
-    /// A file that holds the bearer token
+    /// A file that holds the bearer token. It and the certificates are read again when they change
     #[arg(long, env = "EVICTD_TOKEN_FILE", value_name = "FILE", global = true)]
     token_file: Option<PathBuf>,
     /// The authority to trust, in PEM [default: the system's]
@@ -71,15 +71,15 @@ impl Connection {
     pub fn client(&self) -> anyhow::Result<Client> {
         let mut builder = Client::builder(&self.server);
         if let Some(path) = &self.token_file {
-            builder = builder.token(String::from_utf8_lossy(&read_file(path)?));
+            builder = builder.token_file(path);
         } else if let Some(token) = &self.token {
             builder = builder.token(token);
         }
         if let Some(path) = &self.ca_cert {
-            builder = builder.ca_certificate(read_file(path)?);
+            builder = builder.ca_certificate_file(path);
         }
         if let (Some(certificate), Some(key)) = (&self.client_cert, &self.client_key) {
-            builder = builder.identity(read_file(certificate)?, read_file(key)?);
+            builder = builder.identity_files(certificate, key);
         }
         Ok(builder.build()?)
     }

@@ -14,6 +14,7 @@ mod policies;
 mod progress;
 mod replay;
 mod serve;
+mod sidecar;
 mod simulate;
 mod train;
 mod units;
@@ -57,6 +58,8 @@ enum Command {
     Generate(generate::Args),
     /// Make a stock Squid, nginx or Varnish obey the service
     Adapt(adapt::Args),
+    /// Copy this program, and a script that keeps an adapter running, into a pod's volume
+    Sidecar(sidecar::Args),
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
 }
@@ -73,6 +76,7 @@ pub fn run() -> ExitCode {
         Command::Train(args) => train::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Adapt(args) => block_on(adapt::run(args)),
+        Command::Sidecar(args) => sidecar::run(args),
         Command::Completions { shell } => completions(shell),
     };
     match result {

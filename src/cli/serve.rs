@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     proto::CacheConfig,
-    server::{Options, Server, TlsFiles},
+    server::{Options, Pod, ReplicaOptions, Server, TlsFiles},
     tenants::{CacheId, Definition, Quotas},
 };
 
@@ -73,6 +73,18 @@ pub struct Args {
     /// Delete a cache that nothing has written to for this long [default: never]
     #[arg(long, env = "EVICTD_DROP_IDLE_AFTER", value_name = "DURATION")]
     drop_idle_after: Option<Span>,
+    /// Delete a fleet's member whose adapter has been silent for this long, as a replaced pod's is [default: never]
+    #[arg(long, env = "EVICTD_DROP_SILENT_MEMBERS_AFTER", value_name = "DURATION")]
+    drop_silent_members_after: Option<Span>,
+    /// Share the tenants with the other pods of a StatefulSet, as this one of them
+    #[arg(long, env = "EVICTD_REPLICA", value_name = "NAMESPACE/POD")]
+    replica: Option<Pod>,
+    /// The authority of the other replicas' certificates, in PEM [default: the system's]
+    #[arg(long, env = "EVICTD_REPLICA_CA", value_name = "FILE")]
+    replica_ca: Option<PathBuf>,
+    /// Where a replica reads its StatefulSet [default: the API of the pod's own cluster]
+    #[arg(long, env = "EVICTD_KUBERNETES_API", value_name = "URL")]
+    kubernetes_api: Option<String>,
     /// The longest that a call, or a pause in a Sync, may take [default: 60s]
     #[arg(long, env = "EVICTD_REQUEST_TIMEOUT", value_name = "DURATION")]
     request_timeout: Option<Span>,
@@ -132,6 +144,13 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
         (None, None, None) => None,
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
     };
+    let data_dir = args.data_dir.or(file.data_dir);
+    let replica = args.replica.or(file.replica).map(|pod| ReplicaOptions {
+        pod,
+        kubernetes_api: args.kubernetes_api.or(file.kubernetes_api),
+        ca: args.replica_ca.or(file.replica_ca),
+    });
+    ensure!(replica.is_none() || data_dir.is_some(), "--replica needs --data-dir");
     let (quotas, bytes) = (default.quotas, |Size(bytes)| bytes);
     let caches = (1..)
         .zip(file.caches)
@@ -142,7 +161,8 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
             .metrics_listen
             .or(file.metrics_listen)
             .map_or(Ok(default.metrics_listen), |text| address(&text))?,
-        data_dir: args.data_dir.or(file.data_dir),
+        data_dir,
+        replica,
         tokens,
         tls,
         quotas: Quotas {
@@ -166,6 +186,10 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
             .or(file.snapshot_interval)
             .map_or(default.snapshot_interval, duration),
         drop_idle_after: args.drop_idle_after.or(file.drop_idle_after).map(duration),
+        drop_silent_members_after: args
+            .drop_silent_members_after
+            .or(file.drop_silent_members_after)
+            .map(duration),
         request_timeout: args
             .request_timeout
             .or(file.request_timeout)

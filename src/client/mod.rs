@@ -20,21 +20,24 @@
 //! # }
 //! ```
 
+mod connection;
 mod recorder;
 mod session;
 
 use std::{
     hash::{BuildHasher, RandomState},
-    time::Duration,
+    sync::Arc,
 };
 
 use tonic::{
     Status,
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
-    transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
+    transport::Channel,
 };
 
+pub use connection::Builder;
+use connection::Connection;
 pub(crate) use recorder::{Recorder, take_batch};
 pub use session::Session;
 
@@ -79,73 +82,6 @@ fn describe(status: &Status) -> String {
     }
 }
 
-/// Settings for a [`Client`].
-#[must_use]
-pub struct Builder {
-    url: String,
-    token: Option<String>,
-    ca: Option<Certificate>,
-    identity: Option<Identity>,
-}
-
-impl Builder {
-    /// Sends this bearer token with each call.
-    pub fn token(self, token: impl Into<String>) -> Self {
-        Self { token: Some(token.into()), ..self }
-    }
-
-    /// Trusts this certificate authority, in PEM, in place of the system's.
-    pub fn ca_certificate(self, pem: impl AsRef<[u8]>) -> Self {
-        Self { ca: Some(Certificate::from_pem(pem)), ..self }
-    }
-
-    /// Presents this certificate and key, in PEM, for mutual TLS.
-    pub fn identity(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        Self { identity: Some(Identity::from_pem(certificate, key)), ..self }
-    }
-
-    /// Makes the client, which connects at its first call and again whenever it must.
-    ///
-    /// Call this within a tokio runtime.
-    pub fn build(self) -> Result<Client, Error> {
-        let wants_tls = self.ca.is_some() || self.identity.is_some();
-        let url = match self.url.split_once("://") {
-            None => format!("{}://{}", if wants_tls { "https" } else { "http" }, self.url),
-            Some(("https", _)) => self.url,
-            Some(("http", _)) if !wants_tls => self.url,
-            Some(_) => {
-                let schemes =
-                    if wants_tls { "https:// when TLS is set up" } else { "http:// or https://" };
-                return Err(Error::Setup(format!("the server's URL must start with {schemes}")));
-            }
-        };
-        let unusable = |error: tonic::transport::Error| {
-            Error::Setup(format!(
-                "cannot use {url}: {}",
-                root_cause(&error).unwrap_or(error.to_string())
-            ))
-        };
-        let mut endpoint = Endpoint::from_shared(url.clone())
-            .map_err(unusable)?
-            .connect_timeout(Duration::from_secs(5))
-            .http2_keep_alive_interval(Duration::from_secs(10))
-            .keep_alive_timeout(Duration::from_secs(10));
-        if url.starts_with("https") {
-            let mut tls = match self.ca {
-                Some(ca) => ClientTlsConfig::new().ca_certificate(ca),
-                None => ClientTlsConfig::new().with_native_roots(),
-            };
-            if let Some(identity) = self.identity {
-                tls = tls.identity(identity);
-            }
-            endpoint = endpoint.tls_config(tls).map_err(unusable)?;
-        }
-        let authorization =
-            self.token.map(|token| header("token", &format!("Bearer {}", token.trim())));
-        Ok(Client { channel: endpoint.connect_lazy(), authorization: authorization.transpose()? })
-    }
-}
-
 fn header(what: &str, text: &str) -> Result<AsciiMetadataValue, Error> {
     let value = AsciiMetadataValue::try_from(text);
     let mut value =
@@ -156,24 +92,23 @@ fn header(what: &str, text: &str) -> Result<AsciiMetadataValue, Error> {
 
 /// A connection to the service. Clones share it.
 #[derive(Debug, Clone)]
-pub struct Client {
-    channel: Channel,
-    authorization: Option<AsciiMetadataValue>,
-}
+pub struct Client(Arc<Connection>);
 
 /// Adds the token and the tenant header to each call.
 #[derive(Debug, Clone)]
 pub struct Headers {
-    authorization: Option<AsciiMetadataValue>,
+    connection: Arc<Connection>,
     tenant: Option<AsciiMetadataValue>,
 }
 
 impl Interceptor for Headers {
     fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, Status> {
-        for (name, value) in [("authorization", &self.authorization), (TENANT_HEADER, &self.tenant)]
+        let authorization = self.connection.authorization();
+        for (name, value) in
+            [("authorization", authorization), (TENANT_HEADER, self.tenant.clone())]
         {
             if let Some(value) = value {
-                request.metadata_mut().insert(name, value.clone());
+                request.metadata_mut().insert(name, value);
             }
         }
         Ok(request)
@@ -183,25 +118,43 @@ impl Interceptor for Headers {
 /// What a [`Client`]'s stubs send their calls over.
 pub type Transport = InterceptedService<Channel, Headers>;
 
+impl Headers {
+    fn transport(&self) -> Transport {
+        InterceptedService::new(self.connection.channel(), self.clone())
+    }
+
+    pub(crate) fn admin(&self) -> AdminServiceClient<Transport> {
+        AdminServiceClient::new(self.transport())
+    }
+
+    pub(crate) fn decisions(&self) -> DecisionServiceClient<Transport> {
+        DecisionServiceClient::new(self.transport())
+    }
+}
+
 impl Client {
     /// Starts from a URL such as `http://127.0.0.1:7070`. `https` turns TLS on.
     pub fn builder(url: impl Into<String>) -> Builder {
-        Builder { url: url.into(), token: None, ca: None, identity: None }
+        Builder::new(url.into())
     }
 
     /// The `AdminService`, for calls about one tenant. Pass `""` for calls that name none.
     pub fn admin(&self, tenant: &str) -> Result<AdminServiceClient<Transport>, Error> {
-        self.transport(tenant).map(AdminServiceClient::new)
+        Ok(self.headers(tenant)?.admin())
     }
 
     /// The `DecisionService`, for calls about one tenant.
     pub fn decisions(&self, tenant: &str) -> Result<DecisionServiceClient<Transport>, Error> {
-        self.transport(tenant).map(DecisionServiceClient::new)
+        Ok(self.headers(tenant)?.decisions())
     }
 
-    fn transport(&self, tenant: &str) -> Result<Transport, Error> {
+    pub(crate) fn transport(&self, tenant: &str) -> Result<Transport, Error> {
+        Ok(self.headers(tenant)?.transport())
+    }
+
+    /// What lives long keeps this and takes a stub for each call, since a stub keeps its certificates.
+    pub(crate) fn headers(&self, tenant: &str) -> Result<Headers, Error> {
         let tenant = (!tenant.is_empty()).then(|| header("tenant", tenant)).transpose()?;
-        let headers = Headers { authorization: self.authorization.clone(), tenant };
-        Ok(InterceptedService::new(self.channel.clone(), headers))
+        Ok(Headers { connection: self.0.clone(), tenant })
     }
 }

@@ -4,10 +4,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::Transport;
-use crate::proto::{
-    RecordStreamRequest, RecordStreamResponse, decision_service_client::DecisionServiceClient,
-};
+use super::Headers;
+use crate::proto::{RecordStreamRequest, RecordStreamResponse};
 
 const BATCH_ITEMS: usize = 1024;
 const BATCH_BYTES: usize = 400 << 10;
@@ -27,13 +25,13 @@ pub(crate) fn take_batch<T: prost::Message>(items: &mut impl Iterator<Item = T>)
 
 #[derive(Debug)]
 pub(crate) struct Recorder {
-    decisions: DecisionServiceClient<Transport>,
+    headers: Headers,
     stream: Option<(mpsc::Sender<RecordStreamRequest>, Streaming<RecordStreamResponse>)>,
 }
 
 impl Recorder {
-    pub fn new(decisions: DecisionServiceClient<Transport>) -> Self {
-        Self { decisions, stream: None }
+    pub fn new(headers: Headers) -> Self {
+        Self { headers, stream: None }
     }
 
     /// A stream may have ended since its last use, so a batch that finds it so is sent on a new one.
@@ -62,7 +60,8 @@ impl Recorder {
         } else {
             let (requests, outgoing) = mpsc::channel(1);
             requests.send(batch.clone()).await.map_err(|_| ended())?;
-            let responses = self.decisions.record_stream(ReceiverStream::new(outgoing)).await?;
+            let responses =
+                self.headers.decisions().record_stream(ReceiverStream::new(outgoing)).await?;
             (requests, responses.into_inner())
         };
         let response = responses.message().await?.ok_or_else(ended)?;

@@ -4,10 +4,8 @@ use std::{collections::VecDeque, time::Duration};
 
 use tonic::{Code, Status};
 
-use super::{Client, Error, Recorder, Transport, new_writer_id, take_batch};
-use crate::proto::{
-    admin_service_client::AdminServiceClient, decision_service_client::DecisionServiceClient, *,
-};
+use super::{Client, Error, Headers, Recorder, new_writer_id, take_batch};
+use crate::proto::*;
 
 /// Tries within one flush, each after a sync if the one before found a new epoch.
 const ATTEMPTS: usize = 3;
@@ -19,8 +17,7 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(60);
 /// under a new epoch.
 #[derive(Debug)]
 pub struct Session {
-    admin: AdminServiceClient<Transport>,
-    decisions: DecisionServiceClient<Transport>,
+    headers: Headers,
     config: CacheConfig,
     /// The batch in hand. Its epoch is 0 while a sync is due.
     request: RecordStreamRequest,
@@ -38,8 +35,7 @@ impl Session {
         config: CacheConfig,
     ) -> Result<Self, Error> {
         Ok(Self {
-            admin: client.admin(tenant)?,
-            decisions: client.decisions(tenant)?,
+            headers: client.headers(tenant)?,
             config,
             request: RecordStreamRequest {
                 tenant: tenant.into(),
@@ -49,7 +45,7 @@ impl Session {
             },
             is_unanswered: false,
             queue: VecDeque::new(),
-            recorder: Recorder::new(client.decisions(tenant)?),
+            recorder: Recorder::new(client.headers(tenant)?),
         })
     }
 
@@ -123,7 +119,7 @@ impl Session {
         let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
         let config = Some(self.config.clone());
         let request = PutCacheRequest { tenant: tenant.clone(), cache: cache.clone(), config };
-        self.admin.put_cache(request).await?;
+        self.headers.admin().put_cache(request).await?;
         let mut objects = inventory().into_iter();
         let total_objects = Some(objects.len() as u64);
         let first = SyncRequest { tenant, cache, total_objects, ..Default::default() };
@@ -132,6 +128,6 @@ impl Session {
             (!objects.is_empty()).then(|| SyncRequest { objects, ..Default::default() })
         });
         let parts = tokio_stream::iter([first].into_iter().chain(rest));
-        Ok(self.decisions.sync(parts).await?.into_inner().epoch)
+        Ok(self.headers.decisions().sync(parts).await?.into_inner().epoch)
     }
 }

@@ -37,6 +37,10 @@ pub fn default_memory_quota() -> u64 {
     limits.chain(kib_line("/proc/meminfo", "MemTotal:")).min().unwrap_or(8 << 30) / 2
 }
 
+pub fn resident_bytes() -> Option<u64> {
+    kib_line("/proc/self/status", "VmRSS:")
+}
+
 /// The name, help and value of each.
 pub fn gauges(started_ms: u64) -> impl Iterator<Item = (&'static str, &'static str, f64)> {
     let memory = |name| kib_line("/proc/self/status", name).map(|bytes| bytes as f64);

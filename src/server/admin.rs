@@ -8,7 +8,7 @@ use super::{App, auth::Caller, calls, configs, now_ms, stubs::admin_service_serv
 use crate::{
     policy::{DEFAULT_POLICY, Family, POLICIES},
     proto::*,
-    tenants::{CacheId, check_name},
+    tenants::{CacheId, Tenants, check_name},
 };
 
 const DEFAULT_PAGE: usize = 100;
@@ -38,6 +38,50 @@ pub fn policies() -> Vec<PolicyInfo> {
     describe.collect()
 }
 
+fn page_size(request: &ListCachesRequest) -> usize {
+    match request.page_size {
+        0 => DEFAULT_PAGE,
+        size => LARGEST_PAGE.min(size as usize),
+    }
+}
+
+/// Cuts `caches` to a page, whose token leads on if there are more.
+fn page_of(mut caches: Vec<CacheInfo>, size: usize, has_more: bool) -> ListCachesResponse {
+    let has_more = has_more || caches.len() > size;
+    caches.truncate(size);
+    let next_page_token = match caches.last() {
+        Some(last) if has_more => format!("{}/{}", last.tenant, last.cache),
+        _ => String::new(),
+    };
+    ListCachesResponse { caches, next_page_token }
+}
+
+pub fn list_caches(
+    tenants: &Tenants,
+    request: &ListCachesRequest,
+) -> Result<ListCachesResponse, Status> {
+    let ListCachesRequest { tenant, page_token, .. } = request;
+    let tenant = (!tenant.is_empty()).then_some(tenant.as_str());
+    tenant.map(|tenant| check_name("tenant", tenant)).transpose()?;
+    let after =
+        page_token.split_once('/').and_then(|(tenant, cache)| CacheId::new(tenant, cache).ok());
+    if after.is_none() && !page_token.is_empty() {
+        return Err(Status::invalid_argument("page_token must be empty, or a next_page_token"));
+    }
+    let handles = tenants.list(tenant, after.as_ref(), page_size(request) + 1);
+    let caches = handles.iter().map(|handle| configs::info(handle, now_ms())).collect();
+    Ok(page_of(caches, page_size(request), false))
+}
+
+/// The page that one server would give, if it had the caches of two.
+fn merged(a: ListCachesResponse, b: ListCachesResponse, size: usize) -> ListCachesResponse {
+    let has_more = !a.next_page_token.is_empty() || !b.next_page_token.is_empty();
+    let mut caches = [a.caches, b.caches].concat();
+    caches.sort_by(|a, b| (&a.tenant, &a.cache).cmp(&(&b.tenant, &b.cache)));
+    caches.dedup_by(|a, b| (&a.tenant, &a.cache) == (&b.tenant, &b.cache));
+    page_of(caches, size, has_more)
+}
+
 #[tonic::async_trait]
 impl AdminService for Admin {
     async fn put_cache(&self, request: Request<PutCacheRequest>) -> Answer<PutCacheResponse> {
@@ -57,28 +101,21 @@ impl AdminService for Admin {
     }
 
     async fn list_caches(&self, request: Request<ListCachesRequest>) -> Answer<ListCachesResponse> {
-        let ListCachesRequest { tenant, page_size, page_token } = request.get_ref();
-        let caller = Caller::of(&request);
-        let tenant = if tenant.is_empty() {
-            caller.own_tenant(&self.0)?
+        let (caller, mut request) = (Caller::of(&request), request.into_inner());
+        if request.tenant.is_empty() {
+            request.tenant = caller.own_tenant(&self.0)?.as_deref().unwrap_or_default().into();
         } else {
-            caller.authorize(&self.0, tenant)?;
-            check_name("tenant", tenant)?;
-            Some(tenant.as_str().into())
-        };
-        let after =
-            page_token.split_once('/').and_then(|(tenant, cache)| CacheId::new(tenant, cache).ok());
-        if after.is_none() && !page_token.is_empty() {
-            return Err(Status::invalid_argument("page_token must be empty, or a next_page_token"));
+            caller.authorize(&self.0, &request.tenant)?;
         }
-        let size =
-            if *page_size == 0 { DEFAULT_PAGE } else { LARGEST_PAGE.min(*page_size as usize) };
-        let handles = self.0.tenants.list(tenant.as_deref(), after.as_ref(), size + 1);
-        let next_page_token =
-            if handles.len() > size { handles[size - 1].id().to_string() } else { String::new() };
-        let caches =
-            handles.iter().take(size).map(|handle| configs::info(handle, now_ms())).collect();
-        Ok(Response::new(ListCachesResponse { caches, next_page_token }))
+        let mut page = list_caches(&self.0.tenants, &request)?;
+        // A tenant that the header names is here, and has no caches elsewhere.
+        let is_all_here = caller.names_tenant() && !request.tenant.is_empty();
+        if let (Some(replica), false) = (&self.0.replica, is_all_here) {
+            for other in replica.pages_of_peers(&request).await? {
+                page = merged(page, other, page_size(&request));
+            }
+        }
+        Ok(Response::new(page))
     }
 
     async fn delete_cache(

@@ -23,7 +23,6 @@ use super::{
     App,
     connections::Peer,
     intake::SharedInbox,
-    layers::is_health_check,
     shares::{Party, Ticket},
 };
 use crate::{
@@ -69,7 +68,7 @@ pub struct Tokens {
 }
 
 /// Lines of `admin TOKEN` or `tenant NAME TOKEN`. An error gives a line's number, never its text.
-fn read(path: &Path) -> anyhow::Result<Roles> {
+fn read(path: &Path, mut on_admin_token: impl FnMut(&str)) -> anyhow::Result<Roles> {
     let text =
         std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
     let mut roles = Roles::new();
@@ -79,7 +78,10 @@ fn read(path: &Path) -> anyhow::Result<Roles> {
         let (token, role) = match line.split_whitespace().collect::<Vec<_>>()[..] {
             [] => continue,
             [first, ..] if first.starts_with('#') => continue,
-            ["admin", token] => (token, Role::Admin),
+            ["admin", token] => {
+                on_admin_token(token);
+                (token, Role::Admin)
+            }
             ["tenant", name, token] if check_name("tenant", name).is_ok() => {
                 (token, Role::Tenant(name.into()))
             }
@@ -98,9 +100,18 @@ fn read(path: &Path) -> anyhow::Result<Roles> {
     Ok(roles)
 }
 
+/// The file's first admin token, with which replicas call each other.
+pub fn admin_token(path: &Path) -> anyhow::Result<String> {
+    let mut first = None;
+    read(path, |token| _ = first.get_or_insert_with(|| token.to_owned()))?;
+    first.with_context(|| {
+        format!("{} needs a line `admin TOKEN`, for the replicas' own calls", path.display())
+    })
+}
+
 impl Tokens {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let roles = read(path)?;
+        let roles = read(path, |_| ())?;
         ensure!(
             !roles.is_empty(),
             "{} has no token, so nobody could use the server; add a line `admin TOKEN`",
@@ -111,7 +122,7 @@ impl Tokens {
 
     /// Returns whether anything changed. On an error the old tokens stay.
     pub fn reload(&self) -> anyhow::Result<bool> {
-        let (new, mut roles) = (read(&self.path)?, lock(&self.roles));
+        let (new, mut roles) = (read(&self.path, |_| ())?, lock(&self.roles));
         if new.is_empty() && !roles.is_empty() {
             tracing::warn!(
                 "{} has no token any more, so every call is refused",
@@ -156,6 +167,11 @@ impl Caller {
         }
     }
 
+    /// Whether the call has the header that names its tenant.
+    pub fn names_tenant(&self) -> bool {
+        self.routed_as.is_some()
+    }
+
     /// The one tenant that the caller is confined to, if it is confined.
     pub fn own_tenant(&self, app: &App) -> Result<Option<Arc<str>>, Status> {
         Ok(match self.role(app)? {
@@ -177,6 +193,10 @@ impl Caller {
         }
         self.ticket.upgrade().map_or(Ok(()), |ticket| ticket.assign(fingerprint(tenant.as_bytes())))
     }
+}
+
+pub fn is_health_check(request: &Request) -> bool {
+    request.uri().path().starts_with("/grpc.health.v1.Health/")
 }
 
 /// The layer that turns strangers away before their messages are read. Health checks are open to all.

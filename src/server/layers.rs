@@ -11,13 +11,14 @@ use tonic::{Code, Status};
 
 use super::{
     App,
-    auth::Caller,
+    auth::{Caller, is_health_check},
     connections::Peer,
     intake::{CUT_OFF, Intake},
 };
 
 pub const RECORD_STREAM: &str = "RecordStream";
 const SYNC: &str = "Sync";
+const OTHER: &str = "other";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
 const METHODS: [&str; 19] = [
@@ -45,14 +46,15 @@ const METHODS: [&str; 19] = [
 fn method(request: &Request) -> &'static str {
     let name =
         request.uri().path().strip_prefix("/evictd.v1.").and_then(|rest| rest.split_once('/'));
-    METHODS
-        .into_iter()
-        .find(|method| Some(*method) == name.map(|(_, name)| name))
-        .unwrap_or("other")
+    METHODS.into_iter().find(|method| Some(*method) == name.map(|(_, name)| name)).unwrap_or(OTHER)
 }
 
-pub fn is_health_check(request: &Request) -> bool {
-    request.uri().path().starts_with("/grpc.health.v1.Health/")
+pub fn is_api_call(request: &Request) -> bool {
+    method(request) != OTHER
+}
+
+pub fn needs_tenant(request: &Request) -> bool {
+    !["ListCaches", "ListPolicies"].contains(&method(request))
 }
 
 /// Gives a failure to read a message gRPC's usual code for it.
@@ -107,25 +109,25 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
 }
 
 /// Sheds load and enforces the timeout. A `Sync` has limits of its own: its tenant's quota, and a
-/// timeout for each message.
+/// timeout for each message. So has a handover between replicas.
 pub async fn limit(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     let (method, is_health_check) = (method(&request), is_health_check(&request));
+    let has_own_limits = method == SYNC || request.uri().path().starts_with("/evictd.replica.");
     let (mut parts, body) = request.into_parts();
     let mut caller = parts.extensions.remove::<Caller>().unwrap_or_default();
     let party = caller.party(&app, parts.extensions.get());
-    let ticket = match (method != SYNC && !is_health_check)
-        .then(|| app.in_flight.admit(party))
-        .transpose()
-    {
-        Ok(ticket) => ticket.map(Arc::new),
-        Err(status) => return status.into_http(),
-    };
+    let ticket =
+        match (!has_own_limits && !is_health_check).then(|| app.in_flight.admit(party)).transpose()
+        {
+            Ok(ticket) => ticket.map(Arc::new),
+            Err(status) => return status.into_http(),
+        };
     caller.ticket = ticket.as_ref().map(Arc::downgrade).unwrap_or_default();
     let (budget, inbox) = (app.large_messages.clone(), caller.inbox.clone());
     let body = Intake { budget, party, inbox, diverts: method == RECORD_STREAM }.wrap(body);
     parts.extensions.insert(caller);
     let response = next.run(Request::from_parts(parts, body));
-    if method == SYNC {
+    if has_own_limits {
         return response.await;
     }
     tokio::time::timeout(app.request_timeout, response).await.unwrap_or_else(|_| {

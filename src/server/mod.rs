@@ -15,6 +15,7 @@ pub(crate) mod inventory;
 mod layers;
 mod metrics;
 mod overview;
+mod replicas;
 mod series;
 mod settings;
 mod shares;
@@ -32,12 +33,12 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::{Arc, OnceLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use axum::middleware::from_fn_with_state;
-use tokio::{net::TcpListener, task::spawn_blocking, time::timeout};
+use tokio::{net::TcpListener, task::spawn_blocking, time::timeout_at};
 use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes, transport};
 use tonic_health::{ServingStatus, server::HealthReporter};
@@ -47,6 +48,7 @@ pub use calls::selector_from_proto;
 #[cfg(test)]
 pub use configs::definition_to_proto;
 pub use configs::{definition_from_proto, group_from_proto};
+pub use replicas::{Pod, ReplicaOptions};
 pub use settings::overlay;
 pub use tls::TlsFiles;
 
@@ -57,13 +59,14 @@ use crate::{
     scrape::process,
     tenants::{CacheId, Definition, Quotas, Tenants},
 };
+use replicas::{Replica, ReplicaCalls, ReplicaServiceServer};
 use stubs::{
     admin_service_server::{self, AdminServiceServer},
     decision_service_server::{self, DecisionServiceServer},
 };
 
 /// How long open connections get to finish, out of the whole shutdown timeout.
-const DRAIN: Duration = Duration::from_secs(2);
+const CONNECTIONS_END_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct Options {
     pub listen: SocketAddr,
@@ -72,10 +75,12 @@ pub struct Options {
     pub tokens: Option<PathBuf>,
     pub tls: Option<TlsFiles>,
     pub quotas: Quotas,
+    pub replica: Option<ReplicaOptions>,
     /// Put at each start, and never dropped for being idle.
     pub caches: Vec<(CacheId, Definition)>,
     pub snapshot_interval: Duration,
     pub drop_idle_after: Option<Duration>,
+    pub drop_silent_members_after: Option<Duration>,
     pub request_timeout: Duration,
     pub max_stream_age: Option<Duration>,
     pub shutdown_timeout: Duration,
@@ -94,9 +99,11 @@ impl Default for Options {
                 max_memory_bytes: process::default_memory_quota(),
                 ..Quotas::default()
             },
+            replica: None,
             caches: Vec::new(),
             snapshot_interval: Duration::from_secs(300),
             drop_idle_after: None,
+            drop_silent_members_after: None,
             request_timeout: Duration::from_secs(60),
             max_stream_age: None,
             shutdown_timeout: Duration::from_secs(25),
@@ -108,6 +115,7 @@ impl Default for Options {
 /// What the handlers share.
 struct App {
     tenants: Tenants,
+    replica: Option<Arc<Replica>>,
     tokens: Option<auth::Tokens>,
     tls: Option<tls::Tls>,
     workers: shares::Semaphores,
@@ -151,40 +159,46 @@ impl Server {
         Ok((self.grpc.local_addr()?, self.http.local_addr()?))
     }
 
-    /// Serves until `stopping` is cancelled, and then for the shutdown timeout at most.
-    pub async fn run(self, stopping: CancellationToken) -> anyhow::Result<()> {
+    /// Serves until `told_to_stop` is cancelled, and then for the shutdown timeout at most.
+    pub async fn run(self, told_to_stop: CancellationToken) -> anyhow::Result<()> {
         let (listen, metrics_listen) = self.addresses()?;
         let (options, loaded) = (Arc::new(self.options), Arc::new(OnceLock::new()));
         // The probes answer while a large snapshot loads.
         let descriptors = Descriptors::claim();
         let _web = web::start(self.http, descriptors.http, loaded.clone())?;
         let app = spawn_blocking({
-            let (options, stopping) = (options.clone(), stopping.clone());
-            move || App::load(&options, stopping)
+            let options = options.clone();
+            move || App::load(&options)
         });
         let app = Arc::new(app.await??);
         let (routes, health) = routes(&app).await?;
         let incoming = connections::incoming(app.clone(), self.grpc, descriptors.grpc);
-        let stopped = async {
-            stopping.cancelled().await;
-            tracing::info!("shutting down");
-            report_health(&health, ServingStatus::NotServing).await;
-        };
+        let deadline = OnceLock::new();
+        let deadline = || *deadline.get_or_init(|| Instant::now() + options.shutdown_timeout);
+        let stopped = app.stopping.cancelled();
         let serving =
             transport().add_routes(routes).serve_with_incoming_shutdown(incoming, stopped);
         upkeep::start(&app, &options);
         let _ = loaded.set(app.clone());
         tracing::info!(%listen, %metrics_listen, "listening");
 
-        let drain = DRAIN.min(options.shutdown_timeout / 2);
+        let stop = async {
+            told_to_stop.cancelled().await;
+            tracing::info!("shutting down");
+            let handovers_end = deadline() - options.shutdown_timeout / 4;
+            if let Some(replica) = &app.replica {
+                replica.drain(&app, handovers_end).await;
+            }
+            report_health(&health, ServingStatus::NotServing).await;
+            app.stopping.cancel();
+            tokio::time::sleep(CONNECTIONS_END_WITHIN.min(options.shutdown_timeout / 2)).await;
+        };
         tokio::select! {
             result = serving => result.context("the gRPC server failed")?,
-            () = async { stopping.cancelled().await; tokio::time::sleep(drain).await } => {
-                tracing::warn!("some connections did not finish in time");
-            }
+            () = stop => tracing::warn!("some connections did not finish in time"),
         }
         let closing = spawn_blocking(move || app.tenants.close());
-        let failures = timeout(options.shutdown_timeout - drain, closing).await;
+        let failures = timeout_at(deadline().into(), closing).await;
         let failures =
             failures.context("the last snapshots did not finish; raise --shutdown-timeout")??;
         failures
@@ -196,7 +210,7 @@ impl Server {
 }
 
 impl App {
-    fn load(options: &Options, stopping: CancellationToken) -> anyhow::Result<Self> {
+    fn load(options: &Options) -> anyhow::Result<Self> {
         let tokens = options.tokens.as_deref().map(auth::Tokens::load).transpose()?;
         let tls = options.tls.as_ref().map(tls::Tls::load).transpose()?;
         let (tenants, notices) = match &options.data_dir {
@@ -211,13 +225,17 @@ impl App {
             None => (Tenants::in_memory(options.quotas), Vec::new()),
         };
         notices.iter().for_each(|notice| tracing::error!("{notice}"));
-        for (id, definition) in &options.caches {
+        let replica = options.replica.as_ref().map(|own| Replica::new(own, options, &tenants));
+        let replica = replica.transpose()?.map(Arc::new);
+        let is_here = |id: &CacheId| replica.is_none() || tenants.has(&id.tenant);
+        for (id, definition) in options.caches.iter().filter(|(id, _)| is_here(id)) {
             tenants
                 .put(id, definition.clone())
                 .with_context(|| format!("cannot create the cache {id}"))?;
         }
         Ok(Self {
             tenants,
+            replica,
             tokens,
             tls,
             workers: shares::Semaphores::new(work::THREADS_PER_TENANT),
@@ -230,7 +248,7 @@ impl App {
             complaints: Complaints::default(),
             request_timeout: options.request_timeout,
             max_stream_age: options.max_stream_age,
-            stopping,
+            stopping: CancellationToken::new(),
         })
     }
 }
@@ -256,15 +274,20 @@ async fn routes(app: &Arc<App>) -> anyhow::Result<(Routes, HealthReporter)> {
     let admin = AdminServiceServer::new(admin::Admin(app.clone())).accept_compressed(Gzip);
     let decision =
         DecisionServiceServer::new(decision::Decisions(app.clone())).accept_compressed(Gzip);
-    let routes = Routes::new(admin.max_decoding_message_size(MAX_REQUEST_BYTES))
+    let mut routes = Routes::new(admin.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(decision.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(health_service.accept_compressed(Gzip))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
+    if let Some(replica) = &app.replica {
+        let calls = ReplicaCalls(app.clone(), replica.clone());
+        routes = routes.add_service(ReplicaServiceServer::new(calls));
+    }
     let layers = tower::ServiceBuilder::new()
         .layer(from_fn_with_state(app.clone(), layers::observe))
         .layer(from_fn_with_state(app.clone(), auth::authenticate))
-        .layer(from_fn_with_state(app.clone(), layers::limit));
+        .layer(from_fn_with_state(app.clone(), layers::limit))
+        .layer(from_fn_with_state(app.clone(), replicas::locate));
     Ok((routes.into_axum_router().layer(layers).into(), health))
 }
 

@@ -47,6 +47,7 @@ fn reload(app: &Arc<App>, what: &'static str, attempt: fn(&App) -> Option<anyhow
 }
 
 pub fn start(app: &Arc<App>, options: &Options) {
+    app.replica.iter().for_each(|replica| replica.start(app));
     every(app, Duration::from_secs(5), |app| app.metrics.run_upkeep());
     every(app, options.snapshot_interval, |app| {
         for failure in app.tenants.snapshot() {
@@ -67,14 +68,25 @@ pub fn start(app: &Arc<App>, options: &Options) {
         watch.idle_for(REPAYMENT_TIME, debtors).iter().for_each(|handle| reclaim_memory(handle));
     });
     if let Some(limit) = options.drop_idle_after {
-        let declared: Vec<_> = options.caches.iter().map(|(id, _)| id.clone()).collect();
-        let mut watch = IdleWatch::default();
-        every(app, limit / 4, move |app| {
-            let mut caches = app.tenants.all();
-            caches.retain(|handle| !declared.contains(handle.id()));
-            watch.idle_for(limit, caches).iter().for_each(|handle| drop_unless_wanted(app, handle));
+        drop_when_idle(app, options, limit, |_| true);
+    }
+    if let Some(limit) = options.drop_silent_members_after {
+        drop_when_idle(app, options, limit, |handle| {
+            handle.status().stored.definition.fleet.is_some()
+                && handle.presence().is_some_and(|adapter| adapter.is_silent(now_ms()))
         });
     }
+}
+
+/// Deletes each undeclared cache that `may_go` has picked, and nothing has written to, for `limit`.
+fn drop_when_idle(app: &Arc<App>, options: &Options, limit: Duration, may_go: fn(&Handle) -> bool) {
+    let declared: Vec<_> = options.caches.iter().map(|(id, _)| id.clone()).collect();
+    let mut watch = IdleWatch::default();
+    every(app, limit / 8, move |app| {
+        let mut caches = app.tenants.all();
+        caches.retain(|handle| may_go(handle) && !declared.contains(handle.id()));
+        watch.idle_for(limit, caches).iter().for_each(|handle| drop_unless_wanted(app, handle));
+    });
 }
 
 /// Each cache's epoch and revision, and when they were first seen.
@@ -108,7 +120,6 @@ fn reclaim_memory(handle: &Handle) {
     }
 }
 
-/// Nobody writes to the caches of a tenant that has moved to another replica, for one.
 fn drop_unless_wanted(app: &App, handle: &Handle) {
     let is_wanted = !handle.status().stored.orders.pending().is_empty()
         || handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));

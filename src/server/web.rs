@@ -1,4 +1,4 @@
-//! The metrics port: `/`, `/metrics`, `/healthz` and `/readyz`.
+//! The metrics port: `/`, `/metrics`, `/healthz`, `/readyz`, and the replicas for the router.
 
 use std::sync::{Arc, OnceLock};
 
@@ -6,7 +6,7 @@ use axum::{
     Router,
     extract::State,
     response::{Html, IntoResponse},
-    routing::get,
+    routing::{get, post},
 };
 use http::{StatusCode, Uri, header::CONTENT_SECURITY_POLICY};
 use tokio::net::TcpListener;
@@ -29,6 +29,7 @@ pub fn start(
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
+        .route("/v3/{discovery}", post(replicas))
         .with_state(loaded);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = listener.into_std().and_then(|listener| {
@@ -50,6 +51,13 @@ async fn ready(State(loaded): State<Loaded>) -> (StatusCode, &'static str) {
         }
         Some(_) => (StatusCode::OK, "ready\n"),
     }
+}
+
+/// Envoy polls `/v3/discovery:endpoints`.
+async fn replicas(State(loaded): State<Loaded>) -> Result<String, StatusCode> {
+    let app = loaded.get().ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
+    let replica = app.replica.as_ref().ok_or(StatusCode::NOT_FOUND)?;
+    replica.discovery_response().ok_or(StatusCode::SERVICE_UNAVAILABLE)
 }
 
 async fn render<T: Send + 'static>(

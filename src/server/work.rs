@@ -21,7 +21,13 @@ impl App {
     /// Finds a cache that the caller may use.
     pub fn find(&self, caller: &Caller, tenant: &str, cache: &str) -> Result<Arc<Handle>, Status> {
         caller.authorize(self, tenant)?;
-        Ok(self.tenants.get(tenant, cache)?)
+        self.tenants.get(tenant, cache).map_err(|error| match &self.replica {
+            // A stream outlives the check that its tenant is here.
+            Some(replica) if caller.names_tenant() && !replica.holds(self, tenant) => {
+                Error::Closed.into()
+            }
+            _ => error.into(),
+        })
     }
 
     /// Runs work on a blocking thread, on a tenant's behalf.
@@ -39,6 +45,16 @@ impl App {
         let permit = share.acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || (work(), permit).0).await;
         Ok(done.map_err(|_| Status::internal("the request hit a bug; see the server's log"))??)
+    }
+
+    /// Like [`Self::block`], for work that needs the server and the tenant's name.
+    pub async fn for_tenant<T: Send + 'static>(
+        self: &Arc<Self>,
+        tenant: &str,
+        work: impl FnOnce(&Self, &str) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        let (app, name) = (self.clone(), tenant.to_owned());
+        self.block(tenant, move || work(&app, &name)).await
     }
 
     /// Answers a question that takes next to no time.

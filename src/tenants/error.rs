@@ -33,7 +33,7 @@ pub enum Error {
     NoShadows(&'static str),
     #[error("{0}; the change was not made")]
     Store(#[from] StoreError),
-    #[error("the server is shutting down; connect again")]
+    #[error("the server is shutting down, or the tenant is moving; call again")]
     Closed,
     #[error("a bug broke this cache, so it was emptied under a new epoch; call Sync")]
     Panicked,

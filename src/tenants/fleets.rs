@@ -37,7 +37,7 @@ impl Fleet {
         lock(&self.charged).set(self.demand.memory_bytes());
     }
 
-    fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
+    pub(super) fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
         let (mut saved, revision) = (lock(&self.saved), self.demand.revision());
         if *saved != revision {
             store.write_fleet(&self.id, &self.demand)?;
@@ -68,6 +68,20 @@ impl Fleets {
 
     pub fn all(&self) -> Vec<Arc<Fleet>> {
         lock(&self.0).values().map(|listed| listed.fleet.clone()).collect()
+    }
+
+    pub fn of_tenant(&self, tenant: &str) -> Vec<Arc<Fleet>> {
+        let all = lock(&self.0);
+        let own = all.iter().filter(|(id, _)| id.tenant == tenant);
+        own.map(|(_, listed)| listed.fleet.clone()).collect()
+    }
+
+    /// Unlists a tenant's fleets, which write no more files.
+    pub fn abandon(&self, tenant: &str) {
+        for fleet in self.of_tenant(tenant) {
+            lock(&self.0).remove(&fleet.id);
+            *lock(&fleet.saved) = fleet.demand.revision();
+        }
     }
 
     pub fn snapshot(&self, store: &Store) -> Vec<StoreError> {

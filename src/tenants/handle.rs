@@ -312,6 +312,21 @@ impl Handle {
         }
     }
 
+    pub(super) fn reopen(&self) {
+        let mut state = lock(&self.state);
+        if state.phase == Phase::Closed {
+            state.phase = Phase::Open;
+        }
+    }
+
+    /// Closes the cache for good and frees its memory, since another replica has it. It writes no more files.
+    pub(super) fn abandon(&self) {
+        let (mut saved, mut state) = (lock(&self.files), lock(&self.state));
+        (*saved, state.phase) = (Some(self.status().revision), Phase::Closed);
+        state.managed = Managed::empty(state.managed.stored().clone());
+        state.charged.set(0);
+    }
+
     /// The cache waits while its state is written, but not while the disk is synced.
     pub(super) fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
         let mut saved = lock(&self.files);

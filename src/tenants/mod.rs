@@ -9,6 +9,7 @@ mod error;
 mod fleet_stats;
 mod fleets;
 mod handle;
+mod handover;
 mod history;
 mod hottest;
 mod managed;
@@ -39,7 +40,7 @@ pub use orders::{Order, Receipt};
 pub use quota::Quotas;
 pub use recovery::Notice;
 pub use relay::CheckIn;
-pub use store::StoreError;
+pub use store::{StoreError, is_state_file};
 pub use writers::{Reply, Sender};
 
 use crate::{base::lock, cache::Cache, policy::classifier::Model};
@@ -87,24 +88,43 @@ impl Tenants {
 
     /// Takes a data directory for this process alone, and loads what it holds.
     pub fn open(directory: &Path, quotas: Quotas) -> Result<(Self, Vec<Notice>), StoreError> {
-        let store = Store::open(directory)?;
+        let tenants = Self { store: Some(Store::open(directory)?), ..Self::in_memory(quotas) };
+        let store = tenants.store()?;
+        let was_clean = || store.take_clean_mark();
+        let notices = tenants.load(&store.tenants()?, was_clean)?;
+        Ok((tenants, notices))
+    }
+
+    fn store(&self) -> Result<&Store, StoreError> {
+        self.store.as_ref().ok_or(StoreError::Absent)
+    }
+
+    /// Reads tenants from the data directory, as far as the memory quota has room for them.
+    fn load(
+        &self,
+        tenants: &[String],
+        was_clean: impl FnOnce() -> Result<bool, StoreError>,
+    ) -> Result<Vec<Notice>, StoreError> {
+        // A running server may pass its quota by a quarter.
+        let quota = self.quotas.max_memory_bytes;
+        let room_bytes = quota.saturating_add(quota / 4).saturating_sub(self.memory_bytes());
         let Recovered { caches, fleets, notices } =
-            recovery::recover(&store, quotas.max_memory_bytes)?;
-        let tenants = Self { store: Some(store), ..Self::in_memory(quotas) };
-        for (id, managed) in caches {
-            let account = tenants.account(&id.tenant);
-            tenants.add(Handle::new(id, managed, account));
-        }
+            recovery::recover(self.store()?, tenants, room_bytes, was_clean)?;
+        let add = |(id, managed): (CacheId, Managed)| {
+            let account = self.account(&id.tenant);
+            self.add(Handle::new(id, managed, account))
+        };
+        let handles: Vec<_> = caches.into_iter().map(add).collect();
         for (id, demand) in fleets {
-            let account = tenants.account(&id.tenant);
-            tenants.fleets.get_or_add(id, &account, || demand);
+            let account = self.account(&id.tenant);
+            self.fleets.get_or_add(id, &account, || demand);
         }
-        for handle in tenants.all() {
-            if let Err(error) = tenants.enrol(&handle) {
+        for handle in handles {
+            if let Err(error) = self.enrol(&handle) {
                 tracing::error!(cache = %handle.id(), "cannot rejoin its fleet: {error}");
             }
         }
-        Ok((tenants, notices))
+        Ok(notices)
     }
 
     pub fn get(&self, tenant: &str, cache: &str) -> Result<Arc<Handle>, Error> {

@@ -77,14 +77,19 @@ pub struct Recovered {
     pub notices: Vec<Notice>,
 }
 
-/// A snapshot takes about its own size in memory. Those that do not fit in `max_memory_bytes` are set aside.
-pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreError> {
+/// Reads these tenants. Their caches keep their epochs if `was_clean` says that the snapshots are final.
+///
+/// A snapshot takes about its own size in memory. Those that do not fit in `room_bytes` are set aside.
+pub fn recover(
+    store: &Store,
+    tenants: &[String],
+    mut room_bytes: u64,
+    was_clean: impl FnOnce() -> Result<bool, StoreError>,
+) -> Result<Recovered, StoreError> {
     let is_sound = |stored: &Stored| stored.definition.check().is_ok();
     let (mut found, mut notices) = (Vec::new(), Vec::new());
-    // A running server may pass its quota by a quarter.
-    let mut room_bytes = max_memory_bytes.saturating_add(max_memory_bytes / 4);
     // All is read before anything is changed, so that a directory from a newer release stays whole.
-    let (cache_ids, fleet_ids) = store.list()?;
+    let (cache_ids, fleet_ids) = store.list(tenants)?;
     for id in cache_ids {
         let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
         let is_sound = |managed: &Managed| is_sound(managed.stored());
@@ -108,7 +113,7 @@ pub fn recover(store: &Store, max_memory_bytes: u64) -> Result<Recovered, StoreE
             fleets.push((id, demand));
         }
     }
-    let was_clean = store.take_clean_mark()?;
+    let was_clean = was_clean()?;
     for Notice { path, moved_to, .. } in &notices {
         fs::rename(path, moved_to).map_err(failed("set aside", path))?;
     }

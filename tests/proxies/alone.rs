@@ -230,3 +230,10 @@ fn a_process_is_not_taken_for_squid_by_its_name() {
         Process::start(Command::new("sh").args(["-c", "sleep 60; :", "squid", "-f"]).arg(&conf));
     assert_eq!(print(), before);
 }
+
+#[test]
+fn an_adapter_ends_before_it_takes_more_memory_than_it_may() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, 1 << 20, |config| config) else { return };
+    let said = proxy.adapt(&Service::start(""), "--max-memory 1MiB").fails();
+    assert!(said.contains("raise --max-memory"), "{said}");
+}

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::support::{
     EVICTD, Run, equal, eventually, evictd, free_port, http, open_folder, origin::Origin,
-    process::Process, python, repository, service::*, tool,
+    process::Process, proxy::files, python, repository, service::*, tool,
 };
 
 fn render(kubectl: &Path, folder: &str, into: &Path) {
@@ -44,10 +44,14 @@ fn every_overlay_renders_and_validates_strictly() {
         return;
     };
     let folder = tempfile::tempdir().unwrap();
+    Command::new("cp").arg("-r").arg(repository("deploy/kubernetes")).arg(folder.path()).succeeds();
+    let combined = "resources: [kubernetes/base]\ncomponents: \
+        [kubernetes/components/scale-out, kubernetes/components/squid, kubernetes/components/monitoring]";
+    fs::write(folder.path().join("kustomization.yaml"), combined).unwrap();
     let overlays = fs::read_dir(repository("deploy/kubernetes/overlays")).unwrap().flatten();
     for name in overlays
         .map(|entry| format!("overlays/{}", entry.file_name().display()))
-        .chain(["base".into()])
+        .chain(["base".into(), folder.path().display().to_string()])
     {
         let path = folder.path().join("all.yaml");
         render(&kubectl, &name, &path);
@@ -66,16 +70,88 @@ fn the_dockerfile_passes_hadolint() {
 }
 
 #[test]
-fn the_overlay_carries_the_same_rules_as_their_source() {
-    let (Some(kubectl), Some(python)) = (tool("kubectl"), python()) else { return };
-    let file = tempfile::NamedTempFile::new().unwrap();
-    render(&kubectl, "overlays/monitoring", file.path());
-    let rules = documents(&python, &repository("deploy/monitoring/rules.yaml"));
-    assert_eq!(find(&documents(&python, file.path()), "/kind", "PrometheusRule")["spec"], rules[0]);
+fn the_kustomize_files_are_what_the_chart_renders() {
+    let Some(_) = tool("helm") else { return };
+    let (folder, shipped) = (tempfile::tempdir().unwrap(), repository("deploy/kubernetes"));
+    Command::new(shipped.join("render")).arg(folder.path()).succeeds();
+    let rendered = files(folder.path());
+    assert!(rendered.len() > 10);
+    for path in rendered {
+        let name = path.strip_prefix(&folder).unwrap();
+        let is_same = fs::read(&path).unwrap() == fs::read(shipped.join(name)).unwrap();
+        assert!(is_same, "{} is out of date; run deploy/kubernetes/render", name.display());
+    }
+}
+
+fn helm_template(values: &str) -> Option<Command> {
+    let mut command = Command::new(tool("helm")?);
+    command.args(["template", "edge"]).arg(repository("deploy/helm/evictd"));
+    command.args(["--set-json", values]);
+    Some(command)
 }
 
 #[test]
-fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
+fn the_chart_validates_with_all_of_its_options_and_its_caches_are_served() {
+    let values = r#"{"replicas": 3, "tls": {"secretName": "own"}, "networkPolicy": {"enabled": true},
+        "dashboard": {"enabled": true}, "nodeSelector": {"disk": "ssd"}, "config": {"max_tenants": 5000000},
+        "caches": [{"tenant": "shop", "cache": "c", "capacity": 5000000000, "request_cost": 0.5, "gigabyte_cost": 2,
+        "groups": [{"name": "a", "hosts": ["a.example"]}, {"name": "b", "prefixes": ["b/"], "max": "1 GB"}]}]}"#;
+    let (Some(mut helm), Some(validate), Some(python)) =
+        (helm_template(values), tool("kubernetes-validate"), python())
+    else {
+        return;
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let [all, settings] = ["all.yaml", "evictd.toml"].map(|name| folder.path().join(name));
+    fs::write(&all, helm.succeeds()).unwrap();
+    let report = Command::new(&validate).arg("--strict").arg(&all).succeeds();
+    assert!(
+        report.contains("deployment/edge-evictd-router") && !report.contains("ERROR"),
+        "{report}"
+    );
+
+    let objects = documents(&python, &all);
+    let text = &find(&objects, "/metadata/name", "edge-evictd-config")["data"]["evictd.toml"];
+    let unmounted = text.as_str().unwrap().lines().filter(|line| !line.contains("\"/"));
+    fs::write(&settings, unmounted.collect::<Vec<_>>().join("\n")).unwrap();
+    let service = Service::start(&format!("--config {}", settings.display()));
+    let config = service.cache("c").info().unwrap().config.unwrap();
+    assert_eq!((config.capacity_bytes, config.groups[1].max_bytes), (5_000_000_000, 1_000_000_000));
+}
+
+#[test]
+fn the_chart_refuses_values_that_it_would_ignore() {
+    let mistakes = [
+        (r#"{"replica": 2}"#, "replica"),
+        (r#"{"replicas": 2, "scalable": false}"#, "scalable"),
+        (r#"{"caches": [{"tenant": "a", "cache": "b"}]}"#, "capacity"),
+    ];
+    for (values, named) in mistakes {
+        let Some(mut helm) = helm_template(values) else { return };
+        assert!(helm.fails().contains(named));
+    }
+}
+
+#[test]
+fn a_sidecar_starts_its_adapter_again_and_never_fails_its_container() {
+    let folder = tempfile::tempdir().unwrap();
+    evictd("sidecar /nowhere/at/all").succeeds();
+    evictd("sidecar").arg(folder.path()).succeeds();
+    // Outside a container, the first process's log is not the test's to write to.
+    let script = fs::read_to_string(folder.path().join("start")).unwrap();
+    fs::write(folder.path().join("start"), script.replace("/proc/1/", "/nowhere/")).unwrap();
+    let mut start = Command::new("sh");
+    start.arg(folder.path().join("start")).arg("nginx").env("EVICTD_FLAGS", "--no-such-flag");
+    let mut hook = Process::start(&mut start);
+    assert!(hook.ends().success());
+    eventually(|| {
+        let log = fs::read_to_string(folder.path().join("log")).unwrap_or_default();
+        (log.matches("unexpected argument '--no-such-flag'").count() > 1).then_some(()).ok_or(log)
+    });
+}
+
+#[test]
+fn the_squid_pod_s_settings_steer_squid_and_outlast_an_emptied_log() {
     let (Some(kubectl), Some(python), Some(_)) = (tool("kubectl"), python(), tool("squid")) else {
         return;
     };
@@ -107,15 +183,11 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
         ("0.0.0.0:7072", "127.0.0.1:0".into()),
         ("8192 16 256", "20 4 16".into()),
         ("65536", "1024".into()),
-        ("sleep 10", "sleep 0.2".into()),
-        ("+200M", "+2k".into()),
         ("squid -N", format!("/usr/sbin/squid -n pod{port} -N")),
         (
             "touch evictd.log store.log",
             "touch evictd.log store.log && chmod a+w evictd.log store.log".into(),
         ),
-        // As Kubernetes does.
-        ("$$", "$".into()),
     ];
     let localize = |text: &str| {
         changes.iter().fold(text.to_owned(), |text, (old, new)| text.replace(old, new))
@@ -126,13 +198,19 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
         fs::write(root.path().join(name), localize(text.as_str().unwrap())).unwrap();
     }
     let shell = |container: &Value| {
+        let script = strings(&container["command"]).join(" ").replace("sh -c ", "");
         let mut command = Command::new("sh");
-        command.args(strings(&container["command"]).into_iter().skip(1).map(localize));
+        command.arg("-c").arg(localize(&script));
         command
     };
     let adapt = || {
-        let mut command = service.cli("");
-        command.args(strings(&pod["containers"][1]["args"]).into_iter().map(localize));
+        let mut command = service.cli("adapt squid");
+        for variable in pod["containers"][0]["env"].as_array().unwrap() {
+            let name = variable["name"].as_str().unwrap();
+            if !["EVICTD_SERVER", "EVICTD_TOKEN_FILE"].contains(&name) {
+                command.env(name, localize(variable["value"].as_str().unwrap_or("pod")));
+            }
+        }
         command.args([
             format!("--proxy=127.0.0.1:{port}"),
             format!("--access-log={at}/evictd.log"),
@@ -141,7 +219,7 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
         command
     };
     assert_eq!(
-        adapt().arg("--print-config").succeeds(),
+        adapt().args(["--print-config", "--squid-conf", &format!("{at}/squid.conf")]).succeeds(),
         fs::read_to_string(root.path().join("evictd.conf")).unwrap()
     );
 
@@ -151,16 +229,19 @@ fn the_squid_pods_commands_steer_squid_and_rotate_its_logs() {
     let mut adapter = Process::start(&mut adapt());
     adapter.wait_for("synced");
     let (mut client, host) = (http::Connection::new(port), format!("127.0.0.1:{}", origin.port));
-    for n in 0..100 {
-        assert_eq!(
-            client.get(format!("http://{host}/1000/{n}").as_bytes(), &host, "").unwrap().0,
-            200
-        );
+    for (from, to) in [(0, 70), (70, 100)] {
+        for n in from..to {
+            let url = format!("http://{host}/1000/{n}");
+            assert_eq!(client.get(url.as_bytes(), &host, "").unwrap().0, 200);
+        }
+        let cache = Cache::new(&service.client, "proxies", "pod");
+        eventually(|| equal("requests", cache.stats().requests, to));
+        Command::new("truncate")
+            .args(["-s", "0", "evictd.log", "store.log"])
+            .current_dir(at)
+            .succeeds();
     }
-    eventually(|| equal("rotated", root.path().join("evictd.log.0").exists(), true));
-    eventually(|| {
-        equal("requests", Cache::new(&service.client, "proxies", "default").stats().requests, 100)
-    });
+    adapt().arg("--check").succeeds();
 }
 
 #[test]

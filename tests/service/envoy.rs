@@ -2,119 +2,136 @@
 
 use std::{fs, process::Command};
 
-use evictd::{
-    client::Client,
-    proto::{ListCachesRequest, admin_service_client::AdminServiceClient},
-};
+use evictd::{client::Client, proto::*};
+use tonic::Code;
 
 use crate::{
+    refused,
     session::Application,
-    support::{equal, eventually, free_port, http, process::Process, repository, service::*, tool},
+    support::{
+        Run, equal, eventually, evictd, free_port, http, process::Process, repository, service::*,
+        stateful_set::StatefulSet, tool,
+    },
     workload,
 };
 
-const TENANTS: usize = 120;
+const TENANTS: usize = 24;
+const BATCH: usize = 50;
 
-#[test]
-fn tenants_move_between_replicas_and_their_clients_converge() {
-    let Some(envoy) = tool("envoy") else { return };
-    let (folder, front, metrics) = (tempfile::tempdir().unwrap(), free_port(), free_port());
-    let ports = [(); 4].map(|()| free_port());
-    let start = |n: usize| {
-        Service::start_on(
-            ports[n],
-            &format!(
-                "--data-dir {}/{n} --snapshot-interval 200ms --max-stream-age 10s",
-                folder.path().display()
-            ),
-        )
-    };
+struct Router {
+    port: u16,
+    metrics_port: u16,
+    _process: Process,
+    _folder: tempfile::TempDir,
+}
 
-    // Only the addresses are changed.
-    let mut settings =
-        fs::read_to_string(repository("deploy/kubernetes/overlays/scale-out/envoy.yaml")).unwrap();
-    for (n, port) in ports.iter().enumerate() {
-        settings = settings.replace(
-            &format!("address: evictd-{n}.evictd, port_value: 7070"),
-            &format!("address: 127.0.0.1, port_value: {port}"),
-        );
+/// Only the addresses are changed.
+fn router(set: &StatefulSet) -> Option<Router> {
+    let (envoy, folder) = (tool("envoy")?, tempfile::tempdir().unwrap());
+    let (port, metrics_port) = (free_port(), free_port());
+    let shipped = repository("deploy/kubernetes/components/scale-out/envoy.yaml");
+    let discovery = format!("127.0.0.1, port_value: {}", set.discovery_port);
+    let mut settings = fs::read_to_string(shipped).unwrap().replace("0.0.0.0", "127.0.0.1");
+    settings = settings.replace("evictd-discovery, port_value: 7071", &discovery);
+    for (shipped, own) in [(7070, port), (7071, metrics_port), (9901, free_port())] {
+        settings = settings.replace(&format!("value: {shipped}"), &format!("value: {own}"));
     }
-    for (shipped, port) in [(7070, front), (7071, metrics), (9901, free_port())] {
-        settings =
-            settings.replace(&format!("port_value: {shipped}"), &format!("port_value: {port}"));
-    }
-    settings = settings.replace("0.0.0.0", "127.0.0.1");
     fs::write(folder.path().join("envoy.yaml"), settings).unwrap();
-    let mut replicas: Vec<Service> = (0..3).map(start).collect();
     let mut process = Process::start(
         Command::new(envoy)
             .args(["--disable-hot-restart", "--concurrency", "1", "-c", "envoy.yaml"])
             .current_dir(&folder),
     );
-    process.wait_for_port(front);
-    eventually(|| equal("ready", http::get(metrics, "/ready")?.0, 200));
-    assert!(http::get(metrics, "/metrics").unwrap().1.contains("envoy_cluster_membership_healthy"));
-    assert_eq!(http::get(metrics, "/config_dump").unwrap().0, 404);
-    let mut bare = RUNTIME
-        .block_on(
-            tonic::transport::Endpoint::from_shared(format!("http://127.0.0.1:{front}"))
-                .unwrap()
-                .connect(),
-        )
-        .map(AdminServiceClient::new)
-        .unwrap();
-    assert!(
-        call(bare.list_caches(ListCachesRequest::default()))
-            .unwrap_err()
-            .message()
-            .contains("x-evictd-tenant")
-    );
+    process.wait_for_port(port);
+    eventually(|| equal("ready", http::get(metrics_port, "/ready")?.0, 200));
+    Some(Router { port, metrics_port, _process: process, _folder: folder })
+}
 
-    let (client, events) = (connect(Client::builder(format!("127.0.0.1:{front}"))), workload(4000));
+impl Router {
+    fn wait_for_replicas(&self, count: u32) {
+        let (name, label) = ("envoy_cluster_membership_total", "name=\"evictd\"");
+        eventually(|| {
+            equal(name, http::metric(self.metrics_port, name, label), Some(count.into()))
+        });
+    }
+}
+
+#[test]
+fn a_restart_moves_no_tenant_and_scaling_moves_each_with_its_state() {
+    let mut set = StatefulSet::start(2, "");
+    let Some(router) = router(&set) else { return };
+    let client = connect(Client::builder(format!("127.0.0.1:{}", router.port)));
     let names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();
     let mut applications: Vec<_> =
         names.iter().map(|name| Application::new(&client, name)).collect();
-    let mut batches = events.chunks(20).cycle();
-    // Sends traffic until each client is in step with the replica that its tenant hashes to, and
-    // `is_settled` likes where they are. Returns each tenant's replica.
-    let mut converge = |replicas: &[Service], is_settled: &dyn Fn(&[usize]) -> bool| {
-        eventually(|| {
-            let answers: Vec<_> = applications
-                .iter_mut()
-                .map(|application| application.request(batches.next().unwrap()))
-                .collect();
-            answers.into_iter().collect::<Result<(), _>>().map_err(|error| error.to_string())?;
-            let mut homes = Vec::new();
-            for (name, application) in names.iter().zip(&applications) {
-                let routed = Cache::new(&client, name, "c");
-                equal(name, routed.residents()? == application.held, true)?;
-                let epoch = routed.info().map_err(|status| status.to_string())?.epoch;
-                let is_home = |replica: &Service| {
-                    Cache::new(&replica.client, name, "c")
-                        .info()
-                        .is_ok_and(|info| info.epoch == epoch)
-                };
-                homes.push(replicas.iter().position(is_home).ok_or("no home")?);
-            }
-            is_settled(&homes).then_some(homes).ok_or("not settled".into())
-        })
+    let (events, mut sent) = (workload(4000), 0);
+    // Returns each tenant's replica, and its cache's epoch.
+    let mut send_batch = |set: &StatefulSet| -> (Vec<u32>, Vec<u64>) {
+        sent += BATCH;
+        let each = names.iter().zip(&mut applications).map(|(name, application)| {
+            let mut batch = &events[sent - BATCH..sent];
+            eventually(|| {
+                application.request(std::mem::take(&mut batch)).map_err(|e| e.to_string())
+            });
+            let cache = Cache::new(&client, name, "c");
+            assert_eq!(cache.residents().unwrap(), application.held);
+            assert_eq!(cache.stats().requests, sent as u64);
+            let [home] = set.homes(name)[..] else { panic!("{name} is exported twice") };
+            (home, cache.info().unwrap().epoch)
+        });
+        each.unzip()
     };
-    let first = converge(&replicas, &|homes| (0..3).all(|replica| homes.contains(&replica)));
+    let (homes, epochs) = send_batch(&set);
+    assert!(homes.contains(&0) && homes.contains(&1));
 
-    replicas[1].process.kill();
-    let without = converge(&replicas, &|homes| !homes.contains(&1));
-    let bystanders =
-        first.iter().zip(&without).filter(|(before, after)| before != after && **before != 1);
-    assert!(bystanders.count() <= TENANTS / 30);
+    // A call made while its replica is away waits for it.
+    set.end_pod(1, false);
+    let away = &names[homes.iter().position(|&home| home == 1).unwrap()];
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| Cache::new(&client, away, "c").info().unwrap().epoch);
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        assert!(!waiting.is_finished());
+        set.start_pod(1);
+    });
+    assert_eq!(send_batch(&set), (homes.clone(), epochs.clone()));
 
-    // It comes back with stale snapshots.
-    replicas[1] = start(1);
-    converge(&replicas, &|homes| homes == first);
+    set.scale(4);
+    router.wait_for_replicas(4);
+    // An open stream stays where it is until another call moves its tenant, as an adapter's next check-in does.
+    names.iter().for_each(|name| drop(Cache::new(&client, name, "c").info().unwrap()));
+    let (spread, same_epochs) = send_batch(&set);
+    assert!((0..4).all(|ordinal| spread.contains(&ordinal)) && same_epochs == epochs);
 
-    replicas.push(start(3));
-    converge(&replicas, &|homes| homes.contains(&3));
-    let grown = converge(&replicas, &|_| true);
-    let moved = first.iter().zip(&grown).filter(|(before, after)| before != after).count();
-    println!("{moved} of {TENANTS} tenants moved");
-    assert!((TENANTS * 15 / 100..TENANTS * 35 / 100).contains(&moved));
+    set.scale(2);
+    router.wait_for_replicas(2);
+    names.iter().for_each(|name| drop(Cache::new(&client, name, "c").info().unwrap()));
+    assert_eq!(send_batch(&set), (homes, epochs));
+}
+
+#[test]
+fn calls_that_name_no_tenant_work_through_the_router_or_say_what_to_do() {
+    let set = StatefulSet::start(3, "");
+    let Some(router) = router(&set) else { return };
+    let server = format!("127.0.0.1:{}", router.port);
+    let client = connect(Client::builder(&server));
+    let mut names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();
+    for name in &names {
+        Cache::new(&client, name, "c").put(unshadowed("lru", 1)).unwrap();
+    }
+    names.sort();
+
+    let (mut admin, mut listed) = (client.admin("").unwrap(), Vec::new());
+    let mut request = ListCachesRequest { page_size: 5, ..Default::default() };
+    while listed.is_empty() || !request.page_token.is_empty() {
+        let page = call(admin.list_caches(request.clone())).unwrap();
+        listed.extend(page.caches.into_iter().map(|info| info.tenant));
+        request.page_token = page.next_page_token;
+    }
+    assert_eq!(listed, names);
+    let rows = evictd(&format!("cache list --server {server}")).json();
+    assert_eq!(rows.as_array().unwrap().len(), TENANTS);
+    assert!(call(admin.list_policies(ListPoliciesRequest {})).unwrap().policies.len() > 30);
+    let get = GetCacheRequest { tenant: "tenant0".into(), cache: "c".into() };
+    refused(call(admin.get_cache(get)), Code::InvalidArgument, TENANT_HEADER);
+    assert_eq!(http::get(router.metrics_port, "/config_dump").unwrap().0, 404);
 }

@@ -80,4 +80,8 @@ fn files_of_format_version_3_open_whole() {
     let info = service.cache("learned").info().unwrap();
     assert_eq!((info.pending_evictions, info.config.unwrap().headroom_bytes), (1, 1000));
     assert_eq!(info.client.unwrap().name, "edge-1 /var/cache/nginx/site");
+    // A newcomer knows the fixture's keys from the fleet's file alone.
+    let newcomer = service.create("new", CacheConfig { fleet: "edge".into(), ..config("", 1) });
+    let explain = about!(newcomer, ExplainRequest { key: "http://a.example/0".into() });
+    assert!(call(newcomer.decisions().explain(explain)).unwrap().requests > 20);
 }

@@ -153,7 +153,7 @@ fn observed_and_steered_members_stand_side_by_side() {
     assert_eq!(stats["members"][1]["mode"], "observing");
     let page = http::get(service.metrics_port, "/").unwrap().1;
     assert!(
-        page.contains("shop/edge") && page.contains("1 at 70.0%") && page.contains("40.0%"),
+        page.contains("shop/edge") && page.contains("1 at 70.00%") && page.contains("40.00%"),
         "{page}"
     );
 
@@ -175,4 +175,20 @@ fn simulate_spreads_a_log_over_members_that_each_have_the_capacity() {
     assert_eq!(misses("--policy lru --members 4 --balancer hash --no-sharing"), 10.0);
     assert!(command("--policy belady --members 4").fails().contains("--members"));
     assert!(command("--no-sharing").fails().contains("--members"));
+}
+
+#[test]
+fn only_a_member_whose_adapter_has_gone_is_dropped_for_its_silence() {
+    let service = Service::start("--drop-silent-members-after 1s");
+    let caches = [("gone", "edge"), ("no-adapter", "edge"), ("no-fleet", "")]
+        .map(|(name, fleet)| service.create(name, in_fleet(fleet)));
+    for cache in [&caches[0], &caches[2]] {
+        crate::adapters::check_in(cache, "a", Vec::new()).unwrap();
+        let batch = about!(cache, RecordStreamRequest { writer_id: "a".into() });
+        let mut answers = call(cache.decisions().record_stream(tokio_stream::once(batch))).unwrap();
+        while RUNTIME.block_on(answers.message()).unwrap().is_some() {}
+    }
+    eventually(|| {
+        equal("left", caches.each_ref().map(|own| own.info().is_ok()), [false, true, true])
+    });
 }

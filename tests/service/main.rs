@@ -15,6 +15,7 @@ mod memory;
 mod mistakes;
 mod outside;
 mod page;
+mod replicas;
 mod security;
 mod session;
 mod soak;

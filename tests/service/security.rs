@@ -7,7 +7,11 @@ use tonic::{Code, Request, Status, client::Grpc};
 
 use crate::{
     about, refused,
-    support::{Run, equal, eventually, evictd, service::*},
+    support::{
+        Run, equal, eventually, evictd, free_port,
+        proxy::{Adapter, Kind, Proxy},
+        service::*,
+    },
 };
 
 const TOKENS: &str =
@@ -28,16 +32,17 @@ fn cache_as(service: &Service, token: &str) -> Cache {
 }
 
 /// Calls any method. Every request that names a tenant has it as its first field.
-fn call_path(
+pub fn call_path(
     service: &Service,
     path: &str,
+    tenant: &str,
     headers: &[(&'static str, &str)],
 ) -> Result<(), Status> {
     RUNTIME.block_on(async {
         let mut grpc =
             Grpc::new(tonic::transport::Endpoint::new(service.url()).unwrap().connect_lazy());
         let mut request = Request::new(tokio_stream::once(ListCachesRequest {
-            tenant: TENANT.into(),
+            tenant: tenant.into(),
             ..Default::default()
         }));
         for (name, value) in headers {
@@ -65,7 +70,7 @@ fn every_rpc_refuses_no_token_and_another_tenants_token() {
         {
             let path = format!("/evictd.v1.{name}/{}", method.name());
             let code = |headers: &[_]| {
-                call_path(&service, &path, headers)
+                call_path(&service, &path, TENANT, headers)
                     .map_or_else(|status| status.code(), |()| Code::Ok)
             };
             let (rival, owner, routed) = (
@@ -92,6 +97,7 @@ fn every_rpc_refuses_no_token_and_another_tenants_token() {
                     call_path(
                         &service,
                         &path,
+                        TENANT,
                         &[("authorization", "Bearer secret-root"), (TENANT_HEADER, "rival")],
                     ),
                     Code::InvalidArgument,
@@ -158,8 +164,8 @@ fn listening_beyond_loopback_needs_authentication_or_a_flag() {
     assert!(evictd("serve --listen 0.0.0.0:0").fails().contains("--allow-unauthenticated"));
 }
 
-#[test]
-fn tls_and_mutual_tls_work_from_the_command_line() {
+/// Holds `ours` and `theirs`, each as an authority's `.ca`, and a `.crt` and `.key` that it has signed.
+fn certificates() -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     for authority in ["ours", "theirs"] {
         let mut params = CertificateParams::default();
@@ -177,6 +183,35 @@ fn tls_and_mutual_tls_work_from_the_command_line() {
             std::fs::write(folder.path().join(authority).with_extension(extension), pem).unwrap();
         }
     }
+    folder
+}
+
+#[test]
+fn a_running_adapter_takes_up_a_new_token_and_a_new_authority() {
+    let Some(proxy) = Proxy::start(Kind::Nginx, 1 << 20, |config| config) else { return };
+    let (folder, port) = (certificates(), free_port());
+    let at = |name: &str| folder.path().join(name);
+    let serve = |name: &str| {
+        std::fs::write(at("tokens"), format!("admin {name}\n")).unwrap();
+        std::fs::write(at("token"), name).unwrap();
+        std::fs::copy(at(name).with_extension("ca"), at("trusted")).unwrap();
+        let flags = format!("--tokens tokens --tls-cert {name}.crt --tls-key {name}.key");
+        let flags = format!("serve --listen 127.0.0.1:{port} --metrics-listen 127.0.0.1:0 {flags}");
+        Service::run(evictd(&flags).current_dir(&folder))
+    };
+    let mut service = serve("ours");
+    let flags = format!("--server https://127.0.0.1:{port} --token-file token --ca-cert trusted");
+    let _adapter = Adapter::start(proxy.adapter_command(&service, &flags).current_dir(&folder));
+    service.process.wait_for("synced");
+
+    drop(service);
+
+    serve("theirs").process.wait_for("synced");
+}
+
+#[test]
+fn tls_and_mutual_tls_work_from_the_command_line() {
+    let folder = certificates();
     let serve = |more: &str| {
         let arguments = format!(
             "serve --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0 --tls-cert ours.crt --tls-key ours.key {more}"

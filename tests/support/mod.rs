@@ -8,6 +8,7 @@ pub mod process;
 pub mod proxy;
 pub mod service;
 pub mod site;
+pub mod stateful_set;
 
 use std::{
     io::Write,

@@ -1,3 +1,4 @@
+# Written by deploy/kubernetes/render from the Helm chart.
 # Proxies serve on without evictd, so even a single replica may be drained.
 apiVersion: policy/v1
 kind: PodDisruptionBudget

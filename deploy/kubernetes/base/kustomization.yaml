@@ -3,6 +3,7 @@ kind: Kustomization
 resources:
   - statefulset.yaml
   - service.yaml
+  - api-service.yaml
   - disruption-budget.yaml
   - network-policy.yaml
 configMapGenerator:

@@ -1,4 +1,5 @@
-# Clients are pods with the label evictd-client. The server opens no connections of its own.
+# Written by deploy/kubernetes/render from the Helm chart.
+# Clients are pods with the label evictd-client.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -1,3 +1,4 @@
+# Written by deploy/kubernetes/render from the Helm chart.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -15,7 +16,7 @@ spec:
         app.kubernetes.io/name: evictd
     spec:
       # Five seconds more than the shutdown timeout.
-      terminationGracePeriodSeconds: 30
+      terminationGracePeriodSeconds: 120
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -28,15 +29,15 @@ spec:
           type: RuntimeDefault
       containers:
         - name: evictd
-          image: evictd:0.1.0
+          image: evictd:0.3.0
           args: [serve, --config, /etc/evictd/evictd.toml]
           ports:
             - {name: grpc, containerPort: 7070}
             - {name: metrics, containerPort: 7071}
           startupProbe:
             httpGet: {path: /readyz, port: metrics}
-            periodSeconds: 2
-            failureThreshold: 150
+            periodSeconds: 1
+            failureThreshold: 300
           readinessProbe:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 5
@@ -44,8 +45,11 @@ spec:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 500m, memory: 4Gi}
-            limits: {memory: 4Gi}
+            limits:
+              memory: 4Gi
+            requests:
+              cpu: 500m
+              memory: 4Gi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -33,7 +33,7 @@ pub struct Args {
     /// The most that the objects may add up to
     #[arg(long, value_name = "SIZE")]
     bytes: Option<Size>,
-    /// Print this in place of all that comes before each key's path, as in http://new-proxy:8080
+    /// Print this in place of all that comes before each key's path, as in https://shop.example
     #[arg(long, value_name = "URL")]
     base: Option<String>,
 }

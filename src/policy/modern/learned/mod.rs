@@ -268,6 +268,9 @@ impl Policy for Learned {
     }
 
     fn expect(&self, key: &[u8], slot: Option<Slot>) {
+        if let Some(member) = &self.member {
+            member.expect(tag(fingerprint(key)));
+        }
         match slot {
             Some(slot) => self.residents.prefetch(slot),
             None => self.absent.prefetch(tag(fingerprint(key))),

@@ -131,6 +131,18 @@ impl Member {
         }
     }
 
+    /// Starts to fetch these keys' records, so that the waits for memory overlap.
+    pub fn prefetch(&self, tags: impl Iterator<Item = u32> + Clone) {
+        let shared = lock(&self.demand.shared);
+        tags.clone().for_each(|tag| shared.history.prefetch(tag));
+        tags.for_each(|tag| shared.history.prefetch_value(tag));
+    }
+
+    /// Starts to fetch the tags that a coming request will look through.
+    pub fn expect(&self, tag: u32) {
+        lock(&self.demand.shared).history.prefetch(tag);
+    }
+
     /// Gives each of these residents the requests that other members have had for it.
     pub fn refresh(&self, model: &Model, for_each: impl FnOnce(&mut dyn FnMut(u32, &mut Entry))) {
         let shared = lock(&self.demand.shared);

@@ -129,6 +129,7 @@ impl Residents {
     fn refresh_drawn(&mut self, model: &Model, fleet: Option<&Member>) {
         let Some(member) = fleet else { return };
         let Self { search, entries, listings, .. } = self;
+        member.prefetch(search.drawn.iter().map(|&slot| listings[slot].0));
         member.refresh(model, |refresh| {
             search.drawn.iter().for_each(|&slot| refresh(listings[slot].0, &mut entries[slot]));
         });

@@ -35,10 +35,11 @@ spec:
       labels:
         app.kubernetes.io/name: evictd-squid
         evictd-client: "true"
+        evictd-adapter: "true"
     spec:
-      # 13 is the user "proxy".
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # 13 is the user "proxy".
       securityContext:
         runAsNonRoot: true
         runAsUser: 13
@@ -63,23 +64,45 @@ spec:
             - {name: cache, mountPath: /var/spool/squid}
             - {name: logs, mountPath: /var/log/squid}
             - {name: config, mountPath: /etc/evictd-squid, readOnly: true}
+        - name: evictd
+          image: evictd:0.3.0
+          args: [sidecar, /evictd]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - {name: evictd, mountPath: /evictd}
       containers:
         - name: squid
           image: ubuntu/squid:5.2-22.04_beta
-          # Nothing else in the pod would rotate the logs. Kubernetes reads $$ as $, so the shell gets $$.
-          command:
-            - sh
-            - -c
-            - >-
-              (while sleep 10; do find /var/log/squid -name '*.log' -size +200M | grep -q . && kill -USR1 $$$$; done) &
-              exec squid -N -f /etc/evictd-squid/squid.conf
+          command: [squid, -N, -f, /etc/evictd-squid/squid.conf]
+          lifecycle:
+            postStart:
+              exec:
+                command: [sh, -c, "/evictd/start squid; true"]
+            preStop:
+              sleep: {seconds: 3}
+          env:
+            - {name: EVICTD_SERVER, value: "http://evictd-api:7070"}
+            - {name: EVICTD_TOKEN_FILE, value: /run/secrets/evictd/token}
+            - {name: EVICTD_TENANT, value: proxies}
+            - {name: EVICTD_FLEET, value: squid}
+            - name: EVICTD_CACHE
+              valueFrom:
+                fieldRef: {fieldPath: metadata.name}
+            - {name: EVICTD_CAPACITY, value: auto}
+            - {name: EVICTD_OBJECTIVE, value: balanced}
+            - {name: EVICTD_ADAPTER_METRICS_LISTEN, value: "0.0.0.0:7072"}
+            - {name: EVICTD_ADAPTER_MAX_MEMORY, value: 1GiB}
           ports:
             - {name: proxy, containerPort: 3128}
           readinessProbe:
             tcpSocket: {port: proxy}
           resources:
-            requests: {cpu: 500m, memory: 1Gi}
-            limits: {memory: 1Gi}
+            requests: {cpu: 600m, memory: 1536Mi}
+            limits: {memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -89,45 +112,17 @@ spec:
             - {name: cache, mountPath: /var/spool/squid}
             - {name: logs, mountPath: /var/log/squid}
             - {name: config, mountPath: /etc/evictd-squid, readOnly: true}
-        # It has no probes, and waits for the service instead of exiting, so that it never takes Squid
-        # out of its Service.
-        - name: adapter
-          image: evictd:0.1.0
-          args:
-            - adapt
-            - squid
-            - --squid-conf=/etc/evictd-squid/squid.conf
-            - --capacity=auto
-            - --objective=balanced
-            - --tenant=proxies
-            - --metrics-listen=0.0.0.0:7072
-          env:
-            - {name: EVICTD_SERVER, value: "http://evictd:7070"}
-            - name: EVICTD_CACHE
-              valueFrom:
-                fieldRef: {fieldPath: metadata.name}
-            - name: EVICTD_TOKEN
-              valueFrom:
-                secretKeyRef: {name: evictd-squid, key: token}
-          ports:
-            - {name: metrics, containerPort: 7072}
-          resources:
-            requests: {cpu: 100m, memory: 512Mi}
-            limits: {memory: 1Gi}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
-          volumeMounts:
-            - {name: cache, mountPath: /var/spool/squid, readOnly: true}
-            - {name: logs, mountPath: /var/log/squid, readOnly: true}
-            - {name: config, mountPath: /etc/evictd-squid, readOnly: true}
+            - {name: evictd, mountPath: /evictd}
+            - {name: token, mountPath: /run/secrets/evictd, readOnly: true}
       volumes:
         - name: logs
           emptyDir: {sizeLimit: 2Gi}
         - name: config
           configMap: {name: squid-config}
+        - name: evictd
+          emptyDir: {}
+        - name: token
+          secret: {secretName: evictd-squid, optional: true}
   volumeClaimTemplates:
     - metadata:
         name: cache

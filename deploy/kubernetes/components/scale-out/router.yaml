@@ -1,4 +1,39 @@
-# Clients use http://evictd-router:7070.
+# Written by deploy/kubernetes/render from the Helm chart.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: evictd-router
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: evictd-router
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {evictd-client: "true"}
+        # Also those in a namespace that has the same label.
+        - namespaceSelector:
+            matchLabels: {evictd-client: "true"}
+          podSelector:
+            matchLabels: {evictd-client: "true"}
+      ports:
+        - port: 7070
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+      ports:
+        - port: 7071
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: evictd-router
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: evictd-router
+---
 apiVersion: v1
 kind: Service
 metadata:
@@ -12,39 +47,16 @@ spec:
     - {name: grpc, port: 7070, appProtocol: grpc}
     - {name: metrics, port: 7071}
 ---
-apiVersion: policy/v1
-kind: PodDisruptionBudget
+# Where the router asks which replicas there are.
+apiVersion: v1
+kind: Service
 metadata:
-  name: evictd-router
+  name: evictd-discovery
 spec:
-  maxUnavailable: 1
   selector:
-    matchLabels:
-      app.kubernetes.io/name: evictd-router
----
-apiVersion: networking.k8s.io/v1
-kind: NetworkPolicy
-metadata:
-  name: evictd-router
-spec:
-  podSelector:
-    matchLabels:
-      app.kubernetes.io/name: evictd-router
-  ingress:
-    - from:
-        - podSelector:
-            matchLabels: {evictd-client: "true"}
-        - namespaceSelector:
-            matchLabels: {evictd-client: "true"}
-          podSelector:
-            matchLabels: {evictd-client: "true"}
-      ports:
-        - port: 7070
-    - from:
-        - namespaceSelector:
-            matchLabels: {kubernetes.io/metadata.name: monitoring}
-      ports:
-        - port: 7071
+    app.kubernetes.io/name: evictd
+  ports:
+    - {name: http, port: 7071}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -80,13 +92,21 @@ spec:
             - {name: metrics, containerPort: 7071}
           readinessProbe:
             httpGet: {path: /ready, port: metrics}
+            periodSeconds: 2
           livenessProbe:
             httpGet: {path: /ready, port: metrics}
             initialDelaySeconds: 30
             timeoutSeconds: 5
+          # New connections come until every node has heard that the pod is ending.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 3}
           resources:
-            requests: {cpu: 250m, memory: 256Mi}
-            limits: {memory: 512Mi}
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 250m
+              memory: 256Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

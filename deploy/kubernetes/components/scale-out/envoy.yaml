@@ -1,4 +1,6 @@
-# Sends each tenant to one healthy replica, by a consistent hash of its name.
+# Written by deploy/kubernetes/render from the Helm chart.
+# Sends each tenant to one replica, by a consistent hash of its name, and waits while that one restarts.
+node: {id: router, cluster: evictd}
 admin:
   address:
     socket_address: {address: 127.0.0.1, port_value: 9901}
@@ -17,19 +19,20 @@ static_resources:
                     - name: evictd
                       domains: ["*"]
                       routes:
-                        - match:
-                            prefix: /evictd.
-                            headers: [{name: x-evictd-tenant, present_match: false}]
-                          # It would land on any replica. Envoy gives gRPC clients this as a status message.
-                          direct_response:
-                            status: 400
-                            body: {inline_string: "behind the router, every call needs the metadata x-evictd-tenant"}
                         - match: {prefix: /}
+                          # Only such a call makes a replica fetch a tenant from another.
+                          request_headers_to_add:
+                            - header: {key: x-evictd-routed, value: "true"}
                           route:
                             cluster: evictd
                             timeout: 0s
                             hash_policy:
                               - header: {header_name: x-evictd-tenant}
+                            # Only calls that reached no replica are tried again, for about a minute.
+                            retry_policy:
+                              retry_on: connect-failure,refused-stream,reset-before-request
+                              num_retries: 200
+                              retry_back_off: {base_interval: 0.05s, max_interval: 0.5s}
                 http_filters:
                   - name: envoy.filters.http.router
                     typed_config:
@@ -65,39 +68,37 @@ static_resources:
         endpoints:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 9901}}}
-    - name: evictd
+    # Any replica can say which replicas there are, as it has read from Kubernetes.
+    - name: discovery
       type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 1s
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          common_http_protocol_options: {max_requests_per_connection: 1}
+          explicit_http_config:
+            http_protocol_options: {}
+      load_assignment:
+        cluster_name: discovery
+        endpoints:
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: evictd-discovery, port_value: 7071}}}
+    - name: evictd
+      type: EDS
+      eds_cluster_config:
+        eds_config:
+          api_config_source: {api_type: REST, cluster_names: [discovery], refresh_delay: 0.25s}
       # Envoy's ring hash also moves tenants between the old replicas when one is added.
       lb_policy: MAGLEV
       connect_timeout: 1s
-      common_lb_config:
-        healthy_panic_threshold: {value: 0}
       circuit_breakers:
         thresholds:
-          - {max_requests: 100000, max_pending_requests: 100000}
+          - {max_requests: 100000, max_pending_requests: 100000, max_retries: 100000}
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
-            http2_protocol_options: {max_concurrent_streams: 1000}
-      health_checks:
-        - grpc_health_check: {}
-          interval: 1s
-          no_traffic_interval: 1s
-          timeout: 2s
-          unhealthy_threshold: 3
-          healthy_threshold: 1
-      load_assignment:
-        cluster_name: evictd
-        endpoints:
-          # A name that does not resolve is ignored, so list as many as you may ever run.
-          # The hash key keeps a replica's tenants when its address changes.
-          - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: evictd-0.evictd, port_value: 7070}}}
-                metadata: {filter_metadata: {envoy.lb: {hash_key: evictd-0}}}
-              - endpoint: {address: {socket_address: {address: evictd-1.evictd, port_value: 7070}}}
-                metadata: {filter_metadata: {envoy.lb: {hash_key: evictd-1}}}
-              - endpoint: {address: {socket_address: {address: evictd-2.evictd, port_value: 7070}}}
-                metadata: {filter_metadata: {envoy.lb: {hash_key: evictd-2}}}
-              - endpoint: {address: {socket_address: {address: evictd-3.evictd, port_value: 7070}}}
-                metadata: {filter_metadata: {envoy.lb: {hash_key: evictd-3}}}
+            http2_protocol_options:
+              max_concurrent_streams: 1000
+              connection_keepalive: {interval: 10s, timeout: 10s}

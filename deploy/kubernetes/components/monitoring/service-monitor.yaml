@@ -1,3 +1,4 @@
+# Written by deploy/kubernetes/render from the Helm chart.
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
@@ -5,7 +6,7 @@ metadata:
 spec:
   selector:
     matchExpressions:
-      - {key: app.kubernetes.io/name, operator: In, values: [evictd, evictd-squid, evictd-router]}
+      - {key: app.kubernetes.io/name, operator: In, values: [evictd, evictd-adapters, evictd-router]}
   endpoints:
     - port: metrics
       interval: 30s

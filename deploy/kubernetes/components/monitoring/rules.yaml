@@ -1,4 +1,4 @@
-# deploy/monitoring/rules.yaml, wrapped for the Prometheus operator. A test keeps the two the same.
+# Written by deploy/kubernetes/render from the Helm chart.
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
@@ -77,6 +77,11 @@ spec:
           for: 2m
           labels: {severity: warning}
           annotations: {summary: "A cache's adapter is silent. Start it, or delete the cache if its proxy is gone."}
+        - alert: EvictdSidecarDown
+          expr: up{job=~".*evictd.*-adapters"} == 0
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "A proxy's pod has no adapter running. See the log of the proxy's container."}
         - alert: EvictdEvictionPending
           expr: evictd_pending_evictions > 0
           for: 15m

@@ -1,0 +1,134 @@
+//! The layer that lets a call in only where its tenant is.
+//!
+//! A replica that lacks the tenant asks all the others. One that has it hands it over, if the call came
+//! through the router. If none has it, it is new. So any routing is correct, and stable routing is fast.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    extract::{Request, State},
+    middleware::Next,
+    response::Response,
+};
+use futures_util::future::join_all;
+use rand::RngExt;
+use tokio::sync::OwnedRwLockReadGuard;
+use tonic::{Code, Status};
+
+use super::{App, Holding, MIN_STAY, Peer, Replica, stubs::FindTenantRequest};
+use crate::{proto::TENANT_HEADER, server::layers, tenants::check_name};
+
+/// The router adds this to each call.
+const ROUTED_HEADER: &str = "x-evictd-routed";
+const MAX_WAIT: Duration = Duration::from_secs(25);
+/// Two replicas that search for one tenant at once both give up, and must not try again in step.
+const RETRY_AFTER_MS: std::ops::Range<u64> = 50..300;
+
+pub async fn locate(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+    let Some(replica) = app.replica.as_ref().filter(|_| layers::is_api_call(&request)) else {
+        return next.run(request).await;
+    };
+    let is_routed = request.headers().contains_key(ROUTED_HEADER);
+    let tenant = request.headers().get(TENANT_HEADER).and_then(|header| header.to_str().ok());
+    let entered = match tenant.map(str::to_owned) {
+        Some(tenant) => replica.enter(&app, &tenant, is_routed).await.map(Some),
+        None if is_routed && layers::needs_tenant(&request) => {
+            Err(Status::invalid_argument(format!(
+                "behind the router, this call needs the metadata {TENANT_HEADER}, set to its tenant"
+            )))
+        }
+        None => Ok(None),
+    };
+    match entered {
+        Ok(_stays_here) => next.run(request).await,
+        Err(status) => status.into_http(),
+    }
+}
+
+impl Replica {
+    /// Waits until the tenant is here. It cannot leave while the guard lives.
+    pub(super) async fn enter(
+        &self,
+        app: &Arc<App>,
+        tenant: &str,
+        is_routed: bool,
+    ) -> Result<OwnedRwLockReadGuard<()>, Status> {
+        check_name("tenant", tenant).map_err(crate::tenants::Error::from)?;
+        let (holding, start) = (self.holding(tenant), Instant::now());
+        let is_here = || self.holds(app, tenant) && !holding.is_receiving();
+        loop {
+            let guard = holding.calls.clone().read_owned().await;
+            if is_here() {
+                if is_routed && holding.arrived_ms() == 0 {
+                    holding.arrive_after(0);
+                }
+                return Ok(guard);
+            }
+            drop(guard);
+            let searching = holding.calls.write().await;
+            if is_here() {
+                continue;
+            }
+            let Err(status) = self.search(app, tenant, &holding, is_routed).await else { continue };
+            drop(searching);
+            if status.code() != Code::Unavailable
+                || start.elapsed() > MAX_WAIT
+                || self.is_leaving()
+                || app.stopping.is_cancelled()
+            {
+                return Err(status);
+            }
+            let pause = Duration::from_millis(rand::rng().random_range(RETRY_AFTER_MS));
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// Succeeds once the tenant has been handed over, or claimed as a new one.
+    async fn search(
+        &self,
+        app: &Arc<App>,
+        tenant: &str,
+        holding: &Holding,
+        is_routed: bool,
+    ) -> Result<(), Status> {
+        let (membership, start) = (self.membership()?, Instant::now());
+        if self.is_leaving() {
+            return Err(Status::unavailable("this replica is leaving; call again"));
+        } else if holding.is_receiving() {
+            return Err(Status::unavailable("the tenant is on its way here; call again"));
+        }
+        let (peers, hand_to) = (self.peers(&membership), is_routed.then_some(self.pod.ordinal));
+        let ask = async |peer: &Result<Peer, Status>| {
+            let mut peer = peer.clone()?;
+            let request =
+                FindTenantRequest { replica: peer.ordinal, tenant: tenant.into(), hand_to };
+            let answer = peer.stub.find_tenant(request).await;
+            let is_held = answer.map_err(|status| peer.unavailable(status))?.get_ref().held;
+            Ok::<_, Status>(is_held.then_some(peer.ordinal))
+        };
+        // A tenant that is moving can slip past one round of questions. It then stays put for the second.
+        for _ in 0..2 {
+            let answers = join_all(peers.iter().map(ask)).await;
+            match answers.iter().find_map(|answer| *answer.as_ref().ok()?) {
+                Some(_) if is_routed => return Ok(()),
+                Some(holder) => {
+                    return Err(Status::failed_precondition(format!(
+                        "the tenant is on replica {holder}; call through the router, not one replica"
+                    )));
+                }
+                None => answers.into_iter().try_for_each(|answer| answer.map(drop))?,
+            }
+        }
+        if start.elapsed() > MIN_STAY || holding.is_receiving() {
+            return Err(Status::unavailable("the other replicas are slow to answer; call again"));
+        }
+        if !self.holds(app, tenant) {
+            holding.arrive_after(0);
+            self.put_declared_caches(app, tenant).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,132 @@
+//! Sends a tenant's files to another replica, and receives them.
+
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    path::PathBuf,
+    sync::Arc,
+    time::Instant,
+};
+
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::{App, Holding, Peer, Replica, stubs::ReceiveTenantRequest};
+use crate::{
+    server::intake::FREE_BYTES,
+    tenants::{Error, check_name, is_state_file},
+};
+
+const PART_BYTES: u64 = FREE_BYTES as u64 / 2;
+
+/// Reads the files into `parts`. If that fails, the message that ends a transfer is never sent.
+fn read_parts(
+    files: &[PathBuf],
+    head: &ReceiveTenantRequest,
+    parts: &mpsc::Sender<ReceiveTenantRequest>,
+) -> io::Result<()> {
+    let send = |part| parts.blocking_send(part).map_err(|_| io::ErrorKind::BrokenPipe);
+    for path in files {
+        let (file, name) = (File::open(path)?, path.file_name().unwrap_or_default());
+        loop {
+            let mut data = Vec::new();
+            if (&file).take(PART_BYTES).read_to_end(&mut data)? == 0 {
+                break;
+            }
+            let file = name.to_string_lossy().into();
+            send(ReceiveTenantRequest { file, data: data.into(), ..head.clone() })?;
+        }
+    }
+    Ok(send(head.clone())?)
+}
+
+impl Replica {
+    /// Moves a tenant to `peer`, and says whether it was here. If that fails, it is served here as before.
+    ///
+    /// This must not be cancelled, or the tenant's caches would stay closed.
+    pub(super) async fn send(
+        &self,
+        app: &Arc<App>,
+        tenant: &str,
+        peer: Peer,
+    ) -> Result<bool, Status> {
+        let (holding, start, to) = (self.holding(tenant), Instant::now(), peer.ordinal);
+        let _no_calls = holding.calls.write().await;
+        if !self.holds(app, tenant) {
+            return Ok(false);
+        }
+        let sent = send_files(app, tenant, &holding, peer).await;
+        if let Err(status) = sent {
+            tracing::warn!(tenant, to, "a tenant could not be handed over: {}", status.message());
+            app.for_tenant(tenant, |app, tenant| Ok(app.tenants.resume(tenant))).await?;
+            return Err(status);
+        }
+        holding.depart();
+        app.for_tenant(tenant, |app, tenant| Ok(app.tenants.forget(tenant, false)?)).await?;
+        tracing::info!(tenant, to, seconds = start.elapsed().as_secs_f64(), "tenant handed over");
+        Ok(true)
+    }
+
+    pub(super) async fn receive(
+        &self,
+        app: &Arc<App>,
+        first: ReceiveTenantRequest,
+        mut rest: Streaming<ReceiveTenantRequest>,
+    ) -> Result<(), Status> {
+        let (tenant, previous_ms) = (&first.tenant.clone(), first.arrived_unix_ms);
+        check_name("tenant", tenant).map_err(Error::from)?;
+        let holding = self.holding(tenant);
+        if self.is_leaving() || app.tenants.has(tenant) {
+            return Err(Status::unavailable("it is leaving, or has a copy of this tenant"));
+        }
+        let Ok(_receiving) = holding.receiving.try_lock() else {
+            return Err(Status::unavailable("it is receiving this tenant already"));
+        };
+        let scratch = app.for_tenant(tenant, |app, _| Ok(app.tenants.scratch_directory()?)).await?;
+        let mut part = first;
+        while !part.file.is_empty() {
+            if !is_state_file(&part.file) {
+                return Err(Status::invalid_argument("file is not the name of a tenant's file"));
+            }
+            let path = scratch.path().join(&part.file);
+            let append =
+                move || File::options().create(true).append(true).open(path)?.write_all(&part.data);
+            app.block(tenant, move || Ok(append())).await??;
+            let next = tokio::time::timeout(app.request_timeout, rest.message()).await;
+            part = next
+                .unwrap_or(Ok(None))?
+                .ok_or_else(|| Status::aborted("the files are cut off"))?;
+        }
+        let adopt = move |app: &App, tenant: &str| Ok(app.tenants.adopt(tenant, scratch.path())?);
+        app.for_tenant(tenant, adopt).await?.iter().for_each(|notice| tracing::error!("{notice}"));
+        holding.arrive_after(previous_ms);
+        self.put_declared_caches(app, tenant).await;
+        tracing::info!(tenant, "tenant received");
+        Ok(())
+    }
+}
+
+async fn send_files(
+    app: &Arc<App>,
+    tenant: &str,
+    holding: &Holding,
+    mut peer: Peer,
+) -> Result<(), Status> {
+    let files = app.for_tenant(tenant, |app, tenant| Ok(app.tenants.suspend(tenant)?)).await?;
+    let head = ReceiveTenantRequest {
+        replica: peer.ordinal,
+        tenant: tenant.into(),
+        arrived_unix_ms: holding.arrived_ms(),
+        ..ReceiveTenantRequest::default()
+    };
+    let (parts, queue) = mpsc::channel(4);
+    tokio::task::spawn_blocking(move || match read_parts(&files, &head, &parts) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            tracing::error!(tenant = head.tenant, "cannot read a tenant's files: {error}");
+        }
+        _ => {}
+    });
+    let answer = peer.stub.receive_tenant(ReceiverStream::new(queue)).await;
+    answer.map(drop).map_err(|status| peer.unavailable(status))
+}
