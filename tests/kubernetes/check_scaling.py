@@ -14,7 +14,7 @@ UNDISTURBED = "127.0.0.1:7170"
 def homes():
     """Each tenant's pod, once Prometheus has each of its series once."""
     series = service.query('evictd_requests_total{namespace="scaling", cache="busy"}')
-    assert sorted(labels["tenant"] for labels, _ in series) == TENANTS, series
+    assert sorted(labels["tenant"] for labels, _ in series) == sorted(TENANTS), series
     return {labels["tenant"]: labels["pod"] for labels, _ in series}
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import traceback
 
 import check_scaling
 import check_sidecars
@@ -21,12 +22,26 @@ CHECKS = {
     "tls": check_tls.check,
     "upgrade": check_upgrade.check,
 }
-DIAGNOSIS = f"""
-    tail -n 5 {SCRATCH}/*.log | cut -c -300
-    kubectl get pods -o wide
-    kubectl get events --field-selector type=Warning | tail -n 20
-    for pod in $(kubectl get pods -o name); do echo $pod; kubectl logs --tail 12 $pod | cut -c -400; done
+DIAGNOSIS = """
+    kubectl get pods
+    kubectl get events --field-selector type=Warning | tail -n 8
+    for pod in $(kubectl get pods -o name); do echo $pod; kubectl logs --tail 6 $pod | cut -c -400; done
 """
+
+
+def passes(name):
+    print(f"--- {name}")
+    node.enter_namespace(name)
+    try:
+        CHECKS[name]()
+    except AssertionError:
+        traceback.print_exc()
+        subprocess.run(["timeout", "60", "bash", "-c", DIAGNOSIS], check=False)
+        return False
+    finally:
+        traffic.Repeating.stop_all()
+        run(f"kubectl delete namespace {name} --wait=false")
+    return True
 
 
 def main(binary, *names):
@@ -41,17 +56,9 @@ def main(binary, *names):
     node.add_volumes(16)
     service.start_prometheus()
     traffic.start_origin()
-    for name in names or CHECKS:
-        print(f"--- {name}")
-        node.enter_namespace(name)
-        CHECKS[name]()
-        run(f"kubectl delete namespace {name} --wait=false")
-    print("All checks passed.")
+    failed = [name for name in names or CHECKS if not passes(name)]
+    sys.exit(f"These failed: {failed}" if failed else print("All checks passed."))
 
 
 if __name__ == "__main__":
-    try:
-        main(*sys.argv[1:])
-    except BaseException:
-        subprocess.run(["timeout", "60", "bash", "-c", DIAGNOSIS], check=False)
-        raise
+    main(*sys.argv[1:])

@@ -45,6 +45,12 @@ class Repeating(threading.Thread):
         super().__init__(daemon=True)
         self.pause, self.stopping, self.failures = pause, threading.Event(), []
 
+    @classmethod
+    def stop_all(cls):
+        for thread in threading.enumerate():
+            if isinstance(thread, cls):
+                thread.stopping.set()
+
     def run(self):
         deadline = time.monotonic() + MAX_SECONDS
         while not self.stopping.wait(self.pause) and time.monotonic() < deadline:
