@@ -19,6 +19,8 @@ mod trace;
 
 mod planner;
 
+mod advice;
+
 mod tenants;
 
 pub mod proto;
@@ -40,9 +42,7 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
-        planner::{
-            Balancer, Fleet, Job, Outlook, Saving, ShadowConfig, Shadows, Spool, Window, simulate,
-        },
+        planner::{Balancer, Fleet, Job, Saving, ShadowConfig, Shadows, Spool, Window, simulate},
         policy::{Choice, Demand, Family, Objective, POLICIES, classifier},
         tenants::decode_snapshot,
         trace::{Layout, Logs, Pattern, ReadOptions, Source, TraceError, Workload},

@@ -68,7 +68,7 @@ pub fn large(_: &str) {
         let proxy =
             Proxy::start(kind, 8 << 30, |lines| lines.replace(" 16 256", " 16  256")).unwrap();
         let service = Service::start("");
-        let empty_bytes = proxy.adapter(&service, "--policy lru").process.peak_bytes();
+        let empty_bytes = proxy.adapter(&service, "--policy lru").process.peak_bytes().unwrap();
         forge(&proxy, objects);
         let (cache, mut client) = (service.cache("large"), proxy.client());
         let adapter = Process::start(&mut proxy.adapt(&service, "--cache large --policy lru"));
@@ -86,8 +86,9 @@ pub fn large(_: &str) {
             "| {kind:?} | {objects} | {:.1} | {:.1} | {:.0} | {:.0} | {:.2} |",
             start.elapsed().as_secs_f64(),
             adapter.cpu_seconds(),
-            adapter.peak_bytes() as f64 / MIB,
-            (adapter.peak_bytes() - empty_bytes) as f64 / f64::from(objects) - KEY_BYTES as f64,
+            adapter.peak_bytes().unwrap() as f64 / MIB,
+            (adapter.peak_bytes().unwrap() - empty_bytes) as f64 / f64::from(objects)
+                - KEY_BYTES as f64,
             silence.as_secs_f64(),
         );
     }

@@ -60,6 +60,16 @@ pub struct Driven {
     pub failed_requests: f64,
 }
 
+/// Runs a proxy's clock [`HASTE`] times as fast.
+pub fn hasten(command: &mut std::process::Command, kind: Kind) {
+    let library = glob::glob("/usr/lib/*/faketime/libfaketimeMT.so.1").unwrap().flatten().next();
+    command.env("LD_PRELOAD", library.expect("Debian's faketime is needed"));
+    command.env("FAKETIME", format!("+0 x{HASTE}"));
+    if kind == Kind::Nginx {
+        command.args(["-g", "env FAKETIME;"]);
+    }
+}
+
 impl Setup {
     pub fn name(&self) -> String {
         let proxy = match self.layout {
@@ -82,13 +92,7 @@ impl Setup {
     pub fn start(&self) -> Proxy {
         let mut command = self.kind.command().unwrap();
         if self.is_hastened() {
-            let library =
-                glob::glob("/usr/lib/*/faketime/libfaketimeMT.so.1").unwrap().flatten().next();
-            command.env("LD_PRELOAD", library.expect("Debian's faketime is needed"));
-            command.env("FAKETIME", format!("+0 x{HASTE}"));
-            if self.kind == Kind::Nginx {
-                command.args(["-g", "env FAKETIME;"]);
-            }
+            hasten(&mut command, self.kind);
         }
         if let Some(lines) = self.site() {
             let proxy = site::start_with(command, self.kind, self.store_mib << 20, &lines);

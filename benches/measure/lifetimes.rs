@@ -12,7 +12,7 @@ const STORE_MIB: u64 = 20;
 const BRIEF_SECONDS: u32 = 3;
 
 /// Each object takes one of `kinds`, which are words that the origin understands.
-fn paths(kinds: &[&str]) -> Vec<String> {
+pub fn paths(kinds: &[&str]) -> Vec<String> {
     let mut paths = Vec::new();
     let mut collect = |event: Event| {
         let object = xxhash_rust::xxh3::xxh3_64(event.key);
@@ -90,7 +90,7 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
     logger.iter_mut().for_each(|logger| _ = logger.terminate());
     let block = if kind == Kind::Varnish { 0 } else { 4096 };
     let flags = format!(
-        "--policy lru,learned --capacity {:.0} --block-size {block}",
+        "--policy lru,learned --keep-expired --capacity {:.0} --block-size {block}",
         driven.mean_held_bytes
     );
     if let Ok(folder) = std::env::var("EVICTD_BENCH_KEEP_LOGS") {

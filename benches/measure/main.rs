@@ -3,6 +3,7 @@
 //! Times are only compared within one run, taking turns, and the best of several turns counts.
 
 mod adapters;
+mod advice;
 mod capacity;
 mod drive;
 mod engine;
@@ -91,6 +92,9 @@ const BENCHMARKS: &[Benchmark] = &[
         "simulate on real proxies' logs, against what they score",
         lifetimes::predictions,
     ),
+    ("advice", "TRACE", "advise's best changes, pasted into real proxies", advice::against_proxies),
+    ("baseline", "", "lru against real proxies, with no-store replies", advice::baseline),
+    ("advice-cost", "", "advise's time and memory on long logs", advice::cost),
     ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
     ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),
     // These two are run by the ones above, as processes of their own.

@@ -11,7 +11,7 @@ use std::{
 };
 
 pub use memo::{Memo, tag};
-pub use show::{show_bytes, show_count, show_ratio};
+pub use show::{show_bytes, show_change, show_count, show_ratio, show_share};
 pub use stored::{changed, since};
 pub use throttle::Throttle;
 

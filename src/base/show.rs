@@ -20,3 +20,18 @@ pub fn show_count(count: u64) -> String {
 pub fn show_ratio(ratio: f64) -> String {
     format!("{:.2}%", 100.0 * ratio)
 }
+
+/// Like [`show_ratio`], for an estimate.
+pub fn show_share(share: f64) -> String {
+    // Adding zero turns a negative zero into a plain one.
+    format!("{:.1}%", (1000.0 * share).round() / 10.0 + 0.0)
+}
+
+/// Such as "12.5% fewer" for a saving, and "3.0% more" for a loss.
+pub fn show_change(saved_share: f64) -> String {
+    format!(
+        "{} {}",
+        show_share(saved_share.abs()),
+        if saved_share > -0.0005 { "fewer" } else { "more" }
+    )
+}

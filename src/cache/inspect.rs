@@ -76,6 +76,11 @@ impl Cache {
         self.index.len()
     }
 
+    /// The requests for a resident during its stay, or 0.
+    pub fn requests_for(&self, key: &[u8]) -> u32 {
+        self.index.slot_of(key).map_or(0, |slot| self.index.get(slot).count)
+    }
+
     pub fn contains(&self, key: &[u8]) -> bool {
         self.index.slot_of(key).is_some()
     }

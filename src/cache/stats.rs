@@ -78,7 +78,7 @@ impl Counters {
         ratio(self.saved_ms as f64, self.fetch_ms as f64)
     }
 
-    fn since(&self, earlier: &Self) -> Self {
+    pub fn since(&self, earlier: &Self) -> Self {
         Self {
             requests: self.requests - earlier.requests,
             hits: self.hits - earlier.hits,

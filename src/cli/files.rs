@@ -5,7 +5,10 @@ use std::{path::PathBuf, sync::atomic::Ordering};
 use super::progress;
 use crate::{
     cache::Event,
-    trace::{FieldChoice, Format, Layout, Logs, Noted, ReadOptions, Report, Source, TraceError},
+    trace::{
+        FieldChoice, Filter, Format, Layout, Logs, Noted, ReadOptions, Report, Source, TraceError,
+        UnixMs,
+    },
 };
 
 #[derive(clap::Args)]
@@ -20,12 +23,22 @@ pub struct Files {
     #[arg(long, conflicts_with = "format", value_name = "FORMAT", allow_hyphen_values = true)]
     layout: Option<Layout>,
     /// Where a field is: by header, JSON path or number from 1, or - for nowhere. The names are key, size, time, date,
-    /// host, query, method, status, cache_status, cache_control, range, object_size, fetch_time, content_type, ttl_ms and hops
+    /// host, query, method, status, cache_status, cache_control, range, object_size, fetch_time, content_type, ttl_ms, hops,
+    /// content_encoding, vary, set_cookie, user, termination and from_client
     #[arg(long, value_name = "NAME=COLUMN")]
     field: Vec<FieldChoice>,
     /// Take every reply as fit to keep for ever, whatever the log says
     #[arg(long)]
     assume_cacheable: bool,
+    /// Leave out the lines before this time, which is in UTC unless it says otherwise
+    #[arg(long, value_name = "TIME")]
+    from: Option<UnixMs>,
+    /// Leave out the lines from this time on
+    #[arg(long, value_name = "TIME")]
+    until: Option<UnixMs>,
+    /// Read only this host's lines, or those of *.example.com; repeat it for more
+    #[arg(long, value_delimiter = ',', value_name = "HOST")]
+    host: Vec<String>,
 }
 
 /// Reads with a progress bar, and then says how it read and what it skipped.
@@ -43,6 +56,7 @@ impl Files {
             layout,
             fields,
             assume_cacheable: self.assume_cacheable,
+            filter: Filter { from: self.from, until: self.until, hosts: self.host.clone() },
             ..ReadOptions::default()
         };
         let disk_bytes =
@@ -54,6 +68,11 @@ impl Files {
 impl Reader {
     pub fn report(&self) -> &Report {
         self.logs.report()
+    }
+
+    /// Frees all that reading took.
+    pub fn into_report(self) -> Report {
+        self.report().clone()
     }
 }
 

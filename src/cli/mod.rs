@@ -1,6 +1,7 @@
 //! The command line: arguments and output, a file per command.
 
 mod adapt;
+mod advise;
 mod allocator;
 mod args;
 mod cache;
@@ -16,6 +17,7 @@ mod replay;
 mod serve;
 mod sidecar;
 mod simulate;
+mod store_id;
 mod train;
 mod units;
 
@@ -31,7 +33,7 @@ use tracing_subscriber::EnvFilter;
 #[command(
     name = "evictd",
     version,
-    after_help = "Start with `evictd demo`, or `evictd simulate access.log`."
+    after_help = "Start with `evictd demo`, or `evictd advise access.log`."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -42,6 +44,8 @@ struct Cli {
 enum Command {
     /// Start the service, stream a built-in workload to it, and show the results
     Demo(demo::Args),
+    /// Say why a cache misses, and what each change would save, from its log
+    Advise(advise::Args),
     /// Run the service
     Serve(Box<serve::Args>),
     /// Stream logs to a running service
@@ -60,6 +64,8 @@ enum Command {
     Adapt(adapt::Args),
     /// Copy this program, and a script that keeps an adapter running, into a pod's volume
     Sidecar(sidecar::Args),
+    /// Be Squid's store_id_program, for the changes to keys that `advise` proposes
+    StoreId(store_id::Args),
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
 }
@@ -76,6 +82,8 @@ pub fn run() -> ExitCode {
         Command::Train(args) => train::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Adapt(args) => block_on(adapt::run(args)),
+        Command::Advise(args) => advise::run(args),
+        Command::StoreId(args) => store_id::run(args),
         Command::Sidecar(args) => sidecar::run(args),
         Command::Completions { shell } => completions(shell),
     };

@@ -45,8 +45,10 @@ pub enum Cell {
     Price(f64),
     /// A number that only names something.
     Id(u64),
-    /// Only JSON has room for these.
+    /// Only JSON has room for these three.
     Rows(Vec<Row>),
+    Record(Row),
+    List(Vec<Cell>),
     Missing,
 }
 
@@ -70,7 +72,7 @@ impl Cell {
             Self::Number(number) => format!("{number:.1}"),
             Self::Price(price) => price.to_string(),
             Self::Id(id) => id.to_string(),
-            Self::Rows(_) | Self::Missing => "-".into(),
+            Self::Rows(_) | Self::Record(_) | Self::List(_) | Self::Missing => "-".into(),
         }
     }
 

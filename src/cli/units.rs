@@ -88,6 +88,31 @@ impl FromStr for Span {
     }
 }
 
+/// The start of a log.
+#[derive(Debug, Clone, PartialEq)]
+pub enum WarmUp {
+    Requests(u64),
+    Share(f64),
+    Ms(u64),
+}
+
+impl FromStr for WarmUp {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let warm_up = match text.parse() {
+            Ok(requests) => Some(Self::Requests(requests)),
+            Err(_) if text.ends_with(char::is_alphabetic) => parse_duration_ms(text).map(Self::Ms),
+            Err(_) => fraction(text).ok().map(Self::Share),
+        };
+        warm_up.ok_or_else(|| {
+            format!(
+                "{text:?} is not a time such as 2h, a share such as 20%, or a number of requests"
+            )
+        })
+    }
+}
+
 /// In a file, a value is written as on the command line, or as a bare number.
 fn from_text<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
     deserializer: D,

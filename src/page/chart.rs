@@ -1,6 +1,7 @@
 //! HR and BHR against a capacity or the time, in SVG.
 
-use super::escape;
+use maud::{Markup, html};
+
 use crate::base::{show_bytes, show_ratio};
 
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -64,27 +65,26 @@ fn styles(lines: &[Line]) -> Vec<(&'static str, &'static str)> {
     lines.iter().map(style).collect()
 }
 
-fn stroke((colour, dashes): (&str, &str)) -> String {
-    format!(r#"fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}""#)
-}
-
 /// A chart of HR beside one of BHR, under a legend if there are several lines.
-pub fn charts(axis: Axis, lines: &[Line]) -> String {
-    let item = |(line, style): (&Line, _)| {
-        format!(
-            r#"<li><svg width="26" height="8"><path d="M0 4H26" {}/></svg> {}</li>"#,
-            stroke(style),
-            escape(&line.name)
-        )
-    };
-    let legend: String =
-        lines.iter().zip(styles(lines)).filter(|_| lines.len() > 1).map(item).collect();
-    let (hits, bytes) =
-        (chart("Hit ratio", axis, lines, 0), chart("Byte hit ratio", axis, lines, 1));
-    format!(r#"<ul class="legend">{legend}</ul><div class="charts">{hits}{bytes}</div>"#)
+pub fn charts(axis: Axis, lines: &[Line]) -> Markup {
+    html! {
+        ul.legend {
+            @if lines.len() > 1 {
+                @for (line, (colour, dashes)) in lines.iter().zip(styles(lines)) {
+                    li {
+                        svg width="26" height="8" {
+                            path d="M0 4H26" stroke=(colour) stroke-width="2" stroke-dasharray=(dashes) {}
+                        }
+                        " " (line.name)
+                    }
+                }
+            }
+        }
+        div.charts { (chart("Hit ratio", axis, lines, 0)) (chart("Byte hit ratio", axis, lines, 1)) }
+    }
 }
 
-fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> String {
+fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> Markup {
     let points = || lines.iter().flat_map(|line| &line.points);
     let mut ticks: Vec<u64> = points().map(|point| point.at).collect();
     ticks.sort_unstable();
@@ -106,46 +106,45 @@ fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> String {
         BOTTOM - (BOTTOM - TOP) * (percent - f64::from(floor)) / f64::from(ceiling - floor)
     };
 
-    let mut parts = Vec::new();
-    for percent in (floor..=ceiling).step_by(step as usize) {
-        let y = y(percent.into());
-        parts.push(format!(r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/><text x="38" y="{:.1}" text-anchor="end">{percent}%</text>"#, y + 4.0));
-    }
     let mut free_from = 0.0;
-    for at in ticks {
-        if x(at) >= free_from {
-            free_from = x(at) + LABEL_WIDTH;
-            parts.push(format!(
-                r#"<text x="{:.1}" y="240" text-anchor="middle">{}</text>"#,
-                x(at),
-                axis.label(at)
-            ));
+    ticks.retain(|&at| {
+        let has_room = x(at) >= free_from;
+        free_from = if has_room { x(at) + LABEL_WIDTH } else { free_from };
+        has_room
+    });
+    let place =
+        |point: &Point| [x(point.at), y(100.0 * point.ratios[which])].map(|at| format!("{at:.1}"));
+    html! {
+        figure {
+            figcaption { (title) }
+            svg viewBox="0 0 424 250" role="img" aria-label=(title) {
+                @for percent in (floor..=ceiling).step_by(step as usize) {
+                    @let y = y(percent.into());
+                    path.grid d=(format!("M{LEFT} {y:.1}H{RIGHT}")) {}
+                    text x="38" y=(format!("{:.1}", y + 4.0)) text-anchor="end" { (percent) "%" }
+                }
+                @for &at in &ticks {
+                    text x=(format!("{:.1}", x(at))) y="240" text-anchor="middle" { (axis.label(at)) }
+                }
+                @for (line, (colour, dashes)) in lines.iter().zip(styles(lines)) {
+                    @for point in &line.points {
+                        @let [x, y] = place(point);
+                        circle cx=(x) cy=(y) r=(radius(line)) fill=(colour) {
+                            title { (line.name) ", " (axis.label(point.at)) ": " (show_ratio(point.ratios[which])) }
+                        }
+                    }
+                    @let points: Vec<_> = line.points.iter().map(|point| place(point).join(",")).collect();
+                    polyline points=(points.join(" ")) fill="none" stroke=(colour) stroke-width="2" stroke-dasharray=(dashes) {}
+                }
+            }
         }
     }
-    for (line, style) in lines.iter().zip(styles(lines)) {
-        let (mut path, radius) = (
-            String::new(),
-            match line.points.len() {
-                1 => 5,
-                2..=12 => 3,
-                _ => 2,
-            },
-        );
-        for &Point { at, ratios } in &line.points {
-            let (x, y) = (x(at), y(100.0 * ratios[which]));
-            path += &format!("{x:.1},{y:.1} ");
-            let tip = escape(&format!(
-                "{}, {}: {}",
-                line.name,
-                axis.label(at),
-                show_ratio(ratios[which])
-            ));
-            parts.push(format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{}"><title>{tip}</title></circle>"#, style.0));
-        }
-        parts.push(format!(r#"<polyline points="{path}" {}/>"#, stroke(style)));
+}
+
+fn radius(line: &Line) -> u8 {
+    match line.points.len() {
+        1 => 5,
+        2..=12 => 3,
+        _ => 2,
     }
-    format!(
-        r#"<figure><figcaption>{title}</figcaption><svg viewBox="0 0 424 250" role="img" aria-label="{title}">{}</svg></figure>"#,
-        parts.join("\n")
-    )
 }

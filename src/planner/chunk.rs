@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::FileExt,
 };
 
-use super::keeping::Lives;
+use super::{KeyRules, keeping::Lives};
 use crate::cache::{Event, Kind, Outcome};
 
 /// Size, time, time to live, fetch time with hops, and in one word the lengths of the key and the content
@@ -78,6 +78,17 @@ impl Chunk {
         for (record, &number) in self.records.iter_mut().zip(numbers) {
             record[4] = (u64::from_ne_bytes(record[4]) | u64::from(number) << 32).to_ne_bytes();
         }
+    }
+
+    pub fn rewrite_keys(&mut self, rules: &KeyRules) {
+        let (mut old, mut new) = (&self.keys[..], Vec::with_capacity(self.keys.len()));
+        for record in &mut self.records {
+            let (lengths, start, key) = (u64::from_ne_bytes(record[4]), new.len(), old);
+            old = &old[lengths as u16 as usize..];
+            rules.rewrite(&key[..lengths as u16 as usize], &mut new);
+            record[4] = (lengths & !0xFFFF | (new.len() - start) as u64).to_ne_bytes();
+        }
+        self.keys = new;
     }
 
     #[inline]

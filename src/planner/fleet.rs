@@ -1,12 +1,11 @@
-//! Runs a trace through several caches behind a balancer.
+//! Several simulated caches behind a balancer.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Job, Outcome, Spool, SpoolError};
 use crate::{
-    cache::{Cache, Tally, Victims},
+    cache::{Cache, Config},
     policy::Demand,
 };
 
@@ -50,37 +49,13 @@ impl Fleet {
         (xxh3_64_with_seed(hashed, seed ^ BALANCER_SEED) % self.members as u64) as usize
     }
 
-    /// The outcome is that of all members together.
-    pub(super) fn simulate(
-        &self,
-        spool: &Spool,
-        job: &Job,
-        progress: impl Fn(u64),
-    ) -> Result<Outcome, SpoolError> {
-        let config = &job.config;
-        let mut members =
-            (0..self.members).map(|_| job.build(spool)).collect::<Result<Vec<Cache>, _>>()?;
+    pub(super) fn enrol(&self, members: &mut [Cache], config: &Config) {
         if self.shares_demand {
-            let demand =
-                Arc::new(Demand::new(config.policy.objective(config.objective), config.seed));
+            let objective = config.policy.objective(config.objective);
+            let demand = Arc::new(Demand::new(objective, config.seed));
             for (number, member) in members.iter_mut().enumerate() {
                 member.join_fleet(demand.clone(), &number.to_string());
             }
         }
-        let (mut victims, mut outcome, mut positions) =
-            (Victims::discarded(), Outcome::default(), 0..);
-        spool.replay(|events| {
-            let start = Instant::now();
-            for (event, position) in events.iter().zip(&mut positions) {
-                members[self.member_for(position, event.key, config.seed)]
-                    .record(event, &mut victims);
-            }
-            outcome.elapsed += start.elapsed();
-            progress(events.len() as u64);
-        })?;
-        outcome.counters = members.iter().map(|member| &member.stats().lifetime).sum();
-        let add = |a: Vec<Tally>, b: Vec<Tally>| a.into_iter().zip(b).map(|(a, b)| a + b).collect();
-        outcome.groups = members.iter().map(Cache::group_tallies).reduce(add).unwrap_or_default();
-        Ok(outcome)
     }
 }

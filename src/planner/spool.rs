@@ -12,6 +12,7 @@ use std::{
 use foldhash::HashMap;
 
 use super::{
+    KeyRules,
     chunk::{Chunk, Extent},
     distinct::{Distinct, Totals},
     keeping::{History, Lives, Logged, NO_KEY},
@@ -50,7 +51,7 @@ pub struct Summary {
     pub largest_bytes: u64,
     pub duration_ms: u64,
     pub has_fetch_times: bool,
-    /// What the proxy scored, if every line says.
+    /// What the proxy scored on the lines that say so, if any do.
     pub logged: Option<Logged>,
     pub knowledge: Knowledge,
 }
@@ -72,6 +73,7 @@ pub struct Spool {
     extents: Vec<Extent>,
     summary: Summary,
     lives: Lives,
+    key_rules: KeyRules,
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
@@ -87,7 +89,7 @@ fn store(chunks: Receiver<Parsed>) -> io::Result<(File, Vec<Extent>, Distinct, H
         objects
             .extend(chunk.iter(&unknown).map(|event| (fingerprint(event.key), event.size_bytes)));
         let mut numbers = vec![NO_KEY; chunk.len()];
-        if notes.iter().any(|&noted| noted != Noted::default()) {
+        if notes.iter().any(|noted| noted.is_about_caching()) {
             history.warm(objects.iter().map(|&(hash, _)| hash));
             for (at, event) in chunk.iter(&unknown).enumerate() {
                 numbers[at] = history.observe(objects[at].0, &event, notes[at]);
@@ -138,8 +140,7 @@ impl Spool {
         let (file, extents, distinct, history) =
             storing.join().map_err(|_| io::Error::other("its thread failed"))??;
         let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
-        let logged =
-            Some(history.logged).filter(|logged| logged.counters.requests == summary.requests);
+        let logged = Some(history.logged).filter(|logged| logged.counters.requests > 0);
         let lives = if source.assumes_cacheable() { Lives::default() } else { history.lives() };
         let knowledge = match (source.assumes_cacheable(), lives.is_inferred, is_stated) {
             (true, ..) => Knowledge::Assumed,
@@ -156,16 +157,47 @@ impl Spool {
             is_exact: distinct.is_exact(),
             ..summary
         };
-        Ok(Self { file, extents, summary, lives, next_uses: OnceLock::new() })
+        Ok(Self {
+            file,
+            extents,
+            summary,
+            lives,
+            key_rules: KeyRules::default(),
+            next_uses: OnceLock::new(),
+        })
     }
 
     pub fn summary(&self) -> &Summary {
         &self.summary
     }
 
-    /// Whether lifetimes were found that the proxy's own policy takes no account of.
-    pub(super) fn has_found_lifetimes(&self) -> bool {
-        self.lives.has_ends()
+    /// From now on its keys are changed by these rules. `distinct_bytes` stays, so that a share of it is the same disk.
+    pub fn with_key_rules(self, key_rules: KeyRules) -> io::Result<Self> {
+        if key_rules.is_empty() {
+            return Ok(self);
+        }
+        let (mut spool, mut distinct) = (Self { key_rules, ..self }, Distinct::new(EXACT_OBJECTS));
+        spool.replay(|events| {
+            events
+                .iter()
+                .for_each(|own| _ = distinct.observe(fingerprint(own.key), own.size_bytes));
+        })?;
+        let Totals { objects, one_timers, .. } = distinct.totals();
+        spool.summary = Summary { objects, one_timers, ..spool.summary };
+        Ok(spool)
+    }
+
+    /// The requests in the first part of the log.
+    pub fn requests_within(&self, duration_ms: u64) -> io::Result<u64> {
+        let (mut count, mut first_ms, mut is_over) = (0, None, false);
+        self.replay(|events| {
+            for event in events {
+                is_over |= event.time_ms.saturating_sub(*first_ms.get_or_insert(event.time_ms))
+                    >= duration_ms;
+                count += u64::from(!is_over);
+            }
+        })?;
+        Ok(count)
     }
 
     /// Calls `each` with the events, a chunk at a time. Threads may do so at once.
@@ -173,6 +205,9 @@ impl Spool {
         let mut chunk = Chunk::default();
         for extent in &self.extents {
             chunk = chunk.reload(&self.file, extent)?;
+            if !self.key_rules.is_empty() {
+                chunk.rewrite_keys(&self.key_rules);
+            }
             each(&chunk.iter(&self.lives).collect::<Vec<_>>());
         }
         Ok(())

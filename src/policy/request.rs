@@ -61,6 +61,13 @@ impl<'a> Url<'a> {
         Self { host, path, has_query: query.is_some() }
     }
 
+    pub fn without_port(host: &[u8]) -> &[u8] {
+        match memchr::memrchr(b':', host) {
+            Some(colon) if !host.ends_with(b"]") => &host[..colon],
+            _ => host,
+        }
+    }
+
     /// The path up to its last slash.
     pub fn directory(&self) -> &'a [u8] {
         &self.path[..memchr::memrchr(b'/', self.path).unwrap_or(0)]

@@ -148,6 +148,11 @@ pub struct Choice {
 }
 
 impl Choice {
+    /// What proxies use unless they are told otherwise.
+    pub fn lru() -> Self {
+        "lru".parse().unwrap_or_default()
+    }
+
     pub fn spec(&self) -> &'static Spec {
         self.spec
     }

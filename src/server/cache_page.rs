@@ -1,12 +1,13 @@
 //! One cache's own page: its gain, its groups and its charts. It shows no keys.
 
 use jiff::{SignedDuration, Timestamp};
+use maud::{Markup, html};
 
 use super::now_ms;
 use crate::{
     base::{show_bytes, show_count, show_ratio},
     cache::{Config, ratio},
-    page::{self, Axis, Line, Point, element, note},
+    page::{self, Axis, Line, Point},
     planner::{Curve, Gain, Share, Window},
     tenants::{Handle, Minute, Presence, Status},
 };
@@ -14,39 +15,34 @@ use crate::{
 pub fn page(handle: &Handle) -> String {
     let (status, presence) = (handle.status(), handle.presence());
     let (config, id) = (&status.stored.definition.config, handle.id());
-    let mut html = format!(
-        r#"<h1><a href="?">evictd</a>: <a href="?tenant={0}">{0}</a>/{1}</h1>"#,
-        id.tenant, id.cache
-    );
     let details = handle.lock_soon().map(|locked| {
         let (managed, curve) =
             (locked.peek(), locked.peek().shadows().map(|shadows| shadows.curve(Window::Lifetime)));
         (managed.gain(presence.as_ref()), managed.last_hour(now_ms()), curve)
     });
-    if let Some((own, ..)) = &details {
-        html +=
-            &gain(own, presence.as_ref().map_or("", |presence| &presence.troubles.baseline_caveat));
-    }
-    html += &presence.as_ref().map_or_else(String::new, adapter);
-    if let pending @ 1.. = status.stored.orders.pending().len() {
-        html += &page::warning(&format!("Evictions that await confirmation: {pending}."));
-    }
-    if status.is_at_quota {
-        html +=
-            &page::warning("This cache is at its memory quota, so it may not fill its capacity.");
-    }
-    html += &facts(&status);
-    if !status.groups.is_empty() {
-        html += &(element("h3", "Groups") + &page::groups(config, &status.groups));
-    }
-    html += &match details {
-        None => note("The cache is busy. Reload for its charts."),
-        Some((_, minutes, Ok(curve))) => last_hour(&minutes) + &capacities(config, &curve),
-        Some((_, minutes, Err(_))) => {
-            last_hour(&minutes) + &note("It runs no shadows, so there is no capacity curve.")
+    let caveat = presence.as_ref().map_or("", |presence| &presence.troubles.baseline_caveat);
+    let body = html! {
+        h1 { a href="?" { "evictd" } ": " a href={ "?tenant=" (id.tenant) } { (id.tenant) } "/" (id.cache) }
+        @if let Some((own, ..)) = &details { (gain(own, caveat)) }
+        @if let Some(presence) = &presence { (adapter(presence)) }
+        @if let pending @ 1.. = status.stored.orders.pending().len() {
+            p.warning { "Evictions that await confirmation: " (pending) "." }
+        }
+        @if status.is_at_quota {
+            p.warning { "This cache is at its memory quota, so it may not fill its capacity." }
+        }
+        (facts(&status))
+        @if !status.groups.is_empty() { h3 { "Groups" } (page::groups(config, &status.groups)) }
+        @match &details {
+            None => p.note { "The cache is busy. Reload for its charts." },
+            Some((_, minutes, Ok(curve))) => { (last_hour(minutes)) (capacities(config, curve)) },
+            Some((_, minutes, Err(_))) => {
+                (last_hour(minutes))
+                p.note { "It runs no shadows, so there is no capacity curve." }
+            },
         }
     };
-    page::document(&id.to_string(), &html)
+    page::document(&id.to_string(), body)
 }
 
 pub fn last_heard(presence: &Presence) -> String {
@@ -62,63 +58,56 @@ pub fn fill(Status { stored, used_bytes, .. }: &Status) -> String {
     }
 }
 
-fn adapter(presence: &Presence) -> String {
+fn adapter(presence: &Presence) -> Markup {
     let Presence { adapter, troubles, .. } = presence;
     let (who, mode) = (format!("The {} adapter ({})", adapter.kind, adapter.name), adapter.mode());
-    if presence.is_silent(now_ms()) {
-        let when = last_heard(presence);
-        return page::warning(&format!("{who} is silent. It was {mode} when last heard, {when}."));
+    html! {
+        @if presence.is_silent(now_ms()) {
+            p.warning { (who) " is silent. It was " (mode) " when last heard, " (last_heard(presence)) "." }
+        } @else {
+            p.note { (who) " is " (mode) "." }
+            @if !troubles.alarms.is_empty() {
+                p.warning { "Its alarms: " (troubles.alarms.join(", ")) ". See its log." }
+            }
+        }
     }
-    let mut html = note(&format!("{who} is {mode}."));
-    if !troubles.alarms.is_empty() {
-        html +=
-            &page::warning(&format!("Its alarms: {}. See its log.", troubles.alarms.join(", ")));
-    }
-    html
 }
 
-fn facts(status: &Status) -> String {
+fn facts(status: &Status) -> Markup {
     let Status { stored, counters, used_bytes, objects, .. } = status;
     let config = &stored.definition.config;
     let (used, capacity) = (show_bytes(*used_bytes), show_bytes(config.capacity_bytes));
     let written = show_bytes(u64::try_from(counters.written_bytes).unwrap_or(u64::MAX));
-    let fact = |name: &str, value: String, detail: String| (name.into(), vec![value, detail]);
     let requested = u64::try_from(counters.requested_bytes).unwrap_or(u64::MAX);
-    page::facts(
-        "lead",
-        [
-            fact(
-                "Hit ratio",
-                show_ratio(counters.hit_ratio()),
-                format!("of {} requests", show_count(counters.requests)),
-            ),
-            fact(
-                "Byte hit ratio",
-                show_ratio(counters.byte_hit_ratio()),
-                format!("of {}; {written} written to the store", show_bytes(requested)),
-            ),
-            fact(
-                "Fill",
-                fill(status),
-                format!("{used} of {capacity}, in {} objects", show_count(*objects)),
-            ),
-            fact(
-                "Policy",
-                config.policy.to_string(),
-                format!("objective: {}", config.policy.objective(config.objective).name()),
-            ),
-        ],
-    )
+    page::facts([
+        (
+            "Hit ratio",
+            show_ratio(counters.hit_ratio()),
+            format!("of {} requests", show_count(counters.requests)),
+        ),
+        (
+            "Byte hit ratio",
+            show_ratio(counters.byte_hit_ratio()),
+            format!("of {}; {written} written to the store", show_bytes(requested)),
+        ),
+        (
+            "Fill",
+            fill(status),
+            format!("{used} of {capacity}, in {} objects", show_count(*objects)),
+        ),
+        (
+            "Policy",
+            config.policy.to_string(),
+            format!("objective: {}", config.policy.objective(config.objective).name()),
+        ),
+    ])
 }
 
-fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> String {
+fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> Markup {
     let saving = match saving {
         Ok(saving) => saving,
         Err(awaited) => {
-            return element(
-                "p",
-                &format!("The gain is not known yet. It is waiting for {awaited}."),
-            );
+            return html! { p { "The gain is not known yet. It is waiting for " (awaited) "." } };
         }
     };
     let change = |Share { value, low, high }: Share, noun| {
@@ -140,10 +129,13 @@ fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> String {
     if !caveat.is_empty() {
         method += &format!(" That baseline is only an approximation: {caveat}.");
     }
-    element("p", &format!("Steering {verb} about {fetches} and {bytes}.{money}")) + &note(&method)
+    html! {
+        p { "Steering " (verb) " about " (fetches) " and " (bytes) "." (money) }
+        p.note { (method) }
+    }
 }
 
-fn last_hour(minutes: &[Minute]) -> String {
+fn last_hour(minutes: &[Minute]) -> Markup {
     let point = |minute: &Minute| Point {
         at: minute.minutes_ago,
         ratios: [minute.hit_ratio, minute.byte_hit_ratio],
@@ -153,18 +145,17 @@ fn last_hour(minutes: &[Minute]) -> String {
         is_reference: false,
         points: minutes.iter().map(point).collect(),
     };
-    element("h3", "The last hour")
-        + &if minutes.is_empty() {
-            note("No requests in the last hour, or since the service started.")
-        } else {
-            page::charts(Axis::LastHour, &[line])
+    html! {
+        h3 { "The last hour" }
+        @if minutes.is_empty() {
+            p.note { "No requests in the last hour, or since the service started." }
+        } @else {
+            (page::charts(Axis::LastHour, &[line]))
         }
+    }
 }
 
-fn capacities(config: &Config, curve: &Curve) -> String {
-    if curve.evidence.sampled_requests == 0 {
-        return String::new();
-    }
+fn capacities(config: &Config, curve: &Curve) -> Markup {
     let points = curve.points.iter().map(|point| Point {
         at: point.capacity_bytes,
         ratios: [point.estimate.hit_ratio, point.estimate.byte_hit_ratio],
@@ -173,6 +164,11 @@ fn capacities(config: &Config, curve: &Curve) -> String {
         Line { name: config.policy.to_string(), is_reference: false, points: points.collect() };
     let (requests, rate) =
         (show_count(curve.evidence.requests), show_ratio(curve.evidence.sampling_rate));
-    let method = format!("Estimated from {requests} requests, with {rate} of them simulated.");
-    element("h3", "At other capacities") + &page::charts(Axis::Capacity, &[line]) + &note(&method)
+    html! {
+        @if curve.evidence.sampled_requests > 0 {
+            h3 { "At other capacities" }
+            (page::charts(Axis::Capacity, &[line]))
+            p.note { "Estimated from " (requests) " requests, with " (rate) " of them simulated." }
+        }
+    }
 }

@@ -2,11 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use maud::{Markup, html};
+
 use super::now_ms;
 use crate::{
     base::{show_count, show_ratio},
     cache::Counters,
-    page::{self, element, note},
+    page,
     tenants::{FleetStats, Handle, Side},
 };
 
@@ -32,7 +34,7 @@ fn side(Side { members, recent, .. }: Side) -> String {
 }
 
 /// Empty if none of these caches is in a fleet.
-pub fn table(caches: &[Arc<Handle>]) -> String {
+pub fn table(caches: &[Arc<Handle>]) -> Markup {
     let mut fleets: BTreeMap<String, Vec<&Handle>> = BTreeMap::new();
     for handle in caches {
         if let Some(fleet) = &handle.status().stored.definition.fleet {
@@ -40,7 +42,7 @@ pub fn table(caches: &[Arc<Handle>]) -> String {
         }
     }
     let heading = match fleets.len() {
-        0 => return String::new(),
+        0 => return html! {},
         1..=MAX_FLEETS => "Fleets".into(),
         all => format!("The first {MAX_FLEETS} of {} fleets", show_count(all as u64)),
     };
@@ -51,11 +53,10 @@ pub fn table(caches: &[Arc<Handle>]) -> String {
             stats.fewer_misses().map_or(["-", "-"].map(String::from), |both| both.map(show_ratio));
         [&totals[..], &stats.sides().map(side), &fewer].concat()
     });
-    [
-        element("h2", &heading),
-        page::table("", &HEADINGS, rows),
-        note(METHOD),
-        element("h2", "Caches"),
-    ]
-    .concat()
+    html! {
+        h2 { (heading) }
+        (page::table(&HEADINGS, rows))
+        p.note { (METHOD) }
+        h2 { "Caches" }
+    }
 }

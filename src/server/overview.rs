@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use maud::{Markup, html};
+
 use super::{cache_page, fleet_page, now_ms};
 use crate::{
     base::{show_bytes, show_count, show_ratio},
-    page::{self, element, note},
+    page,
     tenants::{Handle, Presence, Status, Tenants},
 };
 
@@ -23,7 +25,11 @@ pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
         return Some(cache_page::page(&*tenants.get(tenant?, cache).ok()?));
     }
     let caches = tenants.list(tenant, None, usize::MAX);
-    let fleets = if number == 1 { fleet_page::table(&caches) } else { String::new() };
+    let fleets = if number == 1 {
+        fleet_page::table(&caches)
+    } else {
+        html! {}
+    };
     let mut rows: Vec<Row> = caches.into_iter().map(Row::new).collect();
     let pages = rows.len().div_ceil(CACHES_PER_PAGE).max(1);
     (1..=pages).contains(&number).then_some(())?;
@@ -41,36 +47,37 @@ pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
     let (used, quota) =
         (show_bytes(tenants.memory_bytes()), show_bytes(tenants.quotas().max_memory_bytes));
     let shown = rows.iter().skip((number - 1) * CACHES_PER_PAGE).take(CACHES_PER_PAGE);
-    let head: String = HEADINGS.iter().map(|heading| element("th", heading)).collect();
-    let body = [
-        element("h1", "evictd"),
-        note(&format!("{count} Tracked memory is {used} of {quota}.")),
-        fleets,
-        links(tenant, number, pages),
-        format!(
-            r#"<div class="scroll"><table class="caches"><tr>{head}</tr>{}</table></div>"#,
-            shown.map(Row::html).collect::<String>()
-        ),
-        note("HR and BHR cover each cache's lifetime. A cache's name leads to its charts."),
-    ];
-    Some(page::document("evictd", &body.concat()))
+    let body = html! {
+        h1 { "evictd" }
+        p.note { (count) " Tracked memory is " (used) " of " (quota) "." }
+        (fleets)
+        @if pages > 1 { (links(tenant, number, pages)) }
+        div.scroll {
+            table.caches {
+                tr { @for heading in HEADINGS { th { (heading) } } }
+                @for row in shown { (row.html()) }
+            }
+        }
+        p.note { "HR and BHR cover each cache's lifetime. A cache's name leads to its charts." }
+    };
+    Some(page::document("evictd", body))
 }
 
-fn links(tenant: Option<&str>, number: usize, pages: usize) -> String {
-    let filter =
-        tenant.map_or(String::new(), |tenant| format!("&amp;tenant={}", page::escape(tenant)));
-    let link = |to: usize, text: &str| match to != number && (1..=pages).contains(&to) {
-        true => format!(r#"<a href="?page={to}{filter}">{text}</a>"#),
-        false => String::new(),
+fn links(tenant: Option<&str>, number: usize, pages: usize) -> Markup {
+    let link = |to: usize, text: &str| {
+        html! {
+            @if to != number && (1..=pages).contains(&to) {
+                a href={ "?page=" (to) @if let Some(tenant) = tenant { "&tenant=" (tenant) } } { (text) }
+            }
+        }
     };
-    let links = [
-        link(1, "First"),
-        link(number - 1, "Previous"),
-        format!("<span>Page {number} of {pages}</span>"),
-        link(number + 1, "Next"),
-        link(pages, "Last"),
-    ];
-    if pages > 1 { format!("<nav>{}</nav>", links.concat()) } else { String::new() }
+    html! {
+        nav {
+            (link(1, "First")) (link(number - 1, "Previous"))
+            span { "Page " (number) " of " (pages) }
+            (link(number + 1, "Next")) (link(pages, "Last"))
+        }
+    }
 }
 
 struct Row {
@@ -109,7 +116,7 @@ impl Row {
         }
     }
 
-    fn html(&self) -> String {
+    fn html(&self) -> Markup {
         let (id, counters) = (self.handle.id(), &self.status.counters);
         let of_requests =
             |share| if counters.requests > 0 { show_ratio(share) } else { "-".into() };
@@ -122,13 +129,15 @@ impl Row {
             self.gain(),
             self.troubles.join(", "),
         ];
-        // Names hold nothing that HTML or a query would read.
-        format!(
-            r#"<tr class="{class}"><td><a href="?tenant={0}">{0}</a>/<a href="?tenant={0}&amp;cache={1}">{1}</a></td>{cells}</tr>"#,
-            id.tenant,
-            id.cache,
-            class = if self.troubles.is_empty() { "well" } else { "troubled" },
-            cells = cells.iter().map(|cell| element("td", cell)).collect::<String>(),
-        )
+        // Names hold nothing that a query would need escaped.
+        html! {
+            tr class=(if self.troubles.is_empty() { "well" } else { "troubled" }) {
+                td {
+                    a href={ "?tenant=" (id.tenant) } { (id.tenant) } "/"
+                    a href={ "?tenant=" (id.tenant) "&cache=" (id.cache) } { (id.cache) }
+                }
+                @for cell in cells { td { (cell) } }
+            }
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Noted, Skip, Verdict,
+    Noted, Skip,
     headers::CacheControl,
     web::{Known, Line, Part, find_range},
 };
@@ -61,25 +61,38 @@ impl Batch {
         }
         let (start, size_bytes) = (self.keys.len(), whole.unwrap_or(line.bytes));
         self.keys.extend_from_slice(line.url);
+        if !line.variant.is_empty() {
+            self.keys.extend(b"#".iter().chain(line.variant));
+        }
+        let whole_end = self.keys.len();
         let part = match () {
             () if line.is_trace => Part::Traced,
             () if line.status == 200 || whole.is_some() => Part::Whole,
             () if span.is_empty() => Part::Unknown,
             () => {
                 self.keys.extend(b"#bytes=".iter().chain(span));
-                Part::Range((self.keys.len() - start - line.url.len()) as u32)
+                Part::Range((self.keys.len() - whole_end) as u32)
             }
         };
         let key = &self.keys[start..];
         Event { time_ms: line.time_ms, ..Event::access(key, size_bytes) }
             .check()
             .map_err(|_| if key.is_empty() { Skip::Malformed } else { Skip::OverLimit })?;
-        let mut noted = Noted { verdict: line.verdict, ..Noted::default() };
+        let is_measured = part != Part::Unknown && !line.is_aborted;
+        let mut noted = Noted {
+            verdict: line.verdict,
+            is_private: line.has_user,
+            sets_cookie: line.sets_cookie,
+            is_aborted: line.is_aborted,
+            whole_bytes: is_measured.then_some(size_bytes),
+            ..Noted::default()
+        };
         if !line.control.is_empty() {
             let control = CacheControl::parse(line.control);
             noted.lifetime_s =
                 control.fresh_s.map(|fresh_s| fresh_s.saturating_add(control.stale_s));
-            noted.forbids_storing = control.forbids_storing && line.verdict != Some(Verdict::Hit);
+            noted.forbids_storing = control.forbids_storing && !noted.is_hit();
+            noted.is_private |= control.is_private;
         }
         let from = self.content_types.len();
         self.content_types.push_str(line.content_type);
@@ -88,7 +101,7 @@ impl Batch {
             time_ms: line.time_ms,
             key: start..self.keys.len(),
             content_type: from..self.content_types.len(),
-            hash: if part == Part::Traced { 0 } else { fingerprint(line.url) },
+            hash: if part == Part::Traced { 0 } else { fingerprint(&self.keys[start..whole_end]) },
             part,
             logged: Known { size_bytes, fetch_ms: line.fetch_ms },
             sent_bytes: line.bytes,

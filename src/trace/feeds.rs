@@ -70,7 +70,9 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         content_type: content_type(kind),
         verdict: Some(if vary == b"*" { Verdict::Uncacheable } else { squid::verdict(code) }),
         control,
-        is_squid: !is_encoded,
+        cache_status: code,
+        is_aborted: squid::is_aborted(code),
+        may_lack_query: !is_encoded,
         ..Line::default()
     };
     (!url.is_empty()).then_some(Served { line, outcome, is_encoded })
@@ -109,6 +111,7 @@ fn tagged<'a>(
     let mut fields = Fields::new(line);
     let [time, tag, status, method, bytes, duration, kind] = fields.take_array()?;
     let (outcome, url) = (outcome(tag)?, fields.rest());
+    let cache_status = tag.rsplit(|&byte| byte == b':').next()?;
     let line = Line {
         time_ms: thousandths(time)?,
         method,
@@ -121,12 +124,8 @@ fn tagged<'a>(
             milliseconds(duration_ms(duration)?)
         },
         content_type: content_type(kind),
-        verdict: Some(
-            tag.rsplit(|&byte| byte == b':')
-                .next()
-                .and_then(Verdict::parse)
-                .unwrap_or(Verdict::Uncacheable),
-        ),
+        verdict: Some(Verdict::parse(cache_status).unwrap_or(Verdict::Uncacheable)),
+        cache_status,
         ..Line::default()
     };
     (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome, is_encoded: false })

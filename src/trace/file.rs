@@ -6,12 +6,13 @@ use std::{
 };
 
 use super::{
-    Format, ReadOptions, Report, Skip, TraceError,
+    Format, ProxyKind, ReadOptions, Report, Skip, TraceError,
     batch::Batch,
     detect::{Reading, detect, under_fields},
     fields::{Problem, time_ms},
-    input::{self, HEAD_BYTES, Input, Lines, TextLine},
+    input::{self, HEAD_BYTES, Input, LONGEST_LINE_BYTES, Lines, TextLine},
     oracle,
+    syntax::records,
     web::Line,
 };
 
@@ -52,12 +53,16 @@ impl File {
         {
             Content::Oracle(BufReader::with_capacity(HEAD_BYTES, input))
         } else {
-            let (head, input) =
+            let (mut head, mut input) =
                 input::peek(input::decode(&head, input), HEAD_BYTES).map_err(failed)?;
+            if memchr::memchr2(b'\r', b'\n', &head).is_none() {
+                // A line of many records can be longer than the usual sample.
+                (head, input) = input::peek(input, LONGEST_LINE_BYTES).map_err(failed)?;
+            }
             let whole = head
                 .iter()
                 .rposition(|byte| b"\r\n".contains(byte))
-                .filter(|_| head.len() == HEAD_BYTES);
+                .filter(|_| head.len() >= HEAD_BYTES);
             let reading = detect(&head[..whole.unwrap_or(head.len())], options);
             Content::Text(
                 Lines::new(input),
@@ -83,6 +88,10 @@ impl File {
             Content::Oracle(_) => "oracleGeneral",
             Content::Text(_, reading) => &reading.name,
         }
+    }
+
+    pub fn is_list_of_keys(&self) -> bool {
+        matches!(&self.content, Content::Text(_, reading) if reading.parser.is_list_of_keys())
     }
 
     /// The time of the entry that is next, if the batch has one.
@@ -134,9 +143,18 @@ impl File {
         let Self { path, content, batch, example, new_fields, .. } = self;
         let failed = |cause| TraceError::Io { path: path.clone(), cause };
         let (lines, reading) = match content {
-            Content::Oracle(input) => return read_oracle(input, batch).map_err(failed),
+            Content::Oracle(input) => return read_oracle(input, batch, options).map_err(failed),
             Content::Text(lines, reading) => (lines.batch().map_err(failed)?, reading),
         };
+        let has_more = !lines.is_empty();
+        let lines = if reading.is_batched { unbatched(&lines) } else { lines };
+        if example.is_none() {
+            for guess in reading.parser.guesses() {
+                report.warn_once(format!(
+                    "it is a guess that {guess}; if that is wrong, use --field"
+                ));
+            }
+        }
         for &TextLine { text, number, is_terminated } in &lines {
             let refuse = |cause| TraceError::Content {
                 path: path.clone(),
@@ -169,13 +187,30 @@ impl File {
                         line.time_ms = time_ms(outer_time, false, None).unwrap_or(0);
                     }
                     bytes = line.bytes;
-                    batch.push(&line, text, number).inspect(|()| {
-                        if line.is_squid && line.url.ends_with(b"?") {
-                            report.stripped_queries.add(bytes);
+                    if report.proxy.is_none() {
+                        report.proxy = ProxyKind::guess(line.cache_status);
+                    }
+                    let pushed = match options.filter.admits(&line) {
+                        true => batch.push(&line, text, number),
+                        false => Err(Skip::Filtered),
+                    };
+                    match pushed {
+                        Ok(()) => {
+                            if line.may_lack_query && line.url.ends_with(b"?") {
+                                report.stripped_queries.count(bytes);
+                            }
+                            example.get_or_insert_with(|| {
+                                format!("line {number}: {}", describe(&line))
+                            });
                         }
-                        example
-                            .get_or_insert_with(|| format!("line {number}: {}", describe(&line)));
-                    })
+                        Err(Skip::Tunnel | Skip::OtherMethod | Skip::OtherStatus)
+                            if line.reached_origin() =>
+                        {
+                            report.others_at_origin.count(bytes);
+                        }
+                        Err(_) => {}
+                    }
+                    pushed
                 }
             };
             match pushed {
@@ -189,11 +224,24 @@ impl File {
                 Ok(()) => {}
             }
         }
-        Ok(!lines.is_empty())
+        Ok(has_more)
     }
 }
 
-fn read_oracle(input: &mut BufReader<Input>, batch: &mut Batch) -> io::Result<bool> {
+/// Each record as a line of its own, under the number of the line that held it.
+fn unbatched<'a>(lines: &[TextLine<'a>]) -> Vec<TextLine<'a>> {
+    let split = |line: &TextLine<'a>| {
+        let (texts, number) = (records(line.text).unwrap_or(vec![line.text]), line.number);
+        texts.into_iter().map(move |text| TextLine { text, number, is_terminated: true })
+    };
+    lines.iter().flat_map(split).collect()
+}
+
+fn read_oracle(
+    input: &mut BufReader<Input>,
+    batch: &mut Batch,
+    options: &ReadOptions,
+) -> io::Result<bool> {
     let (mut bytes, mut key) = ([0; oracle::RECORD_BYTES], itoa::Buffer::new());
     while batch.entries.len() < ORACLE_BATCH && !input.fill_buf()?.is_empty() {
         input.read_exact(&mut bytes)?;
@@ -203,8 +251,10 @@ fn read_oracle(input: &mut BufReader<Input>, batch: &mut Batch) -> io::Result<bo
             record.size_bytes.into(),
             u64::from(record.time_s) * 1000,
         );
-        // No record can pass a limit.
-        let _ = batch.push(&line, b"", 0);
+        if options.filter.admits(&line) {
+            // No record can pass a limit.
+            let _ = batch.push(&line, b"", 0);
+        }
     }
     Ok(!batch.entries.is_empty())
 }

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, atomic::AtomicU64},
 };
 
-use super::{FieldChoice, Layout};
+use super::{FieldChoice, Filter, Layout};
 
 #[derive(Debug, Clone, Default)]
 pub struct ReadOptions {
@@ -14,6 +14,7 @@ pub struct ReadOptions {
     pub layout: Option<Layout>,
     pub fields: Vec<FieldChoice>,
     pub assume_cacheable: bool,
+    pub filter: Filter,
     /// Counts the bytes read from disk.
     pub progress: Arc<AtomicU64>,
 }

@@ -5,6 +5,7 @@ use super::number;
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct CacheControl {
     pub forbids_storing: bool,
+    pub is_private: bool,
     /// How long the reply is fresh, if that is stated.
     pub fresh_s: Option<u32>,
     /// How long it may be served stale after that.
@@ -22,6 +23,7 @@ impl CacheControl {
             let (name, argument) = (parts.next().unwrap_or_default(), parts.next());
             let seconds = argument.and_then(number).map(|s| u32::try_from(s).unwrap_or(u32::MAX));
             let is = |wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
+            control.is_private |= is("private");
             if is("no-store") || (is("private") && argument.is_none()) {
                 control.forbids_storing = true;
             } else if is("no-cache") && argument.is_none() {
@@ -45,7 +47,12 @@ mod tests {
     #[test]
     fn a_shared_cache_reads_its_own_directives_first() {
         let parse = |text: &str| CacheControl::parse(text.as_bytes());
-        let expected = CacheControl { forbids_storing: false, fresh_s: Some(5), stale_s: 30 };
+        let expected = CacheControl {
+            forbids_storing: false,
+            is_private: true,
+            fresh_s: Some(5),
+            stale_s: 30,
+        };
         assert_eq!(parse("S-MaxAge=5,%20max-age=9, private=\"x\", stale-if-error=30"), expected);
         assert_eq!(parse("max-age=9, no-cache").fresh_s, Some(0));
         assert!(parse("public, no-store").forbids_storing && parse("Private").forbids_storing);

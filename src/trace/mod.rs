@@ -9,6 +9,7 @@ mod detect;
 pub mod feeds;
 mod fields;
 mod file;
+mod filter;
 mod format;
 mod generate;
 pub mod headers;
@@ -26,13 +27,14 @@ mod web;
 use std::path::PathBuf;
 
 pub use fields::FieldChoice;
+pub use filter::{Filter, UnixMs};
 pub use format::{Format, ReadOptions};
 pub use generate::{Pattern, Workload};
 pub use reader::Logs;
-pub use report::{Report, Skip};
+pub use report::{Amount, Report, Skip};
 pub use syntax::Layout;
 pub use text::{Fields, content_type, number, thousandths};
-pub use verdict::{Noted, Verdict};
+pub use verdict::{Noted, ProxyKind, Verdict};
 
 use crate::cache::Event;
 

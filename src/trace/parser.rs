@@ -37,6 +37,19 @@ impl Parser {
         matches!(self, Self::Mapped(mapped) if mapped.header == line)
     }
 
+    /// Almost any text reads as that, so it is the last resort.
+    pub fn is_list_of_keys(&self) -> bool {
+        matches!(self, Self::Fixed(Format::Keys, _))
+    }
+
+    /// What was assumed about the columns, and cannot be checked.
+    pub fn guesses(&self) -> &[String] {
+        match self {
+            Self::Mapped(mapped) => &mapped.mapping.guesses,
+            Self::Fixed(..) => &[],
+        }
+    }
+
     /// Whether a line could be cut short and still parse, as a wrong key.
     pub fn needs_terminator(&self) -> bool {
         matches!(self, Self::Fixed(Format::SquidFeed | Format::NginxFeed | Format::VarnishFeed, _))

@@ -3,8 +3,7 @@
 use std::{path::PathBuf, sync::Arc};
 
 use super::{
-    Noted, ReadOptions, Report, Skip, Source, TraceError,
-    detect::KEYS,
+    Noted, ReadOptions, Report, Skip, Source, TraceError, Verdict,
     file::File,
     input::{Member, Members},
     web::{Known, Part, Sizes},
@@ -24,6 +23,7 @@ struct Waiting {
     /// Open still, if it cannot be opened again or is the only one.
     file: Option<File>,
     format: String,
+    is_list_of_keys: bool,
     example: Option<String>,
     has_verdicts: bool,
 }
@@ -125,11 +125,12 @@ impl Logs {
             let (format, mut scratch) = (file.format().to_owned(), Report::default());
             file.refill(&self.options, if stays_open { &mut self.report } else { &mut scratch })?;
             let has_verdicts =
-                file.batch.entries.iter().any(|entry| entry.noted != Noted::default());
+                file.batch.entries.iter().any(|entry| entry.noted.is_about_caching());
             let (first_ms, example) = (file.next_ms().unwrap_or(u64::MAX), file.example.clone());
             self.waiting.push(Waiting {
                 first_ms,
                 member,
+                is_list_of_keys: file.is_list_of_keys(),
                 file: stays_open.then_some(file),
                 format,
                 example,
@@ -137,10 +138,10 @@ impl Logs {
             });
         }
         // Almost any text reads as a list of keys.
-        let has_logs = self.waiting.iter().any(|log| log.format != KEYS && log.example.is_some());
+        let has_logs = self.waiting.iter().any(|log| !log.is_list_of_keys && log.example.is_some());
         for log in self
             .waiting
-            .extract_if(.., |log| has_logs && log.format == KEYS && log.member.was_found)
+            .extract_if(.., |log| has_logs && log.is_list_of_keys && log.member.was_found)
         {
             self.report.pass_over(&log.member.path, "it is no access log");
         }
@@ -216,9 +217,12 @@ impl Logs {
             self.sizes.object(key, entry.hash, entry.part, entry.logged)
         else {
             self.report.skip(Skip::SizeUnknown, entry.sent_bytes, &file.path, entry.number);
+            if entry.noted.verdict != Some(Verdict::Hit) {
+                self.report.others_at_origin.count(entry.sent_bytes);
+            }
             return true;
         };
-        self.report.accesses.add(entry.sent_bytes);
+        self.report.accesses.count(entry.sent_bytes);
         let kind =
             if self.options.assume_cacheable { Default::default() } else { entry.noted.kind() };
         // To the service a time of 0 means now, which would set it apart from the simulator.

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, path::Path};
 
+use super::ProxyKind;
 use crate::{base::show_ratio, cache::ratio};
 
 /// The files of one format, or of one fault, that are named before the rest are only counted.
@@ -19,6 +20,8 @@ pub enum Skip {
     OtherMethod,
     OtherStatus,
     SizeUnknown,
+    BetweenCaches,
+    Filtered,
 }
 
 impl fmt::Display for Skip {
@@ -33,6 +36,8 @@ impl fmt::Display for Skip {
             Self::OtherMethod => "not a GET",
             Self::OtherStatus => "error or redirect",
             Self::SizeUnknown => "304 or 206 with no range, before any size was known",
+            Self::BetweenCaches => "logged again by a shield or a parent",
+            Self::Filtered => "outside --from, --until or --host",
         })
     }
 }
@@ -46,9 +51,17 @@ pub struct Amount {
 
 impl Amount {
     #[inline]
-    pub fn add(&mut self, bytes: u64) {
+    pub fn count(&mut self, bytes: u64) {
         self.lines += 1;
         self.bytes += u128::from(bytes);
+    }
+}
+
+impl std::ops::Add for Amount {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { lines: self.lines + other.lines, bytes: self.bytes + other.bytes }
     }
 }
 
@@ -83,9 +96,13 @@ impl Files {
 #[derive(Debug, Clone, Default)]
 pub struct Report {
     pub accesses: Amount,
+    /// The requests that are no accesses, and reach the origin whatever the cache does.
+    pub others_at_origin: Amount,
+    /// The proxy that seems to have written the log.
+    pub proxy: Option<ProxyKind>,
     /// By reason, with where the first is.
     skipped: BTreeMap<Skip, (Amount, String)>,
-    pub(super) stripped_queries: Amount,
+    pub stripped_queries: Amount,
     pub(super) mended_times: u64,
     /// Some files overlap in time.
     pub(super) is_merged: bool,
@@ -99,7 +116,7 @@ pub struct Report {
 impl Report {
     pub(super) fn skip(&mut self, reason: Skip, bytes: u64, path: &Path, line: u64) {
         let first = || (Amount::default(), format!("{} line {line}", path.display()));
-        self.skipped.entry(reason).or_insert_with(first).0.add(bytes);
+        self.skipped.entry(reason).or_insert_with(first).0.count(bytes);
     }
 
     pub(super) fn read_as(&mut self, path: &Path, format: &str, example: Option<&str>) {
@@ -112,6 +129,12 @@ impl Report {
 
     pub(super) fn cut_short(&mut self, path: &Path) {
         self.warnings.push(format!("{} is cut short; what it holds was read", path.display()));
+    }
+
+    pub(super) fn warn_once(&mut self, warning: String) {
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
     }
 
     /// How the files were read: each format, with the fields of one line.

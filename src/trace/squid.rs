@@ -29,12 +29,22 @@ pub fn is_hit(code: &[u8]) -> bool {
 
 #[inline]
 pub fn verdict(code: &[u8]) -> Verdict {
+    let has = |part: &str| memchr::memmem::find(code, part.as_bytes()).is_some();
     match code {
         b"TCP_MISS" => Verdict::Miss,
+        b"TCP_HIT" | b"TCP_MEM_HIT" => Verdict::Hit,
+        _ if has("REFRESH_UNMODIFIED") || has("REFRESH_HIT") => Verdict::Revalidated,
         _ if is_hit(code) => Verdict::Hit,
-        _ if memchr::memmem::find(code, b"REFRESH").is_some() => Verdict::Expired,
+        _ if has("CLIENT_REFRESH") => Verdict::Reloaded,
+        _ if has("REFRESH") => Verdict::Expired,
         _ => Verdict::Miss,
     }
+}
+
+/// Traffic Server's code is `ERR_CLIENT_ABORT`.
+#[inline]
+pub fn is_aborted(code: &[u8]) -> bool {
+    code.len() > 12 && memchr::memmem::find(code, b"_ABORT").is_some()
 }
 
 /// `time elapsed client code/status bytes method URL user hierarchy/peer type`
@@ -52,10 +62,12 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
         status: number(&status[1..])?,
         url,
         bytes: number(bytes)?,
-        fetch_ms: if verdict == Verdict::Hit { 0 } else { milliseconds(elapsed_ms) },
+        fetch_ms: if verdict.is_hit() { 0 } else { milliseconds(elapsed_ms) },
         content_type: content_type(fields.next()?),
         verdict: Some(verdict),
-        is_squid: true,
+        cache_status: code,
+        is_aborted: is_aborted(code),
+        may_lack_query: true,
         ..Line::default()
     })
 }

@@ -20,6 +20,8 @@ pub struct Line<'a> {
     pub fetch_ms: u32,
     pub content_type: &'a str,
     pub verdict: Option<Verdict>,
+    /// The verdict as the proxy spelled it.
+    pub cache_status: &'a [u8],
     /// The reply's `Cache-Control`.
     pub control: &'a [u8],
     /// The request's `Range`, or the reply's `Content-Range`.
@@ -29,7 +31,15 @@ pub struct Line<'a> {
     pub hops: u32,
     /// It comes from a trace, whose `bytes` are the object's size.
     pub is_trace: bool,
-    pub is_squid: bool,
+    /// Squid ends a URL at its `?` unless it is told not to.
+    pub may_lack_query: bool,
+    /// The content coding, where the proxy keeps a copy for each.
+    pub variant: &'a [u8],
+    pub has_user: bool,
+    pub sets_cookie: bool,
+    pub is_aborted: bool,
+    /// One cache asked another for it, so it repeats a client's line.
+    pub is_between_caches: bool,
 }
 
 impl<'a> Line<'a> {
@@ -43,11 +53,22 @@ impl<'a> Line<'a> {
     #[inline]
     pub fn skip(&self) -> Option<Skip> {
         match (self.method, self.status) {
+            _ if self.is_between_caches => Some(Skip::BetweenCaches),
             (b"GET", 200 | 206 | 304) => None,
             (b"GET", _) => Some(Skip::OtherStatus),
             (b"CONNECT", _) => Some(Skip::Tunnel),
             _ => Some(Skip::OtherMethod),
         }
+    }
+
+    /// Whether the proxy passed it on, as far as the line shows.
+    pub fn reached_origin(&self) -> bool {
+        let own_answers =
+            [&b"TCP_DENIED"[..], b"TCP_REDIRECT", b"NONE", b"TAG_NONE", b"UDP_", b"synth"];
+        self.verdict != Some(Verdict::Hit)
+            && !self.is_between_caches
+            && !own_answers.iter().any(|start| self.cache_status.starts_with(start))
+            && !matches!(self.method, b"PURGE" | b"BAN")
     }
 }
 

@@ -6,9 +6,18 @@ use evictd::internals::*;
 
 const CAPACITY: u64 = 24 << 20;
 
+fn proxy(
+    policy: &str,
+    capacity_bytes: u64,
+    life_ms: fn(u64) -> u64,
+) -> (tempfile::NamedTempFile, f64) {
+    proxy_at(Workload::default().requests_per_second, policy, capacity_bytes, life_ms)
+}
+
 /// A proxy that takes no account of expiry until an object is requested. `life_ms` is 0 for `no-store`.
 /// Returns its log, which says only hit or miss, and its hit ratio.
-fn proxy(
+fn proxy_at(
+    requests_per_second: f64,
     policy: &str,
     capacity_bytes: u64,
     life_ms: fn(u64) -> u64,
@@ -37,7 +46,9 @@ fn proxy(
         );
         true
     };
-    Workload { requests: 60_000, objects: 8000, ..Workload::default() }.read(&mut serve).unwrap();
+    Workload { requests: 60_000, objects: 8000, requests_per_second, ..Workload::default() }
+        .read(&mut serve)
+        .unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, log).unwrap();
     (file, cache.stats().lifetime.hit_ratio())
@@ -46,7 +57,7 @@ fn proxy(
 fn simulated(log: &tempfile::NamedTempFile, capacity_bytes: u64, assume_cacheable: bool) -> f64 {
     let options = ReadOptions { assume_cacheable, ..Default::default() };
     let spool = Spool::new(&mut Logs::new(vec![log.path().into()], options)).unwrap();
-    let job = Job::new(Config::new(capacity_bytes, "lru".parse().unwrap()));
+    let job = Job { keeps_expired: true, ..Job::new(Config::new(capacity_bytes, Choice::lru())) };
     simulate(&spool, &job, |_| ()).unwrap().counters.hit_ratio()
 }
 
@@ -63,6 +74,17 @@ fn a_mix_is_predicted_at_the_proxys_size_and_at_others() {
         let (predicted, real) =
             (simulated(&log, capacity_bytes, false), proxy("lru", capacity_bytes, mixed).1);
         assert!((predicted - real).abs() < 0.015, "{predicted} against {real} in {capacity_bytes}");
+    }
+}
+
+#[test]
+fn a_reply_that_is_never_kept_takes_no_room_in_the_baseline() {
+    // In a log of a few seconds, no-store is hard to tell from a short lifetime.
+    for requests_per_second in [10.0, 10_000.0] {
+        let life_ms = |name| if name % 5 == 0 { 0 } else { u64::MAX };
+        let (log, scored) = proxy_at(requests_per_second, "lru", CAPACITY, life_ms);
+        let predicted = simulated(&log, CAPACITY, false);
+        assert!((predicted - scored).abs() < 0.01, "{predicted} against {scored}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! The synchronous core: policies, the cache, log readers and shadows.
 
+mod advice;
 mod conformance;
 mod fleets;
 mod gain;
@@ -8,6 +9,8 @@ mod logs;
 mod peer;
 mod shadows;
 mod shapes;
+mod statuses;
 #[path = "../support/mod.rs"]
 mod support;
+mod what_ifs;
 mod worked;

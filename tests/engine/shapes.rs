@@ -101,6 +101,11 @@ fn the_usual_formats_are_detected() {
         r#"{"timestamp":"2023-11-14T@DAY+0000","host":"@HOST","url":"@PATH","request_method":"@METHOD","response_state":"@CACHE-CLUSTER","response_status":@STATUS,"response_body_size":@SIZE}"#,
         r#"{"EdgeStartTimestamp":@UNIX000000000,"ClientRequestBytes":9,"ClientRequestHost":"@HOST","ClientRequestMethod":"@METHOD","ClientRequestURI":"@PATH","EdgeResponseBytes":@SIZE,"EdgeResponseStatus":@STATUS}"#,
         r#"{"request_time":"0.012","msec":"@UNIX.000","uri":"@STEM","args":"v=1","http_host":"@HOST","request_method":"@METHOD","request_length":"80","upstream_status":"200","status":"@STATUS","bytes_sent":"@SIZE"}"#,
+        r#"{"reqTimeSec":"@UNIX.5","bytes":"@SIZE","statusCode":"@STATUS","reqHost":"@HOST","reqMethod":"@METHOD","reqPath":"x.png","queryStr":"v=1"}"#,
+        r#"{"_id":"k@UNIX","_source":{"time":"@ISO","host":"@HOST","method":"@METHOD","uri":"@PATH","status":@STATUS,"bytes":@SIZE}}"#,
+        r#"{"timestamp":"@ISO","httpRequest":{"requestMethod":"@METHOD","requestUrl":"https://@HOST@PATH","requestSize":"9","status":@STATUS,"responseSize":"@SIZE"}}"#,
+        "time:[@CLF]\thost:192.0.2.@SIZE\tvhost:@HOST\treq:@REQ\tstatus:@STATUS\tsize:@SIZE",
+        "@CACHE|@STATUS|@UNIX000|@SIZE|4711|@METHOD|https://@HOST@PATH|DE",
         "#Software: IIS\n#Fields: date time cs-method cs-uri-stem cs-uri-query cs-host sc-status sc-substatus cs-bytes sc-bytes\n---2023-11-14 @DAY @METHOD @STEM v=1 @HOST @STATUS 0 55 @SIZE",
         "id;Date;Time;Method;Domain;Request URI;HTTP Status;Bytes sent;request_time\n---1;2023-11-14;@DAY;@METHOD;@HOST;@PATH;@STATUS;@SIZE;0,5",
     ];
@@ -126,12 +131,48 @@ fn wrappers_are_peeled_from_any_format() {
             inner.replace('"', "\\\"")
         );
         reads_right(log(&docker), ReadOptions::default());
+        reads_right(log(&docker.replace(r#""log""#, r#""line""#)), ReadOptions::default());
     }
     let (front, back) = SQUID.split_at(30);
     reads_right(
         log(&format!("@ISO stdout P {front}\n@ISO stdout F {back}")),
         ReadOptions::default(),
     );
+}
+
+#[test]
+fn a_line_may_hold_many_records() {
+    let records = log(JSON).trim_end().replace('\n', ",");
+    for batch in [r#"{"records":[@]}"#, "[@]", r#"{"took":3,"hits":{"hits":[@]}}"#] {
+        reads_right(batch.replace('@', &records) + "\n", ReadOptions::default());
+    }
+}
+
+#[test]
+fn a_column_that_could_be_two_things_is_refused_by_name_and_a_guess_is_said_aloud() {
+    let said = |template: &str| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, log(template)).unwrap();
+        let output = evictd("simulate --policy lru").arg(file.path()).output().unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    let cases = [
+        (
+            r#"{"url":"@HOST@PATH","inner_size":7,"outer_size":@SIZE}"#,
+            false,
+            r#""inner_size" and "outer_size""#,
+        ),
+        ("@UNIX,@STATUS,1@SIZE,@SIZE,https://@HOST@PATH", false, "columns 3 and 4"),
+        (
+            r#"{"url":"@HOST@PATH","outer_size":@SIZE}"#,
+            true,
+            r#"a guess that "outer_size" is the size"#,
+        ),
+    ];
+    for (template, is_read, part) in cases {
+        let (succeeds, notes) = said(template);
+        assert!(succeeds == is_read && notes.contains(part), "{notes}");
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Debian's real proxies, obeying a real service.
 
+mod advice;
 mod alone;
 mod dropping;
 mod groups;

@@ -122,11 +122,12 @@ fn text_from_logs_stays_text_in_the_report_and_in_csv() {
     run("simulate <script>.csv --policy lru,gdsf --report r.html").succeeds();
     let page = fs::read_to_string(folder.path().join("r.html")).unwrap();
     assert!(
-        page.contains("&lt;script&gt;.csv") && !page.contains("<script") && !page.contains("http")
+        page.contains("&lt;script&gt;.csv") && !page.contains("<script") && !page.contains("://")
     );
-    assert!(page.contains("evictd would score") && page.contains("Why requests miss"));
-    assert!(page.contains("gdsf") && page.contains("belady-size"));
-    assert_eq!(page.matches("<polyline").count(), 2 * 4);
+    assert!(
+        page.find("the origin would serve").unwrap() < page.find("Policies and sizes").unwrap()
+    );
+    assert_eq!(page.matches("<polyline").count(), 2 * 2);
 
     let service = Service::start("");
     service.create("c", config("lru", 10)).record([access(b"=cmd(\"x\")\xFF", 1)]).unwrap();

@@ -141,7 +141,11 @@ fn a_sidecar_starts_its_adapter_again_and_never_fails_its_container() {
     let script = fs::read_to_string(folder.path().join("start")).unwrap();
     fs::write(folder.path().join("start"), script.replace("/proc/1/", "/nowhere/")).unwrap();
     let mut start = Command::new("sh");
-    start.arg(folder.path().join("start")).arg("nginx").env("EVICTD_FLAGS", "--no-such-flag");
+    start
+        .args(["-c", "./start nginx 2>&1 | cat"])
+        .current_dir(&folder)
+        .env("EVICTD_FLAGS", "--no-such-flag");
+    // Kubernetes waits for a hook until nothing has its output open, as `cat` does here.
     let mut hook = Process::start(&mut start);
     assert!(hook.ends().success());
     eventually(|| {

@@ -128,17 +128,17 @@ fn neither_large_batches_nor_a_large_snapshot_take_twice_the_quota() {
     });
     let before = cache.info().unwrap();
     assert!(
-        before.at_memory_quota && service.process.peak_bytes() < 2 * QUOTA,
+        before.at_memory_quota && service.process.peak_bytes().unwrap() < 2 * QUOTA,
         "{}",
-        service.process.peak_bytes() / MIB
+        service.process.peak_bytes().unwrap() / MIB
     );
     assert!(service.process.terminate().success());
 
     let service = Service::start(&arguments);
     assert_eq!(service.cache("c").info().unwrap().objects, before.objects);
     assert!(
-        service.process.peak_bytes() < 3 * before.tracked_memory_bytes / 2,
+        service.process.peak_bytes().unwrap() < 3 * before.tracked_memory_bytes / 2,
         "{}",
-        service.process.peak_bytes() / MIB
+        service.process.peak_bytes().unwrap() / MIB
     );
 }

@@ -158,7 +158,7 @@ fn clients_and_service_agree_after_every_kind_of_fault() {
         tenants.iter_mut().for_each(|tenant| tenant.draw(&mut random, time_unix_ms));
         let Tenant { cache, request, .. } = &tenants[victim];
         let (name, request) = (cache.tenant.clone(), request.clone());
-        peak_bytes = service.process.peak_bytes().max(peak_bytes);
+        peak_bytes = service.process.peak_bytes().unwrap().max(peak_bytes);
         match fault % 7 {
             0 => {
                 let mut decisions = cache.decisions();
@@ -198,7 +198,7 @@ fn clients_and_service_agree_after_every_kind_of_fault() {
         }
     }
     tenants.iter().for_each(Tenant::audit_keys);
-    peak_bytes = service.process.peak_bytes().max(peak_bytes);
+    peak_bytes = service.process.peak_bytes().unwrap().max(peak_bytes);
     println!(
         "{faults} faults; the process peaked at {:.2} of its quota",
         peak_bytes as f64 / QUOTA as f64

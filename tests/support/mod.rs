@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each test binary uses a part of this")]
 
+pub mod advised;
 pub mod http;
 pub mod origin;
 pub mod process;

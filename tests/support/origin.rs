@@ -60,7 +60,9 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let seconds = target.split_once("-for").and_then(|(_, rest)| rest.strip_suffix('s'));
         let headers = match target {
             _ if let Some(seconds) = seconds => &format!("Cache-Control: max-age={seconds}"),
-            _ if target.contains("private") => "Cache-Control: no-store",
+            _ if target.contains("private") || target.contains("nostore") => {
+                "Cache-Control: no-store"
+            }
             _ if target.contains("stale") => "Cache-Control: max-age=0, must-revalidate",
             _ if target.contains("brief") => "Cache-Control: max-age=2",
             _ if target.contains("padded") => {

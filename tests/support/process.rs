@@ -74,10 +74,11 @@ impl Process {
         resident_bytes(&self.child.id().to_string())
     }
 
-    pub fn peak_bytes(&self) -> u64 {
+    /// `None` once it has ended.
+    pub fn peak_bytes(&self) -> Option<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        line.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+        Some(line.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10)
     }
 
     pub fn pid(&self) -> Pid {

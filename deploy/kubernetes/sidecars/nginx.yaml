@@ -26,7 +26,7 @@ spec:
           lifecycle:
             postStart:
               exec:
-                command: [sh, -c, "/evictd/start nginx; true"]
+                command: [sh, -c, "/evictd/start nginx >/dev/null 2>&1 &"]
           env:
             # Remove --observe to let evictd steer.
             - {name: EVICTD_FLAGS, value: --observe}

@@ -1,7 +1,8 @@
 //! `evictd simulate`.
 
-mod report;
+mod charts;
 mod results;
+mod verdict;
 
 use std::path::PathBuf;
 
@@ -9,28 +10,32 @@ use anyhow::{Context, ensure};
 use rayon::prelude::*;
 
 use super::{
+    advise::{self, Assumptions},
     args::{read_file, write_file},
-    files::Files,
+    files::{Files, Reader},
     groups::Group,
-    output::Output,
+    output::{Output, say},
     progress,
-    units::{Capacity, Size},
+    units::Capacity,
 };
 use crate::{
-    cache::{Config, Costs},
-    planner::{Balancer, Fleet, Job, Outlook, Spool, Summary, simulate},
+    advice::TrafficBuilder,
+    cache::{Config, Event},
+    planner::{Balancer, Fleet, Job, KeyRules, Spool, SpoolError, Summary, simulate},
     policy::{
         Choice, Family, Objective,
         classifier::{Model, ModelError},
     },
     server::group_from_proto,
+    trace::{Noted, Report, Source, TraceError},
 };
 use results::Run;
 
 const POLICIES: &str = "lru,lfuda,gdsf,s3fifo,learned,learned:objective=balanced";
 const CAPACITIES: &[&str] = &["1%", "10%"];
 const REPORT_CAPACITIES: &[&str] = &["0.5%", "1%", "2%", "5%", "10%", "20%", "50%"];
-const REPORT_YARDSTICKS: &str = "belady,belady-size";
+/// A report's JSON and CSV have rows for these too.
+const YARDSTICKS: &str = "belady,belady-size";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,15 +50,16 @@ pub struct Args {
     /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
     #[arg(long)]
     objective: Option<Objective>,
-    /// For balanced: what one origin request costs [default: as much as half of a mean miss's bytes]
-    #[arg(long, value_name = "PRICE", requires = "gigabyte_cost")]
-    request_cost: Option<f64>,
-    /// For balanced: what a gigabyte from the origin costs, in the same currency
-    #[arg(long, value_name = "PRICE", requires = "request_cost")]
-    gigabyte_cost: Option<f64>,
-    /// Never keep a larger object; 0 is no limit
-    #[arg(long, default_value = "0", value_name = "SIZE")]
-    max_object_size: Size,
+    #[command(flatten)]
+    assumptions: Assumptions,
+    #[command(flatten)]
+    key_rules: KeyRules,
+    /// Store an object only once it has been requested this often, as nginx's proxy_cache_min_uses does
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..), value_name = "COUNT")]
+    min_uses: u32,
+    /// Under every policy, keep an expired copy until it is requested or evicted, as stock Squid and nginx do
+    #[arg(long)]
+    keep_expired: bool,
     /// A group, such as shop:host=*.shop.example,min=1GiB,max=5GiB; repeat it for more
     #[arg(long = "group", value_name = "GROUP")]
     groups: Vec<Group>,
@@ -75,57 +81,57 @@ pub struct Args {
     /// Have each member learn alone, as caches in no fleet do
     #[arg(long, requires = "members")]
     no_sharing: bool,
-    /// Round each object's space up to a multiple of this
-    #[arg(long, default_value = "0", value_name = "SIZE")]
-    block_size: Size,
-    /// Add this to each object's size
-    #[arg(long, default_value = "0", value_name = "SIZE")]
-    object_overhead: Size,
-    /// Seeds the policies that sample or learn
-    #[arg(long, default_value_t = 0)]
-    seed: u64,
     /// Simulations to run at once; 1 gives the steadiest timings [default: one per core]
     #[arg(long, value_name = "COUNT")]
     jobs: Option<u16>,
-    /// Also write a self-contained HTML page; give the proxy's own size as the one --capacity
+    /// Also write `advise`'s page, with charts of these results; give the proxy's own size as the one --capacity
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
     #[command(flatten)]
     output: Output,
 }
 
+/// Gives a log's requests to the advice too, while they are spooled.
+struct Tee<'a>(&'a mut Reader, Option<&'a mut TrafficBuilder>);
+
+impl Source for Tee<'_> {
+    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
+        self.read_noted(&mut |event, _| each(event))
+    }
+
+    fn read_noted(&mut self, each: &mut dyn FnMut(Event, Noted) -> bool) -> Result<(), TraceError> {
+        let Self(reader, builder) = self;
+        let Some(builder) = builder else { return reader.read_noted(each) };
+        reader.read_noted(&mut |event, noted| {
+            builder.push(&event, noted);
+            each(event, noted)
+        })
+    }
+
+    fn assumes_cacheable(&self) -> bool {
+        self.0.assumes_cacheable()
+    }
+}
+
 pub fn run(args: Args) -> anyhow::Result<()> {
     let policies = args.policies()?;
     let (models, mut reader) = (args.models(&policies)?, args.files.reader());
-    let spool = Spool::new(&mut reader)?;
+    let builder = args.report.is_some().then(|| TrafficBuilder::new(reader.assumes_cacheable()));
+    let mut builder = builder.transpose().map_err(SpoolError::Io)?;
+    let spool = Spool::new(&mut Tee(&mut reader, builder.as_mut()))?;
+    let (spool, reading) = (spool.with_key_rules(args.key_rules.clone())?, reader.into_report());
     let summary = spool.summary();
     results::describe(summary, args.objective.unwrap_or_default());
     args.fleet().inspect(results::describe_fleet);
-    let mut jobs = Vec::new();
-    for capacity in args.capacities() {
-        for (policy, model) in policies.iter().zip(&models) {
-            let parent = args.parent.as_ref().zip(args.parent_capacity.as_ref());
-            let parent = parent
-                .map(|(policy, capacity)| args.config(policy, capacity, summary))
-                .transpose()?;
-            jobs.push(Job {
-                parent,
-                model: model.clone(),
-                fleet: args.fleet(),
-                ..Job::new(args.config(policy, &capacity, summary)?)
-            });
-        }
-    }
+    let mut jobs = args.jobs(&spool, &policies, &models)?;
     let asked = jobs.len();
     if args.report.is_some() && args.capacity.len() == 1 {
         jobs.extend(at_other_sizes(&jobs));
     }
     let bar = progress::bar("simulating", summary.requests * jobs.len() as u64);
     let one = |job: &Job| {
-        Ok(Run {
-            outcome: simulate(&spool, job, |count| bar.inc(count))?,
-            config: job.config.clone(),
-        })
+        let outcome = simulate(&spool, job, |count| bar.inc(count))?;
+        Ok(Run { outcome, config: job.config.clone() })
     };
     let pool =
         rayon::ThreadPoolBuilder::new().num_threads(args.jobs.unwrap_or(0).into()).build()?;
@@ -133,13 +139,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .install(|| jobs.par_iter().with_max_len(1).map(one).collect::<anyhow::Result<Vec<_>>>())?;
     drop(bar);
     // The results are printed even if the report cannot be written, and the other way round.
-    let printed = results::print(&runs[..asked], summary, args.output);
-    if let Some((path, steered)) = args.report.as_ref().zip(args.steered(&runs[..asked])) {
-        let outlook = pool.install(|| Outlook::of(&spool, &steered, args.capacity.len() == 1))?;
-        write_file(
-            path,
-            report::page(&args.files.files, reader.report(), summary, &runs, &outlook),
-        )?;
+    let printed = args.print(&runs[..asked], summary, &reading);
+    if let (Some(path), Some(builder)) = (&args.report, builder) {
+        let traffic = builder.finish().map_err(SpoolError::Io)?;
+        let capacity = if let [one] = &args.capacity[..] { Some(one) } else { None };
+        let findings = pool
+            .install(|| advise::findings(&traffic, &reading, capacity, None, &args.assumptions))?;
+        let charts = charts::section(&runs[..asked], &runs);
+        write_file(path, advise::report::page(&args.files.files, &reading, &findings, charts))?;
         progress::note(format_args!("wrote {}", path.display()));
     }
     Ok(printed?)
@@ -157,6 +164,47 @@ fn at_other_sizes(jobs: &[Job]) -> Vec<Job> {
 }
 
 impl Args {
+    fn jobs(
+        &self,
+        spool: &Spool,
+        policies: &[Choice],
+        models: &[Option<Model>],
+    ) -> anyhow::Result<Vec<Job>> {
+        let (summary, mut jobs) = (spool.summary(), Vec::new());
+        let warm_up_requests =
+            self.assumptions.warm_up_requests(summary.requests, |ms| spool.requests_within(ms))?;
+        let parent = self.parent.as_ref().zip(self.parent_capacity.as_ref());
+        let parent =
+            parent.map(|(policy, capacity)| self.config(policy, capacity, summary)).transpose()?;
+        for capacity in self.capacities(self.report.is_some()) {
+            for (policy, model) in policies.iter().zip(models) {
+                jobs.push(Job {
+                    config: self.config(policy, &capacity, summary)?,
+                    parent: parent.clone(),
+                    model: model.clone(),
+                    fleet: self.fleet(),
+                    min_uses: self.min_uses,
+                    keeps_expired: self.keep_expired,
+                    warm_up_requests,
+                });
+            }
+        }
+        Ok(jobs)
+    }
+
+    /// A table opens with a verdict, and leaves out the sizes that only a report's charts need.
+    fn print(&self, runs: &[Run], summary: &Summary, reading: &Report) -> std::io::Result<()> {
+        if !self.output.is_table() {
+            return results::print(runs, summary, self.output);
+        }
+        let sizes: Vec<_> =
+            self.capacities(false).iter().map(|own| own.bytes(summary.distinct_bytes)).collect();
+        let mut runs = runs.to_vec();
+        runs.retain(|run| sizes.contains(&run.config.capacity_bytes));
+        say(verdict::of(&runs, summary, reading.others_at_origin, self.keep_expired))?;
+        results::print(&runs, summary, self.output)
+    }
+
     fn policies(&self) -> anyhow::Result<Vec<Choice>> {
         let mut policies = Choice::parse_list(&self.policy.join(","))?;
         if self.policy.is_empty() {
@@ -174,24 +222,12 @@ impl Args {
             self.members.is_none() || !policies.iter().any(foresees),
             "belady and belady-size cannot be simulated with --members"
         );
-        if self.report.is_some() {
-            let mut yardsticks = Choice::parse_list(REPORT_YARDSTICKS)?;
+        if self.report.is_some() && !self.output.is_table() {
+            let mut yardsticks = Choice::parse_list(YARDSTICKS)?;
             yardsticks.retain(|yardstick| !policies.contains(yardstick));
             policies.extend(yardsticks);
         }
         Ok(policies)
-    }
-
-    /// The cache that a report's headline is about: the one size if one is given, or else the middle one.
-    fn steered(&self, runs: &[Run]) -> Option<Config> {
-        let mut sizes: Vec<&Config> = runs.iter().map(|run| &run.config).collect();
-        sizes.sort_by_key(|config| config.capacity_bytes);
-        let objective = self.objective.unwrap_or(Objective::Balanced);
-        Some(Config {
-            policy: Choice::default(),
-            objective,
-            ..(*sizes.get(sizes.len() / 2)?).clone()
-        })
     }
 
     fn fleet(&self) -> Option<Fleet> {
@@ -199,8 +235,8 @@ impl Args {
         self.members.map(|members| Fleet { members: members.into(), balancer, shares_demand })
     }
 
-    fn capacities(&self) -> Vec<Capacity> {
-        let defaults = if self.report.is_some() { REPORT_CAPACITIES } else { CAPACITIES };
+    fn capacities(&self, is_for_charts: bool) -> Vec<Capacity> {
+        let defaults = if is_for_charts { REPORT_CAPACITIES } else { CAPACITIES };
         let defaults = defaults.iter().filter_map(|text| text.parse().ok());
         if self.capacity.is_empty() { defaults.collect() } else { self.capacity.clone() }
     }
@@ -211,7 +247,9 @@ impl Args {
         let context = || format!("cannot use {}", path.display());
         let model = Model::from_bytes(&read_file(path)?).with_context(context)?;
         let attempt = |policy: &Choice| {
-            policy.build(self.objective.unwrap_or_default(), self.seed).put_model(model.clone())
+            policy
+                .build(self.objective.unwrap_or_default(), self.assumptions.seed)
+                .put_model(model.clone())
         };
         let mut attempts: Vec<_> = policies.iter().map(attempt).collect();
         if attempts.iter().all(Result::is_err) {
@@ -236,16 +274,8 @@ impl Args {
     ) -> anyhow::Result<Config> {
         let config = Config {
             objective: self.objective.unwrap_or_default(),
-            max_object_bytes: self.max_object_size.0,
-            costs: Costs {
-                request: self.request_cost.unwrap_or(0.0),
-                gigabyte: self.gigabyte_cost.unwrap_or(0.0),
-            },
             groups: self.groups.iter().map(|group| group_from_proto(&group.into())).collect(),
-            block_bytes: self.block_size.0,
-            overhead_bytes: self.object_overhead.0,
-            seed: self.seed,
-            ..Config::new(capacity.bytes(summary.distinct_bytes), policy.clone())
+            ..self.assumptions.config(capacity.bytes(summary.distinct_bytes), policy.clone())
         };
         config.check().with_context(|| {
             format!(

@@ -14,13 +14,14 @@ use crate::{
 };
 
 /// One simulation and its result.
+#[derive(Clone)]
 pub struct Run {
     pub config: Config,
     pub outcome: Outcome,
 }
 
 /// What the results assume about which replies can be kept.
-pub fn assumption(summary: &Summary) -> &'static str {
+fn assumption(summary: &Summary) -> &'static str {
     match (summary.knowledge, summary.logged) {
         (Knowledge::Assumed, _) => {
             "every reply is taken as fit to keep for ever, so the results are an upper bound"
@@ -73,6 +74,8 @@ pub fn print(runs: &[Run], summary: &Summary, output: Output) -> io::Result<()> 
                 .into_iter()
                 .flatten(),
         );
+        let written_bytes = u64::try_from(run.outcome.counters.written_bytes).unwrap_or(u64::MAX);
+        row.0.push(("written_bytes", Cell::Bytes(written_bytes)));
         if output.format == Format::Json && !run.outcome.groups.is_empty() {
             row.0.push(("groups", Cell::Rows(groups(run).collect())));
         }
@@ -121,8 +124,12 @@ pub fn describe(summary: &Summary, objective: Objective) {
                 show_ratio(logged.from_empty.hit_ratio())
             )
         });
+        let part = match logged.counters.requests {
+            all if all == summary.requests => String::new(),
+            some => format!(" on the {} requests that have a cache status", show_count(some)),
+        };
         progress::note(format_args!(
-            "the proxy itself scored HR {hits} and BHR {bytes}{}",
+            "the proxy itself scored HR {hits} and BHR {bytes}{part}{}",
             cold.unwrap_or_default()
         ));
     }
@@ -146,10 +153,12 @@ pub fn describe_fleet(&Fleet { members, balancer, shares_demand }: &Fleet) {
     ));
 }
 
-pub fn row(Run { config, outcome }: &Run, summary: &Summary) -> Row {
+fn row(Run { config, outcome }: &Run, summary: &Summary) -> Row {
     let (counters, has_times) = (&outcome.counters, summary.has_fetch_times);
     let per_request = |total: u128| Cell::Number(ratio(total as f64, counters.requests as f64));
-    let throughput = ratio(counters.hit_bytes as f64, summary.duration_ms as f64 / 1e3);
+    let scored_s =
+        summary.duration_ms as f64 / 1e3 * ratio(counters.requests as f64, summary.requests as f64);
+    let throughput = ratio(counters.hit_bytes as f64, scored_s);
     let mut cells = vec![
         ("policy", Cell::text(&config.policy)),
         ("capacity_bytes", Cell::Bytes(config.capacity_bytes)),

@@ -128,7 +128,12 @@ fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
             let mut chances = posterior(&prior, &likelihoods);
             add(&mut shares, &chances);
             if likelihoods[usize::from(ENDLESS)] * PROOF < 1.0 {
-                add(&mut proofs, &chances);
+                // A key that was never seen in the store proves no lifetime, however short.
+                let provable = if key.at_least == UNKEPT { 1 } else { LIVES };
+                add(
+                    &mut proofs,
+                    &std::array::from_fn(|life| chances[life] * f64::from(life < provable)),
+                );
             }
             // Now the chance that the life is at least each.
             (1..LIVES).rev().for_each(|life| chances[life - 1] += chances[life]);
@@ -156,6 +161,27 @@ fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
     (survival, prior)
 }
 
+/// How common each life is in each class. A class with little evidence stays near `wider`.
+fn class_priors<'a>(
+    fitted: &[(&Key, &[Repeat])],
+    survival: &Survival,
+    class: impl Fn(&Key) -> u32,
+    wider: impl Fn(&Key) -> &'a Chances,
+) -> HashMap<u32, Chances> {
+    let mut priors: HashMap<u32, Chances> = HashMap::default();
+    for _ in 0..ROUNDS / 4 {
+        let mut shares: HashMap<u32, Chances> = HashMap::default();
+        for &(key, repeats) in fitted {
+            let prior = priors.get(&class(key)).unwrap_or_else(|| wider(key));
+            let doubt = || wider(key).map(|share| share * CLASS_DOUBT);
+            let chances = posterior(prior, &survival.likelihoods(key, repeats));
+            add(shares.entry(class(key)).or_insert_with(doubt), &chances);
+        }
+        priors = shares.into_iter().map(|(class, shares)| (class, normalized(shares))).collect();
+    }
+    priors
+}
+
 pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
     let share = (FITTED_KEYS * 65_536 / keys.len().max(1)).max(1);
     let is_fitted = |number: usize| (number.wrapping_mul(0x9E37_79B9) >> 8) % 65_536 < share;
@@ -174,24 +200,13 @@ pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
     let largest =
         keys.iter().filter(|key| key.at_least > UNKEPT).map(|key| key.size).max().unwrap_or(0);
     let class = |key: &Key| if key.size > largest { 0 } else { key.class };
-    let mut priors: HashMap<u32, Chances> = HashMap::default();
-    for _ in 0..ROUNDS / 4 {
-        let mut shares: HashMap<u32, Chances> = HashMap::default();
-        for &(key, repeats) in &fitted {
-            let chances = posterior(
-                priors.get(&class(key)).unwrap_or(&prior),
-                &survival.likelihoods(key, repeats),
-            );
-            add(
-                shares.entry(class(key)).or_insert_with(|| prior.map(|share| share * CLASS_DOUBT)),
-                &chances,
-            );
-        }
-        priors = shares.into_iter().map(|(class, shares)| (class, normalized(shares))).collect();
-    }
+    // URLs with queries seldom repeat, so they lean on those without that are otherwise like them.
+    let families = class_priors(&fitted, &survival, |key| class(key) >> 1, |_| &prior);
+    let of_family = |key: &Key| families.get(&(class(key) >> 1)).unwrap_or(&prior);
+    let priors = class_priors(&fitted, &survival, class, of_family);
     let draw = |(number, key): (usize, &Key)| {
         let chances = posterior(
-            priors.get(&class(key)).unwrap_or(&prior),
+            priors.get(&class(key)).unwrap_or_else(|| of_family(key)),
             &survival.likelihoods(key, grouped.of(number)),
         );
         let mut left = (f64::from(key.luck) + 0.5) / 65_536.0;

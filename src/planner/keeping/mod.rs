@@ -46,6 +46,8 @@ struct Key {
     /// It was there before the log began, so its age is unknown.
     is_older: bool,
     has_late_hit: bool,
+    /// Some request for it could have left a copy.
+    was_cacheable: bool,
 }
 
 /// A request for a key that was requested before.
@@ -89,12 +91,24 @@ pub struct Lives {
 const NEVER_KEPT: u32 = u32::MAX;
 const NEVER_FRESH: u32 = u32::MAX - 1;
 
+/// How long a key is of use once fetched.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Lifetime {
+    Endless,
+    Ms(u32),
+    NeverKept,
+    /// It is stored, but no later request can use it.
+    NeverFresh,
+}
+
+/// The lowest bit says whether the key has a query.
 fn class_of(event: &Event, noted: Noted) -> u32 {
     let url = Url::new(event.key);
     let top = url.directory().split(|&byte| byte == b'/').nth(1).unwrap_or_default();
     let parts = [url.host, top, url.extension(), event.content_type.as_bytes()];
-    let start = u64::from(noted.lifetime_s.unwrap_or(u32::MAX)) << 1 | u64::from(url.has_query);
-    parts.iter().fold(start, |hash, part| hash.rotate_left(17) ^ fingerprint(part)) as u32
+    let start = u64::from(noted.lifetime_s.unwrap_or(u32::MAX)) << 1 | u64::from(noted.sets_cookie);
+    let hash = parts.iter().fold(start, |hash, part| hash.rotate_left(17) ^ fingerprint(part));
+    (hash as u32) << 1 | u32::from(url.has_query)
 }
 
 impl History {
@@ -107,48 +121,27 @@ impl History {
         }
     }
 
-    /// Returns the key's number.
+    /// Returns the key's number. Keys are numbered from 0, in the order of their first requests.
     pub fn observe(&mut self, hash: u64, event: &Event, noted: Noted) -> u32 {
-        let (is_hit, now_ms) = (noted.verdict == Some(Verdict::Hit), event.time_ms);
-        let known = self.numbers.get(&hash).copied();
+        let (is_hit, now_ms) = (noted.is_hit(), event.time_ms);
+        let number = self.number(hash, event, noted);
+        let key = self.keys.get_mut(number as usize);
+        let is_known = key.as_ref().is_some_and(|key| key.was_cacheable);
         if noted.verdict.is_some() {
             self.logged.counters.count(is_hit, event.size_bytes, event.fetch_ms);
-            self.logged.from_empty.count(
-                is_hit && known.is_some(),
-                event.size_bytes,
-                event.fetch_ms,
-            );
+            self.logged.from_empty.count(is_hit && is_known, event.size_bytes, event.fetch_ms);
         }
-        if noted.kind() == Kind::Reported(Outcome::Uncacheable)
-            || known.is_none() && self.keys.len() == MOST_KEYS
-        {
-            return NO_KEY;
+        let (Some(key), Kind::Access | Kind::Refetch) = (key, noted.kind()) else { return number };
+        if !is_known {
+            (key.fetched_ms, key.is_older, key.was_cacheable) = (now_ms, is_hit, true);
         }
-        let (verdict, before) = (noted.verdict.unwrap_or(Verdict::Miss), self.traffic);
+        let verdict = if is_hit { Verdict::Hit } else { noted.verdict.unwrap_or(Verdict::Miss) };
+        let before = self.traffic;
         self.traffic = self.traffic.wrapping_add(if is_hit { 0 } else { event.size_bytes });
-        let number = known.unwrap_or(self.keys.len() as u32);
-        if known.is_none() {
-            self.numbers.insert(hash, number);
-            let (class, size, luck) =
-                (class_of(event, noted), scales::size(event.size_bytes), (hash >> 48) as u16);
-            self.keys.push(Key {
-                fetched_ms: now_ms,
-                traffic: 0,
-                class,
-                stated_s: u32::MAX,
-                luck,
-                size,
-                at_least: UNKEPT,
-                run: 0,
-                is_older: is_hit,
-                has_late_hit: false,
-            });
-        }
-        let key = &mut self.keys[number as usize];
         let age_ms = now_ms.saturating_sub(key.fetched_ms);
         // A miss says nothing if it began before the last fetch had ended.
         let is_telling = is_hit || !key.is_older && age_ms + 2 >= event.fetch_ms.into();
-        if known.is_some() && noted.verdict.is_some() && is_telling {
+        if is_known && noted.verdict.is_some() && verdict != Verdict::Reloaded && is_telling {
             let occasion = Occasion::new(before.wrapping_sub(key.traffic), key.size, key.run);
             self.repeats.push(Repeat { key: number, occasion, age: scales::life(age_ms), verdict });
             if key.stated_s < u32::MAX && age_ms > 1000 * u64::from(key.stated_s) + SLACK_MS {
@@ -168,6 +161,28 @@ impl History {
         key.run = if is_hit { key.run.saturating_add(1) } else { 0 };
         (key.traffic, key.stated_s) = (self.traffic, noted.lifetime_s.unwrap_or(key.stated_s));
         number
+    }
+
+    fn number(&mut self, hash: u64, event: &Event, noted: Noted) -> u32 {
+        if self.keys.len() == MOST_KEYS {
+            return self.numbers.get(&hash).copied().unwrap_or(NO_KEY);
+        }
+        *self.numbers.entry(hash).or_insert_with(|| {
+            self.keys.push(Key {
+                fetched_ms: 0,
+                traffic: 0,
+                class: class_of(event, noted),
+                stated_s: u32::MAX,
+                luck: (hash >> 48) as u16,
+                size: scales::size(event.size_bytes),
+                at_least: UNKEPT,
+                run: 0,
+                is_older: false,
+                has_late_hit: false,
+                was_cacheable: false,
+            });
+            self.keys.len() as u32 - 1
+        })
     }
 
     pub fn lives(self) -> Lives {
@@ -198,20 +213,26 @@ impl History {
 }
 
 impl Lives {
-    /// Whether any key's life has an end.
-    pub fn has_ends(&self) -> bool {
-        self.by_key.iter().any(|life| (1..NEVER_FRESH).contains(life))
+    #[inline]
+    pub fn of(&self, key: u32) -> Lifetime {
+        match self.by_key.get(key as usize).copied().unwrap_or(0) {
+            0 => Lifetime::Endless,
+            NEVER_KEPT => Lifetime::NeverKept,
+            NEVER_FRESH => Lifetime::NeverFresh,
+            life_ms => Lifetime::Ms(life_ms),
+        }
     }
 
     /// The request as any cache would have met it.
     #[inline]
     pub fn apply(&self, key: u32, event: &mut Event) {
-        match self.by_key.get(key as usize).copied().unwrap_or(0) {
-            0 => {}
-            NEVER_KEPT => event.kind = Kind::Reported(Outcome::Uncacheable),
-            NEVER_FRESH => event.kind = Kind::Refetch,
+        match self.of(key) {
+            _ if matches!(event.kind, Kind::Reported(_)) => {}
+            Lifetime::Endless => {}
+            Lifetime::NeverKept => event.kind = Kind::Reported(Outcome::Uncacheable),
+            Lifetime::NeverFresh => event.kind = Kind::Refetch,
             // When it expires depends on when this cache fetched it.
-            life_ms => (event.kind, event.ttl_ms) = (Kind::Access, life_ms.into()),
+            Lifetime::Ms(life_ms) => (event.kind, event.ttl_ms) = (Kind::Access, life_ms.into()),
         }
     }
 }

@@ -59,7 +59,11 @@ impl Replica {
         let sent = send_files(app, tenant, &holding, peer).await;
         if let Err(status) = sent {
             tracing::warn!(tenant, to, "a tenant could not be handed over: {}", status.message());
-            app.for_tenant(tenant, |app, tenant| Ok(app.tenants.resume(tenant))).await?;
+            let resume = |app: &App, tenant: &str| {
+                app.tenants.resume(tenant);
+                Ok(())
+            };
+            app.for_tenant(tenant, resume).await?;
             return Err(status);
         }
         holding.depart();

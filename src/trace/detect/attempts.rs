@@ -1,9 +1,11 @@
 //! Every way in which some lines might be read.
 
+use std::collections::BTreeSet;
+
 use super::{Attempt, Numbered, Reading};
 use crate::trace::{
     FieldChoice, Format, ReadOptions,
-    fields::{Field, Mapping, Sample, is_header, recognize},
+    fields::{Field, Mapping, Sample, by_values, is_header, recognize},
     parser::Parser,
     syntax::{Anchor, Cells, Column, DELIMITERS, Delimited, Json, Syntax},
 };
@@ -17,7 +19,7 @@ const FIXED: [(Format, &str); 5] = [
     (Format::VarnishFeed, "the Varnish adapter's log"),
     (Format::Plain, "time, key and size"),
 ];
-pub const KEYS: &str = "one key a line, each of 1 byte";
+const KEYS: &str = "one key a line, each of 1 byte";
 
 /// The likeliest comes first.
 pub fn attempts(lines: &Numbered, options: &ReadOptions) -> Vec<Attempt> {
@@ -51,6 +53,10 @@ pub fn attempts(lines: &Numbered, options: &ReadOptions) -> Vec<Attempt> {
         return attempts;
     }
     attempts.extend(wants(Format::W3c).then(|| w3c(lines, options)).flatten());
+    if let Some(attempt) = wants(Format::Csv).then(|| ltsv(lines, options)).flatten() {
+        attempts.push(attempt);
+        return attempts;
+    }
     attempts.extend(wants(Format::Csv).then(|| table(lines, options)).flatten());
     if wants(Format::Csv) && options.fields.iter().any(|choice| choice.number().is_some()) {
         attempts.extend(
@@ -68,6 +74,10 @@ pub fn attempts(lines: &Numbered, options: &ReadOptions) -> Vec<Attempt> {
             .filter(|&(_, format)| wants(format))
             .filter_map(|(anchor, _)| words(lines, anchor, options)),
     );
+    if wants(Format::Csv) && options.fields.is_empty() {
+        let guessed = |&delimiter: &u8| headless_web_log(lines, delimiter, options);
+        attempts.extend(DELIMITERS[..4].iter().filter_map(guessed));
+    }
     let is_key = |(_, text): &&(u64, Vec<u8>)| {
         !text.iter().any(|byte| *byte <= b' ' || b",;|{<\"".contains(byte))
     };
@@ -204,24 +214,69 @@ fn table(lines: &Numbered, options: &ReadOptions) -> Option<Attempt> {
     refusal.map(Err)
 }
 
+/// Labelled tab-separated values: each cell is `label:value`.
+fn ltsv(lines: &Numbered, options: &ReadOptions) -> Option<Attempt> {
+    let label = |cell: &[u8]| {
+        let end =
+            cell.iter().position(|byte| !byte.is_ascii_alphanumeric() && !b"_-.".contains(byte))?;
+        let is_label =
+            cell[0].is_ascii_alphabetic() && cell[end] == b':' && !cell[end..].starts_with(b"://");
+        is_label.then(|| String::from_utf8_lossy(&cell[..end]).into_owned())
+    };
+    let mut syntax = Syntax::Delimited(Delimited::new(b'\t', false));
+    let mut sample = sample(&mut syntax, lines, Vec::new());
+    sample
+        .rows
+        .retain(|row| row.iter().count() > 2 && row.iter().all(|cell| label(cell).is_some()));
+    if 2 * sample.rows.len() <= lines.len() {
+        return None;
+    }
+    let labels: BTreeSet<String> =
+        sample.rows.iter().flat_map(Cells::iter).filter_map(label).collect();
+    let column = |label: String| (Column::Labelled(format!("{label}:").into()), label);
+    sample.columns = labels.into_iter().take(256).map(column).collect();
+    Some(mapped("LTSV", syntax, &sample, Mapping::default(), options))
+}
+
+/// `None` unless most lines have several columns.
+fn numbered_columns(lines: &Numbered, delimiter: u8) -> Option<(Syntax, Sample)> {
+    let mut syntax = Syntax::Delimited(Delimited::new(delimiter, true));
+    let mut sample = sample(&mut syntax, lines, Vec::new());
+    let widths = || sample.rows.iter().map(|row| row.iter().count());
+    let is_table = widths().filter(|&width| width > 1).count() * 2 > lines.len();
+    let width = widths().max().filter(|_| is_table)?;
+    sample.columns = (0..width).map(|at| (Column::At(at), String::new())).collect();
+    Some((syntax, sample))
+}
+
 /// Columns by number. A first line with no number in it is a header.
 fn headless(lines: &Numbered, delimiter: u8, options: &ReadOptions) -> Option<Attempt> {
     let has_header = !lines.first()?.1.iter().any(u8::is_ascii_digit);
-    let mut syntax = Syntax::Delimited(Delimited::new(delimiter, true));
-    let mut sample = sample(&mut syntax, &lines[usize::from(has_header)..], Vec::new());
-    let widths = || sample.rows.iter().map(|row| row.iter().count());
-    let width =
-        widths().max().filter(|_| widths().filter(|&width| width > 1).count() * 2 > lines.len())?;
-    sample.columns = (0..width).map(|at| (Column::At(at), String::new())).collect();
+    let (syntax, sample) = numbered_columns(&lines[usize::from(has_header)..], delimiter)?;
     let attempt =
         mapped("a table with numbered columns", syntax, &sample, Mapping::default(), options);
     Some(if has_header { under_header(attempt, &lines[0]) } else { attempt })
 }
 
+fn headless_web_log(lines: &Numbered, delimiter: u8, options: &ReadOptions) -> Option<Attempt> {
+    let name = "a table with no header";
+    // A header that could not be followed has an error of its own.
+    lines.first().filter(|(_, text)| memchr::memchr(b'/', text).is_some())?;
+    let (syntax, sample) = numbered_columns(lines, delimiter)?;
+    Some(match by_values(&sample)? {
+        Ok(known) => mapped(name, syntax, &sample, known, options),
+        Err(cause) => Err(format!("it reads as {name}, but {cause}")),
+    })
+}
+
 fn words(lines: &Numbered, anchor: Anchor, options: &ReadOptions) -> Option<Attempt> {
     let mut syntax = Syntax::Words(anchor);
     let mut sample = sample(&mut syntax, lines, Vec::new());
-    let first = sample.rows.get(sample.rows.len() / 2)?;
+    // A format may have gained a field.
+    let usual = |row: &&Cells| row.iter().count() - row.anchor();
+    let first = [sample.rows.last()?, sample.rows.get(sample.rows.len() / 2)?]
+        .into_iter()
+        .max_by_key(usual)?;
     let labels = first.iter().filter_map(|word| {
         let end =
             word.iter().position(|byte| !byte.is_ascii_alphanumeric() && !b"_-.".contains(byte))?;
@@ -243,6 +298,7 @@ fn words(lines: &Numbered, anchor: Anchor, options: &ReadOptions) -> Option<Atte
         let attempt = mapped("words between blanks", syntax, &sample, Mapping::default(), options);
         return Some(attempt).filter(|attempt| attempt.is_ok() || !options.fields.is_empty());
     }
-    let (name, known) = recognize(&sample, anchor)?;
+    let (name, mut known) = recognize(&sample, anchor)?;
+    known.widest_line = sample.rows.iter().map(|row| row.iter().count() - row.anchor()).max();
     Some(mapped(name, syntax, &sample, known, options))
 }

@@ -2,14 +2,14 @@
 
 mod attempts;
 
-pub use attempts::{KEYS, under_fields};
+pub use attempts::under_fields;
 
 use super::{
     Format, ReadOptions,
     fields::Problem,
     input::Lines,
     parser::Parser,
-    syntax::{Peeler, Wrapper},
+    syntax::{Peeler, Wrapper, records},
 };
 use attempts::attempts;
 
@@ -29,11 +29,13 @@ pub struct Reading {
     pub parser: Parser,
     /// The lines before the data.
     pub preamble: u64,
+    /// Each line holds a list of records.
+    pub is_batched: bool,
 }
 
 impl Reading {
     fn new(name: &str, parser: Parser, preamble: u64) -> Self {
-        Self { name: name.into(), peeler: Peeler::default(), parser, preamble }
+        Self { name: name.into(), peeler: Peeler::default(), parser, preamble, is_batched: false }
     }
 
     /// A value that is ambiguous counts, so that the error is about it.
@@ -53,7 +55,29 @@ pub fn detect(head: &[u8], options: &ReadOptions) -> Attempt {
     if lines.is_empty() {
         return Ok(Reading::new("empty", Parser::Fixed(Format::Plain, Vec::new()), 0));
     }
-    let (mut wrappers, mut refusal, mut peeled) = (Vec::new(), None, lines.clone());
+    let batches = lines.iter().filter(|(_, text)| records(text).is_some());
+    if 2 * batches.count() <= lines.len() {
+        return reading_of(&lines, options);
+    }
+    let split = |(number, text): &(u64, Vec<u8>)| {
+        let records = records(text).unwrap_or_default();
+        records.into_iter().map(|record| (*number, record.to_vec())).collect::<Vec<_>>()
+    };
+    let unbatched: Vec<_> = lines.iter().flat_map(split).take(SAMPLE_LINES).collect();
+    match (!unbatched.is_empty()).then(|| reading_of(&unbatched, options)) {
+        Some(Ok(reading)) => {
+            let name = reading.name + ", several records to a line";
+            Ok(Reading { name, is_batched: true, ..reading })
+        }
+        // The list may be a part of one record, such as its headers.
+        Some(Err(cause)) => reading_of(&lines, options).or(Err(cause)),
+        None => reading_of(&lines, options),
+    }
+}
+
+/// There must be at least one line.
+fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
+    let (mut wrappers, mut refusal, mut peeled) = (Vec::new(), None, lines.to_vec());
     let mut best: Option<(Score, Reading, Vec<_>)> = None;
     loop {
         match best_of(&peeled, options) {
@@ -101,7 +125,7 @@ pub fn detect(head: &[u8], options: &ReadOptions) -> Attempt {
         && let Ok(((count, _), other)) = best_of(&unread, options)
         && count > 2
         && count * 4 > total - unread.len()
-        && other.name != KEYS
+        && !other.parser.is_list_of_keys()
         && other.preamble == 0
     {
         return Err(format!(
@@ -126,8 +150,8 @@ fn best_of(lines: &Numbered, options: &ReadOptions) -> Result<(Score, Reading), 
     for attempt in attempts(lines, options) {
         match attempt {
             Ok(mut reading) => {
-                let score =
-                    (lines.iter().filter(|line| reading.reads(line)).count(), reading.name != KEYS);
+                let count = lines.iter().filter(|line| reading.reads(line)).count();
+                let score = (count, !reading.parser.is_list_of_keys());
                 let is_forced = options.format.is_some();
                 if (score.0 > 0 || is_forced) && best.as_ref().is_none_or(|(most, _)| score > *most)
                 {

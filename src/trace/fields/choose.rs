@@ -2,6 +2,7 @@
 
 use super::{
     Field, FieldChoice, Mapping,
+    cache_status::{Spelling, is_flag},
     names::{NAMES, Names, plain, unit_us},
     values::{date_ms, decimal},
 };
@@ -159,10 +160,7 @@ impl Sample {
             Field::Status => self.is_filled(column) && mostly(&is_status),
             Field::CacheStatus => {
                 let is_telling = |value: &[u8]| {
-                    matches!(
-                        Verdict::parse(value),
-                        Some(Verdict::Hit | Verdict::Miss | Verdict::Expired)
-                    )
+                    Verdict::parse(value).is_some_and(|verdict| verdict != Verdict::Uncacheable)
                 };
                 let is_named = plain(name).contains("cache") || plain(name).contains("result");
                 let is_known = |value: &[u8]| {
@@ -170,28 +168,31 @@ impl Sample {
                         || value.starts_with(b"NONE")
                         || is_named && value.len() < 20 && !is_number(value)
                 };
-                mostly(&is_known)
+                let has_words = mostly(&is_known)
                     && self.values(column).any(|value| {
                         is_telling(value) || is_named && Verdict::parse(value).is_some()
-                    })
-                    || is_empty
-                        && plain(name).ends_with("cachestatus")
-                        && !self.is_json
-                        && self.rows.len() > 20
+                    });
+                has_words
+                    || mostly(&is_flag) && Spelling::of_flags(name).is_some()
+                    || is_empty && plain(name).ends_with("cachestatus")
             }
+            Field::FromClient => mostly(&is_flag),
+            Field::ContentEncoding | Field::Vary | Field::SetCookie => true,
+            Field::User | Field::Termination => true,
             Field::Query | Field::CacheControl | Field::Range | Field::ContentType => true,
         }
     }
 
-    fn pick(&self, names: &Names, mapping: &Mapping) -> Result<Option<usize>, String> {
+    fn pick(&self, names: &Names, mapping: &mut Mapping) -> Result<Option<usize>, String> {
         let ranked =
             self.columns.iter().enumerate().filter(|(_, (column, _))| !mapping.uses(column));
         let mut ranked: Vec<_> =
             ranked.filter_map(|(at, (_, name))| Some((names.rank(name)?, at))).collect();
         ranked.sort_unstable();
-        let fitting = ranked.iter().find(|(_, at)| {
+        let mut fitting = ranked.iter().filter(|(_, at)| {
             self.fits(names.field, &self.columns[*at].0, &self.columns[*at].1, mapping)
         });
+        let (fitting, runner_up) = (fitting.next(), fitting.next());
         let is_required = matches!(names.field, Field::Key | Field::Size);
         // A date alone is a clock too, if there is no better.
         let is_usable = |name: &str| {
@@ -202,8 +203,23 @@ impl Sample {
         };
         let fallback =
             || ranked.iter().find(|((_, is_sure), at)| *is_sure || is_usable(&self.columns[*at].1));
-        let Some(&(_, at)) = fitting.or_else(fallback) else { return Ok(None) };
-        let name = &self.columns[at].1;
+        let Some(&((rank, _), at)) = fitting.or_else(fallback) else { return Ok(None) };
+        let (name, field) = (&self.columns[at].1, names.field.name());
+        if is_required && names.is_guess(rank) {
+            let differs = |other: usize| {
+                !self.values(&self.columns[at].0).eq(self.values(&self.columns[other].0))
+            };
+            if let Some(&((other_rank, _), other)) = runner_up
+                && other_rank == rank
+                && differs(other)
+            {
+                let other = &self.columns[other].1;
+                return Err(format!(
+                    "{name:?} and {other:?} could each be the {field}; pick one with --field {field}=COLUMN"
+                ));
+            }
+            mapping.guesses.push(format!("{name:?} is the {field}"));
+        }
         let is_repeated =
             self.columns.iter().filter(|(_, other)| plain(other) == plain(name)).count() > 1;
         if is_repeated
@@ -212,8 +228,7 @@ impl Sample {
             && (is_required || names.field == Field::Time)
         {
             return Err(format!(
-                "two columns are named {name:?}; pick one by number, with --field {}={}",
-                names.field.name(),
+                "two columns are named {name:?}; pick one by number, with --field {field}={}",
                 at + 1
             ));
         }
@@ -272,6 +287,14 @@ impl Sample {
             match field {
                 Field::Key => mapping.key_is_whole = ["key", "cachekey"].contains(&&*plain(&name)),
                 Field::Time => mapping.time_is_ms = plain(&name).ends_with("ms"),
+                // In lancache, mirrors and signed links share one copy.
+                Field::Host => mapping.drops_query |= plain(&name) == "cacheidentifier",
+                Field::CacheStatus if self.mostly(&column, is_flag) => {
+                    mapping.spelling = Spelling::of_flags(&name).unwrap_or(Spelling::HitFlag);
+                    if !plain(&name).ends_with("hit") && mapping.spelling == Spelling::HitFlag {
+                        mapping.guesses.push(format!("1 or true in {name:?} is a hit"));
+                    }
+                }
                 Field::FetchTime => {
                     mapping.fetch_unit_us = unit_us(
                         &name,
@@ -292,11 +315,13 @@ impl Sample {
         let is_asked = |field| asked.iter().any(|choice| choice.field == field);
         for names in NAMES.iter().filter(|names| !is_asked(names.field)) {
             if mapping.column(names.field).is_none()
-                && let Some(at) = self.pick(names, &mapping)?
+                && let Some(at) = self.pick(names, &mut mapping)?
             {
                 set(&mut mapping, names.field, self.columns[at].clone());
             }
         }
+        mapping.has_cache =
+            mapping.column(Field::CacheStatus).is_some_and(|own| self.values(own).next().is_some());
         mapping.key_is_whole &= !is_asked(Field::Host) && !is_asked(Field::Query);
         mapping.key_is_request |=
             mapping.column(Field::Key).is_some_and(|key| self.mostly(key, is_request));

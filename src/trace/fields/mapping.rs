@@ -2,11 +2,12 @@
 
 use super::{
     Field::{self, *},
+    cache_status::{Spelling, is_unset_flag},
     choose::status_of,
     values::{Problem, decimal, time_ms},
 };
 use crate::trace::{
-    Skip, Verdict, content_type,
+    Skip, Verdict, content_type, squid,
     syntax::{Cells, Column},
     text::milliseconds,
     web::Line,
@@ -23,6 +24,13 @@ pub struct Mapping {
     pub time_is_ms: bool,
     pub time_format: Option<String>,
     pub fetch_unit_us: f64,
+    pub spelling: Spelling,
+    /// Whether any line so far has had a cache status.
+    pub has_cache: bool,
+    /// The most words that a line has had from its request on, in a format whose columns have no names.
+    pub widest_line: Option<usize>,
+    /// What was assumed about the columns, and cannot be checked.
+    pub guesses: Vec<String>,
     key: Vec<u8>,
     /// The last time as it was written and as it was read, which most lines share with the one before.
     clock: (Vec<u8>, u64),
@@ -49,8 +57,21 @@ impl Mapping {
         self.columns.iter().flatten().any(|own| own == column)
     }
 
+    /// A format may gain a cache status long after the lines that it was recognized by.
+    #[inline]
+    fn look_for_new_status(&mut self, cells: &Cells) {
+        let width = cells.len() - cells.anchor();
+        let Some(before) = self.widest_line.filter(|&before| before < width) else { return };
+        if self.column(CacheStatus).is_none() {
+            let is_status = |column: &Column| cells.get(column).and_then(Verdict::parse).is_some();
+            let mut new_columns = (before..width).map(|offset| Column::Near(offset as isize));
+            self.set(CacheStatus, new_columns.find(is_status));
+        }
+    }
+
     pub fn line<'a>(&'a mut self, cells: &'a Cells) -> Result<Line<'a>, Problem> {
-        let Self { columns, key, clock, joined_time, .. } = self;
+        self.look_for_new_status(cells);
+        let Self { columns, key, clock, joined_time, has_cache, .. } = self;
         let has = |field: Field| columns[field as usize].is_some();
         let cell = |field: Field| cells.get(columns[field as usize].as_ref()?);
         let value = |field: Field| cell(field).filter(|value| *value != b"-").unwrap_or_default();
@@ -93,23 +114,26 @@ impl Mapping {
         if self.drops_query {
             url = url.split(|&byte| byte == b'?').next().unwrap_or(url);
         }
-        let host = if url.starts_with(b"/") { value(Host) } else { b"" };
-        let query = Some(value(Query)).filter(|query| !query.is_empty() && !url.contains(&b'?'));
+        let lacks_host = url.starts_with(b"/")
+            || has(Host) && !url.starts_with(b"http") && !url.starts_with(value(Host));
+        let host = if lacks_host { value(Host) } else { b"" };
+        let query = Some(value(Query))
+            .filter(|query| !query.is_empty() && !self.drops_query && !url.contains(&b'?'));
         if !self.key_is_whole && (!host.is_empty() || query.is_some()) {
             host.clone_into(key);
             key.make_ascii_lowercase();
+            key.extend((!host.is_empty() && !url.starts_with(b"/")).then_some(b'/'));
             key.extend_from_slice(url);
             key.extend(query.filter(|query| !query.starts_with(b"?")).map(|_| b'?'));
             key.extend_from_slice(query.unwrap_or_default());
             url = key;
         }
-        let verdict = has(CacheStatus).then(|| match cell(CacheStatus) {
-            // The request did not go through a cache.
-            Some(b"-" | b"") => Verdict::Uncacheable,
-            word => word.and_then(Verdict::parse).unwrap_or(Verdict::Miss),
-        });
+        let verdict =
+            has(CacheStatus).then(|| self.spelling.verdict(cell(CacheStatus), has_cache)).flatten();
+        let varies =
+            value(Vary).windows(15).any(|name| name.eq_ignore_ascii_case(b"accept-encoding"));
         let fetch_us = optional(FetchTime)
-            .filter(|_| verdict != Some(Verdict::Hit))
+            .filter(|_| !verdict.is_some_and(Verdict::is_hit))
             .map_or(0.0, |thousandths| thousandths as f64 * self.fetch_unit_us / 1e3);
         Ok(Line {
             time_ms: clock.1,
@@ -126,7 +150,14 @@ impl Mapping {
             ttl_ms: optional(TtlMs).unwrap_or(0) / 1000,
             hops: u32::try_from(optional(Hops).unwrap_or(0) / 1000).unwrap_or(u32::MAX),
             is_trace,
-            is_squid: value(CacheStatus).starts_with(b"TCP_"),
+            cache_status: value(CacheStatus),
+            may_lack_query: value(CacheStatus).starts_with(b"TCP_"),
+            variant: if varies { value(ContentEncoding) } else { b"" },
+            has_user: !value(User).is_empty(),
+            sets_cookie: !value(SetCookie).is_empty(),
+            is_aborted: squid::is_aborted(value(CacheStatus))
+                || matches!(value(Termination), [b'C' | b'c', b'D', ..]),
+            is_between_caches: has(FromClient) && is_unset_flag(value(FromClient)),
         })
     }
 }

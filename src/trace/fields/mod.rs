@@ -1,6 +1,8 @@
 //! The one way from a record's cells to a request, whatever syntax they came in.
 
+mod cache_status;
 mod choose;
+mod guess;
 mod mapping;
 mod names;
 mod products;
@@ -9,6 +11,7 @@ mod values;
 use std::str::FromStr;
 
 pub use choose::{Sample, is_header};
+pub use guess::by_values;
 pub use mapping::Mapping;
 pub use products::recognize;
 pub use values::{Problem, epoch_ms, time_ms};
@@ -34,10 +37,18 @@ pub enum Field {
     ContentType,
     TtlMs,
     Hops,
+    ContentEncoding,
+    Vary,
+    SetCookie,
+    User,
+    /// HAProxy's termination state.
+    Termination,
+    /// False where one cache asked another.
+    FromClient,
 }
 
 impl Field {
-    pub const ALL: [(Self, &str); 16] = [
+    pub const ALL: [(Self, &str); 22] = [
         (Self::Key, "key"),
         (Self::Size, "size"),
         (Self::Time, "time"),
@@ -54,6 +65,12 @@ impl Field {
         (Self::ContentType, "content_type"),
         (Self::TtlMs, "ttl_ms"),
         (Self::Hops, "hops"),
+        (Self::ContentEncoding, "content_encoding"),
+        (Self::Vary, "vary"),
+        (Self::SetCookie, "set_cookie"),
+        (Self::User, "user"),
+        (Self::Termination, "termination"),
+        (Self::FromClient, "from_client"),
     ];
 
     pub fn name(self) -> &'static str {

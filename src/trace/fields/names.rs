@@ -19,7 +19,7 @@ pub const NAMES: &[Names] = &[
     Names {
         field: Key,
         sure: "key cachekey url requesturl urlfull urloriginal requesturi clientrequesturi",
-        likely: "request requestline httprequest uri csuri csuristem path requestpath clientrequestpath urlpath \
+        likely: "request requestline httprequest req uri csuri csuristem path requestpath clientrequestpath urlpath \
             objid objectid object obj hashedpathquery hashedhostpathquery *url *uri *path *key file filename resource id name",
         never: "refer upstream redirect logfile script",
     },
@@ -27,8 +27,8 @@ pub const NAMES: &[Names] = &[
         field: Size,
         sure: "size sizebytes bodybytessent bytes objsize objectsize",
         likely: "responsebodysize responsebodybytes edgeresponsebodybytes edgeresponsebytes downstreamcontentsize bytessent sentbytes scbytes \
-            responsesize responsebytes length len contentlength *bodybytes* *respbytes *bytesout *bytes* *size* *length",
-        never: "req recv receiv bytesin inbytes csbytes header upstream origin keysize upload",
+            responsesize responsebytes responselength length len contentlength *bodybytes* *respbytes *bytesout *bytes* *size* *length",
+        never: "req recv receiv fill bytesread bytesin inbytes csbytes header upstream origin keysize upload",
     },
     Names {
         field: Time,
@@ -40,11 +40,16 @@ pub const NAMES: &[Names] = &[
     Names {
         field: Host,
         sure: "",
-        likely: "host httphost requesthost clientrequesthost cshost xhostheader authority urldomain vhost virtualhost domain servername \
+        likely: "cacheidentifier vhost host httphost requesthost clientrequesthost cshost xhostheader authority urldomain virtualhost domain servername \
             *host *domain site bucket",
         never: "remote upstream clienthost origin refer source backend peer proxyhost agent",
     },
-    Names { field: Query, sure: "", likely: "query args querystring csuriquery *query", never: "" },
+    Names {
+        field: Query,
+        sure: "",
+        likely: "query args querystring querystr csuriquery *query",
+        never: "",
+    },
     Names {
         field: Method,
         sure: "",
@@ -60,7 +65,7 @@ pub const NAMES: &[Names] = &[
     Names {
         field: CacheStatus,
         sure: "",
-        likely: "cachestatus upstreamcachestatus xedgeresulttype *cachestatus *cache* *",
+        likely: "cachestatus upstreamcachestatus xedgeresulttype *cachestatus *hit *miss *cache* *",
         never: "control",
     },
     Names {
@@ -91,17 +96,38 @@ pub const NAMES: &[Names] = &[
     },
     Names { field: TtlMs, sure: "ttlms", likely: "", never: "" },
     Names { field: Hops, sure: "hops", likely: "", never: "" },
+    Names { field: ContentEncoding, sure: "", likely: "*contentencoding", never: "req" },
+    Names { field: Vary, sure: "", likely: "*vary", never: "" },
+    Names { field: SetCookie, sure: "", likely: "*setcookie", never: "" },
+    Names { field: User, sure: "", likely: "remoteuser csusername *authorization", never: "" },
+    Names { field: Termination, sure: "", likely: "*terminationstate", never: "" },
+    Names { field: FromClient, sure: "", likely: "*receivedfromclient *isedge", never: "" },
 ];
+
+/// What search engines and log services put a record's own fields under.
+const ENVELOPES: [&str; 6] =
+    ["_source.", "fields.", "properties.", "jsonPayload.", "attributes.", "httpRequest."];
 
 pub fn plain(name: &str) -> String {
     name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect()
 }
 
 impl Names {
+    /// Whether a name of this rank was only found by a pattern.
+    pub fn is_guess(&self, rank: usize) -> bool {
+        let listed = self.sure.split_whitespace().chain(self.likely.split_whitespace());
+        listed.skip(rank / 2).take(1).any(|own| own.contains('*'))
+    }
+
     /// How well a name fits, the lower the better, and whether it is a sure one.
     ///
     /// The last step of a JSON path counts as its name.
     pub fn rank(&self, name: &str) -> Option<(usize, bool)> {
+        let name = ENVELOPES.iter().fold(name, |name, own| name.strip_prefix(own).unwrap_or(name));
+        // Such a name is the store's own, as `_id` is.
+        if name.starts_with('_') && self.field == Key {
+            return None;
+        }
         let (whole, last) = (plain(name), plain(name.rsplit('.').next().unwrap_or(name)));
         let listed = || self.sure.split_whitespace().chain(self.likely.split_whitespace());
         if let Some(at) = listed().position(|own| own == whole) {

@@ -6,6 +6,7 @@
 use super::{
     Field::{self, *},
     Mapping, Sample,
+    cache_status::Spelling,
     choose::{is_address, is_clock, is_status},
 };
 use crate::trace::{
@@ -21,33 +22,52 @@ use crate::trace::{
 const REACH: isize = 24;
 
 type Columns = Vec<(Field, Column)>;
-/// A name, the microseconds in its unit of duration, and how to find its columns.
-type Product = (&'static str, f64, fn(&Sample) -> Option<Columns>);
+
+struct Product {
+    name: &'static str,
+    find_columns: fn(&Sample) -> Option<Columns>,
+    /// Sets what else is peculiar to it.
+    adjust: fn(&mut Mapping),
+}
+
+const fn product(name: &'static str, find_columns: fn(&Sample) -> Option<Columns>) -> Product {
+    Product { name, find_columns, adjust: |_| () }
+}
 
 const WITH_REQUEST: &[Product] = &[
-    ("an S3 access log", 1e3, s3),
-    ("a lancache log", 1e3, lancache),
-    ("an HAProxy log", 1e3, haproxy),
-    ("an AWS load balancer log", 1e6, load_balancer),
-    ("an Envoy log", 1e3, envoy),
-    ("a common or combined log", 1e3, common),
+    product("an S3 access log", s3),
+    // Mirrors and signed links share one copy there.
+    Product { adjust: |own| own.drops_query = true, ..product("a lancache log", lancache) },
+    Product { adjust: read_server_as_status, ..product("an HAProxy log", haproxy) },
+    Product {
+        adjust: |own| own.fetch_unit_us = 1e6,
+        ..product("an AWS load balancer log", load_balancer)
+    },
+    product("an Envoy log", envoy),
+    product("a common or combined log", common),
 ];
 const WITH_METHOD: &[Product] =
-    &[("a Squid log with fields of its own", 1e3, squid), ("a web log", 1e3, bare)];
+    &[product("a Squid log with fields of its own", squid), product("a web log", bare)];
 
 /// The product's name and its fields. A sample with labelled words needs no more than the key.
 pub fn recognize(sample: &Sample, anchor: Anchor) -> Option<(&'static str, Mapping)> {
     let products = if anchor == Anchor::Request { WITH_REQUEST } else { WITH_METHOD };
-    products.iter().find_map(|&(name, fetch_unit_us, find)| {
+    products.iter().find_map(|Product { name, find_columns, adjust }| {
         let mut mapping = Mapping::default();
-        (mapping.fetch_unit_us, mapping.key_is_request) =
-            (fetch_unit_us, anchor == Anchor::Request);
-        // Mirrors and signed links share one copy there.
-        mapping.drops_query = name.contains("lancache");
+        (mapping.fetch_unit_us, mapping.key_is_request) = (1e3, anchor == Anchor::Request);
         mapping.set(if anchor == Anchor::Request { Key } else { Method }, Some(Near(0)));
-        find(sample)?.into_iter().for_each(|(field, column)| mapping.set(field, Some(column)));
-        Some((name, mapping))
+        for (field, column) in find_columns(sample)? {
+            mapping.set(field, Some(column));
+        }
+        adjust(&mut mapping);
+        Some((*name, mapping))
     })
+}
+
+fn read_server_as_status(mapping: &mut Mapping) {
+    if mapping.column(CacheStatus).is_some() {
+        mapping.spelling = Spelling::Server;
+    }
 }
 
 fn is_count(value: &[u8]) -> bool {
@@ -94,9 +114,12 @@ fn haproxy(sample: &Sample) -> Option<Columns> {
     let timers = (0..12)
         .find(|&at| sample.mostly(&At(at), is_timers) && sample.mostly(&At(at + 1), is_status))?;
     let time = (0..timers).find(|&at| sample.mostly(&At(at), is_clock)).map(|at| (Time, At(at)));
+    let server = At(timers.checked_sub(1)?);
+    let has_cache = sample.values(&server).any(|server| server.ends_with(b"<CACHE>"));
     Some(
-        [(Status, At(timers + 1)), (Size, At(timers + 2))]
+        [(Status, At(timers + 1)), (Size, At(timers + 2)), (Termination, At(timers + 5))]
             .into_iter()
+            .chain(has_cache.then_some((CacheStatus, server)))
             .chain(time)
             .chain(host(sample, -2..0))
             .collect(),
@@ -144,9 +167,13 @@ fn common(sample: &Sample) -> Option<Columns> {
         false => None,
     };
     let time = find(sample, (-REACH..0).rev(), is_clock).unwrap_or(0);
+    let user = [3, 4].into_iter().find(|&words| most_have(words)).map(|words| At(words - 1));
+    let user =
+        user.filter(|user| !sample.mostly(user, is_address) && !sample.mostly(user, is_host));
     Some(
         status_and_size(sample)?
             .into_iter()
+            .chain(user.map(|user| (User, user)))
             .chain(own_host.or_else(|| host(sample, time..REACH)))
             .collect(),
     )

@@ -7,7 +7,7 @@ use std::{
 
 /// Small enough to stay in the processor's cache. It grows for a longer line.
 const BUFFER_BYTES: usize = 64 << 10;
-const LONGEST_LINE_BYTES: usize = 1 << 20;
+pub const LONGEST_LINE_BYTES: usize = 1 << 20;
 const BATCH_LINES: usize = 64;
 
 pub struct Lines<R> {

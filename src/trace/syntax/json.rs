@@ -1,4 +1,6 @@
 //! One JSON object a line. Each value has a path, such as `request.host`, and a list is its first item.
+//!
+//! A list of cache headers is their lines joined by commas, as in HTTP.
 
 use std::{fmt, io::Write};
 
@@ -37,8 +39,12 @@ impl Json {
         cells.spans.resize(self.columns.len(), usize::MAX..usize::MAX);
         walk(line, &mut self.path, &mut |path, value| {
             if let Some(&at) = self.columns.get(path) {
-                cells.spans[at] = cells.text.len()..cells.text.len() + value.len();
-                cells.text.extend_from_slice(value);
+                let Cells { text, spans, .. } = cells;
+                let goes_on = spans[at].end == text.len() && !spans[at].is_empty();
+                let start = if goes_on { spans[at].start } else { text.len() };
+                text.extend(goes_on.then_some(b','));
+                text.extend_from_slice(value);
+                spans[at] = start..text.len();
             }
         })
     }
@@ -124,7 +130,11 @@ impl<'de, F: FnMut(&[u8], &[u8])> Visitor<'de> for Walk<'_, F> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        if items.next_element_seed(self)?.is_some() {
+        let Self { path, each } = self;
+        let name = path.rsplit(|&byte| byte == b'.').next().unwrap_or_default();
+        if name.windows(5).any(|part| part.eq_ignore_ascii_case(b"cache")) {
+            while items.next_element_seed(Walk { path, each })?.is_some() {}
+        } else if items.next_element_seed(Walk { path, each })?.is_some() {
             while items.next_element::<IgnoredAny>()?.is_some() {}
         }
         Ok(())

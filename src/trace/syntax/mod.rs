@@ -1,5 +1,6 @@
 //! The ways to split a line into cells. None of them knows what a cell means.
 
+mod batches;
 mod delimited;
 mod json;
 mod layout;
@@ -9,6 +10,7 @@ mod wrappers;
 
 use std::ops::Range;
 
+pub use batches::records;
 pub use delimited::{DELIMITERS, Delimited};
 pub use json::Json;
 pub use layout::Layout;
@@ -57,6 +59,10 @@ impl Cells {
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         (0..self.spans.len()).map(|at| self.at(at).unwrap_or_default())
+    }
+
+    pub fn len(&self) -> usize {
+        self.spans.len()
     }
 
     pub fn anchor(&self) -> usize {

@@ -13,7 +13,7 @@ pub enum Wrapper {
     Cri,
     Syslog,
     Compose,
-    /// Docker's json-file, and shippers that keep the line as `log` or `message`.
+    /// Docker's json-file, and shippers that keep the line as `log`, `line`, `message` or the like.
     Json,
     /// As `docker logs -t` writes.
     Timestamp,
@@ -88,8 +88,14 @@ impl Wrapper {
                 let ([text, time], mut is_docker) = (unescaped, false);
                 text.clear();
                 time.clear();
-                json::walk(line, &mut Vec::new(), &mut |path, value| match path {
-                    b"log" | b"message" | b"MESSAGE" | b"textPayload" => value.clone_into(text),
+                json::walk(line, &mut Vec::new(), &mut |path, value| match path
+                    .strip_prefix(b"_source.")
+                    .unwrap_or(path)
+                {
+                    b"log" | b"line" | b"message" | b"MESSAGE" | b"textPayload" | b"body"
+                    | b"Body" | b"_raw" | b"result._raw" | b"_msg" | b"event.original" => {
+                        value.clone_into(text)
+                    }
                     b"time" | b"timestamp" | b"@timestamp" => value.clone_into(time),
                     _ => is_docker |= path == b"stream",
                 })?;

@@ -81,7 +81,7 @@ spec:
           lifecycle:
             postStart:
               exec:
-                command: [sh, -c, "/evictd/start squid; true"]
+                command: [sh, -c, "/evictd/start squid >/dev/null 2>&1 &"]
             preStop:
               sleep: {seconds: 3}
           env:

@@ -1,0 +1,204 @@
+//! Finds the query parameters that split one object into many.
+//!
+//! URLs that differ only in such a parameter have one size. Those that differ in a page number or an
+//! image's width do not. A version may keep the size, but its values follow each other in time.
+
+mod merges;
+mod names;
+mod sample;
+
+use std::io;
+
+use foldhash::HashMap;
+
+use super::{Candidate, Evidence, setting::Setting};
+use crate::{
+    base::{show_count, show_ratio},
+    cache::ratio,
+};
+use merges::{Merges, Trial, are_telling};
+use sample::{Names, Sample, members};
+
+/// Two parameters are one change if this share of the URLs that have either have both.
+const TOGETHER: f64 = 0.7;
+/// A value this long could be a signature.
+const SECRET_LENGTH: usize = 16;
+const MAX_SORTED_SETS: usize = 16;
+/// nginx's patterns have nine groups, of which the path takes one.
+const MAX_SORTED_NAMES: usize = 8;
+const SAME_SIZE_WARNING: &str =
+    "Equal sizes do not prove equal content, so check that the origin ignores it.";
+const SECRET_WARNING: &str = "It may be a signature or a token. If so, it must be checked before the cache, \
+    or anyone gets the object without it.";
+
+/// The most candidates that can be ignored at once, with no merge that the sizes speak against.
+fn harmless(sample: &Sample, evidence: &Evidence) -> Names {
+    let trial = |ignored| Trial::of(sample, evidence.facts, ignored);
+    let all = (0..sample.candidates.len()).fold(0, |names, name| names | 1 << name);
+    // Parameters that come together show nothing until all of them are ignored, so this starts from all.
+    let mut ignored: Names = all;
+    loop {
+        let trial = trial(ignored);
+        let rate = |name: &usize| trial.by_name[*name].conflict_rate();
+        let refuted = members(ignored).filter(|&name| trial.refutes(&trial.by_name[name]));
+        let unproven = || members(ignored).find(|&name| !trial.supports(&trial.by_name[name]));
+        match refuted.max_by(|a, b| rate(a).total_cmp(&rate(b))).or_else(unproven) {
+            Some(name) => ignored &= !(1 << name),
+            None => break,
+        }
+    }
+    // One may have been blamed for another's conflicts.
+    for name in members(all & !ignored) {
+        let (more, trial) = (ignored | 1 << name, trial(ignored | 1 << name));
+        if members(more).all(|name| trial.supports(&trial.by_name[name])) {
+            ignored = more;
+        }
+    }
+    ignored
+}
+
+/// How the requests for one object use a parameter's values.
+#[derive(Default)]
+struct Usage {
+    requests: f64,
+    /// Requests with a value that the object has had before, and those with the same as its last request's.
+    repeats: f64,
+    runs: f64,
+    /// The runs that the same values would make in a random order.
+    runs_by_chance: f64,
+}
+
+impl Usage {
+    fn of(sample: &Sample, evidence: &Evidence, ignored: Names, name: usize) -> Self {
+        let (mut objects, mut values) =
+            (HashMap::default(), HashMap::<(usize, u64), f64>::default());
+        let mut uses = HashMap::default();
+        for (url, value) in sample.urls.iter().filter_map(|url| Some((url, url.value(name)?))) {
+            let next = objects.len();
+            let object = *objects.entry((url.path, url.key_without(ignored))).or_insert(next);
+            *values.entry((object, value)).or_default() +=
+                f64::from(evidence.facts.objects[url.object].requests);
+            uses.insert(url.object as u32, (object, value));
+        }
+        let (mut usage, mut last, mut requests) =
+            (Self::default(), vec![0; objects.len()], vec![0.0; objects.len()]);
+        for &(object, value) in
+            evidence.traffic.requests.iter().filter_map(|own| uses.get(&own.object))
+        {
+            usage.runs += f64::from(std::mem::replace(&mut last[object], value) == value);
+            requests[object] += 1.0;
+        }
+        for ((object, _), count) in values {
+            usage.requests += count;
+            usage.repeats += count - 1.0;
+            usage.runs_by_chance += count * (count - 1.0) / requests[object];
+        }
+        usage
+    }
+
+    fn is_mostly_once(&self) -> bool {
+        self.repeats < 0.3 * self.requests
+    }
+
+    /// One value is used for a while, and then the next.
+    fn is_like_a_version(&self) -> bool {
+        !self.is_mostly_once()
+            && self.runs - self.runs_by_chance > 0.4 * (self.repeats - self.runs_by_chance)
+    }
+}
+
+/// Splits parameters into those that come together.
+fn companions(sample: &Sample, mut names: Names) -> Vec<Names> {
+    let mut groups = Vec::new();
+    while let Some(first) = members(names).next() {
+        let comes_along = |&other: &usize| {
+            let pair = 1 << first | 1 << other;
+            let count = |test: &dyn Fn(Names) -> bool| {
+                sample.urls.iter().filter(|url| test(url.names() & pair)).count() as f64
+            };
+            count(&|own| own == pair) >= TOGETHER * count(&|own| own != 0)
+        };
+        let group =
+            members(names).filter(comes_along).fold(1 << first, |group, name| group | 1 << name);
+        names &= !group;
+        groups.push(group);
+    }
+    groups
+}
+
+fn agreement(merges: &Merges) -> String {
+    format!(
+        "Of {} pairs that were compared, on {} paths, {} have the same size.",
+        show_count(merges.count),
+        show_count(merges.paths() as u64),
+        show_ratio(1.0 - ratio(merges.conflicts as f64, merges.count as f64))
+    )
+}
+
+fn ignoring(sample: &Sample, trial: &Trial, names: Names) -> Option<Candidate> {
+    let (first, each) =
+        (members(names).next()?, members(names).map(|name| &sample.candidates[name]));
+    let may_be_secret = each
+        .clone()
+        .any(|own| names::may_be_secret(&own.name) || own.longest_value > SECRET_LENGTH);
+    let mut names: Vec<_> = each.map(|own| own.name.clone()).collect();
+    names.sort();
+    Some(Candidate {
+        setting: Setting::IgnoreParams(names),
+        evidence: format!(
+            "{} URLs have it. {}",
+            show_count(sample.candidates[first].urls),
+            agreement(&trial.by_name[first])
+        ),
+        warning: if may_be_secret { SECRET_WARNING } else { SAME_SIZE_WARNING }.into(),
+    })
+}
+
+fn sorting(sample: &Sample, trial: &Trial, ignored: Names) -> Option<Candidate> {
+    let is_ignored =
+        |name: &String| members(ignored).any(|own| sample.candidates[own].name == *name);
+    let mut counts = HashMap::<Vec<String>, u64>::default();
+    for (names, count) in &sample.unsorted {
+        // The sets must also be found after other changes have taken parameters out.
+        let fewer = names.iter().filter(|name| !is_ignored(name)).cloned().collect();
+        for names in [fewer, names.clone()] {
+            *counts.entry(names).or_default() += count;
+        }
+    }
+    let mut sets: Vec<_> = counts.into_iter().collect();
+    sets.retain(|(names, _)| {
+        (2..=MAX_SORTED_NAMES).contains(&names.len())
+            && names.windows(2).all(|pair| pair[0] != pair[1])
+    });
+    sets.sort_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+    (trial.supports(&trial.reordered) && !sets.is_empty()).then(|| Candidate {
+        setting: Setting::SortParams(
+            sets.into_iter().take(MAX_SORTED_SETS).map(|(names, _)| names).collect(),
+        ),
+        evidence: format!(
+            "URLs differ only in the order of their parameters. {}",
+            agreement(&trial.reordered)
+        ),
+        warning: String::new(),
+    })
+}
+
+pub fn candidates(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
+    let sample = Sample::of(evidence)?;
+    let harmless = harmless(&sample, evidence);
+    let trial = Trial::of(&sample, evidence.facts, harmless);
+    let has_telling_sizes =
+        are_telling(evidence.traffic.objects.iter().take(1 << 20).map(|own| own.bytes));
+    let is_proven = |&name: &usize| {
+        let (merges, usage) = (&trial.by_name[name], Usage::of(&sample, evidence, harmless, name));
+        // Tiles of one path may all have one size. But then they are asked for again, and never without it.
+        let is_no_selector = merges.has_bare_twin() || usage.is_mostly_once();
+        !usage.is_like_a_version()
+            && (merges.has_telling_sizes() || has_telling_sizes && is_no_selector)
+    };
+    let ignored = members(harmless).filter(is_proven).fold(0, |names, name| names | 1 << name);
+    let each = companions(&sample, ignored)
+        .into_iter()
+        .filter_map(|names| ignoring(&sample, &trial, names));
+    Ok(each.chain(sorting(&sample, &Trial::of(&sample, evidence.facts, 0), ignored)).collect())
+}
