@@ -92,9 +92,9 @@ impl Facts {
 }
 
 impl ObjectFacts {
+    /// With no hit and no expiry in the log, a copy that is never fresh cannot be told from no copy.
     pub fn is_never_kept(&self, lifetime: Lifetime) -> bool {
-        !self.was_hit
-            && self.expiries == 0
-            && (!self.was_cacheable || lifetime == Lifetime::NeverKept)
+        let is_useless = matches!(lifetime, Lifetime::NeverKept | Lifetime::NeverFresh);
+        !self.was_hit && self.expiries == 0 && (!self.was_cacheable || is_useless)
     }
 }

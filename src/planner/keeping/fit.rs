@@ -214,7 +214,11 @@ pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
             left -= chance;
             left < 0.0
         });
-        drawn.map_or(ENDLESS, |life| life as Life)
+        // Where a whole family shows nothing, the lifetimes of other families are no guide.
+        let is_unknown =
+            grouped.of(number).is_empty() && !families.contains_key(&(class(key) >> 1));
+        let life = drawn.map_or(ENDLESS, |life| life as Life);
+        if is_unknown && life != UNKEPT { ENDLESS } else { life }
     };
     keys.iter().enumerate().map(draw).collect()
 }
