@@ -2,37 +2,45 @@
 //!
 //! The library's public face is a [`client`] for the service and the [`proto`] messages that it
 //! speaks. The engine is reached through the service or the command line.
+//!
+//! With `default-features = false` and the feature `client`, nothing else is built.
 
-mod base;
-
-mod scrape;
-
-mod net;
-
-mod page;
-
-mod policy;
-
-mod cache;
-
-mod trace;
-
-mod planner;
-
-mod advice;
-
-mod tenants;
-
-pub mod proto;
-
-mod server;
+#![cfg_attr(
+    not(feature = "command"),
+    allow(dead_code, reason = "the command shares the client's parts")
+)]
 
 pub mod client;
+pub mod proto;
 
+#[cfg(feature = "command")]
 mod adapter;
-
+#[cfg(feature = "command")]
+mod advice;
+#[cfg(feature = "command")]
+mod base;
+#[cfg(feature = "command")]
+mod cache;
+#[cfg(feature = "command")]
 mod cli;
+#[cfg(feature = "command")]
+mod net;
+#[cfg(feature = "command")]
+mod page;
+#[cfg(feature = "command")]
+mod planner;
+#[cfg(feature = "command")]
+mod policy;
+#[cfg(feature = "command")]
+mod scrape;
+#[cfg(feature = "command")]
+mod server;
+#[cfg(feature = "command")]
+mod tenants;
+#[cfg(feature = "command")]
+mod trace;
 
+#[cfg(feature = "command")]
 pub use cli::run;
 
 /// The engine, for this repository's own tests, benchmarks and fuzz targets. It changes at will.

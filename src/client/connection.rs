@@ -3,7 +3,7 @@
 use std::{
     fmt,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -14,7 +14,6 @@ use tonic::{
 };
 
 use super::{Client, Error, header, root_cause};
-use crate::base::lock;
 
 const READ_FILES_EVERY: Duration = Duration::from_secs(1);
 
@@ -198,7 +197,8 @@ impl Connection {
 
     /// While a file is missing or makes no sense, as it may in the midst of a change, the old one stands.
     fn current(&self) -> MutexGuard<'_, Current> {
-        let (mut current, settings) = (lock(&self.current), &self.settings);
+        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        let settings = &self.settings;
         if current.read_at.elapsed() >= READ_FILES_EVERY {
             current.read_at = Instant::now();
             if let Ok(authorization) = settings.authorization() {

@@ -1,6 +1,6 @@
 //! Other people's programs: Prometheus, a Python client, buf and WEKA.
 
-use std::{fs, process::Command};
+use std::{fs, path::Path, process::Command};
 
 use evictd::proto::{CacheConfig, Group};
 use serde_json::Value;
@@ -21,6 +21,20 @@ use crate::{
 fn the_api_passes_buf_lint() {
     let Some(buf) = tool("buf") else { return };
     assert_eq!(Command::new(buf).arg("lint").current_dir(repository("")).succeeds(), "");
+}
+
+#[test]
+fn the_rust_example_stays_within_its_capacity_with_the_service_and_without() {
+    let example = Path::new(env!("CARGO_BIN_EXE_evictd")).with_file_name("examples/own_cache");
+    let service = Service::start("");
+    for (port, chooser) in [(service.port, "evictd"), (free_port(), "the application")] {
+        let printed = Command::new(&example).arg(format!("http://127.0.0.1:{port}")).succeeds();
+        assert!(printed.contains(&format!("{chooser} chose")), "{printed}");
+        for line in printed.lines() {
+            let held: u64 = line.split(' ').nth(4).unwrap().parse().unwrap();
+            assert!((1..=1 << 20).contains(&held), "{printed}");
+        }
+    }
 }
 
 #[test]
