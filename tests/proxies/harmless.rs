@@ -60,14 +60,9 @@ fn guide_is_harmless(proxy: &Proxy, logged: impl Fn() -> Vec<String>) {
 
 #[test]
 fn squid_keeps_its_default_log_its_store_and_its_refusal_to_purge() {
-    // Only root can start a Squid that writes the default log.
-    let is_root = rustix::process::geteuid().is_root();
-    let own_log = if is_root { "" } else { "access_log stdio:@DIR@/access.log" };
-    let site = format!(
-        "cache_replacement_policy heap LFUDA\ncache_dir aufs @DIR@/cache 50 4 16\n{own_log}\n"
-    );
-    let Some(proxy) = site::start(Kind::Squid, BUDGET, &site) else { return };
-    let log = if is_root { "/var/log/squid/access.log" } else { "access.log" };
+    let site = "cache_replacement_policy heap LFUDA\ncache_dir aufs @DIR@/cache 50 4 16\n";
+    let Some(proxy) = site::start(Kind::Squid, BUDGET, site) else { return };
+    let log = "access.log";
     let (old, origin) = (proxy.read(log).len(), format!(":{}/", proxy.origin.port));
     guide_is_harmless(&proxy, || {
         let text = proxy.read(log).split_off(old);

@@ -40,7 +40,9 @@ fn a_cache_at_its_quota_evicts_by_count_and_says_so() {
         "{info:?}"
     );
     assert!(warning.contains("quota") && service.process.log().contains("evicts by count"));
-    assert!(service.metric("evictd_tenant_tracked_memory_bytes", TENANT) <= Some(2.0 * MIB as f64));
+    assert!(
+        service.metric("evictd_tenant_tracked_memory_bytes", TENANT).unwrap() <= 2.0 * MIB as f64
+    );
     assert_eq!(service.metric("evictd_at_memory_quota", ""), Some(1.0));
 }
 
@@ -54,7 +56,7 @@ fn a_tenant_gets_its_share_back_from_one_that_took_all() {
         assert_eq!(late.record(batch(round)).unwrap().victims, []);
         greedy.record([]).unwrap();
     }
-    assert!(service.metric("evictd_server_tracked_memory_bytes", "") <= Some(4.0 * MIB as f64));
+    assert!(service.metric("evictd_server_tracked_memory_bytes", "").unwrap() <= 4.0 * MIB as f64);
     assert_eq!(service.metric("evictd_quota_refusals_total", ""), Some(0.0));
 }
 
@@ -62,7 +64,7 @@ fn a_tenant_gets_its_share_back_from_one_that_took_all() {
 fn an_idle_tenant_gives_back_what_is_over_its_share_and_its_client_is_told_to_sync() {
     let service = Service::start("--max-memory 4MiB");
     let (idle, busy) = (roomy(&service, "a"), roomy(&service, "b"));
-    let epoch = (0..60).map(|round| idle.record(batch(round)).unwrap().epoch).last();
+    let epoch = (0..60).fold(0, |_, round| idle.record(batch(round)).unwrap().epoch);
     let mut rounds = 0..;
     eventually(|| {
         busy.record(batch(rounds.next().unwrap())).unwrap();
@@ -70,7 +72,7 @@ fn an_idle_tenant_gives_back_what_is_over_its_share_and_its_client_is_told_to_sy
         let is_fair = held[0] < 9 * MIB / 4 && held[1] > 7 * MIB / 4;
         is_fair.then_some(()).ok_or(format!("{held:?}"))
     });
-    assert_ne!(Some(idle.record([]).unwrap().epoch), epoch);
+    assert_ne!(idle.record([]).unwrap().epoch, epoch);
 }
 
 #[test]

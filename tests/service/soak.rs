@@ -203,5 +203,6 @@ fn clients_and_service_agree_after_every_kind_of_fault() {
         "{faults} faults; the process peaked at {:.2} of its quota",
         peak_bytes as f64 / QUOTA as f64
     );
+    // The quota counts tracked memory. The manual promises that the process takes at most twice that.
     assert!(was_at_quota && peak_bytes < 2 * QUOTA, "{peak_bytes}");
 }

@@ -18,6 +18,21 @@ pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Option<Proxy> {
     Some(start_with(kind.command()?, kind, capacity_bytes, site))
 }
 
+/// Runs a command with a folder in place of `/var/log/squid`, if this user may mount.
+fn with_squid_logs_in(folder: &str, command: &Command) -> Option<Command> {
+    let mounted = || {
+        let script = r#"mount --bind "$0" /var/log/squid && exec "$@""#;
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--mount", "sh", "-c", script, folder]);
+        unshare
+    };
+    mounted().arg("true").output().ok().filter(|output| output.status.success())?;
+    let mut wrapped = mounted();
+    wrapped.arg(command.get_program()).args(command.get_args());
+    wrapped.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    Some(wrapped)
+}
+
 pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, site: &str) -> Proxy {
     let (folder, port, origin) = (open_folder(), free_port(), Origin::start());
     let at = folder.path().display().to_string();
@@ -33,10 +48,17 @@ pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, site: &
                 .replace("\nhttp_port 3128", &format!("\nhttp_port 127.0.0.1:{port}"))
                 .replace("include /etc/squid", &format!("include {at}"))
                 .replace("coredump_dir /var/spool/squid", "");
-            let sandbox = format!(
+            let mut sandbox = format!(
                 "pid_filename {at}/pid\ncache_log {at}/cache.log\nnetdb_filename none\npinger_enable off\n\
                  dns_nameservers 127.0.0.1\nvisible_hostname proxy.test\nshutdown_lifetime 0 seconds\nmax_filedescriptors 1024\n"
             );
+            // Squid's default log lands in the test's folder, one way or the other.
+            if !site.contains("access_log") {
+                match with_squid_logs_in(&at, &command) {
+                    Some(wrapped) => command = wrapped,
+                    None => sandbox += &format!("access_log stdio:{at}/access.log\n"),
+                }
+            }
             fs::write(&conf, text + &sandbox).unwrap();
             // It sorts before evictd's lines, as an operator's edits to Debian's own file do.
             fs::write(
