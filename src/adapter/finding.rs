@@ -2,10 +2,10 @@
 
 pub struct Finding {
     pub check: String,
-    pub verdict: Verdict,
+    pub result: CheckResult,
 }
 
-pub enum Verdict {
+pub enum CheckResult {
     Passed,
     /// What is wrong, and the fix.
     Failed(String),
@@ -16,25 +16,31 @@ pub enum Verdict {
 }
 
 impl Finding {
-    fn new(check: &str, verdict: Verdict) -> Self {
-        Self { check: check.into(), verdict }
+    fn new(check: &str, result: CheckResult) -> Self {
+        Self { check: check.into(), result }
     }
 
     pub fn of(check: &str, result: anyhow::Result<()>) -> Self {
-        let failed = |error| Verdict::Failed(format!("{error:#}"));
-        Self::new(check, result.map_or_else(failed, |()| Verdict::Passed))
+        let failed = |error| CheckResult::Failed(format!("{error:#}"));
+        Self::new(check, result.map_or_else(failed, |()| CheckResult::Passed))
     }
 
     pub fn require(check: &str, holds: bool, problem: impl Into<String>) -> Self {
-        Self::new(check, if holds { Verdict::Passed } else { Verdict::Failed(problem.into()) })
+        Self::new(
+            check,
+            if holds { CheckResult::Passed } else { CheckResult::Failed(problem.into()) },
+        )
     }
 
     pub fn advise(check: &str, holds: bool, advice: impl Into<String>) -> Self {
-        Self::new(check, if holds { Verdict::Passed } else { Verdict::Advice(advice.into()) })
+        Self::new(
+            check,
+            if holds { CheckResult::Passed } else { CheckResult::Advice(advice.into()) },
+        )
     }
 
     pub fn untested(check: &str, reason: impl Into<String>) -> Self {
-        Self::new(check, Verdict::Untested(reason.into()))
+        Self::new(check, CheckResult::Untested(reason.into()))
     }
 
     /// The same finding, for one of several zones or workers.
@@ -46,8 +52,8 @@ impl Finding {
     }
 
     pub fn problem(&self) -> Option<&str> {
-        match &self.verdict {
-            Verdict::Failed(problem) => Some(problem),
+        match &self.result {
+            CheckResult::Failed(problem) => Some(problem),
             _ => None,
         }
     }

@@ -24,7 +24,7 @@ use std::{net::Ipv4Addr, time::Duration};
 
 pub use control::Plan;
 pub use driver::Driver;
-pub use finding::{Finding, Verdict};
+pub use finding::{CheckResult, Finding};
 pub use metrics::Metrics;
 
 use crate::cache::Selector;

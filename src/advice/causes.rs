@@ -1,6 +1,6 @@
 //! Why requests reached the origin, as far as the log itself says. Nothing here is inferred.
 
-use crate::trace::{Amount, Noted, Verdict};
+use crate::trace::{Amount, CacheStatus, Caching};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Cause {
@@ -58,20 +58,20 @@ pub struct Causes {
 }
 
 impl Causes {
-    pub(super) fn count(&mut self, noted: Noted, is_first: bool, bytes: u64) {
-        let Some(verdict) = noted.verdict else { return };
+    pub(super) fn count(&mut self, caching: Caching, is_first: bool, bytes: u64) {
+        let Some(cache_status) = caching.cache_status else { return };
         self.requests_with_status += 1;
-        let cause = match verdict {
-            Verdict::Hit => return,
-            Verdict::Revalidated => return self.amounts[Cause::Revalidated as usize].count(0),
-            _ if noted.forbids_storing => Cause::Forbidden,
-            _ if noted.sets_cookie => Cause::SetCookie,
-            Verdict::Uncacheable => Cause::Bypassed,
-            Verdict::Expired => Cause::Expired,
-            Verdict::Reloaded => Cause::Reloaded,
-            Verdict::Miss if noted.is_aborted => Cause::Aborted,
-            Verdict::Miss if is_first => Cause::FirstRequest,
-            Verdict::Miss => Cause::Unexplained,
+        let cause = match cache_status {
+            CacheStatus::Hit => return,
+            CacheStatus::Revalidated => return self.amounts[Cause::Revalidated as usize].count(0),
+            _ if caching.forbids_storing => Cause::Forbidden,
+            _ if caching.sets_cookie => Cause::SetCookie,
+            CacheStatus::Uncacheable => Cause::Bypassed,
+            CacheStatus::Expired => Cause::Expired,
+            CacheStatus::Reloaded => Cause::Reloaded,
+            CacheStatus::Miss if caching.is_aborted => Cause::Aborted,
+            CacheStatus::Miss if is_first => Cause::FirstRequest,
+            CacheStatus::Miss => Cause::Unexplained,
         };
         self.amounts[cause as usize].count(bytes);
     }

@@ -18,7 +18,7 @@ use crate::{
     cache::Config,
     planner::{KeyRules, Lifetime},
     policy::Choice,
-    trace::{Amount, Verdict},
+    trace::{Amount, CacheStatus},
 };
 
 const CHUNK_REQUESTS: usize = 1024;
@@ -164,8 +164,11 @@ impl<'a> Model<'a> {
         let entry = &mut self.entries[object as usize];
         let is_stale = request.time - entry.fetched >= entry.lifetime
             || entry.expires_as_logged
-                && matches!(request.verdict, Some(Verdict::Expired | Verdict::Revalidated));
-        let is_reload = request.verdict == Some(Verdict::Reloaded);
+                && matches!(
+                    request.cache_status,
+                    Some(CacheStatus::Expired | CacheStatus::Revalidated)
+                );
+        let is_reload = request.cache_status == Some(CacheStatus::Reloaded);
         if is_held && !is_stale && !is_reload {
             return None;
         }

@@ -1,7 +1,7 @@
 //! What the log shows of each object, added up over its requests.
 
 use super::traffic::{Traffic, ticks};
-use crate::{planner::Lifetime, trace::Verdict};
+use crate::{planner::Lifetime, trace::CacheStatus};
 
 /// Logged sizes may count headers, which differ by up to this much between a hit and a miss.
 const MAX_HEADER_JITTER: f32 = 128.0;
@@ -31,7 +31,7 @@ pub struct Facts {
 
 /// What is remembered of an object between two requests.
 #[derive(Clone, Copy)]
-struct Last {
+struct LastRequest {
     bytes: f32,
     fetched: u32,
 }
@@ -52,14 +52,14 @@ impl Facts {
     pub fn of(traffic: &Traffic) -> Self {
         let mut facts = Self { objects: Vec::new(), jitter_bytes: jitter_bytes(traffic) };
         let mut objects = vec![ObjectFacts::default(); traffic.objects.len()];
-        let mut lasts = vec![Last { bytes: f32::NAN, fetched: 0 }; objects.len()];
+        let mut lasts = vec![LastRequest { bytes: f32::NAN, fetched: 0 }; objects.len()];
         for request in &traffic.requests {
             let number = request.object as usize;
             let (object, last) = (&mut objects[number], &mut lasts[number]);
             let has_changed = facts.differ(request.bytes, last.bytes);
-            let has_expired = match (request.verdict, traffic.lifetime(number)) {
-                (Some(Verdict::Expired | Verdict::Revalidated), _) => true,
-                (Some(Verdict::Miss), Lifetime::Ms(life_ms)) => {
+            let has_expired = match (request.cache_status, traffic.lifetime(number)) {
+                (Some(CacheStatus::Expired | CacheStatus::Revalidated), _) => true,
+                (Some(CacheStatus::Miss), Lifetime::Ms(life_ms)) => {
                     object.requests > 0 && request.time - last.fetched >= ticks(life_ms.into())
                 }
                 _ => false,
@@ -69,15 +69,15 @@ impl Facts {
             object.changed_expiries =
                 object.changed_expiries.saturating_add((has_expired && has_changed).into());
             object.size_changes = object.size_changes.saturating_add(has_changed.into());
-            object.was_hit |= request.verdict == Some(Verdict::Hit);
-            object.was_revalidated |= request.verdict == Some(Verdict::Revalidated);
+            object.was_hit |= request.cache_status == Some(CacheStatus::Hit);
+            object.was_revalidated |= request.cache_status == Some(CacheStatus::Revalidated);
             object.was_cacheable |= !request.is_uncacheable;
             object.may_be_private |= request.may_be_private;
             if !request.bytes.is_nan() {
                 last.bytes = request.bytes;
                 object.first_bytes.get_or_insert(request.bytes);
             }
-            if request.verdict != Some(Verdict::Hit) {
+            if request.cache_status != Some(CacheStatus::Hit) {
                 last.fetched = request.time;
             }
         }

@@ -31,7 +31,7 @@ const PRIVATE_WORDS: &str = "account accounts admin auth basket billing cart che
 
 /// What some objects say for and against changing a scope that holds them.
 #[derive(Clone, Copy, Default)]
-struct Case {
+struct ScopeEvidence {
     /// The fetches that the change could save, and those among them that brought another size.
     wasted: u64,
     changed: u64,
@@ -43,7 +43,7 @@ struct Case {
     log_lifetimes: (f64, u64),
 }
 
-impl Case {
+impl ScopeEvidence {
     fn add(&mut self, other: &Self) {
         self.wasted += other.wasted;
         self.changed += other.changed;
@@ -79,13 +79,13 @@ fn has_private_word(key: &[u8]) -> bool {
 /// The scopes that cover the most wasted fetches, and little else. `case_of` is given a key only when it counts.
 fn sound_scopes(
     evidence: &Evidence,
-    case_of: impl Fn(usize, &ObjectFacts) -> Case,
+    case_of: impl Fn(usize, &ObjectFacts) -> ScopeEvidence,
     is_private: impl Fn(&[u8]) -> bool,
-) -> io::Result<Vec<(Scope, Case)>> {
+) -> io::Result<Vec<(Scope, ScopeEvidence)>> {
     let Evidence { traffic, facts, min_fetches, .. } = evidence;
     let case_of = |object: usize| case_of(object, &facts.objects[object]);
     let mut left: u64 = (0..facts.objects.len()).map(|object| case_of(object).wasted).sum();
-    let (mut found, hasher) = (Vec::<(Scope, Case)>::new(), FixedState::default());
+    let (mut found, hasher) = (Vec::<(Scope, ScopeEvidence)>::new(), FixedState::default());
     while left >= *min_fetches && found.len() < MAX_SCOPES {
         let is_left = |key: &[u8]| !found.iter().any(|(scope, _)| scope.contains(key));
         let mut wasted: HashMap<u64, u64> = HashMap::default();
@@ -100,7 +100,7 @@ fn sound_scopes(
             }
         })?;
         wasted.retain(|_, wasted| *wasted >= *min_fetches);
-        let mut cases: HashMap<u64, (Option<Scope>, Case)> = HashMap::default();
+        let mut cases: HashMap<u64, (Option<Scope>, ScopeEvidence)> = HashMap::default();
         traffic.for_each_key(|object, key| {
             let mut case = case_of(object);
             if case.affected + case.unaffected == 0 && !case.may_be_private || !is_left(key) {
@@ -113,7 +113,7 @@ fn sound_scopes(
                 if !std::mem::replace(&mut is_judged, true) {
                     case.may_be_private |= case.affected > 0 && is_private(key);
                 }
-                let new = || (scope.to_scope(), Case::default());
+                let new = || (scope.to_scope(), ScopeEvidence::default());
                 cases.entry(hasher.hash_one(scope)).or_insert_with(new).1.add(&case);
             }
         })?;
@@ -150,14 +150,20 @@ pub fn short_lifetimes(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
         let (wasted, changed) = (facts.expiries.into(), facts.changed_expiries.into());
         let is_lasting = facts.was_hit && lifetime == Lifetime::Endless;
         match facts.expiries {
-            1.. => Case { wasted, changed, affected: requests, log_lifetimes, ..Case::default() },
+            1.. => ScopeEvidence {
+                wasted,
+                changed,
+                affected: requests,
+                log_lifetimes,
+                ..ScopeEvidence::default()
+            },
             0 if is_lasting || facts.is_never_kept(lifetime) => {
-                Case { unaffected: requests - 1, ..Case::default() }
+                ScopeEvidence { unaffected: requests - 1, ..ScopeEvidence::default() }
             }
-            0 => Case::default(),
+            0 => ScopeEvidence::default(),
         }
     };
-    let candidate = |(scope, case): (Scope, Case)| {
+    let candidate = |(scope, case): (Scope, ScopeEvidence)| {
         let (sum, count) = case.log_lifetimes;
         let now_s = ratio(sum, count as f64).exp().round() as u32;
         let seconds = LONGER_LIFETIMES_S.into_iter().find(|&longer| longer / 6 >= now_s)?;
@@ -183,21 +189,22 @@ pub fn short_lifetimes(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
 pub fn never_kept(evidence: &Evidence, size_limit: f32) -> io::Result<Vec<Candidate>> {
     let case_of = |object: usize, facts: &ObjectFacts| {
         let (requests, traffic) = (u64::from(facts.requests), evidence.traffic);
-        let case = Case { may_be_private: facts.may_be_private, ..Case::default() };
+        let case =
+            ScopeEvidence { may_be_private: facts.may_be_private, ..ScopeEvidence::default() };
         if traffic.objects[object].bytes > size_limit {
             case
         } else if facts.is_never_kept(traffic.lifetime(object)) {
-            Case {
+            ScopeEvidence {
                 wasted: requests - 1,
                 changed: facts.size_changes.into(),
                 affected: requests,
                 ..case
             }
         } else {
-            Case { unaffected: if facts.was_hit { requests } else { 0 }, ..case }
+            ScopeEvidence { unaffected: if facts.was_hit { requests } else { 0 }, ..case }
         }
     };
-    let candidate = |(scope, case): (Scope, Case)| Candidate {
+    let candidate = |(scope, case): (Scope, ScopeEvidence)| Candidate {
         evidence: format!(
             "It was asked for again {} times and never served from the cache. {} came back at the same size.",
             show_count(case.wasted),

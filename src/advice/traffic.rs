@@ -10,9 +10,9 @@ use super::causes::Causes;
 use crate::{
     base::fingerprint,
     cache::{Event, Kind},
-    planner::{History, Lifetime, Lives},
+    planner::{History, Lifetime, Lifetimes},
     policy::Url,
-    trace::{Noted, Verdict},
+    trace::{CacheStatus, Caching},
 };
 
 /// A longer log is cut here, at about 2 GiB.
@@ -27,7 +27,7 @@ pub struct Request {
     pub time: u32,
     /// This reply's own size, or NaN if it did not carry the whole object.
     pub bytes: f32,
-    pub verdict: Option<Verdict>,
+    pub cache_status: Option<CacheStatus>,
     /// The log says that it left no copy.
     pub is_uncacheable: bool,
     pub may_be_private: bool,
@@ -46,7 +46,7 @@ pub struct Object {
 pub struct Traffic {
     pub requests: Vec<Request>,
     pub objects: Vec<Object>,
-    lives: Lives,
+    lifetimes: Lifetimes,
     /// Each object's key after its length, in order.
     keys: File,
     pub causes: Causes,
@@ -93,19 +93,19 @@ impl TrafficBuilder {
     }
 
     /// Returns whether it has room for more.
-    pub fn push(&mut self, event: &Event, mut noted: Noted) -> bool {
+    pub fn push(&mut self, event: &Event, mut caching: Caching) -> bool {
         if self.is_cut {
             return false;
         }
-        let verdict = noted.verdict;
+        let cache_status = caching.cache_status;
         // The origin answers a revalidation too, so here it ends a lifetime.
-        if verdict == Some(Verdict::Revalidated) {
-            noted.verdict = Some(Verdict::Expired);
+        if cache_status == Some(CacheStatus::Revalidated) {
+            caching.cache_status = Some(CacheStatus::Expired);
         }
         if event.ttl_ms > 0 {
-            noted.lifetime_s.get_or_insert((event.ttl_ms / 1000).try_into().unwrap_or(u32::MAX));
+            caching.lifetime_s.get_or_insert((event.ttl_ms / 1000).try_into().unwrap_or(u32::MAX));
         }
-        let object = self.history.observe(fingerprint(event.key), event, noted);
+        let object = self.history.observe(fingerprint(event.key), event, caching);
         let is_first = object as usize == self.objects.len();
         if is_first {
             self.objects.push(Object { bytes: 0.0, shape: shape_of(event.key) });
@@ -122,16 +122,16 @@ impl TrafficBuilder {
             return false;
         };
         *bytes = bytes.max(event.size_bytes as f32);
-        self.causes.count(Noted { verdict, ..noted }, is_first, event.size_bytes);
+        self.causes.count(Caching { cache_status, ..caching }, is_first, event.size_bytes);
         let elapsed_ms = event.time_ms.saturating_sub(*self.first_ms.get_or_insert(event.time_ms));
         self.requests.push(Request {
             object,
             time: ticks(elapsed_ms).max(self.requests.last().map_or(0, |last| last.time)),
-            bytes: noted.whole_bytes.map_or(f32::NAN, |bytes| bytes as f32),
-            verdict: if self.assumes_cacheable { None } else { verdict },
+            bytes: caching.whole_bytes.map_or(f32::NAN, |bytes| bytes as f32),
+            cache_status: if self.assumes_cacheable { None } else { cache_status },
             is_uncacheable: matches!(event.kind, Kind::Reported(_)),
-            may_be_private: noted.is_private || noted.sets_cookie,
-            was_stored_before: is_first && verdict == Some(Verdict::Hit),
+            may_be_private: caching.is_private || caching.sets_cookie,
+            was_stored_before: is_first && cache_status == Some(CacheStatus::Hit),
         });
         true
     }
@@ -141,8 +141,9 @@ impl TrafficBuilder {
         self.failure.map_or(Ok(()), Err)?;
         requests.shrink_to_fit();
         objects.shrink_to_fit();
-        let lives = if self.assumes_cacheable { Lives::default() } else { history.lives() };
-        Ok(Traffic { requests, objects, lives, keys: keys.into_inner()?, causes, is_cut })
+        let lifetimes =
+            if self.assumes_cacheable { Lifetimes::default() } else { history.lifetimes() };
+        Ok(Traffic { requests, objects, lifetimes, keys: keys.into_inner()?, causes, is_cut })
     }
 }
 
@@ -157,12 +158,12 @@ impl Read for FromStart<'_> {
 
 impl Traffic {
     pub fn lifetime(&self, object: usize) -> Lifetime {
-        self.lives.of(object as u32)
+        self.lifetimes.of(object as u32)
     }
 
     /// Whether the log's hits and misses showed what the proxy keeps.
     pub fn knows_lifetimes(&self) -> bool {
-        self.lives.is_inferred
+        self.lifetimes.is_inferred
     }
 
     /// The time from one request to the log's end.

@@ -9,48 +9,49 @@ use crate::policy::Slot;
 
 /// The events between the prefetch of one link and that of the next.
 const STRIDE: usize = 4;
-/// The evictions that are foreseen.
+/// How many of the next victims are prefetched.
 const VICTIMS_AHEAD: usize = 8;
-/// A smaller cache stays in the processor's, and prefetching would only cost.
-const WORTH_IT_FROM: usize = 8192;
+/// A smaller index fits in the processor's cache, so prefetching would only cost.
+const MIN_OBJECTS_TO_PREFETCH: usize = 8192;
 
-/// The victims that the policy expects. Its counts run on from the cache's count of evictions.
-struct Lookout {
+/// Prefetches the entries that the policy will evict next. Positions count evictions since the
+/// cache was created.
+struct VictimPrefetcher {
     slots: [Slot; VICTIMS_AHEAD],
-    foreseen: usize,
-    /// How many had been foreseen one and two stores ago.
+    predicted: usize,
+    /// How many had been predicted one and two stores ago.
     earlier: [usize; 2],
     /// How many have had their whole chain prefetched.
-    followed: usize,
+    prefetched: usize,
 }
 
-impl Lookout {
+impl VictimPrefetcher {
     fn new(evicted: usize) -> Self {
         Self {
             slots: [0; VICTIMS_AHEAD],
-            foreseen: evicted,
+            predicted: evicted,
             earlier: [evicted; 2],
-            followed: evicted,
+            prefetched: evicted,
         }
     }
 
     #[inline]
     fn advance(&mut self, cache: &Cache) {
         let evicted = cache.evictions();
-        for at in self.followed.max(evicted)..self.earlier[1] {
+        for at in self.prefetched.max(evicted)..self.earlier[1] {
             cache.index.prefetch_removal(self.slots[at % VICTIMS_AHEAD]);
         }
-        self.followed = self.earlier[1];
-        self.foreseen = self.foreseen.max(evicted);
-        while self.foreseen < evicted + VICTIMS_AHEAD {
-            let previous =
-                (self.foreseen > evicted).then(|| self.slots[(self.foreseen - 1) % VICTIMS_AHEAD]);
+        self.prefetched = self.earlier[1];
+        self.predicted = self.predicted.max(evicted);
+        while self.predicted < evicted + VICTIMS_AHEAD {
+            let previous = (self.predicted > evicted)
+                .then(|| self.slots[(self.predicted - 1) % VICTIMS_AHEAD]);
             let Some(slot) = cache.policy.victim_after(previous) else { break };
             cache.index.prefetch_entry(slot);
-            self.slots[self.foreseen % VICTIMS_AHEAD] = slot;
-            self.foreseen += 1;
+            self.slots[self.predicted % VICTIMS_AHEAD] = slot;
+            self.predicted += 1;
         }
-        self.earlier = [self.foreseen, self.earlier[0]];
+        self.earlier = [self.predicted, self.earlier[0]];
     }
 }
 
@@ -63,7 +64,7 @@ impl Cache {
         victims: &mut Victims,
         mut each: impl FnMut(&Event, Served, u64),
     ) {
-        if self.index.len() < WORTH_IT_FROM || events.len() == 1 {
+        if self.index.len() < MIN_OBJECTS_TO_PREFETCH || events.len() == 1 {
             for event in events {
                 let served = self.record(event, victims);
                 each(event, served, self.now_ms);
@@ -74,7 +75,7 @@ impl Cache {
         hashes.iter().take(3 * STRIDE).for_each(|&hash| self.index.prefetch_table(hash));
         // A ring of the guesses for this event and the ones after it.
         let mut guesses = [None; 2 * STRIDE];
-        let mut lookout = Lookout::new(self.evictions());
+        let mut victim_prefetcher = VictimPrefetcher::new(self.evictions());
         for (at, (event, &hash)) in events.iter().zip(&hashes).enumerate() {
             if let Some(&hash) = hashes.get(at + 3 * STRIDE) {
                 self.index.prefetch_table(hash);
@@ -92,7 +93,7 @@ impl Cache {
             let slot = self.index.confirm(guess, event.key, hash);
             let served = self.record_found(event, hash, slot, victims);
             if served.decision == Decision::Store {
-                lookout.advance(self);
+                victim_prefetcher.advance(self);
             }
             each(event, served, self.now_ms);
         }

@@ -1,6 +1,6 @@
 //! Choosing victims: the condemned first, then the expired, then the policy's.
 
-use super::{Cache, Deadlines, Eviction, Reason, Victim, Victims, shares::Need};
+use super::{Cache, Deadlines, Eviction, Reason, Victim, Victims, shares::Urgency};
 use crate::policy::Slot;
 
 impl Cache {
@@ -58,8 +58,11 @@ impl Cache {
             }
             // No floor is touched merely to reach the low watermark.
             let is_forced = self.groups.is_none() || self.is_over(self.limits.high, incoming);
-            let need =
-                if is_forced { incoming.map_or(Need::Limit, Need::Newcomer) } else { Need::Asked };
+            let need = if is_forced {
+                incoming.map_or(Urgency::Limit, Urgency::Newcomer)
+            } else {
+                Urgency::Asked
+            };
             has_evicted = self.evict_one(self.now_ms, need, victims);
             if !has_evicted {
                 self.draining = false;
@@ -71,7 +74,7 @@ impl Cache {
             && !victims.is_full()
             && let Some(slot) = self.policy.sweep()
         {
-            if self.is_spare(slot, Need::Asked) {
+            if self.is_spare(slot, Urgency::Asked) {
                 self.announce(slot, Reason::Capacity, victims);
                 self.forget(slot, Reason::Capacity);
             } else if let Some(groups) = &mut self.groups {
@@ -99,13 +102,13 @@ impl Cache {
     /// Evicts what must go however much room there is: the condemned, and all beyond a group's cap.
     pub fn evict_overdue(&mut self, victims: &mut Victims) {
         while self.has_condemned() && victims.has_room() {
-            self.evict_one(self.now_ms, Need::Limit, victims);
+            self.evict_one(self.now_ms, Urgency::Limit, victims);
         }
         self.trim_groups(victims);
     }
 
     #[inline(always)]
-    pub(super) fn evict_one(&mut self, now_ms: u64, need: Need, victims: &mut Victims) -> bool {
+    pub(super) fn evict_one(&mut self, now_ms: u64, need: Urgency, victims: &mut Victims) -> bool {
         if let Some((slot, reason)) = self.first_due(now_ms) {
             self.announce(slot, reason, victims);
             self.remove(slot, reason);

@@ -22,7 +22,7 @@ fn units(len: usize) -> usize {
 
 impl Keys {
     /// Positions are 32 bits, which reach this far.
-    pub const MOST_BYTES: u64 = UNIT as u64 * NONE as u64;
+    pub const MAX_BYTES: u64 = UNIT as u64 * NONE as u64;
 
     /// The memory that a key of this length takes.
     #[inline]

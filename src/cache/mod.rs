@@ -107,7 +107,7 @@ impl Limits {
 
 impl Cache {
     /// The most memory that one cache can address, whatever the quotas.
-    pub const MOST_MEMORY_BYTES: u64 = keys::Keys::MOST_BYTES / 3;
+    pub const MAX_MEMORY_BYTES: u64 = keys::Keys::MAX_BYTES / 3;
 
     pub fn new(config: Config) -> Self {
         let mut cache = Self {

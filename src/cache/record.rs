@@ -13,7 +13,7 @@ const LATE_HIT_MS: u64 = 2000;
 /// The requests between looks at the mean size.
 const WEIGH_EVERY: u64 = 64;
 /// A proxy's stored copy may be this much larger than the reply that it reports.
-const MOST_HEADER_BYTES: u64 = 4096;
+const MAX_HEADER_BYTES: u64 = 4096;
 
 /// How an event was answered, and what it was counted as.
 #[derive(Debug, Clone, Copy)]
@@ -226,7 +226,7 @@ impl Cache {
                 }
                 // Its miss was reported without the headers too, and the two should look alike.
                 let bytes =
-                    if stored.wrapping_sub(sent) < MOST_HEADER_BYTES { sent } else { stored };
+                    if stored.wrapping_sub(sent) < MAX_HEADER_BYTES { sent } else { stored };
                 self.tell_hit(slot, &Request { bytes, ..self.request(event, object) });
             }
             (_, None) => {
@@ -303,9 +303,9 @@ impl Cache {
             self.dismiss(slot, reason, victims);
         }
         if self.limited_groups().is_some()
-            && let Some(verdict) = self.group_admits(request)
+            && let Some(decision) = self.group_admits(request)
         {
-            return verdict;
+            return decision;
         }
         if !self.is_over(self.limits.high, Some(request.space)) {
             return true;

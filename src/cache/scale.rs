@@ -15,13 +15,13 @@ pub struct Scale {
 }
 
 impl Scale {
-    pub const MOST_HALVINGS: u32 = 24;
+    pub const MAX_HALVINGS: u32 = 24;
 
     /// The scale with half the rate, unless that is too low. The first halving fixes what is typical.
     pub fn halved(self, mean_bytes: impl FnOnce() -> u64) -> Option<Self> {
         let typical_bytes = match self.halvings {
             0 => mean_bytes().saturating_mul(2).max(1),
-            Self::MOST_HALVINGS.. => return None,
+            Self::MAX_HALVINGS.. => return None,
             _ => self.typical_bytes,
         };
         Some(Self { halvings: self.halvings + 1, typical_bytes })

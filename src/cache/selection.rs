@@ -3,7 +3,7 @@
 use super::{
     Cache, Deadlines, Invalid, Prefix, Reason, Selector, Victims,
     dry_run::{DryRun, Goal},
-    shares::Need,
+    shares::Urgency,
 };
 use crate::{base::fingerprint, policy::Slot};
 
@@ -32,7 +32,7 @@ impl Cache {
                 let is_within = limits.is_met(self.used, self.index.len());
                 if !self.evict_one(
                     now_ms,
-                    if is_within { Need::Asked } else { Need::Limit },
+                    if is_within { Urgency::Asked } else { Urgency::Limit },
                     victims,
                 ) {
                     break;

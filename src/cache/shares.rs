@@ -5,7 +5,7 @@ use crate::policy::{Request, Room, Slot};
 
 /// How hard a victim is needed.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Need {
+pub(super) enum Urgency {
     /// For a newcomer with this space, in the group at hand.
     Newcomer(u64),
     /// To get back within the cache's limits, which outrank floors.
@@ -88,11 +88,11 @@ impl Cache {
     }
 
     /// Whether its group would keep its floor without this resident.
-    pub(super) fn is_spare(&self, slot: Slot, need: Need) -> bool {
+    pub(super) fn is_spare(&self, slot: Slot, need: Urgency) -> bool {
         self.limited_groups().is_none_or(|groups| {
             let (group, space) = (groups.of(slot), u128::from(self.space_of(slot)));
             let incoming = match need {
-                Need::Newcomer(space) if group == groups.at_hand => space,
+                Urgency::Newcomer(space) if group == groups.at_hand => space,
                 _ => 0,
             };
             let member = &groups.members[group];
@@ -102,7 +102,7 @@ impl Cache {
 
     /// The next victim that floors allow. The shared policy has forgotten it.
     #[inline(never)]
-    pub(super) fn choose_within_floors(&mut self, now_ms: u64, need: Need) -> Option<Slot> {
+    pub(super) fn choose_within_floors(&mut self, now_ms: u64, need: Urgency) -> Option<Slot> {
         let mut firsts = self.groups.as_ref()?.members.iter().filter_map(|m| m.sheltered().next());
         if let Some(slot) = firsts.find(|&slot| self.is_spare(slot, need)) {
             return Some(slot);
@@ -121,9 +121,9 @@ impl Cache {
             .filter(|member| member.tally.objects > 0)
             .max_by_key(|member| member.tally.used_bytes as i128 - member.floor as i128)?;
         let payer = match need {
-            Need::Asked => return None,
-            Need::Limit => richest,
-            Need::Newcomer(space) => {
+            Urgency::Asked => return None,
+            Urgency::Limit => richest,
+            Urgency::Newcomer(space) => {
                 let is_owed = own.tally.used_bytes + u128::from(space) <= own.floor;
                 if is_owed && richest.tally.used_bytes > richest.floor { richest } else { own }
             }

@@ -137,7 +137,7 @@ impl<'de> Visitor<'de> for Parts {
         let mut sorted = vacant.clone();
         sorted.sort_unstable();
         let unoccupied = (0..index.slot_limit()).filter(|&slot| !index.is_occupied(slot));
-        if !unoccupied.eq(sorted) || scale.halvings > Scale::MOST_HALVINGS {
+        if !unoccupied.eq(sorted) || scale.halvings > Scale::MAX_HALVINGS {
             return Err(unsound());
         }
         index.set_vacant(vacant);

@@ -12,7 +12,7 @@ use crate::policy::Slot;
 
 const WAYS: usize = 12;
 /// The mean number of slots to a bucket at which the table is full.
-const MOST_PER_BUCKET: usize = 8;
+const MAX_PER_BUCKET: usize = 8;
 const EMPTY: u8 = 0;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -71,7 +71,7 @@ pub struct Table {
 impl Table {
     /// A table with room for half as many again as `len`.
     pub fn beyond(len: usize) -> Self {
-        Self { buckets: vec![Bucket::default(); len * 3 / 2 / MOST_PER_BUCKET + 1], len: 0 }
+        Self { buckets: vec![Bucket::default(); len * 3 / 2 / MAX_PER_BUCKET + 1], len: 0 }
     }
 
     #[inline]
@@ -82,7 +82,7 @@ impl Table {
     /// The inserts that still fit.
     #[inline]
     pub fn headroom(&self) -> usize {
-        self.buckets.len() * MOST_PER_BUCKET - self.len
+        self.buckets.len() * MAX_PER_BUCKET - self.len
     }
 
     #[inline]

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     adapter::{
-        Driver, Finding, Metrics, Mode, Part, Plan, Setup, Verdict,
+        CheckResult, Driver, Finding, Metrics, Mode, Part, Plan, Setup,
         nginx::{self, Nginx},
         squid::{self, Squid},
         varnish::Varnish,
@@ -279,13 +279,13 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
         findings.push(Finding::of("capacity", proxy.check_limit()));
     }
     findings.push(Finding::of("service", check_service(common).await));
-    let rows = findings.iter().map(|Finding { check, verdict }| {
+    let rows = findings.iter().map(|Finding { check, result }| {
         let [mut problem, mut advice, mut untested] = [const { Cell::Missing }; 3];
-        match verdict {
-            Verdict::Passed => {}
-            Verdict::Failed(text) => problem = Cell::text(text),
-            Verdict::Advice(text) => advice = Cell::text(text),
-            Verdict::Untested(text) => untested = Cell::text(text),
+        match result {
+            CheckResult::Passed => {}
+            CheckResult::Failed(text) => problem = Cell::text(text),
+            CheckResult::Advice(text) => advice = Cell::text(text),
+            CheckResult::Untested(text) => untested = Cell::text(text),
         }
         Row(vec![
             ("check", Cell::text(check)),

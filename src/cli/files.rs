@@ -6,8 +6,8 @@ use super::progress;
 use crate::{
     cache::Event,
     trace::{
-        FieldChoice, Filter, Format, Layout, Logs, Noted, ReadOptions, Report, Source, TraceError,
-        UnixMs,
+        Caching, FieldChoice, Filter, Format, Layout, Logs, ReadOptions, Report, Source,
+        TraceError, UnixMs,
     },
 };
 
@@ -81,14 +81,17 @@ impl Source for Reader {
         self.read_noted(&mut |event, _| each(event))
     }
 
-    fn read_noted(&mut self, each: &mut dyn FnMut(Event, Noted) -> bool) -> Result<(), TraceError> {
+    fn read_noted(
+        &mut self,
+        each: &mut dyn FnMut(Event, Caching) -> bool,
+    ) -> Result<(), TraceError> {
         let (bar, mut count) = (progress::bar("reading", self.disk_bytes), 0u32);
-        self.logs.read_noted(&mut |event, noted| {
+        self.logs.read_noted(&mut |event, caching| {
             count = count.wrapping_add(1);
             if count.is_multiple_of(4096) {
                 bar.set_position(self.options.progress.load(Ordering::Relaxed));
             }
-            each(event, noted)
+            each(event, caching)
         })?;
         drop(bar);
         self.report().readings().iter().chain(&self.report().notes()).for_each(progress::note);

@@ -40,10 +40,10 @@ impl Recorder {
         batch: &RecordStreamRequest,
     ) -> Result<RecordStreamResponse, Status> {
         let was_open = self.stream.is_some();
-        let is_verdict =
+        let is_final =
             |code| matches!(code, Code::NotFound | Code::Aborted | Code::InvalidArgument);
         match self.exchange(batch).await {
-            Err(status) if was_open && !is_verdict(status.code()) => self.exchange(batch).await,
+            Err(status) if was_open && !is_final(status.code()) => self.exchange(batch).await,
             answer => answer,
         }
     }

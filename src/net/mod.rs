@@ -1,6 +1,6 @@
 //! Listening on a port, as the service and the adapters both do.
 
-mod door;
+mod acceptor;
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use hyper_util::{
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 
-pub use door::{Visitor, admit};
+pub use acceptor::{Accepted, admit};
 
 /// How long a new connection may stay silent.
 pub const GREETING: Duration = Duration::from_secs(10);
@@ -41,7 +41,7 @@ impl Descriptors {
 
 /// Serves HTTP/1 on at most this many connections.
 pub async fn serve_http(listener: TcpListener, most: usize, router: Router) {
-    admit(listener, most, |Visitor { stream, place, .. }| {
+    admit(listener, most, |Accepted { stream, place, .. }| {
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(GREETING)

@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 /// What may be spent at once, so that a new cache or a short replay is simulated in full.
 const BURST: f64 = 500_000.0;
 /// What is saved up during a rest.
-const STINT: f64 = 100_000.0;
+const SAVED_PER_REST: f64 = 100_000.0;
 /// Requests that are simulated but not counted after a rest.
 const WARM_UP: u32 = 20_000;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Allowance {
+pub struct CpuAllowance {
     spent: f64,
     at_ms: u64,
     is_resting: bool,
@@ -23,13 +23,13 @@ pub struct Allowance {
     counted: u64,
 }
 
-impl Allowance {
+impl CpuAllowance {
     /// Whether a sampled request is to be simulated, and if so whether it counts.
     pub fn take(&mut self, now_ms: u64, per_second: u32) -> Option<bool> {
         let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.at_ms, now_ms));
         self.spent = (self.spent - elapsed_ms as f64 * f64::from(per_second) / 1e3).max(0.0);
         self.offered += 1;
-        self.is_resting &= self.spent > BURST - STINT;
+        self.is_resting &= self.spent > BURST - SAVED_PER_REST;
         if self.is_resting {
             return None;
         }
@@ -45,7 +45,7 @@ impl Allowance {
 
     /// Gives a halved sample time to show what it costs.
     pub fn forgive(&mut self) {
-        self.spent = self.spent.min(BURST - STINT / 10.0);
+        self.spent = self.spent.min(BURST - SAVED_PER_REST / 10.0);
     }
 
     pub fn rest(&mut self) {

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::cache::Event;
 
 pub const MAX_WAITING_REQUESTS: usize = 64;
-const MOST_BYTES: usize = 16 << 10;
-const LONGEST_WAIT_MS: u64 = 5000;
+const MAX_BYTES: usize = 16 << 10;
+const MAX_WAIT_MS: u64 = 5000;
 
 #[derive(Serialize, Deserialize)]
 pub struct Sampled<'a> {
@@ -37,8 +37,8 @@ impl Backlog {
         }
         self.len += usize::from(postcard::to_io(request, &mut self.encoded).is_ok());
         self.len >= MAX_WAITING_REQUESTS
-            || self.encoded.len() >= MOST_BYTES
-            || request.access.time_ms >= self.first_ms.saturating_add(LONGEST_WAIT_MS)
+            || self.encoded.len() >= MAX_BYTES
+            || request.access.time_ms >= self.first_ms.saturating_add(MAX_WAIT_MS)
     }
 
     pub fn requests(&self) -> Vec<Sampled<'_>> {

@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::FileExt,
 };
 
-use super::{KeyRules, keeping::Lives};
+use super::{KeyRules, keeping::Lifetimes};
 use crate::cache::{Event, Kind, Outcome};
 
 /// Size, time, time to live, fetch time with hops, and in one word the lengths of the key and the content
@@ -92,7 +92,7 @@ impl Chunk {
     }
 
     #[inline]
-    pub fn iter<'a>(&'a self, lives: &'a Lives) -> impl Iterator<Item = Event<'a>> {
+    pub fn iter<'a>(&'a self, lifetimes: &'a Lifetimes) -> impl Iterator<Item = Event<'a>> {
         let (mut keys, mut content_types) = (&self.keys[..], &self.content_types[..]);
         self.records.iter().map(move |record| {
             let [size_bytes, time_ms, ttl_ms, fetch, lengths] = record.map(u64::from_ne_bytes);
@@ -109,7 +109,7 @@ impl Chunk {
                 hops,
                 ..Event::access(key, size_bytes % (1 << SIZE_BITS))
             };
-            lives.apply((lengths >> 32) as u32, &mut event);
+            lifetimes.apply((lengths >> 32) as u32, &mut event);
             event
         })
     }
@@ -167,7 +167,7 @@ mod tests {
         let mut chunk = Chunk::default();
         for (run, extent) in runs.iter().zip(&extents) {
             chunk = chunk.reload(&file, extent).unwrap();
-            assert_eq!(chunk.iter(&Lives::default()).collect::<Vec<_>>(), *run);
+            assert_eq!(chunk.iter(&Lifetimes::default()).collect::<Vec<_>>(), *run);
         }
     }
 }

@@ -41,14 +41,14 @@ impl Default for ShadowConfig {
 }
 
 impl ShadowConfig {
-    pub const MOST_POLICIES: usize = 8;
+    pub const MAX_POLICIES: usize = 8;
 
     pub fn baseline_policy(&self) -> Choice {
         self.baseline.clone().or("lru".parse().ok()).unwrap_or_default()
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
-        let (field, rule) = if self.policies.len() > Self::MOST_POLICIES {
+        let (field, rule) = if self.policies.len() > Self::MAX_POLICIES {
             ("policies", "must name at most 8 policies")
         } else if self.policies.iter().any(|policy| policy.spec().family == Family::Yardstick) {
             ("policies", "cannot name a yardstick, which runs only in the simulator")

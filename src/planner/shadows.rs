@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     ShadowConfig,
-    allowance::Allowance,
+    allowance::CpuAllowance,
     backlog::{Backlog, MAX_WAITING_REQUESTS, Sampled},
     distinct::Distinct,
     gain::GainMeter,
@@ -86,7 +86,7 @@ pub struct Shadows {
     #[serde(deserialize_with = "super::shadow_config::rate")]
     max_requests_per_second: u32,
     #[serde(deserialize_with = "since::<2, _, _>")]
-    pub(super) allowance: Allowance,
+    pub(super) allowance: CpuAllowance,
     /// By key, the misses in a row that found a copy in the real cache.
     #[serde(deserialize_with = "since::<2, _, _>")]
     useless: Memo<u32>,
@@ -132,7 +132,7 @@ impl Shadows {
             backlog: Backlog::default(),
             sampled_at_halving: 0,
             max_requests_per_second: config.max_requests_per_second,
-            allowance: Allowance::default(),
+            allowance: CpuAllowance::default(),
             useless: Memo::default(),
             baseline: config.baseline.clone(),
             meter: None,

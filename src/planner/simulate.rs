@@ -50,7 +50,7 @@ impl Job {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Outcome {
+pub struct Score {
     /// Of all members together.
     pub counters: Counters,
     /// Over the child's misses.
@@ -60,7 +60,7 @@ pub struct Outcome {
     pub elapsed: Duration,
 }
 
-impl Outcome {
+impl Score {
     /// The requests and the bytes that no cache could serve.
     pub fn missed(&self) -> (u64, u128) {
         let last = self.parent.as_ref().unwrap_or(&self.counters);
@@ -153,9 +153,9 @@ impl<'a> Simulation<'a> {
         }
     }
 
-    fn outcome(&self) -> Outcome {
+    fn outcome(&self) -> Score {
         let add = |a: Vec<Tally>, b: Vec<Tally>| a.into_iter().zip(b).map(|(a, b)| a + b).collect();
-        Outcome {
+        Score {
             counters: self.members.iter().map(|member| &member.stats().lifetime).sum(),
             parent: self.parent.as_ref().map(|parent| parent.stats().lifetime),
             groups: self.members.iter().map(Cache::group_tallies).reduce(add).unwrap_or_default(),
@@ -165,7 +165,7 @@ impl<'a> Simulation<'a> {
 }
 
 /// `progress` is told how many requests each step covered.
-pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Outcome, SpoolError> {
+pub fn simulate(spool: &Spool, job: &Job, progress: impl Fn(u64)) -> Result<Score, SpoolError> {
     let mut simulation = Simulation::new(spool, job)?;
     let mut unscored = simulation.outcome();
     spool.replay(|events| {

@@ -15,13 +15,13 @@ use super::{
     KeyRules,
     chunk::{Chunk, Extent},
     distinct::{Distinct, Totals},
-    keeping::{History, Lives, Logged, NO_KEY},
+    keeping::{History, Lifetimes, Logged, NO_KEY},
 };
 use crate::{
     base::fingerprint,
     cache::{Event, Kind},
     policy::NEVER,
-    trace::{Noted, Source, TraceError},
+    trace::{Caching, Source, TraceError},
 };
 
 /// Small enough to stay in the processor's cache beside the cache that is being simulated.
@@ -72,24 +72,25 @@ pub struct Spool {
     file: File,
     extents: Vec<Extent>,
     summary: Summary,
-    lives: Lives,
+    lifetimes: Lifetimes,
     key_rules: KeyRules,
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
 /// A chunk, and what was noted of each of its events.
-type Parsed = (Chunk, Vec<Noted>);
+type Parsed = (Chunk, Vec<Caching>);
 
 /// Writes the chunks, counts their objects and follows what the proxy did with them.
 fn store(chunks: Receiver<Parsed>) -> io::Result<(File, Vec<Extent>, Distinct, History)> {
     let (file, mut extents, mut distinct) =
         (tempfile::tempfile()?, Vec::new(), Distinct::new(EXACT_OBJECTS));
-    let (mut history, mut objects, unknown) = (History::default(), Vec::new(), Lives::default());
+    let (mut history, mut objects, unknown) =
+        (History::default(), Vec::new(), Lifetimes::default());
     for (mut chunk, notes) in chunks {
         objects
             .extend(chunk.iter(&unknown).map(|event| (fingerprint(event.key), event.size_bytes)));
         let mut numbers = vec![NO_KEY; chunk.len()];
-        if notes.iter().any(|noted| noted.is_about_caching()) {
+        if notes.iter().any(|caching| caching.is_about_caching()) {
             history.warm(objects.iter().map(|&(hash, _)| hash));
             for (at, event) in chunk.iter(&unknown).enumerate() {
                 numbers[at] = history.observe(objects[at].0, &event, notes[at]);
@@ -112,10 +113,10 @@ impl Spool {
         let storing = std::thread::Builder::new().spawn(move || store(chunks))?;
         let (mut summary, mut chunk, mut first_ms) = (Summary::default(), Chunk::default(), None);
         let (mut notes, mut is_stated) = (Vec::new(), false);
-        source.read_noted(&mut |event, noted| {
+        source.read_noted(&mut |event, caching| {
             is_stated |=
-                event.kind != Kind::Access || event.ttl_ms > 0 || noted.lifetime_s.is_some();
-            notes.push(noted);
+                event.kind != Kind::Access || event.ttl_ms > 0 || caching.lifetime_s.is_some();
+            notes.push(caching);
             summary.requests += 1;
             summary.requested_bytes += u128::from(event.size_bytes);
             summary.largest_bytes = summary.largest_bytes.max(event.size_bytes);
@@ -141,8 +142,9 @@ impl Spool {
             storing.join().map_err(|_| io::Error::other("its thread failed"))??;
         let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
         let logged = Some(history.logged).filter(|logged| logged.counters.requests > 0);
-        let lives = if source.assumes_cacheable() { Lives::default() } else { history.lives() };
-        let knowledge = match (source.assumes_cacheable(), lives.is_inferred, is_stated) {
+        let lifetimes =
+            if source.assumes_cacheable() { Lifetimes::default() } else { history.lifetimes() };
+        let knowledge = match (source.assumes_cacheable(), lifetimes.is_inferred, is_stated) {
             (true, ..) => Knowledge::Assumed,
             (_, true, _) => Knowledge::Inferred,
             (.., true) => Knowledge::Stated,
@@ -161,7 +163,7 @@ impl Spool {
             file,
             extents,
             summary,
-            lives,
+            lifetimes,
             key_rules: KeyRules::default(),
             next_uses: OnceLock::new(),
         })
@@ -208,7 +210,7 @@ impl Spool {
             if !self.key_rules.is_empty() {
                 chunk.rewrite_keys(&self.key_rules);
             }
-            each(&chunk.iter(&self.lives).collect::<Vec<_>>());
+            each(&chunk.iter(&self.lifetimes).collect::<Vec<_>>());
         }
         Ok(())
     }

@@ -9,8 +9,8 @@ use crate::{
     cache::Selector,
     proto::*,
     tenants::{
-        Adapter, CacheId, CheckIn, Definition, Handle, Order, Receipt, Sender, Target, Tenants,
-        Troubles, check_name,
+        Adapter, AdapterAlarms, CacheId, CheckIn, Definition, Handle, Order, Receipt, Sender,
+        Target, Tenants, check_name,
     },
 };
 
@@ -55,7 +55,7 @@ pub fn check_in(
     };
     let call = CheckIn {
         adapter: Adapter { writer_id, kind, name, is_steering, settings: settings.clone() },
-        troubles: Troubles { alarms, obstacle, baseline_caveat },
+        troubles: AdapterAlarms { alarms, obstacle, baseline_caveat },
         receipts: evictions.into_iter().filter_map(receipt).collect(),
         now_ms,
     };

@@ -33,7 +33,7 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
     shadows.enabled = !given.disabled;
     if !given.policies.is_empty() {
         // One more than the limit is enough to be refused for it.
-        let policies = given.policies.iter().take(ShadowConfig::MOST_POLICIES + 1);
+        let policies = given.policies.iter().take(ShadowConfig::MAX_POLICIES + 1);
         shadows.policies =
             policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;
     }

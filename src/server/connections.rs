@@ -14,10 +14,11 @@ use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
 };
 use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::WaitForCancellationFutureOwned;
 use tonic::transport::server::Connected;
 
 use super::App;
-use crate::net::{self, GREETING, Visitor};
+use crate::net::{self, Accepted, GREETING};
 
 const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -34,6 +35,7 @@ pub struct Connection {
     /// What has been read of the stream, but not yet by tonic.
     unread: &'static [u8],
     peer: Peer,
+    hang_up: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -44,14 +46,14 @@ pub fn incoming(
     most: usize,
 ) -> ReceiverStream<io::Result<Connection>> {
     let ((greeted, incoming), stopping) = (mpsc::channel(64), app.stopping.clone());
-    let receive = move |visitor: Visitor| {
-        let (app, greeted, peer) = (app.clone(), greeted.clone(), visitor.address);
+    let receive = move |accepted: Accepted| {
+        let (app, greeted, peer) = (app.clone(), greeted.clone(), accepted.address);
         async move {
-            match tokio::time::timeout(GREETING, greet(&app, visitor)).await {
+            match tokio::time::timeout(GREETING, greet(&app, accepted)).await {
                 Ok(Ok(connection)) => drop(greeted.send(Ok(connection)).await),
                 // A probe that only opens the port is no failure.
                 Ok(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                    app.complaints
+                    app.client_warnings
                         .handshakes
                         .pass(|times| tracing::warn!(%peer, times, "a handshake failed: {error}"));
                 }
@@ -63,7 +65,7 @@ pub fn incoming(
     ReceiverStream::new(incoming)
 }
 
-async fn greet(app: &App, Visitor { stream, address, place }: Visitor) -> io::Result<Connection> {
+async fn greet(app: &App, Accepted { stream, address, place }: Accepted) -> io::Result<Connection> {
     let mut io: Pin<Box<dyn Io>> = match &app.tls {
         Some(tls) => Box::pin(tls.acceptor().accept(stream).await?),
         None => Box::pin(stream),
@@ -78,7 +80,9 @@ async fn greet(app: &App, Visitor { stream, address, place }: Visitor) -> io::Re
             return Err(io::Error::other("the client does not speak gRPC, or expects TLS"));
         }
     }
-    Ok(Connection { io, unread: PREFACE, peer: Peer(address), _place: place })
+    let hang_up = app.replica.as_ref().and_then(|replica| replica.hang_up_signal());
+    let hang_up = hang_up.map(|signal| Box::pin(signal.cancelled_owned()));
+    Ok(Connection { io, unread: PREFACE, peer: Peer(address), hang_up, _place: place })
 }
 
 impl Connected for Connection {
@@ -95,6 +99,9 @@ impl AsyncRead for Connection {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
+        if self.hang_up.as_mut().is_some_and(|signal| signal.as_mut().poll(context).is_ready()) {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
         if self.unread.is_empty() {
             return self.io.as_mut().poll_read(context, buffer);
         }

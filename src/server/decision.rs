@@ -58,10 +58,10 @@ impl App {
         let cache = handle.id();
         match &reply {
             Ok(reply) => reply.mistimed.into_iter().for_each(|problem| {
-                self.complaints.times.pass(|times| tracing::warn!(%cache, times, "{problem}"));
+                self.client_warnings.times.pass(|times| tracing::warn!(%cache, times, "{problem}"));
             }),
             Err(error @ Error::Quota { .. }) => {
-                self.complaints
+                self.client_warnings
                     .quotas
                     .pass(|times| tracing::warn!(%cache, times, "a batch was refused: {error}"));
             }

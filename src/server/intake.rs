@@ -25,10 +25,10 @@ const HEADER_BYTES: usize = 5;
 pub const FREE_BYTES: usize = 256 << 10;
 /// Decoded and answered, a message takes about this many times its size.
 const WORKING_COPIES: usize = 6;
-const MOST_GZIP_RATIO: usize = 1032;
+const MAX_GZIP_RATIO: usize = 1032;
 
 /// The memory for large messages, in KiB. One party may have half.
-pub struct Budget {
+pub struct MessageMemory {
     all: Arc<Semaphore>,
     each: Semaphores,
     half_kib: usize,
@@ -48,7 +48,7 @@ pub struct Inbox {
 
 pub type SharedInbox = Arc<Mutex<Inbox>>;
 
-impl Budget {
+impl MessageMemory {
     /// `patience` is how long a large message may take to arrive.
     pub fn new(bytes: u64, patience: Duration) -> Arc<Self> {
         let half_kib = (bytes >> 11).clamp(1, 1 << 28) as usize;
@@ -64,7 +64,7 @@ impl Budget {
 }
 
 pub struct Intake {
-    pub budget: Arc<Budget>,
+    pub budget: Arc<MessageMemory>,
     pub party: Party,
     pub inbox: SharedInbox,
     /// Large messages go by way of the inbox, or a long stream's buffer would stay as large for good.
@@ -119,7 +119,7 @@ impl Reader {
     async fn open_message(&mut self) -> bool {
         let Intake { budget, party, inbox, diverts } = &self.intake;
         let (is_compressed, len) = (self.held[0] != 0, (&self.held[1..]).get_u32() as usize);
-        let most = if is_compressed { len.saturating_mul(MOST_GZIP_RATIO) } else { len };
+        let most = if is_compressed { len.saturating_mul(MAX_GZIP_RATIO) } else { len };
         self.left = HEADER_BYTES + len;
         lock(inbox).grant = None;
         // tonic refuses one that is too long as soon as it sees the header.

@@ -11,7 +11,7 @@ use crate::{
     tenants::{Error, Handle, Reservation, check_addressable},
 };
 
-pub struct Gathering {
+pub struct SyncInProgress {
     handle: Arc<Handle>,
     epoch: u64,
     inventory: Inventory,
@@ -21,7 +21,7 @@ pub struct Gathering {
     received: u64,
 }
 
-impl Gathering {
+impl SyncInProgress {
     pub fn new(handle: Arc<Handle>) -> Self {
         let (epoch, reservation) = (handle.status().epoch, handle.account().transit());
         Self {

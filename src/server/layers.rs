@@ -101,7 +101,7 @@ pub async fn observe(State(app): State<Arc<App>>, request: Request, next: Next) 
     if let (Some(status), Some(Peer(peer))) = (&failure, peer)
         && matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied)
     {
-        app.complaints.tokens.pass(|times| {
+        app.client_warnings.tokens.pass(|times| {
             tracing::warn!(%peer, method, times, "authentication failed: {}", status.message());
         });
     }

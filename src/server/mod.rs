@@ -121,8 +121,8 @@ struct App {
     workers: shares::Semaphores,
     metrics: metrics::Metrics,
     in_flight: Arc<shares::InFlight>,
-    large_messages: Arc<intake::Budget>,
-    complaints: Complaints,
+    large_messages: Arc<intake::MessageMemory>,
+    client_warnings: ClientWarnings,
     request_timeout: Duration,
     max_stream_age: Option<Duration>,
     stopping: CancellationToken,
@@ -130,7 +130,7 @@ struct App {
 
 /// The warnings that clients can cause.
 #[derive(Default)]
-struct Complaints {
+struct ClientWarnings {
     handshakes: Throttle,
     tokens: Throttle,
     times: Throttle,
@@ -241,11 +241,11 @@ impl App {
             workers: shares::Semaphores::new(work::THREADS_PER_TENANT),
             metrics: metrics::Metrics::new()?,
             in_flight: shares::InFlight::new(options.max_requests_in_flight),
-            large_messages: intake::Budget::new(
+            large_messages: intake::MessageMemory::new(
                 options.quotas.max_memory_bytes / 2,
                 options.request_timeout,
             ),
-            complaints: Complaints::default(),
+            client_warnings: ClientWarnings::default(),
             request_timeout: options.request_timeout,
             max_stream_age: options.max_stream_age,
             stopping: CancellationToken::new(),

@@ -8,7 +8,7 @@ use tonic::{Code, Status, Streaming};
 use super::{
     App,
     auth::Caller,
-    inventory::Gathering,
+    inventory::SyncInProgress,
     layers::{Observed, RECORD_STREAM, restate},
     now_ms, wire,
 };
@@ -118,7 +118,7 @@ pub async fn sync(
         .ok_or_else(|| Status::invalid_argument("Sync needs a message with tenant and cache"))?;
     let handle = app.find(&caller, &first.tenant, &first.cache)?;
     let id = handle.id().clone();
-    let (mut gathering, mut next_part) = (Gathering::new(handle), Some(first));
+    let (mut gathering, mut next_part) = (SyncInProgress::new(handle), Some(first));
     while let Some(part) = next_part {
         caller.authorize(app, &id.tenant)?;
         let gather = move || Ok(gathering.add(&part, now_ms()).map(|()| gathering));

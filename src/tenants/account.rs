@@ -13,7 +13,7 @@ use std::sync::{
 use super::Error;
 
 /// A small quota must still have room for one model.
-const LEAST_MARGIN_BYTES: u64 = 8 << 20;
+const MIN_MARGIN_BYTES: u64 = 8 << 20;
 
 /// The tracked memory of one tenant, or of all. What a tenant uses counts toward the total too.
 #[derive(Debug, Default)]
@@ -107,7 +107,7 @@ impl Account {
 
     /// Whether this tenant has a part in a quota's being passed by half.
     pub(super) fn is_far_over(&self) -> bool {
-        self.left(2) < -(LEAST_MARGIN_BYTES as i64) && self.used_bytes() > self.share()
+        self.left(2) < -(MIN_MARGIN_BYTES as i64) && self.used_bytes() > self.share()
     }
 
     /// Counts a refusal, and names the tighter quota.

@@ -29,7 +29,7 @@ impl Adapter {
 
 /// What an adapter says is wrong.
 #[derive(Debug, Clone, Default)]
-pub struct Troubles {
+pub struct AdapterAlarms {
     pub alarms: Vec<String>,
     /// Why its proxy cannot be steered, or nothing.
     pub obstacle: String,
@@ -42,7 +42,7 @@ pub struct Troubles {
 pub struct Presence {
     pub adapter: Arc<Adapter>,
     pub heard_ms: u64,
-    pub troubles: Troubles,
+    pub troubles: AdapterAlarms,
     contact: Contact,
 }
 
@@ -57,13 +57,13 @@ enum Contact {
 }
 
 impl Presence {
-    pub(super) fn heard(adapter: Arc<Adapter>, troubles: Troubles, now_ms: u64) -> Self {
+    pub(super) fn heard(adapter: Arc<Adapter>, troubles: AdapterAlarms, now_ms: u64) -> Self {
         Self { adapter, heard_ms: now_ms, troubles, contact: Contact::Made }
     }
 
     pub(super) fn remembered(adapter: Arc<Adapter>, heard_ms: u64) -> Self {
         let contact = Contact::Awaited { challenged_ms: None };
-        Self { adapter, heard_ms, troubles: Troubles::default(), contact }
+        Self { adapter, heard_ms, troubles: AdapterAlarms::default(), contact }
     }
 
     pub fn is_silent(&self, now_ms: u64) -> bool {

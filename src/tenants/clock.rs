@@ -17,14 +17,14 @@ const EARLIEST_SECONDS: i64 = 631_152_000;
 
 /// What was wrong with a batch's times.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Mistimed {
+pub enum TimeFault {
     Ahead,
     Behind,
     Seconds,
     MaybeSeconds,
 }
 
-impl Mistimed {
+impl TimeFault {
     pub fn message(self) -> &'static str {
         match self {
             Self::Ahead => {
@@ -57,14 +57,20 @@ pub struct Clock {
 
 impl Clock {
     /// Rewrites each time as the cache's, whose clock stands at `now_ms`.
-    pub fn convert(&mut self, events: &mut [Event], now_ms: u64, wall_ms: u64) -> Option<Mistimed> {
+    pub fn convert(
+        &mut self,
+        events: &mut [Event],
+        now_ms: u64,
+        wall_ms: u64,
+    ) -> Option<TimeFault> {
         let (mut now, wall, mut fault) = (now_ms as i64, wall_ms as i64, None);
         for at in 0..events.len() {
             let next = events.get(at + 1).map(|next| next.time_ms as i64);
             let (time, wrong) = self.place(events[at].time_ms as i64, next, now, wall);
             now = now.max(time);
             events[at].time_ms = now as u64;
-            self.corrected += u64::from(wrong.is_some_and(|wrong| wrong != Mistimed::MaybeSeconds));
+            self.corrected +=
+                u64::from(wrong.is_some_and(|wrong| wrong != TimeFault::MaybeSeconds));
             fault = fault.or(wrong);
         }
         fault
@@ -77,7 +83,7 @@ impl Clock {
         next: Option<i64>,
         now: i64,
         wall: i64,
-    ) -> (i64, Option<Mistimed>) {
+    ) -> (i64, Option<TimeFault>) {
         let theirs = now.saturating_sub(self.offset_ms);
         // A log that counts from zero passes through the same numbers.
         let is_counting = (1..wall / 100).contains(&theirs)
@@ -85,7 +91,7 @@ impl Clock {
         self.is_from_zero = is_counting;
         if (time - wall / 1000).abs() < DAY_MS / 1000 && !is_counting {
             let (time, wrong) = self.place_ms(time * 1000, None, now, wall);
-            return (time, wrong.or(Some(Mistimed::Seconds)));
+            return (time, wrong.or(Some(TimeFault::Seconds)));
         }
         self.place_ms(time, next, now, wall)
     }
@@ -97,45 +103,45 @@ impl Clock {
         next: Option<i64>,
         now: i64,
         wall: i64,
-    ) -> (i64, Option<Mistimed>) {
+    ) -> (i64, Option<TimeFault>) {
         let theirs = now.saturating_sub(self.offset_ms);
         let is_spike = now > 0
             && time - theirs > DAY_MS
             && next.is_some_and(|next| time - next > DAY_MS && next >= theirs - DAY_MS);
         let wrong = if is_spike || time > wall.max(theirs).saturating_add(SKEW_MS) {
-            Mistimed::Ahead
+            TimeFault::Ahead
         } else if (time - wall).abs() <= SKEW_MS {
             self.strays = 0;
             let was_ahead =
                 theirs > wall + 2 * SKEW_MS && self.wall_offset_ms != Some(self.offset_ms);
             let time = self.at_wall(time, now, wall);
             self.offset_ms = self.wall_offset_ms.unwrap_or(self.offset_ms);
-            return (time, was_ahead.then_some(Mistimed::Behind));
+            return (time, was_ahead.then_some(TimeFault::Behind));
         } else if now > 0
             && (wall - theirs).abs() < theirs - time
             && (2 * SKEW_MS..DAY_MS).contains(&(theirs - time))
         {
             // The cache keeps the wall's time, and would stand still until the client had caught up.
-            Mistimed::Behind
+            TimeFault::Behind
         } else if time >= theirs - DAY_MS {
             self.strays = 0;
             let is_suspect = now == 0 && (EARLIEST_SECONDS..wall / 1000).contains(&time);
             return (
                 time.saturating_add(self.offset_ms),
-                is_suspect.then_some(Mistimed::MaybeSeconds),
+                is_suspect.then_some(TimeFault::MaybeSeconds),
             );
         } else {
-            Mistimed::Behind
+            TimeFault::Behind
         };
         let is_live = now == 0 || (theirs - wall).abs() < DAY_MS;
-        let now = if is_live && wrong == Mistimed::Ahead {
+        let now = if is_live && wrong == TimeFault::Ahead {
             now.max(self.at_wall(wall, now, wall))
         } else {
             now
         };
         self.strays += 1;
         // A clock that is ahead of the wall is the one at fault.
-        if self.strays >= STRAYS_TO_FOLLOW || (wrong == Mistimed::Behind && theirs > wall + DAY_MS)
+        if self.strays >= STRAYS_TO_FOLLOW || (wrong == TimeFault::Behind && theirs > wall + DAY_MS)
         {
             (self.offset_ms, self.strays) = (now - time, 0);
         }
@@ -195,7 +201,7 @@ mod tests {
         assert_eq!(run(WALL, [WALL + 5, 1 << 48, 7, WALL + 9]), [5, 5, 5, 9]);
         assert_eq!(run(OLD, [OLD + 5, 1 << 48, OLD + 9]), [5, 5, 9]);
         let mut events = [OLD, WALL, OLD + 9].map(|time_ms| Event { time_ms, ..Event::default() });
-        assert_eq!(Clock::default().convert(&mut events, OLD, WALL), Some(Mistimed::Ahead));
+        assert_eq!(Clock::default().convert(&mut events, OLD, WALL), Some(TimeFault::Ahead));
         assert_eq!(events.map(|event| event.time_ms - OLD), [0, 0, 9]);
     }
 

@@ -28,7 +28,7 @@ use std::{
 };
 
 pub use account::Reservation;
-pub use adapter::{Adapter, Presence, Troubles};
+pub use adapter::{Adapter, AdapterAlarms, Presence};
 pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::Error;
 pub use fleet_stats::{FleetStats, MemberStats, Side};

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::{
-    Adapter, CacheId, Definition, Error, Handle, Presence, Receipt, Reply, Sender, Tenants,
-    Troubles,
+    Adapter, AdapterAlarms, CacheId, Definition, Error, Handle, Presence, Receipt, Reply, Sender,
+    Tenants,
     managed::{Stored, Target},
 };
 
 /// An adapter's call.
 pub struct CheckIn {
     pub adapter: Adapter,
-    pub troubles: Troubles,
+    pub troubles: AdapterAlarms,
     pub receipts: Vec<Receipt>,
     pub now_ms: u64,
 }

@@ -11,8 +11,8 @@ use crate::{
     cache::{Decision, Victims},
 };
 
-const MOST_WRITERS: usize = 1024;
-const MOST_BYTES: u64 = 32 << 20;
+const MAX_WRITERS: usize = 1024;
+const MAX_BYTES: u64 = 32 << 20;
 
 pub const AT_QUOTA: &str = "the cache is at its memory quota, so it evicts by count and may not fill its capacity; raise --max-memory or --max-tenant-memory";
 
@@ -59,7 +59,7 @@ impl Reply {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Last {
+struct LastBatch {
     sequence: u64,
     reply: Arc<Reply>,
     /// What it was charged, and its place in the order of writing.
@@ -72,7 +72,7 @@ struct Last {
 /// The writers heard from longest ago are forgotten first.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Writers {
-    last: HashMap<String, Last>,
+    last: HashMap<String, LastBatch>,
     bytes: u64,
     turns: u64,
 }
@@ -100,7 +100,7 @@ impl Writers {
         }
         let bytes = (512 + reply.decisions.len() + reply.victims.memory_bytes()) as u64;
         (self.bytes, self.turns) = (self.bytes + bytes, self.turns + 1);
-        let last = Last {
+        let last = LastBatch {
             sequence: sender.sequence,
             reply: reply.clone(),
             bytes,
@@ -108,7 +108,7 @@ impl Writers {
             digest: Some(sender.digest),
         };
         self.bytes -= self.last.insert(sender.writer_id.into(), last).map_or(0, |old| old.bytes);
-        while self.last.len() > MOST_WRITERS || (self.bytes > MOST_BYTES && self.last.len() > 1) {
+        while self.last.len() > MAX_WRITERS || (self.bytes > MAX_BYTES && self.last.len() > 1) {
             let oldest = self.last.values().map(|last| last.turn).min();
             let gone = self.last.extract_if(|_, last| Some(last.turn) == oldest);
             self.bytes -= gone.map(|(_, last)| last.bytes).sum::<u64>();

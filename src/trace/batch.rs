@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Noted, Skip,
+    Caching, Skip,
     headers::CacheControl,
     web::{Known, Line, Part, find_range},
 };
@@ -23,7 +23,7 @@ pub struct Entry {
     pub sent_bytes: u64,
     pub ttl_ms: u64,
     pub hops: u32,
-    pub noted: Noted,
+    pub caching: Caching,
 }
 
 #[derive(Default)]
@@ -79,20 +79,20 @@ impl Batch {
             .check()
             .map_err(|_| if key.is_empty() { Skip::Malformed } else { Skip::OverLimit })?;
         let is_measured = part != Part::Unknown && !line.is_aborted;
-        let mut noted = Noted {
-            verdict: line.verdict,
+        let mut caching = Caching {
+            cache_status: line.cache_status,
             is_private: line.has_user,
             sets_cookie: line.sets_cookie,
             is_aborted: line.is_aborted,
             whole_bytes: is_measured.then_some(size_bytes),
-            ..Noted::default()
+            ..Caching::default()
         };
         if !line.control.is_empty() {
             let control = CacheControl::parse(line.control);
-            noted.lifetime_s =
+            caching.lifetime_s =
                 control.fresh_s.map(|fresh_s| fresh_s.saturating_add(control.stale_s));
-            noted.forbids_storing = control.forbids_storing && !noted.is_hit();
-            noted.is_private |= control.is_private;
+            caching.forbids_storing = control.forbids_storing && !caching.is_hit();
+            caching.is_private |= control.is_private;
         }
         let from = self.content_types.len();
         self.content_types.push_str(line.content_type);
@@ -107,7 +107,7 @@ impl Batch {
             sent_bytes: line.bytes,
             ttl_ms: line.ttl_ms,
             hops: line.hops,
-            noted,
+            caching,
         });
         Ok(())
     }

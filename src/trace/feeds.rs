@@ -3,7 +3,7 @@
 //! A stranger's text comes last or is escaped by the proxy, so that it cannot shift other fields.
 
 use super::{
-    Fields, Verdict,
+    CacheStatus, Fields,
     headers::CacheControl,
     number, squid,
     text::{content_type, milliseconds, thousandths},
@@ -68,9 +68,13 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         bytes: optional_number(body)?,
         fetch_ms: milliseconds(fetch_ms),
         content_type: content_type(kind),
-        verdict: Some(if vary == b"*" { Verdict::Uncacheable } else { squid::verdict(code) }),
+        cache_status: Some(if vary == b"*" {
+            CacheStatus::Uncacheable
+        } else {
+            squid::cache_status(code)
+        }),
         control,
-        cache_status: code,
+        status_text: code,
         is_aborted: squid::is_aborted(code),
         may_lack_query: !is_encoded,
         ..Line::default()
@@ -111,7 +115,7 @@ fn tagged<'a>(
     let mut fields = Fields::new(line);
     let [time, tag, status, method, bytes, duration, kind] = fields.take_array()?;
     let (outcome, url) = (outcome(tag)?, fields.rest());
-    let cache_status = tag.rsplit(|&byte| byte == b':').next()?;
+    let status_text = tag.rsplit(|&byte| byte == b':').next()?;
     let line = Line {
         time_ms: thousandths(time)?,
         method,
@@ -124,8 +128,8 @@ fn tagged<'a>(
             milliseconds(duration_ms(duration)?)
         },
         content_type: content_type(kind),
-        verdict: Some(Verdict::parse(cache_status).unwrap_or(Verdict::Uncacheable)),
-        cache_status,
+        cache_status: Some(CacheStatus::parse(status_text).unwrap_or(CacheStatus::Uncacheable)),
+        status_text,
         ..Line::default()
     };
     (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome, is_encoded: false })

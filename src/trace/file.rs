@@ -10,7 +10,7 @@ use super::{
     batch::Batch,
     detect::{Reading, detect, under_fields},
     fields::{Problem, time_ms},
-    input::{self, HEAD_BYTES, Input, LONGEST_LINE_BYTES, Lines, TextLine},
+    input::{self, HEAD_BYTES, Input, Lines, MAX_LINE_BYTES, TextLine},
     oracle,
     syntax::records,
     web::Line,
@@ -57,7 +57,7 @@ impl File {
                 input::peek(input::decode(&head, input), HEAD_BYTES).map_err(failed)?;
             if memchr::memchr2(b'\r', b'\n', &head).is_none() {
                 // A line of many records can be longer than the usual sample.
-                (head, input) = input::peek(input, LONGEST_LINE_BYTES).map_err(failed)?;
+                (head, input) = input::peek(input, MAX_LINE_BYTES).map_err(failed)?;
             }
             let whole = head
                 .iter()
@@ -188,7 +188,7 @@ impl File {
                     }
                     bytes = line.bytes;
                     if report.proxy.is_none() {
-                        report.proxy = ProxyKind::guess(line.cache_status);
+                        report.proxy = ProxyKind::guess(line.status_text);
                     }
                     let pushed = match options.filter.admits(&line) {
                         true => batch.push(&line, text, number),
@@ -270,7 +270,7 @@ fn describe(line: &Line) -> String {
         ("key", Some(shown(line.url))),
         ("size", Some(line.bytes.to_string())),
         ("status", (!line.is_trace).then(|| line.status.to_string())),
-        ("cache_status", line.verdict.map(|verdict| format!("{verdict:?}").to_lowercase())),
+        ("cache_status", line.cache_status.map(|status| format!("{status:?}").to_lowercase())),
         ("cache_control", (line.control.len() > 1).then(|| shown(line.control))),
         ("fetch_time", (line.fetch_ms > 0).then(|| format!("{}ms", line.fetch_ms))),
     ];

@@ -5,6 +5,7 @@
 //! and `web` turns what was logged into accesses.
 
 mod batch;
+mod cache_status;
 mod detect;
 pub mod feeds;
 mod fields;
@@ -21,11 +22,11 @@ mod report;
 pub mod squid;
 mod syntax;
 mod text;
-mod verdict;
 mod web;
 
 use std::path::PathBuf;
 
+pub use cache_status::{CacheStatus, Caching, ProxyKind};
 pub use fields::FieldChoice;
 pub use filter::{Filter, UnixMs};
 pub use format::{Format, ReadOptions};
@@ -34,7 +35,6 @@ pub use reader::Logs;
 pub use report::{Amount, Report, Skip};
 pub use syntax::Layout;
 pub use text::{Fields, content_type, number, thousandths};
-pub use verdict::{Noted, ProxyKind, Verdict};
 
 use crate::cache::Event;
 
@@ -44,8 +44,11 @@ pub trait Source {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError>;
 
     /// The same, with what a proxy noted of each.
-    fn read_noted(&mut self, each: &mut dyn FnMut(Event, Noted) -> bool) -> Result<(), TraceError> {
-        self.read(&mut |event| each(event, Noted::default()))
+    fn read_noted(
+        &mut self,
+        each: &mut dyn FnMut(Event, Caching) -> bool,
+    ) -> Result<(), TraceError> {
+        self.read(&mut |event| each(event, Caching::default()))
     }
 
     /// Whether every reply counts as fit to keep for ever, whatever was noted.

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc};
 
 use super::{
-    Noted, ReadOptions, Report, Skip, Source, TraceError, Verdict,
+    CacheStatus, Caching, ReadOptions, Report, Skip, Source, TraceError,
     file::File,
     input::{Member, Members},
     web::{Known, Part, Sizes},
@@ -11,7 +11,7 @@ use super::{
 use crate::cache::Event;
 
 /// Beyond this many that overlap, a file waits until another has ended.
-const MOST_OPEN_FILES: usize = 256;
+const MAX_OPEN_FILES: usize = 256;
 /// What proxies write beside their access logs. The adapter's own log repeats the proxy's.
 const OTHER_LOGS: [&str; 7] =
     ["error.log", "error_log", "errors.log", "cache.log", "store.log", "netdb.state", "evictd.log"];
@@ -25,7 +25,7 @@ struct Waiting {
     format: String,
     is_list_of_keys: bool,
     example: Option<String>,
-    has_verdicts: bool,
+    has_cache_status: bool,
 }
 
 pub struct Logs {
@@ -37,7 +37,7 @@ pub struct Logs {
     report: Report,
 }
 
-type Each<'a> = &'a mut dyn FnMut(Event, Noted) -> bool;
+type Each<'a> = &'a mut dyn FnMut(Event, Caching) -> bool;
 
 fn is_other_log(member: &Member) -> bool {
     let name = member.path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
@@ -85,7 +85,7 @@ impl Logs {
         let has_pipe = self.waiting.iter().any(|log| log.member.is_pipe());
         Ok(!has_pipe
             && !self.options.assume_cacheable
-            && self.waiting.iter().any(|log| log.has_verdicts))
+            && self.waiting.iter().any(|log| log.has_cache_status))
     }
 
     fn prepare(&mut self) -> Result<(), TraceError> {
@@ -124,8 +124,8 @@ impl Logs {
             };
             let (format, mut scratch) = (file.format().to_owned(), Report::default());
             file.refill(&self.options, if stays_open { &mut self.report } else { &mut scratch })?;
-            let has_verdicts =
-                file.batch.entries.iter().any(|entry| entry.noted.is_about_caching());
+            let has_cache_status =
+                file.batch.entries.iter().any(|entry| entry.caching.is_about_caching());
             let (first_ms, example) = (file.next_ms().unwrap_or(u64::MAX), file.example.clone());
             self.waiting.push(Waiting {
                 first_ms,
@@ -134,7 +134,7 @@ impl Logs {
                 file: stays_open.then_some(file),
                 format,
                 example,
-                has_verdicts,
+                has_cache_status,
             });
         }
         // Almost any text reads as a list of keys.
@@ -175,10 +175,10 @@ impl Logs {
             let due = self
                 .waiting
                 .last()
-                .filter(|_| open.len() < MOST_OPEN_FILES)
+                .filter(|_| open.len() < MAX_OPEN_FILES)
                 .map(|log| (log.first_ms, open.len()));
             let Some((time_ms, at)) = turns().chain(due).min() else { return Ok(()) };
-            self.report.is_out_of_order |= open.len() == MOST_OPEN_FILES
+            self.report.is_out_of_order |= open.len() == MAX_OPEN_FILES
                 && self.waiting.last().is_some_and(|log| log.first_ms < time_ms);
             if at == open.len() {
                 self.report.is_merged |= at > 0;
@@ -217,14 +217,14 @@ impl Logs {
             self.sizes.object(key, entry.hash, entry.part, entry.logged)
         else {
             self.report.skip(Skip::SizeUnknown, entry.sent_bytes, &file.path, entry.number);
-            if entry.noted.verdict != Some(Verdict::Hit) {
+            if entry.caching.cache_status != Some(CacheStatus::Hit) {
                 self.report.others_at_origin.count(entry.sent_bytes);
             }
             return true;
         };
         self.report.accesses.count(entry.sent_bytes);
         let kind =
-            if self.options.assume_cacheable { Default::default() } else { entry.noted.kind() };
+            if self.options.assume_cacheable { Default::default() } else { entry.caching.kind() };
         // To the service a time of 0 means now, which would set it apart from the simulator.
         let (time_ms, ttl_ms, hops) = (entry.time_ms.max(1), entry.ttl_ms, entry.hops);
         each(
@@ -237,7 +237,7 @@ impl Logs {
                 hops,
                 ..Event::access(key, size_bytes)
             },
-            entry.noted,
+            entry.caching,
         )
     }
 }

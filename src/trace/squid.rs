@@ -1,7 +1,7 @@
 //! Squid's native access log, and its result codes.
 
 use super::{
-    Fields, Verdict, number,
+    CacheStatus, Fields, number,
     text::{content_type, milliseconds, thousandths},
     web::Line,
 };
@@ -28,16 +28,16 @@ pub fn is_hit(code: &[u8]) -> bool {
 }
 
 #[inline]
-pub fn verdict(code: &[u8]) -> Verdict {
+pub fn cache_status(code: &[u8]) -> CacheStatus {
     let has = |part: &str| memchr::memmem::find(code, part.as_bytes()).is_some();
     match code {
-        b"TCP_MISS" => Verdict::Miss,
-        b"TCP_HIT" | b"TCP_MEM_HIT" => Verdict::Hit,
-        _ if has("REFRESH_UNMODIFIED") || has("REFRESH_HIT") => Verdict::Revalidated,
-        _ if is_hit(code) => Verdict::Hit,
-        _ if has("CLIENT_REFRESH") => Verdict::Reloaded,
-        _ if has("REFRESH") => Verdict::Expired,
-        _ => Verdict::Miss,
+        b"TCP_MISS" => CacheStatus::Miss,
+        b"TCP_HIT" | b"TCP_MEM_HIT" => CacheStatus::Hit,
+        _ if has("REFRESH_UNMODIFIED") || has("REFRESH_HIT") => CacheStatus::Revalidated,
+        _ if is_hit(code) => CacheStatus::Hit,
+        _ if has("CLIENT_REFRESH") => CacheStatus::Reloaded,
+        _ if has("REFRESH") => CacheStatus::Expired,
+        _ => CacheStatus::Miss,
     }
 }
 
@@ -53,7 +53,7 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
     let mut fields = Fields::new(line);
     let [time, elapsed, _client, result, bytes, method, url, _user, peer] = fields.take_array()?;
     let (code, status) = result.split_at(result.iter().rposition(|&byte| byte == b'/')?);
-    let verdict = Some(verdict(code)).filter(|_| peer.contains(&b'/'))?;
+    let cache_status = Some(cache_status(code)).filter(|_| peer.contains(&b'/'))?;
     // A clock that steps back makes Squid log a negative time.
     let elapsed_ms = if elapsed.starts_with(b"-") { 0 } else { number(elapsed)? };
     Some(Line {
@@ -62,10 +62,10 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
         status: number(&status[1..])?,
         url,
         bytes: number(bytes)?,
-        fetch_ms: if verdict.is_hit() { 0 } else { milliseconds(elapsed_ms) },
+        fetch_ms: if cache_status.is_hit() { 0 } else { milliseconds(elapsed_ms) },
         content_type: content_type(fields.next()?),
-        verdict: Some(verdict),
-        cache_status: code,
+        cache_status: Some(cache_status),
+        status_text: code,
         is_aborted: is_aborted(code),
         may_lack_query: true,
         ..Line::default()

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::{Skip, Verdict, number};
+use super::{CacheStatus, Skip, number};
 use crate::base::fingerprint;
 
 /// Keys whose sizes are remembered, in each of two generations: about 250 MiB in all.
@@ -19,9 +19,9 @@ pub struct Line<'a> {
     /// The time that the origin took. Zero if it is not logged, or was not asked.
     pub fetch_ms: u32,
     pub content_type: &'a str,
-    pub verdict: Option<Verdict>,
-    /// The verdict as the proxy spelled it.
-    pub cache_status: &'a [u8],
+    pub cache_status: Option<CacheStatus>,
+    /// The cache status as the proxy spelled it.
+    pub status_text: &'a [u8],
     /// The reply's `Cache-Control`.
     pub control: &'a [u8],
     /// The request's `Range`, or the reply's `Content-Range`.
@@ -65,9 +65,9 @@ impl<'a> Line<'a> {
     pub fn reached_origin(&self) -> bool {
         let own_answers =
             [&b"TCP_DENIED"[..], b"TCP_REDIRECT", b"NONE", b"TAG_NONE", b"UDP_", b"synth"];
-        self.verdict != Some(Verdict::Hit)
+        self.cache_status != Some(CacheStatus::Hit)
             && !self.is_between_caches
-            && !own_answers.iter().any(|start| self.cache_status.starts_with(start))
+            && !own_answers.iter().any(|start| self.status_text.starts_with(start))
             && !matches!(self.method, b"PURGE" | b"BAN")
     }
 }

@@ -1,6 +1,11 @@
 //! Tenants that pass between replicas, and replicas that die on the way.
 
-use std::fs;
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    time::Duration,
+};
 
 use evictd::{client::Client, proto::*};
 use tonic::{Code, Request, Status};
@@ -90,6 +95,20 @@ fn the_copy_on_a_replica_that_died_unwanted_is_set_aside_when_it_returns() {
     assert_eq!(routed(&set.replicas[&1], "c").unwrap().config.unwrap().capacity_bytes, 8);
     let kept = fs::read_dir(set.data_dir(1).join("set-aside")).unwrap().next().unwrap().unwrap();
     assert!(kept.path().join("c.def").exists());
+}
+
+#[test]
+fn a_lone_replica_hangs_up_when_a_second_comes_so_that_its_clients_find_the_router() {
+    let mut set = StatefulSet::start(1, "");
+    let mut connection = TcpStream::connect(("127.0.0.1", set.replicas[&0].port)).unwrap();
+    connection.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    connection.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    connection.read_exact(&mut [0]).unwrap();
+
+    set.scale(2);
+
+    connection.read_to_end(&mut Vec::new()).unwrap();
+    set.replicas[&0].create("c", config("lru", 1));
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 
 use super::feed::Counts;
-use crate::adapter::{Finding, Verdict};
+use crate::adapter::{CheckResult, Finding};
 
 /// The reviews that a sign is judged over.
 const WINDOW: usize = 60;
 /// Fewer cases than this show nothing.
-const ENOUGH: u64 = 20;
+const MIN_CASES: u64 = 20;
 /// The share of the capacity that may be unevictable.
 pub const MAX_UNEVICTABLE_SHARE: f64 = 0.01;
 
@@ -101,8 +101,10 @@ impl Alarms {
 
     pub fn review_settings(&mut self, findings: &[Finding]) {
         let known = std::mem::take(&mut self.warned_checks);
-        for Finding { check, verdict } in findings {
-            let (Verdict::Failed(warning) | Verdict::Advice(warning)) = verdict else { continue };
+        for Finding { check, result } in findings {
+            let (CheckResult::Failed(warning) | CheckResult::Advice(warning)) = result else {
+                continue;
+            };
             if !known.contains(check) {
                 tracing::warn!(check, "{warning}");
             }
@@ -125,7 +127,8 @@ impl Alarms {
         };
         self.history.push_back(now);
         let since = |total: fn(&Totals) -> u64| total(&now) - total(&then);
-        let is_much = |part: u64, whole: u64, one_in: u64| part >= ENOUGH && part * one_in > whole;
+        let is_much =
+            |part: u64, whole: u64, one_in: u64| part >= MIN_CASES && part * one_in > whole;
         let (own, purges) = (since(|t| t.counts.unwanted_evictions), since(|t| t.purges));
         self.set(Alarm::ProxyEvicts, steers && is_much(own, own + purges, 10));
         let is_futile = is_much(purges - since(|t| t.removed), purges, 2);

@@ -17,7 +17,7 @@ const COVERED_TURNS: f64 = 0.9;
 /// The proxy may make this share of the evictions before the margin grows.
 const TOLERATED_EVICTIONS: f64 = 0.02;
 /// Bounds on the room that is left for having seen the proxy evict, as shares of its limit.
-const MIN_CAUTION: f64 = 0.001;
+const MIN_HEADROOM_SHARE: f64 = 0.001;
 const MAX_MARGIN: f64 = 0.25;
 /// The headroom moves in steps of this share of the capacity.
 const HEADROOM_STEP: f64 = 0.001;
@@ -48,7 +48,7 @@ pub struct AutoBudget {
     /// The bytes that arrived in each turn since the last review.
     arrivals: Vec<u64>,
     surge_bytes: f64,
-    caution: f64,
+    headroom_share: f64,
     margin_bytes: f64,
 }
 
@@ -92,13 +92,13 @@ impl AutoBudget {
         let surge = self.arrivals.get((self.arrivals.len() as f64 * COVERED_TURNS) as usize);
         self.surge_bytes += (surge.copied().unwrap_or(0) as f64 - self.surge_bytes) / 4.0;
         let arrived: f64 = self.arrivals.drain(..).map(|bytes| bytes as f64).sum();
-        self.caution = match proxy_evictions as f64 > TOLERATED_EVICTIONS * purges as f64 {
-            true => (self.caution * 1.5).clamp(MIN_CAUTION, MAX_MARGIN),
+        self.headroom_share = match proxy_evictions as f64 > TOLERATED_EVICTIONS * purges as f64 {
+            true => (self.headroom_share * 1.5).clamp(MIN_HEADROOM_SHARE, MAX_MARGIN),
             // Only evictions show that there is room to spare.
-            false if purges > 0 => self.caution * 0.9,
-            false => self.caution,
+            false if purges > 0 => self.headroom_share * 0.9,
+            false => self.headroom_share,
         };
-        let wanted = (self.surge_bytes + self.caution * limit).min(MAX_MARGIN * limit);
+        let wanted = (self.surge_bytes + self.headroom_share * limit).min(MAX_MARGIN * limit);
         self.margin_bytes = wanted.min(self.margin_bytes + arrived);
         self.margin_bytes
     }

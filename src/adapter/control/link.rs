@@ -15,8 +15,8 @@ const HEARTBEAT: Duration = Duration::from_millis(900);
 /// How soon a refused adapter asks again, to see whether the other one is alive.
 const REFUSED_PAUSE: Duration = Duration::from_millis(250);
 /// How long a turn waits for an answer, how long until that is late, and until it is given up.
-const PATIENCE: Duration = Duration::from_millis(20);
-pub const LATE: Duration = Duration::from_millis(100);
+const WAIT_PER_TURN: Duration = Duration::from_millis(20);
+pub const LATE_AFTER: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ pub trait Service {
 }
 
 /// What an answer means for the controller.
-pub enum News {
+pub enum LinkEvent {
     None,
     CheckedIn {
         config: CacheConfig,
@@ -63,7 +63,7 @@ pub enum News {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Standing {
+pub enum LinkState {
     /// No call has ended yet.
     Unknown,
     Holding {
@@ -102,7 +102,7 @@ enum SyncStage {
 pub struct Link {
     /// Its names, and the last sequence number.
     header: RecordStreamRequest,
-    standing: Standing,
+    standing: LinkState,
     retries: Backoff,
     check_in: Option<OpenCheckIn>,
     check_in_sent_at: Duration,
@@ -124,7 +124,7 @@ impl Link {
             (plan.tenant.clone(), plan.cache.clone(), plan.writer_id.clone());
         Self {
             header: RecordStreamRequest { tenant, cache, writer_id, ..Default::default() },
-            standing: Standing::Unknown,
+            standing: LinkState::Unknown,
             retries: Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE),
             check_in: None,
             check_in_sent_at: Duration::ZERO,
@@ -139,12 +139,12 @@ impl Link {
         }
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> LinkState {
         self.standing
     }
 
     pub fn is_holding(&self) -> bool {
-        matches!(self.standing, Standing::Holding { .. })
+        matches!(self.standing, LinkState::Holding { .. })
     }
 
     pub fn unanswered_events(&self) -> usize {
@@ -152,7 +152,7 @@ impl Link {
     }
 
     pub fn is_late(&self, now: Now) -> bool {
-        self.open_calls().any(|at| now.since(at) > LATE)
+        self.open_calls().any(|at| now.since(at) > LATE_AFTER)
     }
 
     pub fn is_connected(&self, now: Now) -> bool {
@@ -182,7 +182,9 @@ impl Link {
 
     /// How long to wait for an answer. A service that hangs costs this only once for each call.
     pub fn patience(&self, now: Now) -> Duration {
-        self.open_calls().max().map_or(Duration::ZERO, |at| PATIENCE.saturating_sub(now.since(at)))
+        self.open_calls()
+            .max()
+            .map_or(Duration::ZERO, |at| WAIT_PER_TURN.saturating_sub(now.since(at)))
     }
 
     /// `revision` is that of the settings.
@@ -190,10 +192,10 @@ impl Link {
         let rest = now.since(self.check_in_sent_at);
         match self.standing {
             _ if self.check_in.is_some() => false,
-            Standing::Unknown | Standing::Disconnected => self.retries.is_over(now),
-            Standing::Refused { .. } => rest >= REFUSED_PAUSE,
+            LinkState::Unknown | LinkState::Disconnected => self.retries.is_over(now),
+            LinkState::Refused { .. } => rest >= REFUSED_PAUSE,
             // A receipt follows the removals that it is for.
-            Standing::Holding { .. } => {
+            LinkState::Holding { .. } => {
                 rest >= HEARTBEAT
                     || revision != self.revision
                     || (has_receipts && self.batch.is_none())
@@ -230,7 +232,7 @@ impl Link {
         (steers, revision): (bool, u64),
         now: Now,
     ) -> bool {
-        let Standing::Holding { epoch } = self.standing else { return false };
+        let LinkState::Holding { epoch } = self.standing else { return false };
         let is_due =
             self.batch.is_some() || !feed.outbox.is_empty() || now.uptime >= self.batch_due_at;
         let is_free = self.batch_sent_at.is_none() && !self.is_sync_ending();
@@ -291,7 +293,11 @@ impl Link {
     }
 
     /// Waits a little for an answer. An error is one that trying again cannot mend.
-    pub fn receive(&mut self, service: &mut dyn Service, now: Now) -> anyhow::Result<Option<News>> {
+    pub fn receive(
+        &mut self,
+        service: &mut dyn Service,
+        now: Now,
+    ) -> anyhow::Result<Option<LinkEvent>> {
         let Some(answer) = service.answer(self.patience(now)) else {
             let starts = self.open_calls().chain(self.sync.as_ref().map(|sync| sync.progressed_at));
             let is_timed_out = starts.min().is_some_and(|at| now.since(at) > TIMEOUT);
@@ -301,7 +307,7 @@ impl Link {
         Ok(Some(match answer {
             Answer::CheckIn(Ok(response)) => self.checked_in(service, *response, now)?,
             Answer::CheckIn(Err(status)) => match status.code() {
-                Code::InvalidArgument if self.standing == Standing::Unknown => {
+                Code::InvalidArgument if self.standing == LinkState::Unknown => {
                     bail!(client::Error::Rpc(status))
                 }
                 Code::Unimplemented => {
@@ -319,7 +325,7 @@ impl Link {
                 if std::mem::take(&mut self.is_in_outage) {
                     tracing::info!("the service is back");
                 }
-                News::Recorded(response)
+                LinkEvent::Recorded(response)
             }
             Answer::Record(Err(status)) => {
                 if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) {
@@ -338,9 +344,9 @@ impl Link {
         service: &mut dyn Service,
         response: CheckInResponse,
         now: Now,
-    ) -> anyhow::Result<News> {
+    ) -> anyhow::Result<LinkEvent> {
         let Some(OpenCheckIn { revision, reported }) = self.check_in.take() else {
-            return Ok(News::None);
+            return Ok(LinkEvent::None);
         };
         let CacheInfo { config, epoch, client, .. } = response.info.unwrap_or_default();
         if response.refused {
@@ -348,39 +354,39 @@ impl Link {
                 client.unwrap_or_default();
             let RecordStreamRequest { tenant, cache, .. } = &self.header;
             match self.standing {
-                Standing::Refused { heard_ms: before } if heard_ms != before => bail!(
+                LinkState::Refused { heard_ms: before } if heard_ms != before => bail!(
                     "the cache {tenant}/{cache} already has a live adapter, for {kind} at {name}; give each proxy a name of its own with --cache"
                 ),
-                Standing::Refused { .. } => return Ok(News::None),
+                LinkState::Refused { .. } => return Ok(LinkEvent::None),
                 _ => tracing::warn!(
                     "the adapter for {kind} at {name} holds the cache; waiting to see whether it is alive"
                 ),
             }
-            self.hang_up(service, Standing::Refused { heard_ms });
-            return Ok(News::OutOfStep);
+            self.hang_up(service, LinkState::Refused { heard_ms });
+            return Ok(LinkEvent::OutOfStep);
         }
-        if self.is_holding() && self.standing != (Standing::Holding { epoch }) {
+        if self.is_holding() && self.standing != (LinkState::Holding { epoch }) {
             return Ok(self.fail(
                 service,
                 Status::aborted("the service has lost the cache's state"),
                 now,
             ));
         }
-        (self.standing, self.revision) = (Standing::Holding { epoch }, revision);
-        Ok(News::CheckedIn {
+        (self.standing, self.revision) = (LinkState::Holding { epoch }, revision);
+        Ok(LinkEvent::CheckedIn {
             config: config.unwrap_or_default(),
             reported,
             orders: response.evictions,
         })
     }
 
-    fn synced(&mut self, result: Result<SyncResponse, Status>, now: Now) -> News {
+    fn synced(&mut self, result: Result<SyncResponse, Status>, now: Now) -> LinkEvent {
         self.sync = None;
         let status = match result {
-            Ok(SyncResponse { epoch, .. }) if self.standing == (Standing::Holding { epoch }) => {
+            Ok(SyncResponse { epoch, .. }) if self.standing == (LinkState::Holding { epoch }) => {
                 self.sync_retries.reset();
                 self.batch_due_at = now.uptime;
-                return News::Synced;
+                return LinkEvent::Synced;
             }
             Ok(_) => Status::aborted("the cache has changed hands"),
             Err(status) => status,
@@ -388,20 +394,20 @@ impl Link {
         let error = client::Error::Rpc(status);
         tracing::warn!("the inventory was not taken in: {error}; it will be sent again");
         self.sync_retries.start(now);
-        News::OutOfStep
+        LinkEvent::OutOfStep
     }
 
-    fn fail(&mut self, service: &mut dyn Service, status: Status, now: Now) -> News {
+    fn fail(&mut self, service: &mut dyn Service, status: Status, now: Now) -> LinkEvent {
         if !std::mem::replace(&mut self.is_in_outage, true) {
             let error = client::Error::Rpc(status);
             tracing::warn!("{error}; the adapter is on its own until this passes");
         }
-        self.hang_up(service, Standing::Disconnected);
+        self.hang_up(service, LinkState::Disconnected);
         self.retries.start(now);
-        News::OutOfStep
+        LinkEvent::OutOfStep
     }
 
-    fn hang_up(&mut self, service: &mut dyn Service, standing: Standing) {
+    fn hang_up(&mut self, service: &mut dyn Service, standing: LinkState) {
         service.hang_up();
         (self.check_in, self.batch_sent_at, self.sync) = (None, None, None);
         (self.standing, self.batch_due_at) = (standing, Duration::ZERO);

@@ -34,9 +34,9 @@ use alarms::{Alarms, Totals};
 use audit::Audit;
 use budget::AutoBudget;
 use fallback::Fallback;
-use link::{LATE, Link, News, Standing};
+use link::{LATE_AFTER, Link, LinkEvent, LinkState};
 use orders::Orders;
-use pace::Pace;
+use pace::PollInterval;
 use purges::Purges;
 use settings::Settings;
 
@@ -113,7 +113,7 @@ pub struct Controller {
     orders: Orders,
     audit: Audit,
     alarms: Alarms,
-    pace: Pace,
+    pace: PollInterval,
     /// The time of the last turn, and whether it left some of the proxy's news unread.
     now: Now,
     is_behind: bool,
@@ -143,7 +143,7 @@ impl Controller {
             orders: Orders::new(),
             audit: Audit::new(),
             alarms: Alarms::default(),
-            pace: Pace::default(),
+            pace: PollInterval::default(),
             now: Now::default(),
             is_behind: false,
             reviewed: Default::default(),
@@ -229,15 +229,15 @@ impl Controller {
             }
             match self.link.receive(service, now)? {
                 None => return Ok(false),
-                Some(News::None) => {}
-                Some(News::CheckedIn { config, reported, orders }) => {
+                Some(LinkEvent::None) => {}
+                Some(LinkEvent::CheckedIn { config, reported, orders }) => {
                     self.settings.learn(config);
                     self.orders.update(&reported, if steers { orders } else { Vec::new() });
                 }
-                Some(News::Recorded(response)) => self.recorded(response),
-                Some(News::Synced) => self.enter(Phase::Steering),
-                Some(News::OutOfStep) if self.phase == Phase::Listing => {}
-                Some(News::OutOfStep) => {
+                Some(LinkEvent::Recorded(response)) => self.recorded(response),
+                Some(LinkEvent::Synced) => self.enter(Phase::Steering),
+                Some(LinkEvent::OutOfStep) if self.phase == Phase::Listing => {}
+                Some(LinkEvent::OutOfStep) => {
                     self.fallback.spare(0);
                     self.enter(Phase::Alone);
                 }
@@ -252,9 +252,9 @@ impl Controller {
         match self.phase {
             Phase::Listing => {
                 let is_own = match self.link.standing() {
-                    Standing::Unknown => now.uptime >= FIRST_ANSWER_WITHIN,
-                    Standing::Refused { .. } => false,
-                    Standing::Holding { .. } | Standing::Disconnected => true,
+                    LinkState::Unknown => now.uptime >= FIRST_ANSWER_WITHIN,
+                    LinkState::Refused { .. } => false,
+                    LinkState::Holding { .. } | LinkState::Disconnected => true,
                 };
                 (is_own && self.feed.is_listed && self.settings.has_capacity())
                     .then_some(Phase::Alone)
@@ -269,7 +269,7 @@ impl Controller {
                 let allowed = config.high_bytes().max(self.reported.1)
                     + config.capacity_bytes / OVERSHOOT_DIVISOR;
                 let is_overgrown = self.steers() && self.used_bytes() > allowed;
-                let is_lagging = self.link.is_late(now) || now.since(self.reported.0) > LATE;
+                let is_lagging = self.link.is_late(now) || now.since(self.reported.0) > LATE_AFTER;
                 let is_stalled = (is_lagging && is_overgrown)
                     || (self.feed.outbox.is_full() && !self.link.is_flowing(now));
                 (is_stalled || now.since(self.agreed_at) > MAX_DISAGREEMENT).then_some(Phase::Alone)

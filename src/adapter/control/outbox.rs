@@ -33,7 +33,7 @@ enum Changes {
     #[default]
     Withheld,
     /// A `Sync` is under way, and may be too early for these keys.
-    Noted(HashSet<Key>),
+    Caching(HashSet<Key>),
     Announced,
 }
 
@@ -83,7 +83,7 @@ impl Outbox {
         match &mut self.changes {
             _ if !is_sendable(&key, 0, 0) => {}
             Changes::Withheld => {}
-            Changes::Noted(keys) => _ = keys.insert(key),
+            Changes::Caching(keys) => _ = keys.insert(key),
             Changes::Announced => {
                 self.queue.push_back(Item::Change { key, fetch_ms, time_ms: self.time_ms });
             }
@@ -96,12 +96,13 @@ impl Outbox {
     }
 
     pub fn note_changes(&mut self) {
-        self.changes = Changes::Noted(HashSet::default());
+        self.changes = Changes::Caching(HashSet::default());
     }
 
     /// Queues the changes that were noted. Removals go first, so that nothing is evicted in their place.
     pub fn announce_changes(&mut self, ledger: &Ledger) {
-        let Changes::Noted(keys) = std::mem::replace(&mut self.changes, Changes::Announced) else {
+        let Changes::Caching(keys) = std::mem::replace(&mut self.changes, Changes::Announced)
+        else {
             return;
         };
         let mut keys = Vec::from_iter(keys);

@@ -7,7 +7,7 @@ use std::time::Duration;
 const MIN_PAUSE: Duration = Duration::from_millis(2);
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 /// After twice this long with no event, the adapter sleeps until there is one, or for this long.
-const REST: Duration = Duration::from_secs(1);
+const IDLE_PAUSE: Duration = Duration::from_secs(1);
 /// The share of the capacity, and the events, that may arrive during a pause.
 const SHARE_PER_PAUSE: f64 = 0.001;
 const EVENTS_PER_PAUSE: f64 = 1024.0;
@@ -15,13 +15,13 @@ const EVENTS_PER_PAUSE: f64 = 1024.0;
 const BURST: f64 = 2e10;
 
 #[derive(Default)]
-pub struct Pace {
+pub struct PollInterval {
     /// Bytes stored and events seen each second, lately.
     rates: [f64; 2],
     quiet: Duration,
 }
 
-impl Pace {
+impl PollInterval {
     /// Counts one turn, and returns the pause before the next.
     pub fn turn(
         &mut self,
@@ -39,7 +39,7 @@ impl Pace {
         let allowed = Duration::from_secs_f64(allowed.min(capacity / BURST).min(1.0));
         self.quiet = if events == 0 { self.quiet + took } else { Duration::ZERO };
         match events {
-            0 if self.quiet > 2 * REST => REST,
+            0 if self.quiet > 2 * IDLE_PAUSE => IDLE_PAUSE,
             0 => MAX_PAUSE,
             _ => allowed.clamp(MIN_PAUSE, MAX_PAUSE),
         }
@@ -53,11 +53,11 @@ mod tests {
     #[test]
     fn the_pause_is_short_only_while_a_cache_fills_fast() {
         let pause = |capacity, bytes, events| {
-            let (mut pace, took) = (Pace::default(), Duration::from_millis(10));
+            let (mut pace, took) = (PollInterval::default(), Duration::from_millis(10));
             (0..500).map(|_| pace.turn(took, bytes, events, capacity)).last().unwrap()
         };
         assert_eq!(pause(100 << 20, 1 << 20, 10), MIN_PAUSE);
         assert_eq!(pause(1 << 40, 1 << 20, 10), MAX_PAUSE);
-        assert_eq!(pause(100 << 20, 0, 0), REST);
+        assert_eq!(pause(100 << 20, 0, 0), IDLE_PAUSE);
     }
 }

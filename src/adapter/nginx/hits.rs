@@ -18,10 +18,10 @@ use crate::{
 };
 
 /// How long an open waits for a store to explain it.
-const LONGEST_DOUBT_MS: u64 = 1500;
+const MAX_DOUBT_MS: u64 = 1500;
 /// A larger file may be sent in many reads, as fast as its client takes them.
 const SENT_AT_ONCE_BYTES: u64 = 256 << 10;
-const LONGEST_STALL_MS: u64 = 2000;
+const MAX_STALL_MS: u64 = 2000;
 
 #[derive(Default)]
 pub struct Hits {
@@ -122,9 +122,9 @@ impl Hits {
         // The first batch after a lull is read at once, probably in the middle of a request.
         let is_cut = std::mem::replace(&mut self.was_idle, is_empty) && !is_empty;
         self.previous = self.previous.filter(|_| is_cut);
-        self.sending.retain(|_, at_ms| now_ms < *at_ms + LONGEST_STALL_MS);
+        self.sending.retain(|_, at_ms| now_ms < *at_ms + MAX_STALL_MS);
         while let Some((_, key, size_bytes)) =
-            self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > LONGEST_DOUBT_MS)
+            self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > MAX_DOUBT_MS)
         {
             if take_one(&mut self.doubts, &key) {
                 feed.observe(Observation::LooseHit(Access::new(

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// What no line claims would pile up, so it is all forgotten at this many.
-const MOST_UNPAIRED: usize = 65_536;
+const MAX_UNPAIRED: usize = 65_536;
 
 pub struct Log {
     pub tail: Tail,
@@ -100,7 +100,7 @@ impl Log {
                 feed.observe(Observation::FetchTime(id, line.fetch_ms));
             }
         }
-        if self.stores.len() + self.opens.len() > MOST_UNPAIRED {
+        if self.stores.len() + self.opens.len() > MAX_UNPAIRED {
             self.stores.clear();
             self.opens.clear();
         }

@@ -29,7 +29,7 @@ pub const KEY_VARIABLE: &str = "$http_evictd_key";
 /// nginx's default `large_client_header_buffers` takes 8 KiB.
 const MAX_KEY_BYTES: usize = 8000;
 /// After the module has failed, files are deleted for this long.
-const REST: Duration = Duration::from_secs(2);
+const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// What common clients and CDNs send, in nginx's normal form.
 const ENCODINGS: [&str; 12] = [
     "",
@@ -128,7 +128,7 @@ impl PurgeModule {
     /// Says for each unit whether nginx has removed it. Those of one key must be adjacent.
     pub fn purge(&mut self, ids: &[Id], ledger: &Ledger, watcher: &mut Watcher) -> Vec<bool> {
         let mut removed = vec![false; ids.len()];
-        if self.failed_at.is_some_and(|at| at.elapsed() < REST) {
+        if self.failed_at.is_some_and(|at| at.elapsed() < RETRY_AFTER) {
             return removed;
         }
         let mut units: Vec<_> =

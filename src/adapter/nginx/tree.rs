@@ -33,7 +33,7 @@ pub enum Change {
 }
 
 #[derive(Default)]
-pub struct Happened {
+pub struct TreeEvents {
     pub changes: Vec<(Id, Change)>,
     pub has_more: bool,
     /// Some events were lost.
@@ -205,7 +205,7 @@ impl Tree {
     }
 
     /// Watches the directories that have appeared, and lists what they already hold as stored.
-    fn adopt(&mut self, directory: &Path, happened: &mut Happened) -> anyhow::Result<()> {
+    fn adopt(&mut self, directory: &Path, happened: &mut TreeEvents) -> anyhow::Result<()> {
         self.watch(directory)?;
         for entry in list(directory)? {
             match entry {
@@ -217,14 +217,14 @@ impl Tree {
         Ok(())
     }
 
-    pub fn read(&mut self) -> anyhow::Result<Happened> {
-        let (mut happened, mut new) = (Happened::default(), Vec::new());
+    pub fn read(&mut self) -> anyhow::Result<TreeEvents> {
+        let (mut happened, mut new) = (TreeEvents::default(), Vec::new());
         let root_identity = identity(&self.root);
         if std::mem::replace(&mut self.root_identity, root_identity) != root_identity {
             // The zone was removed, moved aside or mounted over, and its watches have gone with it.
             (self.files, self.parents) = (new_inotify()?, new_inotify()?);
             self.parent_paths.clear();
-            return Ok(Happened { has_gap: true, ..happened });
+            return Ok(TreeEvents { has_gap: true, ..happened });
         }
         let mut events = inotify::Reader::new(&self.parents, &mut self.buffer);
         while let Ok(event) = events.next() {

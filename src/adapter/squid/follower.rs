@@ -10,7 +10,7 @@ use std::{
 use super::{
     cache_dir::Journal,
     directory::{Directory, unit_id},
-    patrol::Patrol,
+    rock_scanner::RockScanner,
     store_log::{Action, Line},
 };
 use crate::{
@@ -52,7 +52,7 @@ pub struct Follower {
     pub stores: Tail,
     /// Empty if only demand can be followed.
     pub directories: Vec<Directory>,
-    pub patrol: Patrol,
+    pub rock_scanner: RockScanner,
     /// Whether a hit may have come from memory that other workers fill.
     pub shares_memory: bool,
     trusts_expiry: bool,
@@ -74,7 +74,7 @@ impl Follower {
         Ok(Self {
             accesses: Tail::open(access_log)?,
             stores: Tail::open(store_log)?,
-            patrol: Patrol::default(),
+            rock_scanner: RockScanner::default(),
             shares_memory: false,
             directories,
             trusts_expiry,
@@ -128,7 +128,7 @@ impl Follower {
             });
         }
         if self.scan.is_none() && !has_more_stores {
-            self.patrol(feed);
+            self.scan_rock(feed);
         }
         let now_ms = if has_more_stores { 0 } else { now_ms() };
         while let Some((at_ms, stem)) =
@@ -146,8 +146,8 @@ impl Follower {
         Ok(has_more || has_more_stores)
     }
 
-    fn patrol(&mut self, feed: &mut Feed) {
-        for id in self.patrol.differences(&self.directories, feed.ledger()) {
+    fn scan_rock(&mut self, feed: &mut Feed) {
+        for id in self.rock_scanner.differences(&self.directories, feed.ledger()) {
             match self.directories[(id >> 32) as usize].read(id as u32) {
                 Ok(Some(read)) => feed.observe(Observation::Found(id, self.trusted(read.unit))),
                 Ok(None) => self.released(id, now_ms(), feed),

@@ -8,11 +8,11 @@ mod directory;
 mod follower;
 mod manager;
 mod open;
-mod patrol;
 mod printed;
 mod probe;
 mod purge;
 mod rock;
+mod rock_scanner;
 mod store_log;
 mod workers;
 

@@ -5,7 +5,8 @@ use std::{io, time::Duration};
 use anyhow::bail;
 
 use super::{
-    Squid, check, conf::Conf, directory::Directory, follower::Follower, patrol::anchor_of, purge,
+    Squid, check, conf::Conf, directory::Directory, follower::Follower, purge,
+    rock_scanner::anchor_of,
 };
 use crate::adapter::{
     Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, ledger::State,
@@ -52,7 +53,7 @@ impl OpenSquid {
 
     /// What counts is the table afterwards, since the answer says nothing.
     fn invalidate(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
-        let Follower { directories, patrol, .. } = &mut self.follower;
+        let Follower { directories, rock_scanner, .. } = &mut self.follower;
         let request = |&id: &Id| {
             let unit = ledger.get(id)?;
             let variant = if unit.life.is_marker() { None } else { ledger.handle(id) };
@@ -71,7 +72,7 @@ impl OpenSquid {
             _ if before.is_none() => Purged::Absent,
             _ if result != Purged::Removed => result,
             Some(anchor) if anchor.is_marked => {
-                patrol.note_marked(id);
+                rock_scanner.note_marked(id);
                 result
             }
             Some(anchor) if Some(anchor.store_key) == before => Purged::Unnameable,
@@ -81,7 +82,7 @@ impl OpenSquid {
     }
 
     fn free_marked(&mut self) {
-        let units = self.follower.patrol.take_freeable(&self.follower.directories);
+        let units = self.follower.rock_scanner.take_freeable(&self.follower.directories);
         let request = |unit: &Unit| {
             let variant = if unit.is_marker { None } else { unit.handle.as_deref() };
             purge::invalidation(&unit.key, variant, self.squid.allows_blanks())
@@ -135,7 +136,7 @@ impl Proxy for OpenSquid {
     }
 
     fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
-        Ok(self.squid.limit_bytes()?.saturating_sub(self.follower.patrol.marked_bytes))
+        Ok(self.squid.limit_bytes()?.saturating_sub(self.follower.rock_scanner.marked_bytes))
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
@@ -190,7 +191,7 @@ impl Proxy for OpenSquid {
             self.squid.manager_refused_at.is_some_and(|at| at.elapsed() < REFUSED_PAUSE);
         if self.squid.is_rock() {
             return Ok(Some(
-                feed.ledger().bytes().saturating_add(self.follower.patrol.marked_bytes),
+                feed.ledger().bytes().saturating_add(self.follower.rock_scanner.marked_bytes),
             ));
         }
         // The manager speaks for all workers at once.

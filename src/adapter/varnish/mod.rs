@@ -22,7 +22,7 @@ use super::{
     Finding, Mode, OWN_ADDRESS, Part, Purged, Setup,
     http::{Connection, Request, Response, Source},
 };
-use name::MOST_PARTS;
+use name::MAX_PARTS;
 use open::OpenVarnish;
 use tools::{Storages, Tools};
 
@@ -58,7 +58,7 @@ fn request(method: &str, input: &[u8]) -> Option<Request> {
     let headers: Vec<_> = (1..).zip(parts).map(header).collect();
     let headers: Vec<_> =
         headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-    Request::new(method, b"/", b"", &headers).filter(|_| headers.len() <= MOST_PARTS)
+    Request::new(method, b"/", b"", &headers).filter(|_| headers.len() <= MAX_PARTS)
 }
 
 fn is_ours(answer: &Response) -> bool {
@@ -120,7 +120,7 @@ impl Setup for Varnish {
             store_mib = store_mib(capacity_bytes),
             own_address = OWN_ADDRESS,
             lease_prefix = overflow::LEASE_PREFIX,
-            hash_lines = (1..=MOST_PARTS).map(line).collect::<String>(),
+            hash_lines = (1..=MAX_PARTS).map(line).collect::<String>(),
         )
     }
 

@@ -11,9 +11,9 @@ use ring::digest::{SHA256, digest};
 use crate::adapter::hex;
 
 /// The most calls of `hash_data` that the VCL repeats.
-pub const MOST_PARTS: usize = 16;
-const MOST_ZEROS: u8 = 3;
-const MOST_TRIALS: u32 = 5000;
+pub const MAX_PARTS: usize = 16;
+const MAX_ZEROS: u8 = 3;
+const MAX_TRIALS: u32 = 5000;
 const PATTERNS_KEPT: usize = 32;
 /// After a search has failed, this many objects are not searched for.
 const REST_AFTER_FAILURE: u32 = 100;
@@ -55,7 +55,7 @@ impl Name {
             text.strip_prefix(b"\"").and_then(|text| text.strip_suffix(b"%00\"")).unwrap_or(text);
         let is_url = !self.url.iter().all(|&byte| is_printed_plain(byte))
             && decoded(text) == decoded(&self.url);
-        if self.strings.len() <= 4 * MOST_PARTS {
+        if self.strings.len() <= 4 * MAX_PARTS {
             self.strings.push(if is_url { self.url.clone() } else { text.into() });
         }
     }
@@ -113,7 +113,7 @@ fn search(
     }
     (from..pattern.len()).any(|at| {
         let usual = pattern[at];
-        let is_found = (0..=MOST_ZEROS).filter(|&zeros| zeros != usual).any(|zeros| {
+        let is_found = (0..=MAX_ZEROS).filter(|&zeros| zeros != usual).any(|zeros| {
             pattern[at] = zeros;
             search(pattern, at + 1, changes - 1, fits)
         });
@@ -152,7 +152,7 @@ impl Solver {
             self.resting = resting;
             return None;
         }
-        let (mut pattern, mut trials) = (usual, 0..MOST_TRIALS);
+        let (mut pattern, mut trials) = (usual, 0..MAX_TRIALS);
         let mut fits = |pattern: &[u8]| trials.next().is_some() && is_it(&join(strings, pattern));
         if !(1..=4).any(|changes| search(&mut pattern, 0, changes, &mut fits)) {
             self.resting = REST_AFTER_FAILURE;

@@ -20,7 +20,7 @@ const OVERHEAD_BYTES: u64 = 168;
 const TYPICAL_HEADER_BYTES: u64 = 160;
 /// File storage allocates headers and body apart, in pages.
 const PAGE_BYTES: u64 = 4096;
-const MOST_HALVES: usize = 65_536;
+const MAX_HALVES: usize = 65_536;
 const IDS_REMEMBERED: usize = 1 << 18;
 /// Varnish's default `shortlived`. An object with less to live may be in Transient.
 const SHORT_LIVED_MS: u64 = 10_000;
@@ -42,7 +42,7 @@ pub enum LogPosition {
     Backlog,
 }
 
-enum Half {
+enum Transaction {
     Request(Request),
     Fetch(u64, Fetch),
 }
@@ -51,7 +51,7 @@ enum Half {
 #[derive(Default)]
 pub struct Reader {
     records: Records,
-    halves: HashMap<u64, Half>,
+    halves: HashMap<u64, Transaction>,
 }
 
 pub struct Objects {
@@ -110,22 +110,22 @@ impl Objects {
                 self.forget(id);
                 return feed.observe(Observation::Released(id.into()));
             }
-            Some(Ended::Fetch(id, fetch)) => (fetch.first, Half::Fetch(id, fetch)),
+            Some(Ended::Fetch(id, fetch)) => (fetch.first, Transaction::Fetch(id, fetch)),
             Some(Ended::Request(request)) => {
                 if request.outcome != Some(Outcome::Miss) || request.fetch.is_none() {
                     self.served(&request, position, feed);
                 }
                 let Some(first) = request.fetch else { return };
-                (first, Half::Request(request))
+                (first, Transaction::Request(request))
             }
         };
         match (half, reader.halves.remove(&first)) {
-            (Half::Request(request), Some(Half::Fetch(id, fetch)))
-            | (Half::Fetch(id, fetch), Some(Half::Request(request))) => {
+            (Transaction::Request(request), Some(Transaction::Fetch(id, fetch)))
+            | (Transaction::Fetch(id, fetch), Some(Transaction::Request(request))) => {
                 self.fetched(id, &fetch, &request, position, feed)
             }
             (half, _) => {
-                if reader.halves.len() >= MOST_HALVES {
+                if reader.halves.len() >= MAX_HALVES {
                     // Their other halves were lost when the log overran.
                     reader.halves.clear();
                 }

@@ -32,7 +32,7 @@ pub const SELECTION: [&str; 18] = [
     "ReqMethod:^HEAD",
 ];
 /// Past this, the ends of transactions must have been lost.
-const MOST_OPEN: usize = 65_536;
+const MAX_OPEN: usize = 65_536;
 
 #[derive(Default)]
 pub struct Request {
@@ -240,7 +240,7 @@ impl Records {
         let mut fields = Fields::new(line);
         let [id, tag, side] = fields.take_array()?;
         let (id, text) = (number(id)?, fields.rest());
-        if self.requests.len().max(self.fetches.len()) >= MOST_OPEN {
+        if self.requests.len().max(self.fetches.len()) >= MAX_OPEN {
             *self = Self::default();
         }
         match (tag, side) {

@@ -8,11 +8,11 @@ use crate::{
     policy::Url,
 };
 
-pub const MOST_GROUPS: usize = 64;
+pub const MAX_GROUPS: usize = 64;
 /// The group of the keys that match no other.
 pub const OTHER: &str = "_other";
-const MOST_PATTERNS: usize = 4096;
-const MOST_PATTERN_BYTES: usize = 256 << 10;
+const MAX_PATTERNS: usize = 4096;
+const MAX_PATTERN_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Group {
@@ -63,9 +63,9 @@ pub fn check(groups: &[Group]) -> Result<(), Invalid> {
         let hosts = groups.iter().flat_map(|group| &group.hosts).map(String::len);
         hosts.chain(groups.iter().flat_map(|group| &group.prefixes).map(String::len))
     };
-    let rule = if groups.len() > MOST_GROUPS {
+    let rule = if groups.len() > MAX_GROUPS {
         "must be at most 64"
-    } else if lengths().count() > MOST_PATTERNS || lengths().sum::<usize>() > MOST_PATTERN_BYTES {
+    } else if lengths().count() > MAX_PATTERNS || lengths().sum::<usize>() > MAX_PATTERN_BYTES {
         "must have at most 4096 hosts and prefixes, of 256 KiB in all"
     } else {
         let check = |(at, group): (usize, &Group)| {

@@ -27,7 +27,7 @@ use crate::{
         classifier::{Model, ModelError},
     },
     server::group_from_proto,
-    trace::{Noted, Report, Source, TraceError},
+    trace::{Caching, Report, Source, TraceError},
 };
 use results::Run;
 
@@ -99,12 +99,15 @@ impl Source for Tee<'_> {
         self.read_noted(&mut |event, _| each(event))
     }
 
-    fn read_noted(&mut self, each: &mut dyn FnMut(Event, Noted) -> bool) -> Result<(), TraceError> {
+    fn read_noted(
+        &mut self,
+        each: &mut dyn FnMut(Event, Caching) -> bool,
+    ) -> Result<(), TraceError> {
         let Self(reader, builder) = self;
         let Some(builder) = builder else { return reader.read_noted(each) };
-        reader.read_noted(&mut |event, noted| {
-            builder.push(&event, noted);
-            each(event, noted)
+        reader.read_noted(&mut |event, caching| {
+            builder.push(&event, caching);
+            each(event, caching)
         })
     }
 

@@ -9,7 +9,7 @@ use crate::{
         output::{Cell, Format, Output, Row, say},
         progress,
     },
-    planner::{Balancer, Fleet, Knowledge, Outcome, Summary},
+    planner::{Balancer, Fleet, Knowledge, Score, Summary},
     policy::Objective,
 };
 
@@ -17,7 +17,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Run {
     pub config: Config,
-    pub outcome: Outcome,
+    pub outcome: Score,
 }
 
 /// What the results assume about which replies can be kept.

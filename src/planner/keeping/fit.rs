@@ -1,36 +1,36 @@
 //! Tells expiry from eviction, by expectation and maximization.
 //!
-//! Two things are fitted in turn: how likely the proxy is to still hold an object on each occasion, and
-//! how common each life is. The fit starts by blaming eviction for every miss, and keeps a life only if
+//! Two things are fitted in turn: how likely the proxy is to still hold an object on each bucket, and
+//! how common each lifetime is. The fit starts by blaming eviction for every miss, and keeps a lifetime only if
 //! some keys prove it, by missing again and again where others hit. A key that the log says little
-//! about gets a life at random, as common as it is among its like, so that totals come out right.
+//! about gets a lifetime at random, as common as it is among its like, so that totals come out right.
 
 use foldhash::HashMap;
 
 use super::{
     Key, Repeat,
-    scales::{ENDLESS, GAPS, LIVES, Life, Occasion, SIZES, UNKEPT},
+    scales::{ENDLESS, EvictionBucket, GAPS, LIFETIME_STEPS, LifetimeStep, NEVER_STORED, SIZES},
 };
-use crate::trace::Verdict;
+use crate::trace::CacheStatus;
 
 const FITTED_KEYS: usize = 40_000;
 const ROUNDS: usize = 24;
 /// Reloads, purges and variants miss too, so no hit is certain.
 const SUREST_HIT: f64 = 0.98;
-/// The odds against eviction at which a key proves a life.
+/// The odds against eviction at which a key proves a lifetime.
 const PROOF: f64 = 2000.0;
-/// The chance that a proxy fetches a copy again before its life is over.
+/// The chance that a proxy fetches a copy again before its lifetime is over.
 const EARLY_REFETCH: f64 = 0.01;
 /// The keys' worth of evidence that a class needs to differ from the rest.
 const CLASS_DOUBT: f64 = 2.0;
 
-type Chances = [f64; LIVES];
+type Chances = [f64; LIFETIME_STEPS];
 
-/// By occasion, the chance that an object which is still of use is still held.
+/// By bucket, the chance that an object which is still of use is still held.
 struct Survival(Vec<f64>);
 
 impl Survival {
-    /// `counts` are hits and tries by occasion.
+    /// `counts` are hits and tries by bucket.
     fn new(counts: &[[f64; 2]]) -> Self {
         Self(counts.chunks(GAPS * SIZES).flat_map(Self::of_one_run).collect())
     }
@@ -55,20 +55,20 @@ impl Survival {
         chances.collect()
     }
 
-    /// How likely a key's misses are under each life.
+    /// How likely a key's misses are under each lifetime.
     fn likelihoods(&self, key: &Key, repeats: &[Repeat]) -> Chances {
-        let (mut factors, least) = ([1.0; LIVES], usize::from(key.at_least));
-        // A miss within every possible life favours none of them.
+        let (mut factors, least) = ([1.0; LIFETIME_STEPS], usize::from(key.at_least));
+        // A miss within every possible lifetime favours none of them.
         for repeat in repeats.iter().filter(|repeat| usize::from(repeat.age) > least) {
-            factors[usize::from(repeat.age)] *= match repeat.verdict {
-                Verdict::Expired => EARLY_REFETCH,
-                _ => 1.0 - self.0[repeat.occasion.index()],
+            factors[usize::from(repeat.age)] *= match repeat.cache_status {
+                CacheStatus::Expired => EARLY_REFETCH,
+                _ => 1.0 - self.0[repeat.bucket.index()],
             };
         }
         let mut product = 1.0;
-        std::array::from_fn(|life| {
-            product = (product * factors[life]).max(1e-30);
-            if life < least { 0.0 } else { product }
+        std::array::from_fn(|lifetime| {
+            product = (product * factors[lifetime]).max(1e-30);
+            if lifetime < least { 0.0 } else { product }
         })
     }
 }
@@ -78,10 +78,11 @@ fn normalized(weights: Chances) -> Chances {
     weights.map(|weight| weight / total)
 }
 
-/// Every prior leaves a chance of an endless life, and that is always possible.
+/// Every prior leaves a chance of an endless lifetime, and that is always possible.
 fn posterior(prior: &Chances, likelihoods: &Chances) -> Chances {
-    normalized(std::array::from_fn(|life| {
-        (prior[life] + if life == usize::from(ENDLESS) { 1e-6 } else { 0.0 }) * likelihoods[life]
+    normalized(std::array::from_fn(|lifetime| {
+        (prior[lifetime] + if lifetime == usize::from(ENDLESS) { 1e-6 } else { 0.0 })
+            * likelihoods[lifetime]
     }))
 }
 
@@ -98,7 +99,9 @@ struct Grouped {
 impl Grouped {
     /// Hits are needed only for the keys that are fitted.
     fn new(keys: usize, mut repeats: Vec<Repeat>, is_fitted: impl Fn(usize) -> bool) -> Self {
-        repeats.retain(|repeat| repeat.verdict != Verdict::Hit || is_fitted(repeat.key as usize));
+        repeats.retain(|repeat| {
+            repeat.cache_status != CacheStatus::Hit || is_fitted(repeat.key as usize)
+        });
         let mut starts = vec![0; keys + 1];
         repeats.iter().for_each(|repeat| starts[repeat.key as usize] += 1);
         (1..=keys).for_each(|key| starts[key] += starts[key - 1]);
@@ -115,41 +118,47 @@ impl Grouped {
     }
 }
 
-/// Fits survival, and the shares of the lives that are proven.
+/// Fits survival, and the shares of the lifetimes that are proven.
 fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
-    let mut prior = [0.2 / LIVES as f64; LIVES];
-    (prior[usize::from(UNKEPT)], prior[usize::from(ENDLESS)]) = (0.1, 0.7);
-    let mut survival = Survival(vec![0.0; Occasion::COUNT]);
+    let mut prior = [0.2 / LIFETIME_STEPS as f64; LIFETIME_STEPS];
+    (prior[usize::from(NEVER_STORED)], prior[usize::from(ENDLESS)]) = (0.1, 0.7);
+    let mut survival = Survival(vec![0.0; EvictionBucket::COUNT]);
     for round in 0..ROUNDS {
         let (mut counts, mut shares, mut proofs) =
-            (vec![[0.0; 2]; survival.0.len()], [0.0; LIVES], [0.0; LIVES]);
+            (vec![[0.0; 2]; survival.0.len()], [0.0; LIFETIME_STEPS], [0.0; LIFETIME_STEPS]);
         for &(key, repeats) in keys {
             let likelihoods = survival.likelihoods(key, repeats);
             let mut chances = posterior(&prior, &likelihoods);
             add(&mut shares, &chances);
             if likelihoods[usize::from(ENDLESS)] * PROOF < 1.0 {
                 // A key that was never seen in the store proves no lifetime, however short.
-                let provable = if key.at_least == UNKEPT { 1 } else { LIVES };
+                let provable = if key.at_least == NEVER_STORED { 1 } else { LIFETIME_STEPS };
                 add(
                     &mut proofs,
-                    &std::array::from_fn(|life| chances[life] * f64::from(life < provable)),
+                    &std::array::from_fn(|lifetime| {
+                        chances[lifetime] * f64::from(lifetime < provable)
+                    }),
                 );
             }
-            // Now the chance that the life is at least each.
-            (1..LIVES).rev().for_each(|life| chances[life - 1] += chances[life]);
-            for repeat in repeats.iter().filter(|repeat| repeat.verdict != Verdict::Expired) {
-                let [hits, tries] = &mut counts[repeat.occasion.index()];
-                *hits += f64::from(repeat.verdict == Verdict::Hit);
+            // Now the chance that the lifetime is at least each.
+            (1..LIFETIME_STEPS)
+                .rev()
+                .for_each(|lifetime| chances[lifetime - 1] += chances[lifetime]);
+            for repeat in
+                repeats.iter().filter(|repeat| repeat.cache_status != CacheStatus::Expired)
+            {
+                let [hits, tries] = &mut counts[repeat.bucket.index()];
+                *hits += f64::from(repeat.cache_status == CacheStatus::Hit);
                 *tries += if round == 0 { 1.0 } else { chances[usize::from(repeat.age)] };
             }
         }
         if round >= ROUNDS / 2 {
             let proven: f64 = proofs.iter().sum();
-            for life in 0..usize::from(ENDLESS) {
-                let is_proven = proofs[life] >= 0.01 * shares[life]
-                    && proofs[life] >= (0.3f64).min(proven / 20.0)
+            for lifetime in 0..usize::from(ENDLESS) {
+                let is_proven = proofs[lifetime] >= 0.01 * shares[lifetime]
+                    && proofs[lifetime] >= (0.3f64).min(proven / 20.0)
                     && proven >= 0.5;
-                shares[life] *= f64::from(is_proven);
+                shares[lifetime] *= f64::from(is_proven);
             }
         }
         shares[usize::from(ENDLESS)] += 1.0;
@@ -161,7 +170,7 @@ fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
     (survival, prior)
 }
 
-/// How common each life is in each class. A class with little evidence stays near `wider`.
+/// How common each lifetime is in each class. A class with little evidence stays near `wider`.
 fn class_priors<'a>(
     fitted: &[(&Key, &[Repeat])],
     survival: &Survival,
@@ -182,7 +191,7 @@ fn class_priors<'a>(
     priors
 }
 
-pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
+pub fn lifetimes(keys: &[Key], repeats: Vec<Repeat>) -> Vec<LifetimeStep> {
     let share = (FITTED_KEYS * 65_536 / keys.len().max(1)).max(1);
     let is_fitted = |number: usize| (number.wrapping_mul(0x9E37_79B9) >> 8) % 65_536 < share;
     let grouped = Grouped::new(keys.len(), repeats, is_fitted);
@@ -197,8 +206,12 @@ pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
     }
 
     // Proxies keep nothing above some size.
-    let largest =
-        keys.iter().filter(|key| key.at_least > UNKEPT).map(|key| key.size).max().unwrap_or(0);
+    let largest = keys
+        .iter()
+        .filter(|key| key.at_least > NEVER_STORED)
+        .map(|key| key.size)
+        .max()
+        .unwrap_or(0);
     let class = |key: &Key| if key.size > largest { 0 } else { key.class };
     // URLs with queries seldom repeat, so they lean on those without that are otherwise like them.
     let families = class_priors(&fitted, &survival, |key| class(key) >> 1, |_| &prior);
@@ -209,7 +222,7 @@ pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
             priors.get(&class(key)).unwrap_or_else(|| of_family(key)),
             &survival.likelihoods(key, grouped.of(number)),
         );
-        let mut left = (f64::from(key.luck) + 0.5) / 65_536.0;
+        let mut left = (f64::from(key.seed) + 0.5) / 65_536.0;
         let drawn = chances.iter().position(|chance| {
             left -= chance;
             left < 0.0
@@ -217,8 +230,8 @@ pub fn lives(keys: &[Key], repeats: Vec<Repeat>) -> Vec<Life> {
         // Where a whole family shows nothing, the lifetimes of other families are no guide.
         let is_unknown =
             grouped.of(number).is_empty() && !families.contains_key(&(class(key) >> 1));
-        let life = drawn.map_or(ENDLESS, |life| life as Life);
-        if is_unknown && life != UNKEPT { ENDLESS } else { life }
+        let lifetime = drawn.map_or(ENDLESS, |lifetime| lifetime as LifetimeStep);
+        if is_unknown && lifetime != NEVER_STORED { ENDLESS } else { lifetime }
     };
     keys.iter().enumerate().map(draw).collect()
 }

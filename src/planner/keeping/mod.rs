@@ -13,16 +13,16 @@ use crate::{
     base::fingerprint,
     cache::{Counters, Event, Kind, Outcome},
     policy::Url,
-    trace::{Noted, Verdict},
+    trace::{CacheStatus, Caching},
 };
-use scales::{ENDLESS, Life, Occasion, UNKEPT, USELESS};
+use scales::{ALWAYS_STALE, ENDLESS, EvictionBucket, LifetimeStep, NEVER_STORED};
 
 /// Beyond this many, further keys are taken to be cacheable.
-const MOST_KEYS: usize = 14_000_000;
+const MAX_KEYS: usize = 14_000_000;
 /// Proxies count lifetimes in whole seconds.
 const SLACK_MS: u64 = 2000;
 /// A stated lifetime is believed unless this share of the requests beyond it were hits.
-const MOST_LATE_HITS: f64 = 0.05;
+const MAX_LATE_HITS: f64 = 0.05;
 /// The number of a key that is not followed.
 pub const NO_KEY: u32 = u32::MAX;
 
@@ -36,11 +36,11 @@ struct Key {
     class: u32,
     /// From its `Cache-Control`, or `u32::MAX`.
     stated_s: u32,
-    /// Seeds the draw of its life, where the log leaves that open.
-    luck: u16,
+    /// Seeds the draw of its lifetime, where the log leaves that open.
+    seed: u16,
     size: u8,
-    /// The shortest life that its hits allow.
-    at_least: Life,
+    /// The shortest lifetime that its hits allow.
+    at_least: LifetimeStep,
     /// Its hits since it was last fetched.
     run: u8,
     /// It was there before the log began, so its age is unknown.
@@ -54,10 +54,10 @@ struct Key {
 #[derive(Clone, Copy)]
 struct Repeat {
     key: u32,
-    occasion: Occasion,
-    /// The shortest life that would have covered it.
-    age: Life,
-    verdict: Verdict,
+    bucket: EvictionBucket,
+    /// The shortest lifetime that would have covered it.
+    age: LifetimeStep,
+    cache_status: CacheStatus,
 }
 
 /// What the proxy itself scored.
@@ -81,7 +81,7 @@ pub struct History {
 
 /// How long each key is of use once fetched.
 #[derive(Default)]
-pub struct Lives {
+pub struct Lifetimes {
     /// In milliseconds. 0 is for ever, and the two highest values are marks.
     by_key: Vec<u32>,
     /// The log has hits, so that misses could be told apart.
@@ -102,11 +102,12 @@ pub enum Lifetime {
 }
 
 /// The lowest bit says whether the key has a query.
-fn class_of(event: &Event, noted: Noted) -> u32 {
+fn class_of(event: &Event, caching: Caching) -> u32 {
     let url = Url::new(event.key);
     let top = url.directory().split(|&byte| byte == b'/').nth(1).unwrap_or_default();
     let parts = [url.host, top, url.extension(), event.content_type.as_bytes()];
-    let start = u64::from(noted.lifetime_s.unwrap_or(u32::MAX)) << 1 | u64::from(noted.sets_cookie);
+    let start =
+        u64::from(caching.lifetime_s.unwrap_or(u32::MAX)) << 1 | u64::from(caching.sets_cookie);
     let hash = parts.iter().fold(start, |hash, part| hash.rotate_left(17) ^ fingerprint(part));
     (hash as u32) << 1 | u32::from(url.has_query)
 }
@@ -122,60 +123,75 @@ impl History {
     }
 
     /// Returns the key's number. Keys are numbered from 0, in the order of their first requests.
-    pub fn observe(&mut self, hash: u64, event: &Event, noted: Noted) -> u32 {
-        let (is_hit, now_ms) = (noted.is_hit(), event.time_ms);
-        let number = self.number(hash, event, noted);
+    pub fn observe(&mut self, hash: u64, event: &Event, caching: Caching) -> u32 {
+        let (is_hit, now_ms) = (caching.is_hit(), event.time_ms);
+        let number = self.number(hash, event, caching);
         let key = self.keys.get_mut(number as usize);
         let is_known = key.as_ref().is_some_and(|key| key.was_cacheable);
-        if noted.verdict.is_some() {
+        if caching.cache_status.is_some() {
             self.logged.counters.count(is_hit, event.size_bytes, event.fetch_ms);
             self.logged.from_empty.count(is_hit && is_known, event.size_bytes, event.fetch_ms);
         }
-        let (Some(key), Kind::Access | Kind::Refetch) = (key, noted.kind()) else { return number };
+        let (Some(key), Kind::Access | Kind::Refetch) = (key, caching.kind()) else {
+            return number;
+        };
         if !is_known {
             (key.fetched_ms, key.is_older, key.was_cacheable) = (now_ms, is_hit, true);
         }
-        let verdict = if is_hit { Verdict::Hit } else { noted.verdict.unwrap_or(Verdict::Miss) };
+        let cache_status = if is_hit {
+            CacheStatus::Hit
+        } else {
+            caching.cache_status.unwrap_or(CacheStatus::Miss)
+        };
         let before = self.traffic;
         self.traffic = self.traffic.wrapping_add(if is_hit { 0 } else { event.size_bytes });
         let age_ms = now_ms.saturating_sub(key.fetched_ms);
         // A miss says nothing if it began before the last fetch had ended.
         let is_telling = is_hit || !key.is_older && age_ms + 2 >= event.fetch_ms.into();
-        if is_known && noted.verdict.is_some() && verdict != Verdict::Reloaded && is_telling {
-            let occasion = Occasion::new(before.wrapping_sub(key.traffic), key.size, key.run);
-            self.repeats.push(Repeat { key: number, occasion, age: scales::life(age_ms), verdict });
+        if is_known
+            && caching.cache_status.is_some()
+            && cache_status != CacheStatus::Reloaded
+            && is_telling
+        {
+            let bucket = EvictionBucket::new(before.wrapping_sub(key.traffic), key.size, key.run);
+            self.repeats.push(Repeat {
+                key: number,
+                bucket,
+                age: scales::lifetime(age_ms),
+                cache_status,
+            });
             if key.stated_s < u32::MAX && age_ms > 1000 * u64::from(key.stated_s) + SLACK_MS {
                 let (requests, hits) = self.late.entry(key.stated_s).or_default();
                 (*requests, *hits, key.has_late_hit) =
                     (*requests + 1, *hits + u64::from(is_hit), key.has_late_hit || is_hit);
             }
         }
-        match verdict {
-            Verdict::Hit => key.at_least = key.at_least.max(scales::life(age_ms)),
-            Verdict::Expired => key.at_least = key.at_least.max(USELESS),
+        match cache_status {
+            CacheStatus::Hit => key.at_least = key.at_least.max(scales::lifetime(age_ms)),
+            CacheStatus::Expired => key.at_least = key.at_least.max(ALWAYS_STALE),
             _ => {}
         }
         if !is_hit {
             (key.fetched_ms, key.is_older) = (now_ms, false);
         }
         key.run = if is_hit { key.run.saturating_add(1) } else { 0 };
-        (key.traffic, key.stated_s) = (self.traffic, noted.lifetime_s.unwrap_or(key.stated_s));
+        (key.traffic, key.stated_s) = (self.traffic, caching.lifetime_s.unwrap_or(key.stated_s));
         number
     }
 
-    fn number(&mut self, hash: u64, event: &Event, noted: Noted) -> u32 {
-        if self.keys.len() == MOST_KEYS {
+    fn number(&mut self, hash: u64, event: &Event, caching: Caching) -> u32 {
+        if self.keys.len() == MAX_KEYS {
             return self.numbers.get(&hash).copied().unwrap_or(NO_KEY);
         }
         *self.numbers.entry(hash).or_insert_with(|| {
             self.keys.push(Key {
                 fetched_ms: 0,
                 traffic: 0,
-                class: class_of(event, noted),
+                class: class_of(event, caching),
                 stated_s: u32::MAX,
-                luck: (hash >> 48) as u16,
+                seed: (hash >> 48) as u16,
                 size: scales::size(event.size_bytes),
-                at_least: UNKEPT,
+                at_least: NEVER_STORED,
                 run: 0,
                 is_older: false,
                 has_late_hit: false,
@@ -185,41 +201,41 @@ impl History {
         })
     }
 
-    pub fn lives(self) -> Lives {
+    pub fn lifetimes(self) -> Lifetimes {
         let Self { keys, repeats, late, numbers, .. } = self;
         drop(numbers);
-        let is_inferred = repeats.iter().any(|repeat| repeat.verdict != Verdict::Miss);
+        let is_inferred = repeats.iter().any(|repeat| repeat.cache_status != CacheStatus::Miss);
         let inferred =
-            if is_inferred { fit::lives(&keys, repeats) } else { vec![ENDLESS; keys.len()] };
+            if is_inferred { fit::lifetimes(&keys, repeats) } else { vec![ENDLESS; keys.len()] };
         let is_believed = |stated_s| {
             late.get(&stated_s)
-                .is_none_or(|&(requests, hits)| hits as f64 <= MOST_LATE_HITS * requests as f64)
+                .is_none_or(|&(requests, hits)| hits as f64 <= MAX_LATE_HITS * requests as f64)
         };
-        let life = |(key, life): (&Key, Life)| {
+        let lifetime = |(key, lifetime): (&Key, LifetimeStep)| {
             let stated_ms = (!key.has_late_hit && is_believed(key.stated_s))
                 .then(|| key.stated_s.checked_mul(1000))
                 .flatten();
-            match (life, stated_ms) {
-                (UNKEPT, _) => NEVER_KEPT,
-                (USELESS, _) => NEVER_FRESH,
-                (_, Some(0)) if key.at_least <= USELESS => NEVER_FRESH,
+            match (lifetime, stated_ms) {
+                (NEVER_STORED, _) => NEVER_KEPT,
+                (ALWAYS_STALE, _) => NEVER_FRESH,
+                (_, Some(0)) if key.at_least <= ALWAYS_STALE => NEVER_FRESH,
                 (_, Some(stated_ms @ 1..)) => stated_ms,
                 (ENDLESS, _) => 0,
-                (life, _) => scales::life_ms(life),
+                (lifetime, _) => scales::lifetime_ms(lifetime),
             }
         };
-        Lives { by_key: keys.iter().zip(inferred).map(life).collect(), is_inferred }
+        Lifetimes { by_key: keys.iter().zip(inferred).map(lifetime).collect(), is_inferred }
     }
 }
 
-impl Lives {
+impl Lifetimes {
     #[inline]
     pub fn of(&self, key: u32) -> Lifetime {
         match self.by_key.get(key as usize).copied().unwrap_or(0) {
             0 => Lifetime::Endless,
             NEVER_KEPT => Lifetime::NeverKept,
             NEVER_FRESH => Lifetime::NeverFresh,
-            life_ms => Lifetime::Ms(life_ms),
+            lifetime_ms => Lifetime::Ms(lifetime_ms),
         }
     }
 
@@ -232,7 +248,9 @@ impl Lives {
             Lifetime::NeverKept => event.kind = Kind::Reported(Outcome::Uncacheable),
             Lifetime::NeverFresh => event.kind = Kind::Refetch,
             // When it expires depends on when this cache fetched it.
-            Lifetime::Ms(life_ms) => (event.kind, event.ttl_ms) = (Kind::Access, life_ms.into()),
+            Lifetime::Ms(lifetime_ms) => {
+                (event.kind, event.ttl_ms) = (Kind::Access, lifetime_ms.into())
+            }
         }
     }
 }

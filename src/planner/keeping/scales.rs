@@ -1,14 +1,14 @@
-//! The steps in which lives, sizes and the traffic between two requests are counted.
+//! The steps in which lifetimes, sizes and the traffic between two requests are counted.
 
 /// A step on the scale of lifetimes.
-pub type Life = u8;
+pub type LifetimeStep = u8;
 
 /// It is never stored.
-pub const UNKEPT: Life = 0;
+pub const NEVER_STORED: LifetimeStep = 0;
 /// It is stored, but no later request can use it.
-pub const USELESS: Life = 1;
-pub const ENDLESS: Life = (ENDS_MS.len() + 2) as Life;
-pub const LIVES: usize = ENDLESS as usize + 1;
+pub const ALWAYS_STALE: LifetimeStep = 1;
+pub const ENDLESS: LifetimeStep = (ENDS_MS.len() + 2) as LifetimeStep;
+pub const LIFETIME_STEPS: usize = ENDLESS as usize + 1;
 
 /// The lifetimes that people configure, and enough between them.
 const ENDS_MS: [u32; 40] = {
@@ -25,13 +25,13 @@ const ENDS_MS: [u32; 40] = {
     ends
 };
 
-/// The shortest life in which an object reaches this age.
-pub fn life(age_ms: u64) -> Life {
-    2 + ENDS_MS.partition_point(|&end| u64::from(end) < age_ms) as Life
+/// The shortest lifetime in which an object reaches this age.
+pub fn lifetime(age_ms: u64) -> LifetimeStep {
+    2 + ENDS_MS.partition_point(|&end| u64::from(end) < age_ms) as LifetimeStep
 }
 
-pub fn life_ms(life: Life) -> u32 {
-    ENDS_MS.get(usize::from(life).wrapping_sub(2)).map_or(0, |&end| end)
+pub fn lifetime_ms(lifetime: LifetimeStep) -> u32 {
+    ENDS_MS.get(usize::from(lifetime).wrapping_sub(2)).map_or(0, |&end| end)
 }
 
 pub const SIZES: usize = 24;
@@ -45,9 +45,9 @@ pub fn size(bytes: u64) -> u8 {
 /// What a proxy's choice to evict depends on: how much it has fetched since an object's last request,
 /// the object's size, and its run of hits since it was fetched.
 #[derive(Clone, Copy)]
-pub struct Occasion(u16);
+pub struct EvictionBucket(u16);
 
-impl Occasion {
+impl EvictionBucket {
     pub const COUNT: usize = RUNS * GAPS * SIZES;
 
     /// The gap has four steps to each doubling, and the run one.

@@ -12,10 +12,10 @@ use crate::policy::{
     prelude::*,
 };
 
-const MOST_WAITING: usize = 8192;
-const MOST_ROWS: usize = 8192;
+const MAX_WAITING: usize = 8192;
+const MAX_ROWS: usize = 8192;
 const FIRST_FIT_AT_ROWS: u64 = 256;
-const MOST_ROWS_BETWEEN_FITS: u64 = 32_768;
+const MAX_ROWS_BETWEEN_FITS: u64 = 32_768;
 /// Requests that pass while a model is fitted, for each row.
 const GRACE_PER_ROW: u64 = 4;
 
@@ -90,7 +90,7 @@ impl Learner {
         self.mature(request.time_ms);
         self.advance_fitting();
         // Sampling thins out as the queue fills, so that it spans a window at any request rate.
-        let free = 1.0 - self.waiting.len() as f32 / MOST_WAITING as f32;
+        let free = 1.0 - self.waiting.len() as f32 / MAX_WAITING as f32;
         let is_sampled = !self.is_pinned && self.random.unit() < free * free;
         let (first, window_ms) = (self.matured as u32, self.recipe.window_ms);
         self.history.update(request.key, slot, |past| {
@@ -149,7 +149,7 @@ impl Learner {
 
     fn mature(&mut self, now_ms: u64) {
         while let Some((row, _)) = self.waiting.pop_front_if(|(_, closes_ms)| *closes_ms < now_ms) {
-            if self.rows.len() == MOST_ROWS {
+            if self.rows.len() == MAX_ROWS {
                 self.rows.pop_front();
             }
             self.rows.push_back(row);
@@ -165,7 +165,7 @@ impl Learner {
         } else if let Some(fitting) = &mut self.fitting {
             fitting.requests_left -= 1;
         } else if self.matured >= self.next_fit_at && !self.is_pinned {
-            self.next_fit_at = self.matured + self.matured.min(MOST_ROWS_BETWEEN_FITS);
+            self.next_fit_at = self.matured + self.matured.min(MAX_ROWS_BETWEEN_FITS);
             let rows: Vec<Row> = self.rows.iter().copied().collect();
             let copy = rows.clone();
             let thread = std::thread::Builder::new().spawn(move || recipe.fit(&copy)).ok();

@@ -41,7 +41,7 @@ const SIZE_RULES: [f32; 3] = [-0.2, 0.0, 0.2];
 const MEDIUM: f32 = 0.3;
 const HIGH: f32 = 0.8;
 /// Medium candidates that one eviction may spare.
-const MOST_SPARED: usize = 3;
+const MAX_SPARED: usize = 3;
 const EXPLORATION: f32 = 0.05;
 const LEARNING_RATE: f32 = 0.05;
 const OPEN_DECISIONS: usize = 4096;
@@ -204,7 +204,7 @@ impl Policy for Pccia {
     }
 
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
-        let mut spared = [None; MOST_SPARED];
+        let mut spared = [None; MAX_SPARED];
         let mut victim = self.candidate()?;
         for reprieve in &mut spared {
             if self.should_go(victim) {

@@ -46,7 +46,7 @@ pub const SMALL: Param = Param {
 
 const ORIGINS: usize = 4096;
 /// Stands in for the times of an origin that has none, so that count and size still decide.
-const LEAST_MS: f64 = 1.0;
+const MIN_MS: f64 = 1.0;
 
 /// Zero means that there is no sample yet.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -89,7 +89,7 @@ impl Rank for Hybrid {
     fn priority(&self, _: Slot, request: &Request) -> f64 {
         let (_, Origin { connect_ms, bytes_per_ms }) = self.origin(request);
         let transfer_ms = if bytes_per_ms > 0.0 { self.wb / f64::from(bytes_per_ms) } else { 0.0 };
-        let delay_ms = (f64::from(connect_ms) + transfer_ms).max(LEAST_MS);
+        let delay_ms = (f64::from(connect_ms) + transfer_ms).max(MIN_MS);
         delay_ms * libm::pow(f64::from(request.count), self.wn) / request.size as f64
     }
 

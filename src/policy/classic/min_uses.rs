@@ -25,7 +25,7 @@ const MIN_USES: Param = Param {
 
 /// The absent keys that are counted, for each resident and at least.
 const COUNTED_PER_RESIDENT: usize = 4;
-const LEAST_COUNTED: usize = 4096;
+const MIN_COUNTED: usize = 4096;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Uses {
@@ -62,7 +62,7 @@ impl Policy for LruWithMinUses {
     fn miss(&mut self, request: &Request) {
         self.clock += 1;
         let uses = Uses { count: self.uses(request).saturating_add(1), last: self.clock };
-        let limit = LEAST_COUNTED.max(COUNTED_PER_RESIDENT * self.residents);
+        let limit = MIN_COUNTED.max(COUNTED_PER_RESIDENT * self.residents);
         self.absent.put(tag(request.fingerprint()), uses, limit);
     }
 

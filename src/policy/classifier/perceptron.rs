@@ -11,7 +11,7 @@ use crate::policy::parts::Random;
 
 const HIDDEN: usize = 8;
 const STEPS_PER_ROW: usize = 12;
-const MOST_STEPS: usize = 2_000_000;
+const MAX_STEPS: usize = 2_000_000;
 const FIRST_RATE: f32 = 0.3;
 
 /// The one-hot content type serves as the hidden layer's bias.
@@ -34,7 +34,7 @@ impl Perceptron {
             bias: 0.0,
         };
         let inputs: Vec<Vector> = rows.iter().map(|row| net.scaling.apply(&row.features)).collect();
-        let steps = (rows.len() * STEPS_PER_ROW).min(MOST_STEPS);
+        let steps = (rows.len() * STEPS_PER_ROW).min(MAX_STEPS);
         for step in 0..steps {
             let at = random.below(rows.len());
             let rate = FIRST_RATE * (1.0 - step as f32 / steps as f32);

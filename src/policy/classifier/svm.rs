@@ -12,7 +12,7 @@ use super::{
 };
 use crate::policy::parts::Random;
 
-const MOST_ROWS: usize = 1024;
+const MAX_ROWS: usize = 1024;
 const C: f64 = 10.0;
 const GAMMA: f32 = 2.0;
 
@@ -29,7 +29,7 @@ impl Svm {
         let scaling = Scaling::fit(rows, set);
         let mut rows = rows.to_vec();
         Random::new(seed).shuffle(&mut rows);
-        rows.truncate(MOST_ROWS);
+        rows.truncate(MAX_ROWS);
         let solver = linfa_svm::Svm::<f64, bool>::params().eps(1e-2).pos_neg_weights(C, C);
         let fitted =
             solver.gaussian_kernel(1.0 / f64::from(GAMMA)).fit(&scaling.dataset(&rows)).ok()?;
@@ -49,6 +49,6 @@ impl Svm {
     }
 
     pub fn is_sound(&self) -> bool {
-        self.support.len() <= MOST_ROWS
+        self.support.len() <= MAX_ROWS
     }
 }

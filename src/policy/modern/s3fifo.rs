@@ -40,13 +40,13 @@ const SMALL_SHARE: Param = Param {
 const PROMOTE: Param = Param {
     name: "promote",
     default: "2",
-    accepts: Accepts::Integer(1, MOST_HITS as u64),
+    accepts: Accepts::Integer(1, MAX_HITS as u64),
     help: "Hits in the small queue that earn a place in the main one",
 };
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
-const MOST_HITS: u8 = 3;
+const MAX_HITS: u8 = 3;
 
 #[derive(Serialize, Deserialize)]
 struct S3Fifo {
@@ -75,7 +75,7 @@ impl S3Fifo {
 
 impl Policy for S3Fifo {
     fn hit(&mut self, slot: Slot, _: &Request) {
-        self.hits[slot] = (self.hits[slot] + 1).min(MOST_HITS);
+        self.hits[slot] = (self.hits[slot] + 1).min(MAX_HITS);
     }
 
     fn admit(&mut self, request: &Request, _: &Room) -> bool {

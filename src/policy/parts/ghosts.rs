@@ -7,7 +7,7 @@ use super::{Column, Queue};
 use crate::policy::Slot;
 
 /// A byte limit alone would let tiny ghosts outnumber large residents without bound.
-const MOST_PER_RESIDENT: usize = 4;
+const MAX_PER_RESIDENT: usize = 4;
 const ALWAYS_ALLOWED: usize = 16_384;
 
 /// Fingerprints with their sizes, oldest first.
@@ -46,7 +46,7 @@ impl Ghosts {
 
     /// Forgets the oldest until the rest fit in `bytes` and are in proportion to the residents.
     pub fn trim(&mut self, bytes: u64, residents: usize) {
-        let most = ALWAYS_ALLOWED.max(residents * MOST_PER_RESIDENT);
+        let most = ALWAYS_ALLOWED.max(residents * MAX_PER_RESIDENT);
         while (self.bytes() > bytes || self.index.len() > most)
             && let Some(oldest) = self.queue.oldest()
         {

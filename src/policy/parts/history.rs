@@ -8,7 +8,7 @@ use super::{Column, Memo, tag};
 use crate::policy::{Slot, fingerprint};
 
 /// Absent keys remembered however small the cache.
-const LEAST_ABSENT: usize = 16_384;
+const MIN_ABSENT: usize = 16_384;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct History<V> {
@@ -53,7 +53,7 @@ impl<V: Copy + Default> History<V> {
 
     fn remember(&mut self, tag: u32, value: V) {
         let limit = (self.resident_count as f32 * self.absent_per_resident) as usize;
-        self.absent.put(tag, value, limit.max(LEAST_ABSENT));
+        self.absent.put(tag, value, limit.max(MIN_ABSENT));
     }
 }
 

@@ -3,8 +3,8 @@
 //! Kubernetes says which replicas there are, and Envoy picks one for each tenant. A replica keeps a
 //! tenant until a call for it is routed to another, which then fetches it.
 
+mod claim;
 mod discovery;
-mod holding;
 mod kubernetes;
 mod peers;
 mod search;
@@ -23,6 +23,7 @@ use std::{
 };
 
 use futures_util::future::try_join_all;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 pub use kubernetes::Pod;
@@ -36,7 +37,7 @@ use crate::{
     proto::{ListCachesRequest, ListCachesResponse},
     tenants::{CacheId, Definition, Tenants},
 };
-use holding::Holding;
+use claim::TenantClaim;
 use kubernetes::{Kubernetes, Membership};
 use peers::{Peer, PeerCredentials};
 
@@ -58,18 +59,20 @@ pub struct Replica {
     credentials: PeerCredentials,
     /// The last that was read, and when.
     membership: Mutex<Option<(Membership, Instant)>>,
-    holdings: Mutex<HashMap<String, Arc<Holding>>>,
+    /// Is there while this is the only replica, and is cancelled when that ends.
+    while_alone: Mutex<Option<CancellationToken>>,
+    claims: Mutex<HashMap<String, Arc<TenantClaim>>>,
     /// Put wherever their tenants are.
     declared: Vec<(CacheId, Definition)>,
-    complaints: Throttle,
+    warnings: Throttle,
 }
 
 impl Replica {
     pub fn new(own: &ReplicaOptions, options: &Options, tenants: &Tenants) -> anyhow::Result<Self> {
         options.tokens.as_deref().map(auth::admin_token).transpose()?;
         let restore = |tenant: String| {
-            let holding = Holding::restored(tenants.stored_arrival_ms(&tenant).unwrap_or(0));
-            (tenant, Arc::new(holding))
+            let claim = TenantClaim::restored(tenants.stored_arrival_ms(&tenant).unwrap_or(0));
+            (tenant, Arc::new(claim))
         };
         let (tokens, tls) = (options.tokens.clone(), options.tls.clone());
         Ok(Self {
@@ -77,9 +80,10 @@ impl Replica {
             kubernetes: Kubernetes::new(own.pod.clone(), own.kubernetes_api.clone())?,
             credentials: PeerCredentials { tokens, tls, ca: own.ca.clone() },
             membership: Mutex::default(),
-            holdings: Mutex::new(tenants.names().into_iter().map(restore).collect()),
+            while_alone: Mutex::default(),
+            claims: Mutex::new(tenants.names().into_iter().map(restore).collect()),
             declared: options.caches.clone(),
-            complaints: Throttle::default(),
+            warnings: Throttle::default(),
         })
     }
 
@@ -90,17 +94,33 @@ impl Replica {
         })
     }
 
+    fn set_membership(&self, membership: Membership) {
+        let mut while_alone = lock(&self.while_alone);
+        if membership.count == 1 {
+            while_alone.get_or_insert_default();
+        } else if let Some(token) = while_alone.take() {
+            token.cancel();
+        }
+        *lock(&self.membership) = Some((membership, Instant::now()));
+    }
+
+    /// Says when to close a connection that is accepted now. Clients call a lone replica directly,
+    /// and must connect anew to find the router that comes with a second one.
+    pub fn hang_up_signal(&self) -> Option<CancellationToken> {
+        lock(&self.while_alone).clone()
+    }
+
     fn is_leaving(&self) -> bool {
         lock(&self.membership).as_ref().is_some_and(|(known, _)| known.count <= self.pod.ordinal)
     }
 
-    fn holding(&self, tenant: &str) -> Arc<Holding> {
-        lock(&self.holdings).entry(tenant.into()).or_default().clone()
+    fn claim(&self, tenant: &str) -> Arc<TenantClaim> {
+        lock(&self.claims).entry(tenant.into()).or_default().clone()
     }
 
     /// Whether the tenant has state here, or has been claimed as a new one.
     pub fn holds(&self, app: &App, tenant: &str) -> bool {
-        app.tenants.has(tenant) || self.holding(tenant).arrived_ms() > 0
+        app.tenants.has(tenant) || self.claim(tenant).arrived_ms() > 0
     }
 
     /// The answer to the router's poll, if it is fresh.
@@ -138,10 +158,10 @@ impl Replica {
     }
 
     async fn store_arrival(&self, app: &Arc<App>, tenant: &str) {
-        let holding = self.holding(tenant);
-        let Ok(_stays_here) = holding.calls.clone().try_read_owned() else { return };
+        let claim = self.claim(tenant);
+        let Ok(_stays_here) = claim.calls.clone().try_read_owned() else { return };
         let store = move |app: &App, tenant: &str| {
-            Ok(holding.store_once(|arrived_ms| app.tenants.store_arrival(tenant, arrived_ms))?)
+            Ok(claim.store_once(|arrived_ms| app.tenants.store_arrival(tenant, arrived_ms))?)
         };
         // A failure has been logged, and is tried again.
         let _ = app.for_tenant(tenant, store).await;

@@ -18,7 +18,7 @@ use rand::RngExt;
 use tokio::sync::OwnedRwLockReadGuard;
 use tonic::{Code, Status};
 
-use super::{App, Holding, MIN_STAY, Peer, Replica, stubs::FindTenantRequest};
+use super::{App, MIN_STAY, Peer, Replica, TenantClaim, stubs::FindTenantRequest};
 use crate::{proto::TENANT_HEADER, server::layers, tenants::check_name};
 
 /// The router adds this to each call.
@@ -57,22 +57,22 @@ impl Replica {
         is_routed: bool,
     ) -> Result<OwnedRwLockReadGuard<()>, Status> {
         check_name("tenant", tenant).map_err(crate::tenants::Error::from)?;
-        let (holding, start) = (self.holding(tenant), Instant::now());
-        let is_here = || self.holds(app, tenant) && !holding.is_receiving();
+        let (claim, start) = (self.claim(tenant), Instant::now());
+        let is_here = || self.holds(app, tenant) && !claim.is_receiving();
         loop {
-            let guard = holding.calls.clone().read_owned().await;
+            let guard = claim.calls.clone().read_owned().await;
             if is_here() {
-                if is_routed && holding.arrived_ms() == 0 {
-                    holding.arrive_after(0);
+                if is_routed && claim.arrived_ms() == 0 {
+                    claim.arrive_after(0);
                 }
                 return Ok(guard);
             }
             drop(guard);
-            let searching = holding.calls.write().await;
+            let searching = claim.calls.write().await;
             if is_here() {
                 continue;
             }
-            let Err(status) = self.search(app, tenant, &holding, is_routed).await else { continue };
+            let Err(status) = self.search(app, tenant, &claim, is_routed).await else { continue };
             drop(searching);
             if status.code() != Code::Unavailable
                 || start.elapsed() > MAX_WAIT
@@ -91,13 +91,13 @@ impl Replica {
         &self,
         app: &Arc<App>,
         tenant: &str,
-        holding: &Holding,
+        claim: &TenantClaim,
         is_routed: bool,
     ) -> Result<(), Status> {
         let (membership, start) = (self.membership()?, Instant::now());
         if self.is_leaving() {
             return Err(Status::unavailable("this replica is leaving; call again"));
-        } else if holding.is_receiving() {
+        } else if claim.is_receiving() {
             return Err(Status::unavailable("the tenant is on its way here; call again"));
         }
         let (peers, hand_to) = (self.peers(&membership), is_routed.then_some(self.pod.ordinal));
@@ -122,11 +122,11 @@ impl Replica {
                 None => answers.into_iter().try_for_each(|answer| answer.map(drop))?,
             }
         }
-        if start.elapsed() > MIN_STAY || holding.is_receiving() {
+        if start.elapsed() > MIN_STAY || claim.is_receiving() {
             return Err(Status::unavailable("the other replicas are slow to answer; call again"));
         }
         if !self.holds(app, tenant) {
-            holding.arrive_after(0);
+            claim.arrive_after(0);
             self.put_declared_caches(app, tenant).await;
         }
         Ok(())

@@ -39,12 +39,12 @@ impl ReplicaService for ReplicaCalls {
     async fn find_tenant(&self, request: Request<FindTenantRequest>) -> Answer<FindTenantResponse> {
         let (app, replica) = self.authorize(&Caller::of(&request), request.get_ref().replica)?;
         let FindTenantRequest { tenant, hand_to, .. } = request.into_inner();
-        let holding = replica.holding(&tenant);
-        if holding.calls.try_read().is_err() || holding.is_receiving() {
+        let claim = replica.claim(&tenant);
+        if claim.calls.try_read().is_err() || claim.is_receiving() {
             return Err(Status::unavailable("the tenant is moving"));
         }
         let held = match (replica.holds(&app, &tenant), hand_to) {
-            (true, Some(_)) if u128::from(holding.held_for_ms()) < MIN_STAY.as_millis() => {
+            (true, Some(_)) if u128::from(claim.held_for_ms()) < MIN_STAY.as_millis() => {
                 return Err(Status::unavailable("the tenant has only just arrived there"));
             }
             (true, Some(ordinal)) => {
@@ -74,7 +74,7 @@ impl ReplicaService for ReplicaCalls {
     ) -> Answer<ListTenantsResponse> {
         let (app, replica) = self.authorize(&Caller::of(&request), request.get_ref().replica)?;
         let arrival = |tenant: String| {
-            let arrived_ms = replica.holding(&tenant).arrived_ms();
+            let arrived_ms = replica.claim(&tenant).arrived_ms();
             (tenant, arrived_ms)
         };
         let arrived_unix_ms = app.tenants.names().into_iter().map(arrival).collect();

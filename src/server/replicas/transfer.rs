@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::{App, Holding, Peer, Replica, stubs::ReceiveTenantRequest};
+use super::{App, Peer, Replica, TenantClaim, stubs::ReceiveTenantRequest};
 use crate::{
     server::intake::FREE_BYTES,
     tenants::{Error, check_name, is_state_file},
@@ -51,12 +51,12 @@ impl Replica {
         tenant: &str,
         peer: Peer,
     ) -> Result<bool, Status> {
-        let (holding, start, to) = (self.holding(tenant), Instant::now(), peer.ordinal);
-        let _no_calls = holding.calls.write().await;
+        let (claim, start, to) = (self.claim(tenant), Instant::now(), peer.ordinal);
+        let _no_calls = claim.calls.write().await;
         if !self.holds(app, tenant) {
             return Ok(false);
         }
-        let sent = send_files(app, tenant, &holding, peer).await;
+        let sent = send_files(app, tenant, &claim, peer).await;
         if let Err(status) = sent {
             tracing::warn!(tenant, to, "a tenant could not be handed over: {}", status.message());
             let resume = |app: &App, tenant: &str| {
@@ -66,7 +66,7 @@ impl Replica {
             app.for_tenant(tenant, resume).await?;
             return Err(status);
         }
-        holding.depart();
+        claim.depart();
         app.for_tenant(tenant, |app, tenant| Ok(app.tenants.forget(tenant, false)?)).await?;
         tracing::info!(tenant, to, seconds = start.elapsed().as_secs_f64(), "tenant handed over");
         Ok(true)
@@ -80,11 +80,11 @@ impl Replica {
     ) -> Result<(), Status> {
         let (tenant, previous_ms) = (&first.tenant.clone(), first.arrived_unix_ms);
         check_name("tenant", tenant).map_err(Error::from)?;
-        let holding = self.holding(tenant);
+        let claim = self.claim(tenant);
         if self.is_leaving() || app.tenants.has(tenant) {
             return Err(Status::unavailable("it is leaving, or has a copy of this tenant"));
         }
-        let Ok(_receiving) = holding.receiving.try_lock() else {
+        let Ok(_receiving) = claim.receiving.try_lock() else {
             return Err(Status::unavailable("it is receiving this tenant already"));
         };
         let scratch = app.for_tenant(tenant, |app, _| Ok(app.tenants.scratch_directory()?)).await?;
@@ -104,7 +104,7 @@ impl Replica {
         }
         let adopt = move |app: &App, tenant: &str| Ok(app.tenants.adopt(tenant, scratch.path())?);
         app.for_tenant(tenant, adopt).await?.iter().for_each(|notice| tracing::error!("{notice}"));
-        holding.arrive_after(previous_ms);
+        claim.arrive_after(previous_ms);
         self.put_declared_caches(app, tenant).await;
         tracing::info!(tenant, "tenant received");
         Ok(())
@@ -114,14 +114,14 @@ impl Replica {
 async fn send_files(
     app: &Arc<App>,
     tenant: &str,
-    holding: &Holding,
+    claim: &TenantClaim,
     mut peer: Peer,
 ) -> Result<(), Status> {
     let files = app.for_tenant(tenant, |app, tenant| Ok(app.tenants.suspend(tenant)?)).await?;
     let head = ReceiveTenantRequest {
         replica: peer.ordinal,
         tenant: tenant.into(),
-        arrived_unix_ms: holding.arrived_ms(),
+        arrived_unix_ms: claim.arrived_ms(),
         ..ReceiveTenantRequest::default()
     };
     let (parts, queue) = mpsc::channel(4);

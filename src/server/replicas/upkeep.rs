@@ -38,8 +38,8 @@ impl Replica {
     async fn read_membership(self: &Arc<Self>) {
         let replica = self.clone();
         match tokio::task::spawn_blocking(move || replica.kubernetes.membership()).await {
-            Ok(Ok(membership)) => *lock(&self.membership) = Some((membership, Instant::now())),
-            Ok(Err(error)) => self.complaints.pass(|times| tracing::warn!(times, "{error:#}")),
+            Ok(Ok(membership)) => self.set_membership(membership),
+            Ok(Err(error)) => self.warnings.pass(|times| tracing::warn!(times, "{error:#}")),
             Err(_) => {}
         }
     }
@@ -63,10 +63,10 @@ impl Replica {
             for tenant in app.tenants.names() {
                 self.store_arrival(app, &tenant).await;
             }
-            lock(&self.holdings).retain(|tenant, holding| {
-                Arc::strong_count(holding) > 1
-                    || Arc::strong_count(&holding.calls) > 1
-                    || holding.held_for_ms() < EMPTY_CLAIM_MS
+            lock(&self.claims).retain(|tenant, claim| {
+                Arc::strong_count(claim) > 1
+                    || Arc::strong_count(&claim.calls) > 1
+                    || claim.held_for_ms() < EMPTY_CLAIM_MS
                     || app.tenants.has(tenant)
             });
             sleep(COMPARE_INTERVAL).await;
@@ -88,12 +88,12 @@ impl Replica {
     }
 
     async fn set_aside_if_older(&self, app: &Arc<App>, tenant: &str, other_arrived_ms: u64) {
-        let holding = self.holding(tenant);
-        let _no_calls = holding.calls.write().await;
-        if holding.arrived_ms() >= other_arrived_ms || holding.is_receiving() {
+        let claim = self.claim(tenant);
+        let _no_calls = claim.calls.write().await;
+        if claim.arrived_ms() >= other_arrived_ms || claim.is_receiving() {
             return;
         }
-        holding.depart();
+        claim.depart();
         let kept = app.for_tenant(tenant, |app, tenant| Ok(app.tenants.forget(tenant, true)?));
         if let Ok(Some(path)) = kept.await {
             let path = path.display();

@@ -12,7 +12,7 @@ const IDLE_BYTES: u64 = 16 << 10;
 
 /// A cache's indices are 32 bits wide, whatever the quotas allow.
 pub fn check_addressable(memory_bytes: u64) -> Result<(), Error> {
-    if memory_bytes < Cache::MOST_MEMORY_BYTES { Ok(()) } else { Err(Error::CacheFull) }
+    if memory_bytes < Cache::MAX_MEMORY_BYTES { Ok(()) } else { Err(Error::CacheFull) }
 }
 
 impl Stored {

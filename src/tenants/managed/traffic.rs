@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Managed;
 use crate::{
     cache::{Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
-    tenants::{Error, Reply, Sender, account::Account, clock::Mistimed},
+    tenants::{Error, Reply, Sender, account::Account, clock::TimeFault},
 };
 
 /// gRPC's default limit, less the victim that may overshoot it and the other fields.
@@ -59,7 +59,7 @@ impl Managed {
             self.cache.settle(&mut victims);
         }
         self.settle_memory(allowance, account);
-        let mistimed = mistimed.map(Mistimed::message);
+        let mistimed = mistimed.map(TimeFault::message);
         let reply = Arc::new(Reply {
             decisions,
             mistimed,

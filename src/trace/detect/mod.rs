@@ -9,11 +9,11 @@ use super::{
     fields::Problem,
     input::Lines,
     parser::Parser,
-    syntax::{Peeler, Wrapper, records},
+    syntax::{Unwrapper, Wrapper, records},
 };
 use attempts::attempts;
 
-const MOST_WRAPPERS: usize = 3;
+const MAX_WRAPPERS: usize = 3;
 const SAMPLE_LINES: usize = 400;
 
 /// Numbered lines that are not blank.
@@ -25,7 +25,7 @@ type Attempt = Result<Reading, String>;
 /// How a file is read.
 pub struct Reading {
     pub name: String,
-    pub peeler: Peeler,
+    pub peeler: Unwrapper,
     pub parser: Parser,
     /// The lines before the data.
     pub preamble: u64,
@@ -35,7 +35,13 @@ pub struct Reading {
 
 impl Reading {
     fn new(name: &str, parser: Parser, preamble: u64) -> Self {
-        Self { name: name.into(), peeler: Peeler::default(), parser, preamble, is_batched: false }
+        Self {
+            name: name.into(),
+            peeler: Unwrapper::default(),
+            parser,
+            preamble,
+            is_batched: false,
+        }
     }
 
     /// A value that is ambiguous counts, so that the error is about it.
@@ -84,7 +90,7 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
             Ok((score, reading)) if best.as_ref().is_none_or(|(most, ..)| score >= *most) => {
                 best = Some((
                     score,
-                    Reading { peeler: Peeler::new(wrappers.clone()), ..reading },
+                    Reading { peeler: Unwrapper::new(wrappers.clone()), ..reading },
                     peeled.clone(),
                 ));
             }
@@ -95,12 +101,12 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
             peeled.iter().filter(|(_, text)| wrapper.fits(text)).count() * 2 > peeled.len()
         };
         let Some(wrapper) =
-            Wrapper::ALL.into_iter().find(fits).filter(|_| wrappers.len() < MOST_WRAPPERS)
+            Wrapper::ALL.into_iter().find(fits).filter(|_| wrappers.len() < MAX_WRAPPERS)
         else {
             break;
         };
         wrappers.push(wrapper);
-        let mut peeler = Peeler::new(wrappers.clone());
+        let mut peeler = Unwrapper::new(wrappers.clone());
         peeled = lines
             .iter()
             .filter_map(|(number, text)| Some((*number, peeler.peel(text)?.0.to_vec())))

@@ -1,7 +1,7 @@
 //! The ways in which a column says what was a hit.
 
 use super::names::plain;
-use crate::trace::Verdict;
+use crate::trace::CacheStatus;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Spelling {
@@ -44,17 +44,17 @@ impl Spelling {
 
     /// A dash says that a request went past the cache, but only in a log that `has_cache`.
     #[inline]
-    pub fn verdict(self, cell: Option<&[u8]>, has_cache: &mut bool) -> Option<Verdict> {
-        let hit_if = |is_hit| Some(if is_hit { Verdict::Hit } else { Verdict::Miss });
+    pub fn cache_status(self, cell: Option<&[u8]>, has_cache: &mut bool) -> Option<CacheStatus> {
+        let hit_if = |is_hit| Some(if is_hit { CacheStatus::Hit } else { CacheStatus::Miss });
         match (self, cell) {
             (Self::HitFlag, _) => hit_if(cell.and_then(flag) == Some(true)),
             (Self::MissFlag, _) => hit_if(cell.and_then(flag) != Some(true)),
             (Self::Server, _) => hit_if(cell?.ends_with(b"<CACHE>")),
             (Self::Words, None) => None,
-            (Self::Words, Some(b"-" | b"")) => has_cache.then_some(Verdict::Uncacheable),
+            (Self::Words, Some(b"-" | b"")) => has_cache.then_some(CacheStatus::Uncacheable),
             (Self::Words, Some(word)) => {
                 *has_cache = true;
-                Some(Verdict::parse(word).unwrap_or(Verdict::Miss))
+                Some(CacheStatus::parse(word).unwrap_or(CacheStatus::Miss))
             }
         }
     }

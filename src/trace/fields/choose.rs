@@ -7,7 +7,7 @@ use super::{
     values::{date_ms, decimal},
 };
 use crate::trace::{
-    Verdict, number,
+    CacheStatus, number,
     syntax::{Cells, Column, is_method},
     thousandths,
 };
@@ -160,17 +160,18 @@ impl Sample {
             Field::Status => self.is_filled(column) && mostly(&is_status),
             Field::CacheStatus => {
                 let is_telling = |value: &[u8]| {
-                    Verdict::parse(value).is_some_and(|verdict| verdict != Verdict::Uncacheable)
+                    CacheStatus::parse(value)
+                        .is_some_and(|cache_status| cache_status != CacheStatus::Uncacheable)
                 };
                 let is_named = plain(name).contains("cache") || plain(name).contains("result");
                 let is_known = |value: &[u8]| {
-                    Verdict::parse(value).is_some()
+                    CacheStatus::parse(value).is_some()
                         || value.starts_with(b"NONE")
                         || is_named && value.len() < 20 && !is_number(value)
                 };
                 let has_words = mostly(&is_known)
                     && self.values(column).any(|value| {
-                        is_telling(value) || is_named && Verdict::parse(value).is_some()
+                        is_telling(value) || is_named && CacheStatus::parse(value).is_some()
                     });
                 has_words
                     || mostly(&is_flag) && Spelling::of_flags(name).is_some()

@@ -7,7 +7,7 @@ use super::{
     values::{Problem, decimal, time_ms},
 };
 use crate::trace::{
-    Skip, Verdict, content_type, squid,
+    CacheStatus, Skip, content_type, squid,
     syntax::{Cells, Column},
     text::milliseconds,
     web::Line,
@@ -62,10 +62,11 @@ impl Mapping {
     fn look_for_new_status(&mut self, cells: &Cells) {
         let width = cells.len() - cells.anchor();
         let Some(before) = self.widest_line.filter(|&before| before < width) else { return };
-        if self.column(CacheStatus).is_none() {
-            let is_status = |column: &Column| cells.get(column).and_then(Verdict::parse).is_some();
+        if self.column(Field::CacheStatus).is_none() {
+            let is_status =
+                |column: &Column| cells.get(column).and_then(CacheStatus::parse).is_some();
             let mut new_columns = (before..width).map(|offset| Column::Near(offset as isize));
-            self.set(CacheStatus, new_columns.find(is_status));
+            self.set(Field::CacheStatus, new_columns.find(is_status));
         }
     }
 
@@ -128,12 +129,13 @@ impl Mapping {
             key.extend_from_slice(query.unwrap_or_default());
             url = key;
         }
-        let verdict =
-            has(CacheStatus).then(|| self.spelling.verdict(cell(CacheStatus), has_cache)).flatten();
+        let cache_status = has(Field::CacheStatus)
+            .then(|| self.spelling.cache_status(cell(Field::CacheStatus), has_cache))
+            .flatten();
         let varies =
             value(Vary).windows(15).any(|name| name.eq_ignore_ascii_case(b"accept-encoding"));
         let fetch_us = optional(FetchTime)
-            .filter(|_| !verdict.is_some_and(Verdict::is_hit))
+            .filter(|_| !cache_status.is_some_and(CacheStatus::is_hit))
             .map_or(0.0, |thousandths| thousandths as f64 * self.fetch_unit_us / 1e3);
         Ok(Line {
             time_ms: clock.1,
@@ -143,19 +145,19 @@ impl Mapping {
             bytes,
             fetch_ms: milliseconds((fetch_us / 1e3).ceil() as u64),
             content_type: content_type(value(ContentType)),
-            verdict,
+            cache_status,
             control: value(CacheControl),
             range: value(Range),
             object_bytes: optional(ObjectSize).map(|size| size / 1000),
             ttl_ms: optional(TtlMs).unwrap_or(0) / 1000,
             hops: u32::try_from(optional(Hops).unwrap_or(0) / 1000).unwrap_or(u32::MAX),
             is_trace,
-            cache_status: value(CacheStatus),
-            may_lack_query: value(CacheStatus).starts_with(b"TCP_"),
+            status_text: value(Field::CacheStatus),
+            may_lack_query: value(Field::CacheStatus).starts_with(b"TCP_"),
             variant: if varies { value(ContentEncoding) } else { b"" },
             has_user: !value(User).is_empty(),
             sets_cookie: !value(SetCookie).is_empty(),
-            is_aborted: squid::is_aborted(value(CacheStatus))
+            is_aborted: squid::is_aborted(value(Field::CacheStatus))
                 || matches!(value(Termination), [b'C' | b'c', b'D', ..]),
             is_between_caches: has(FromClient) && is_unset_flag(value(FromClient)),
         })

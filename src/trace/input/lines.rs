@@ -7,7 +7,7 @@ use std::{
 
 /// Small enough to stay in the processor's cache. It grows for a longer line.
 const BUFFER_BYTES: usize = 64 << 10;
-pub const LONGEST_LINE_BYTES: usize = 1 << 20;
+pub const MAX_LINE_BYTES: usize = 1 << 20;
 const BATCH_LINES: usize = 64;
 
 pub struct Lines<R> {
@@ -47,7 +47,7 @@ impl<R: Read> Lines<R> {
             if let Some(span) = self.take_buffered() {
                 break (span, true);
             }
-            if self.end - self.start == LONGEST_LINE_BYTES {
+            if self.end - self.start == MAX_LINE_BYTES {
                 (is_overlong, self.start, self.last_was_return) = (true, self.end, false);
             } else if self.end - self.start == self.buffer.len() {
                 self.buffer.resize(2 * self.buffer.len(), 0);
@@ -111,7 +111,7 @@ mod tests {
 
     #[test]
     fn an_overlong_last_line_is_counted_wherever_it_ends() {
-        for len in [LONGEST_LINE_BYTES, LONGEST_LINE_BYTES + 1, 2 * LONGEST_LINE_BYTES] {
+        for len in [MAX_LINE_BYTES, MAX_LINE_BYTES + 1, 2 * MAX_LINE_BYTES] {
             let mut lines = Lines::new(io::repeat(b'x').take(len as u64));
             let texts: Vec<_> = lines.batch().unwrap().iter().map(|line| line.text).collect();
             assert_eq!(texts, [b"\0"], "{len}");

@@ -14,21 +14,21 @@ use std::{
 use super::{Input, decompress, open, peek};
 use crate::trace::TraceError;
 
-const MOST_MEMBERS: usize = 100_000;
-const MOST_FOLDER_DEPTH: usize = 8;
-const MOST_ARCHIVE_DEPTH: usize = 3;
-const MOST_HELD_BYTES: usize = 1 << 30;
-const MOST_MEMBER_BYTES: u64 = 64 << 30;
+const MAX_MEMBERS: usize = 100_000;
+const MAX_FOLDER_DEPTH: usize = 8;
+const MAX_ARCHIVE_DEPTH: usize = 3;
+const MAX_HELD_BYTES: usize = 1 << 30;
+const MAX_MEMBER_BYTES: u64 = 64 << 30;
 const TAR_MAGIC_AT: usize = 257;
 const MAX_TAR_HEADER_BYTES: u64 = 1 << 20;
 
 /// The `tar` crate reads an entry's long name whole, however long it claims to be.
-struct Rationed<'a> {
+struct LimitedReader<'a> {
     input: Input,
     allowed_bytes: &'a Cell<u64>,
 }
 
-impl Read for Rationed<'_> {
+impl Read for LimitedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
         let left = self.allowed_bytes.get().checked_sub(count as u64);
@@ -103,7 +103,7 @@ impl Members {
         let failed = |cause| TraceError::Io { path: path.into(), cause };
         if path == "-" || !path.is_dir() {
             return self.add_file(path, depth > 0, progress).map_err(failed);
-        } else if depth == MOST_FOLDER_DEPTH {
+        } else if depth == MAX_FOLDER_DEPTH {
             return Err(failed(refusal(
                 "folders are nested over 8 deep; name the one with the logs",
             )));
@@ -153,13 +153,13 @@ impl Members {
         let is_tar = head.get(TAR_MAGIC_AT..) == Some(b"ustar") && head.contains(&0);
         let added = match (is_tar, is_zip(&head)) {
             (false, false) => return Ok(Some(input)),
-            _ if depth == MOST_ARCHIVE_DEPTH => {
+            _ if depth == MAX_ARCHIVE_DEPTH => {
                 Err(refusal("archives are nested over 3 deep; unpack it"))
             }
             (true, _) => self.add_tar(path, input, depth),
             _ => {
                 let mut bytes = Vec::new();
-                input.take(MOST_HELD_BYTES as u64).read_to_end(&mut bytes)?;
+                input.take(MAX_HELD_BYTES as u64).read_to_end(&mut bytes)?;
                 self.add_zip(path, Cursor::new(bytes), depth)
             }
         };
@@ -175,7 +175,7 @@ impl Members {
     fn add_tar(&mut self, path: &Path, input: Input, depth: usize) -> io::Result<()> {
         let allowed_bytes = Cell::new(MAX_TAR_HEADER_BYTES);
         for entry in
-            tar::Archive::new(Rationed { input, allowed_bytes: &allowed_bytes }).entries()?
+            tar::Archive::new(LimitedReader { input, allowed_bytes: &allowed_bytes }).entries()?
         {
             let mut entry = entry?;
             allowed_bytes.set(u64::MAX);
@@ -241,8 +241,8 @@ impl Members {
                 Ok(count) => total += count,
                 Err(error) => break Err(error),
             }
-            if total > MOST_MEMBER_BYTES
-                || self.held_bytes + encoder.get_ref().len() > MOST_HELD_BYTES
+            if total > MAX_MEMBER_BYTES
+                || self.held_bytes + encoder.get_ref().len() > MAX_HELD_BYTES
             {
                 return Err(refusal(
                     "archives may hold 1 GiB of logs once compressed, and 64 GiB in one; unpack it",
@@ -253,7 +253,7 @@ impl Members {
     }
 
     fn push(&mut self, path: &Path, was_found: bool, place: Place) -> io::Result<()> {
-        if self.logs.len() == MOST_MEMBERS {
+        if self.logs.len() == MAX_MEMBERS {
             return Err(refusal("there are over 100,000 files; name fewer"));
         }
         self.logs.push(Member { path: path.into(), was_found, place });

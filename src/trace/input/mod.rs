@@ -16,7 +16,7 @@ use std::{
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-pub use lines::{LONGEST_LINE_BYTES, Lines, TextLine};
+pub use lines::{Lines, MAX_LINE_BYTES, TextLine};
 pub use members::{Member, Members};
 
 pub type Input = Box<dyn Read + Send>;

@@ -3,7 +3,7 @@
 use super::Cells;
 
 pub const DELIMITERS: [u8; 5] = [b',', b'\t', b';', b'|', b' '];
-const MOST_COLUMNS: usize = 256;
+const MAX_COLUMNS: usize = 256;
 
 pub struct Delimited {
     reader: csv_core::Reader,
@@ -17,7 +17,7 @@ impl Delimited {
     pub fn new(delimiter: u8, has_quotes: bool) -> Box<Self> {
         let reader =
             csv_core::ReaderBuilder::new().delimiter(delimiter).quoting(has_quotes).build();
-        Box::new(Self { reader, ends: vec![0; MOST_COLUMNS], columns: MOST_COLUMNS })
+        Box::new(Self { reader, ends: vec![0; MAX_COLUMNS], columns: MAX_COLUMNS })
     }
 
     pub fn split(&mut self, line: &[u8], cells: &mut Cells) -> Option<()> {

@@ -9,7 +9,7 @@ use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess,
 
 use super::Cells;
 
-const MOST_PATHS: usize = 1024;
+const MAX_PATHS: usize = 1024;
 
 #[derive(Default)]
 pub struct Json {
@@ -23,7 +23,7 @@ impl Json {
     pub fn learn<'a>(lines: impl Iterator<Item = &'a [u8]>, asked: &[&str]) -> (Self, Vec<String>) {
         let (mut json, mut names) = (Self::default(), Vec::new());
         let mut note = |path: &[u8], _: &[u8]| {
-            if names.len() < MOST_PATHS && !json.columns.contains_key(path) {
+            if names.len() < MAX_PATHS && !json.columns.contains_key(path) {
                 json.columns.insert(path.into(), names.len());
                 names.push(String::from_utf8_lossy(path).into_owned());
             }

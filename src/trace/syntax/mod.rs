@@ -15,7 +15,7 @@ pub use delimited::{DELIMITERS, Delimited};
 pub use json::Json;
 pub use layout::Layout;
 pub use words::{Anchor, is_method};
-pub use wrappers::{Peeler, Wrapper};
+pub use wrappers::{Unwrapper, Wrapper};
 
 /// Where a cell is in its line.
 #[derive(Debug, Clone, PartialEq)]

@@ -6,7 +6,7 @@ use super::json;
 use crate::trace::Fields;
 
 /// A line that comes in more pieces than this is given up.
-const LONGEST_JOINED_BYTES: usize = 1 << 20;
+const MAX_JOINED_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Wrapper {
@@ -20,7 +20,7 @@ pub enum Wrapper {
 }
 
 /// A line with one wrapper taken off.
-struct Peeled<'a> {
+struct Unwrapped<'a> {
     line: &'a [u8],
     time: &'a [u8],
     is_partial: bool,
@@ -67,14 +67,14 @@ impl Wrapper {
         ["CRI", "syslog", "Compose", "JSON", "timestamp"][self as usize]
     }
 
-    fn peel<'a>(self, line: &'a [u8], unescaped: &'a mut [Vec<u8>; 2]) -> Option<Peeled<'a>> {
-        let whole = |(time, line)| Peeled { line, time, is_partial: false };
+    fn peel<'a>(self, line: &'a [u8], unescaped: &'a mut [Vec<u8>; 2]) -> Option<Unwrapped<'a>> {
+        let whole = |(time, line)| Unwrapped { line, time, is_partial: false };
         match self {
             Self::Cri => {
                 let (time, rest) = after_word(line).filter(|(time, _)| is_iso(time))?;
                 let rest = rest.strip_prefix(b"stdout ").or(rest.strip_prefix(b"stderr "))?;
                 let (tag, line) = after_word(rest).unwrap_or((rest, b""));
-                Some(Peeled { line, time, is_partial: tag == b"P" })
+                Some(Unwrapped { line, time, is_partial: tag == b"P" })
             }
             Self::Syslog => syslog(line).map(whole),
             Self::Compose => {
@@ -101,7 +101,7 @@ impl Wrapper {
                 })?;
                 // Docker cuts lines at 16 KiB.
                 let is_partial = is_docker && text.len() >= 16 << 10 && !text.ends_with(b"\n");
-                (!text.is_empty()).then_some(Peeled { line: text, time, is_partial })
+                (!text.is_empty()).then_some(Unwrapped { line: text, time, is_partial })
             }
         }
     }
@@ -113,7 +113,7 @@ impl Wrapper {
 
 /// Takes wrappers off, outermost first, and joins lines that were cut into pieces.
 #[derive(Clone, Default)]
-pub struct Peeler {
+pub struct Unwrapper {
     pub wrappers: Vec<Wrapper>,
     unescaped: [Vec<u8>; 2],
     pieces: Vec<u8>,
@@ -122,7 +122,7 @@ pub struct Peeler {
     time: Vec<u8>,
 }
 
-impl Peeler {
+impl Unwrapper {
     pub fn new(wrappers: Vec<Wrapper>) -> Self {
         Self { wrappers, ..Self::default() }
     }
@@ -140,7 +140,7 @@ impl Peeler {
                 peeled.time.clone_into(&mut self.time);
             }
             self.pieces.extend_from_slice(peeled.line);
-            if peeled.is_partial && self.pieces.len() < LONGEST_JOINED_BYTES {
+            if peeled.is_partial && self.pieces.len() < MAX_JOINED_BYTES {
                 return None;
             }
             self.pieces.trim_ascii().clone_into(&mut self.inner);

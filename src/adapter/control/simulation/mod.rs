@@ -131,7 +131,7 @@ fn episode(world: &mut World, faults: &mut Vec<&'static str>) -> Result<(), Stri
     let span_ms = world.random.below(1500) as u64;
     world.run(span_ms, Some(15));
     (world.proxy.failure, world.network.delay_ms) = (None, 0);
-    world.network.mishaps.clear();
+    world.network.faults.clear();
     if world.network.tenants.is_none() && world.random.below(2) == 0 {
         settle(world, |world| is_within(world, world.limit_bytes() + world.limit_bytes() / 900))?;
     }

@@ -8,7 +8,7 @@ use tonic::Status;
 use crate::{
     adapter::control::{Answer, Call, Service},
     proto::SyncRequest,
-    server::{calls, inventory::Gathering},
+    server::{calls, inventory::SyncInProgress},
     tenants::{Quotas, Tenants},
 };
 
@@ -17,7 +17,7 @@ const EVENTS_PER_MS: u64 = 20;
 
 /// What happens to one call.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Mishap {
+pub enum NetworkFault {
     /// It is carried out, and the caller is told that it failed.
     LostReply,
     /// It is carried out, and the caller is told nothing.
@@ -38,11 +38,11 @@ pub struct Network {
     pub tenants: Option<Tenants>,
     pub now_ms: u64,
     pub delay_ms: u64,
-    /// These befall the next calls.
-    pub mishaps: VecDeque<Mishap>,
+    /// These inject the next calls.
+    pub faults: VecDeque<NetworkFault>,
     directory: TempDir,
     packets: VecDeque<Packet>,
-    gathering: Option<Gathering>,
+    gathering: Option<SyncInProgress>,
     /// Whether a `Sync` has been begun and not answered.
     is_syncing: bool,
     /// The writer whose stream of batches is open.
@@ -55,7 +55,7 @@ impl Network {
             tenants: None,
             now_ms,
             delay_ms: 0,
-            mishaps: VecDeque::new(),
+            faults: VecDeque::new(),
             // Thousands of writes would otherwise wait for a disk.
             directory: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
             packets: VecDeque::new(),
@@ -101,7 +101,7 @@ impl Network {
         let tenants = self.tenants.as_ref().ok_or(Status::unavailable("down"))?;
         let mut gathering = match std::mem::replace(&mut self.is_syncing, true) {
             true => self.gathering.take().ok_or(Status::unavailable("the stream has broken"))?,
-            false => Gathering::new(tenants.get(&part.tenant, &part.cache)?),
+            false => SyncInProgress::new(tenants.get(&part.tenant, &part.cache)?),
         };
         gathering.add(part, self.now_ms)?;
         if part.total_objects.is_some() {
@@ -163,13 +163,13 @@ impl Service for Network {
                 Call::CheckIn(_) => {}
             }
             let lost = || Status::unavailable("the reply was lost");
-            match (self.mishaps.pop_front(), &mut answer) {
-                (Some(Mishap::Silence), _) => continue,
-                (Some(Mishap::Repeat), Answer::Sync(_)) | (None, _) => {}
-                (Some(Mishap::Repeat), _) => answer = self.serve(&call)?,
-                (Some(Mishap::LostReply), Answer::CheckIn(result)) => *result = Err(lost()),
-                (Some(Mishap::LostReply), Answer::Record(result)) => *result = Err(lost()),
-                (Some(Mishap::LostReply), Answer::Sync(result)) => *result = Err(lost()),
+            match (self.faults.pop_front(), &mut answer) {
+                (Some(NetworkFault::Silence), _) => continue,
+                (Some(NetworkFault::Repeat), Answer::Sync(_)) | (None, _) => {}
+                (Some(NetworkFault::Repeat), _) => answer = self.serve(&call)?,
+                (Some(NetworkFault::LostReply), Answer::CheckIn(result)) => *result = Err(lost()),
+                (Some(NetworkFault::LostReply), Answer::Record(result)) => *result = Err(lost()),
+                (Some(NetworkFault::LostReply), Answer::Sync(result)) => *result = Err(lost()),
             }
             return Some(answer);
         }

@@ -1,9 +1,9 @@
-//! A proxy, its adapter and the service on one simulated clock, and all that can befall them.
+//! A proxy, its adapter and the service on one simulated clock, and all that can inject them.
 
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    network::{Mishap, Network},
+    network::{Network, NetworkFault},
     proxy::{File, ModelProxy, id_of},
 };
 use crate::{
@@ -181,9 +181,9 @@ impl World {
                 w.start_adapter();
             }),
             ("the disk is resized", |w| w.proxy.limit_bytes = w.some_size()),
-            ("replies are lost", |w| w.befall(Mishap::LostReply)),
-            ("calls are repeated", |w| w.befall(Mishap::Repeat)),
-            ("a reply never comes", |w| w.network.mishaps.push_back(Mishap::Silence)),
+            ("replies are lost", |w| w.inject(NetworkFault::LostReply)),
+            ("calls are repeated", |w| w.inject(NetworkFault::Repeat)),
+            ("a reply never comes", |w| w.network.faults.push_back(NetworkFault::Silence)),
             ("the network is slow", |w| w.network.delay_ms = w.random.below(1500) as u64),
             ("purges are refused", |w| w.proxy.failure = Some(Purged::Refused)),
             ("the proxy does not answer", |w| w.proxy.failure = Some(Purged::Unreachable)),
@@ -221,8 +221,8 @@ impl World {
         name
     }
 
-    fn befall(&mut self, mishap: Mishap) {
-        self.network.mishaps.extend(std::iter::repeat_n(mishap, 1 + self.random.below(4)));
+    fn inject(&mut self, fault: NetworkFault) {
+        self.network.faults.extend(std::iter::repeat_n(fault, 1 + self.random.below(4)));
     }
 
     fn remove_files(&mut self) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::classifier::{FeatureSet, Features, KINDS, Row};
 
-const LEAST_PER_LEAF: f64 = 2.0;
+const MIN_PER_LEAF: f64 = 2.0;
 
 /// Rows that were not revisited, and rows that were.
 #[derive(Clone, Copy, Default)]
@@ -63,7 +63,7 @@ impl Test {
     /// The best gain ratio among the tests whose gain is at least the average.
     pub fn best(rows: &[Row], set: FeatureSet) -> Option<Self> {
         let whole = Counts::of(rows);
-        if whole.errors() == 0.0 || whole.total() < 2.0 * LEAST_PER_LEAF {
+        if whole.errors() == 0.0 || whole.total() < 2.0 * MIN_PER_LEAF {
             return None;
         }
         let numeric = set.numeric().iter().filter_map(|&column| on_number(rows, whole, column));
@@ -100,7 +100,7 @@ impl Test {
 fn on_kind(rows: &[Row], whole: Counts) -> Option<Scored> {
     let mut parts = [Counts::default(); KINDS.len()];
     rows.iter().for_each(|row| parts[row.features.kind()].0[usize::from(row.revisited)] += 1.0);
-    let filled = parts.iter().filter(|part| part.total() >= LEAST_PER_LEAF).count();
+    let filled = parts.iter().filter(|part| part.total() >= MIN_PER_LEAF).count();
     (filled >= 2).then(|| Scored::new(Test::Kind, whole, &parts, 0.0))
 }
 
@@ -109,7 +109,7 @@ fn on_number(rows: &[Row], whole: Counts, column: usize) -> Option<Scored> {
     let mut sorted: Vec<_> =
         rows.iter().map(|r| (r.features.numbers()[column], r.revisited)).collect();
     sorted.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let least = (0.05 * whole.total()).clamp(LEAST_PER_LEAF, 25.0);
+    let least = (0.05 * whole.total()).clamp(MIN_PER_LEAF, 25.0);
     let mut parts = [Counts::default(), whole];
     let mut best: Option<(f64, f32, [Counts; 2])> = None;
     let mut tried = 0.0;

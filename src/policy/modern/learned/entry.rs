@@ -11,10 +11,10 @@ use super::{
 };
 
 /// An object is reviewed within this many reaches whatever its curve says, since models change.
-const LONGEST_LEAVE: f32 = 2.0;
+const MAX_REVIEW_DELAY: f32 = 2.0;
 /// How far each octave below the price backdates a review, in reaches, and the most that count.
 const BACKDATING: f32 = 0.1;
-const MOST_OCTAVES_BELOW: f32 = 4.0;
+const MAX_OCTAVES_BELOW: f32 = 4.0;
 
 /// One key as of its last request: all that a request or a scoring reads, in one cache line.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -79,11 +79,11 @@ impl Entry {
     #[inline(always)]
     pub fn leave(&self, worth: f32, price: f32, reach: f32, model: &Model) -> f32 {
         if worth <= price || self.is_stale(model) {
-            return at_least(at_most(worth - price, 0.0), -MOST_OCTAVES_BELOW) * BACKDATING * reach;
+            return at_least(at_most(worth - price, 0.0), -MAX_OCTAVES_BELOW) * BACKDATING * reach;
         }
         let (horizon, age) = (&model.horizon, self.age(model));
         let until = horizon.age_at(self.curve.falls_to(price - self.value, horizon.position(age)));
-        at_most(at_least(until - age as f32, 0.0), LONGEST_LEAVE * reach)
+        at_most(at_least(until - age as f32, 0.0), MAX_REVIEW_DELAY * reach)
     }
 
     /// What each byte stands to earn before it leaves, beyond paying `price` for its room.

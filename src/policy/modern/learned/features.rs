@@ -21,7 +21,7 @@ pub type Inputs = [i8; INPUTS];
 const HALF: usize = INPUTS / 2;
 /// The two places in the first half of the inputs that do not come from the key's past.
 const SIZE: usize = 1;
-const YOUTHFULNESS: usize = 8;
+const WARM_UP_LEFT: usize = 8;
 
 const GROUPS: usize = 4096;
 /// The requests that a group's averages reach back over.
@@ -29,9 +29,9 @@ const GROUP_MEMORY: f32 = 16.0;
 /// The requests that a kind of group is judged over.
 const SKILL_MEMORY: f32 = 8192.0;
 /// In that, a group is given half of the say once it has had this many.
-const HALF_SAY: f32 = 4.0;
+const HALF_WEIGHT_COUNT: f32 = 4.0;
 /// The requests after which a cache no longer counts as young.
-const YOUTH: f32 = 65_536.0;
+const WARM_UP_REQUESTS: f32 = 65_536.0;
 
 /// The inputs that a key's past cannot give, as of its last request.
 ///
@@ -49,7 +49,7 @@ impl Context {
     pub fn of(inputs: &Inputs) -> Self {
         let mut surroundings = [[0; 4]; 4];
         surroundings.as_flattened_mut().copy_from_slice(&inputs[HALF..]);
-        Self { size: inputs[SIZE], youthfulness: inputs[YOUTHFULNESS], surroundings }
+        Self { size: inputs[SIZE], youthfulness: inputs[WARM_UP_LEFT], surroundings }
     }
 
     /// The factors bring each input near -1..1.
@@ -83,7 +83,7 @@ impl Context {
         let mut inputs = [0; INPUTS];
         inputs[..HALF].copy_from_slice(&own);
         inputs[HALF..].copy_from_slice(self.surroundings.as_flattened());
-        (inputs[SIZE], inputs[YOUTHFULNESS]) = (self.size, self.youthfulness);
+        (inputs[SIZE], inputs[WARM_UP_LEFT]) = (self.size, self.youthfulness);
         inputs
     }
 }
@@ -131,7 +131,8 @@ impl Group {
     /// How much nearer than `usual` it comes to saying whether this request is a key's first.
     #[inline(always)]
     fn gain_over(&self, usual: f32, past: &Past) -> f32 {
-        let own = usual + (self.firsts - usual) * self.requests / (self.requests + HALF_SAY);
+        let own =
+            usual + (self.firsts - usual) * self.requests / (self.requests + HALF_WEIGHT_COUNT);
         let is_first = f32::from(past.count() == 1);
         (is_first - usual).powi(2) - (is_first - own).powi(2)
     }
@@ -183,7 +184,7 @@ impl Traffic {
     #[inline(always)]
     pub fn observe(&mut self, request: &Request, past: &Past) -> Context {
         let log_size = log2(request.size as f32);
-        self.seen = at_most(self.seen + 1.0, YOUTH);
+        self.seen = at_most(self.seen + 1.0, WARM_UP_REQUESTS);
         follow(&mut self.log_size, log_size, 1.0 / self.seen);
         let mut context = self.context(log_size);
         let slots = context.surroundings[1..].iter_mut();
@@ -225,7 +226,7 @@ impl Traffic {
     #[inline(always)]
     fn context(&self, log_size: f32) -> Context {
         // At first every key looks new, and the samples from then must not speak for later.
-        let youthfulness = (log2(YOUTH) - log2(at_least(self.seen, 1.0))) * 0.4;
+        let youthfulness = (log2(WARM_UP_REQUESTS) - log2(at_least(self.seen, 1.0))) * 0.4;
         let [size, youthfulness] = quantize([(log_size - self.log_size) * 0.3, youthfulness]);
         let [lately, longer] = self.repeats;
         let traffic = quantize([2.0 * lately - 1.0, 2.0 * longer - 1.0, self.gap, self.frequency]);

@@ -15,7 +15,7 @@ pub type PerBucket = [f32; BUCKETS];
 const OCTAVES_PER_BUCKET: f32 = 1.25;
 const FIRST_EDGE_LOG: f32 = 4.0;
 /// Takes the last edge past 2^32, where ages wrap.
-const MOST_SHIFT: u8 = 8;
+const MAX_SHIFT: u8 = 8;
 /// A curve is stored in steps of this many to the octave, below its peak.
 const STEPS_PER_OCTAVE: f32 = 12.0;
 const PEAK_STEP: f32 = 1.0 / 256.0;
@@ -49,7 +49,7 @@ impl Horizon {
     /// The neighbouring horizon, if it suits a cache that holds objects to about this age better.
     pub fn refit(&self, age: f32) -> Option<Self> {
         let last_start = self.starts[BUCKETS - 1];
-        if age * 4.0 > last_start && self.shift < MOST_SHIFT {
+        if age * 4.0 > last_start && self.shift < MAX_SHIFT {
             Some(Self::new(self.shift + 1))
         } else {
             (age * 64.0 < last_start && self.shift > 0).then(|| Self::new(self.shift - 1))

@@ -44,7 +44,7 @@ use crate::{
 use entry::Entry;
 use features::Context;
 pub use fleet::Demand;
-use fleet::{Audience, Holding, Member};
+use fleet::{Audience, Member, Occupancy};
 use model::Model;
 use observer::Observer;
 use past::{Mark, Past};
@@ -63,7 +63,7 @@ pub const SPEC: Spec = Spec {
 const SAMPLES_PER_KIB: usize = 10;
 const ABSENT_PER_KIB: usize = 8;
 /// Reported misses whose inputs are kept for a later store.
-const AWAITED: usize = 1024;
+const MAX_AWAITED_STORES: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
 struct Learned {
@@ -126,7 +126,7 @@ impl Learned {
     fn observe(&mut self, tag: u32, slot: Option<Slot>, request: &Request) {
         let Self { observer, residents, newcomer, member, audience, .. } = self;
         let holding =
-            Holding { residents: residents.len(), reach: residents.reach(&observer.model) };
+            Occupancy { residents: residents.len(), reach: residents.reach(&observer.model) };
         let entry = slot.map_or(&mut newcomer.entry, |slot| residents.get_mut(slot));
         observer.note_fetch_time(request);
         if let (Some(member), Some(audience)) = (member.as_mut(), audience.as_mut()) {
@@ -213,7 +213,7 @@ impl Policy for Learned {
         self.newcomer.entry.past = self.welcome(tag).unwrap_or_default();
         self.observe(tag, None, request);
         if request.is_reported && request.bytes > 0 {
-            self.awaited.put(tag, self.newcomer.entry.context, AWAITED);
+            self.awaited.put(tag, self.newcomer.entry.context, MAX_AWAITED_STORES);
         }
     }
 

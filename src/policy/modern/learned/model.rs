@@ -10,7 +10,7 @@ use super::{
     math::{at_least, at_most, follow},
     network::{BATCH, Pass, Weights},
     optimizer::Optimizer,
-    pace::{LONGEST_PAUSE, Pace},
+    pace::{LONGEST_PAUSE, TrainingSchedule},
     past::{Mark, Past},
     recency::Recency,
     samples::Samples,
@@ -20,7 +20,7 @@ use crate::policy::{Health, Objective, parts::Random};
 /// Steps of training before the network is trusted.
 const TRUSTED_AFTER: u32 = 16;
 const FIRST_STEP: f32 = 0.007;
-const LEAST_STEP: f32 = 0.005;
+const MIN_STEP: f32 = 0.005;
 /// The steps that the weights in use are averaged over.
 const AVERAGED_STEPS: f32 = 64.0;
 
@@ -29,7 +29,7 @@ const SPAN_TIMES_REACH: f32 = 12.0;
 const HOT_REQUESTS: f32 = 16.0;
 
 /// No return is ever ruled out, so that a tiny object is not given up for a trifle.
-const LEAST_RATE: f32 = 0.0005;
+const MIN_RATE: f32 = 0.0005;
 /// The rate to hope for at ages that the cache is too young to have seen. Without it, a young cache
 /// evicts everything old and so never profits from the first long cycle.
 const UNSEEN_RATE: f32 = 0.33;
@@ -55,7 +55,7 @@ pub struct Model {
     steps: u32,
     /// Rates added to every prediction, for what the network cannot know.
     doubts: PerBucket,
-    pace: Pace,
+    pace: TrainingSchedule,
     /// Changes when curves from earlier weights should be computed again. Never 0.
     pub edition: u16,
     next_edition_at: u32,
@@ -87,7 +87,7 @@ impl Model {
             random,
             steps: 0,
             doubts: [0.0; BUCKETS],
-            pace: Pace::new(objective),
+            pace: TrainingSchedule::new(objective),
             edition: 1,
             next_edition_at: 0,
             resets: 0,
@@ -230,7 +230,7 @@ impl Model {
     fn publish(&mut self, reach: f32) {
         self.edition = self.edition.wrapping_add(1).max(1);
         let seen = self.horizon.exposure(self.requests as f32 / 2.0);
-        self.doubts = seen.map(|seen| LEAST_RATE + (1.0 - seen) * UNSEEN_RATE);
+        self.doubts = seen.map(|seen| MIN_RATE + (1.0 - seen) * UNSEEN_RATE);
         let steps_per_reach = reach / (self.stride as f32 * LONGEST_PAUSE as f32);
         let pause = (self.steps / 8).clamp(2, (8.0 * steps_per_reach).max(64.0) as u32);
         self.next_edition_at = self.steps.saturating_add(pause);
@@ -264,7 +264,7 @@ impl Model {
             }
             wild += usize::from(pass.is_wild());
         }
-        let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), LEAST_STEP);
+        let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), MIN_STEP);
         training.optimizer.step(&mut training.weights, &passes, &errors, rate);
         let share = at_least(8.0 / (8.0 + self.steps as f32), 1.0 / AVERAGED_STEPS);
         self.weights.blend(&training.weights, share);

@@ -15,8 +15,8 @@ use crate::policy::parts::Random;
 pub const BATCH: usize = 32;
 const HIDDEN: usize = 32;
 /// Bounds on a rate's logarithm.
-const LEAST_LOG_RATE: f32 = -18.0;
-const MOST_LOG_RATE: f32 = 5.0;
+const MIN_LOG_RATE: f32 = -18.0;
+const MAX_LOG_RATE: f32 = 5.0;
 const FIRST_LOG_RATE: f32 = -3.5;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -47,7 +47,7 @@ impl Pass {
     pub fn rates(&self) -> PerBucket {
         let mut rates = self.log_rates;
         for rate in &mut rates {
-            *rate = exp2(at_most(at_least(*rate, LEAST_LOG_RATE), MOST_LOG_RATE));
+            *rate = exp2(at_most(at_least(*rate, MIN_LOG_RATE), MAX_LOG_RATE));
         }
         rates
     }

@@ -10,17 +10,17 @@ pub const LONGEST_PAUSE: u32 = 256;
 /// Large objects can refill a cache in a few hundred requests. They get this many steps to a refill.
 const STEPS_PER_REFILL: f32 = 1000.0;
 /// The hurried steps that a calm spell can save up for a burst.
-const MOST_CREDIT: f32 = 8192.0;
+const MAX_CREDIT: f32 = 8192.0;
 
 #[derive(Serialize, Deserialize)]
-pub struct Pace {
+pub struct TrainingSchedule {
     until_step: u32,
     /// The hurried steps that are paid for, and what each request pays. This bounds their cost.
     credit: f32,
     income: f32,
 }
 
-impl Pace {
+impl TrainingSchedule {
     pub fn new(objective: Objective) -> Self {
         // Large objects decide the bytes, and matter little otherwise.
         let counts_bytes = matches!(objective, Objective::Bytes | Objective::Balanced);
@@ -36,7 +36,7 @@ impl Pace {
         self.until_step = self.until_step.saturating_sub(if is_hurried { haste as u32 } else { 1 });
         let is_due = self.until_step == 0;
         let cost = f32::from(is_hurried & is_due);
-        self.credit = at_most(self.credit + self.income - cost, MOST_CREDIT);
+        self.credit = at_most(self.credit + self.income - cost, MAX_CREDIT);
         is_due
     }
 
@@ -50,14 +50,14 @@ impl Pace {
 mod tests {
     use super::*;
 
-    fn steps(pace: &mut Pace, requests: u32, share: f32) -> usize {
+    fn steps(pace: &mut TrainingSchedule, requests: u32, share: f32) -> usize {
         let mut is_step = || pace.is_due(share).then(|| pace.rest(u32::MAX));
         (0..requests).filter_map(|_| is_step()).count()
     }
 
     #[test]
     fn a_burst_of_large_objects_spends_what_a_calm_spell_saved_and_no_more() {
-        let mut pace = Pace::new(Objective::Bytes);
+        let mut pace = TrainingSchedule::new(Objective::Bytes);
         assert_eq!(steps(&mut pace, 16_000, 0.0), 63);
         assert_eq!(steps(&mut pace, 1000, 0.01), 1000);
         assert!((1000..1100).contains(&steps(&mut pace, 16_000, 0.01)));

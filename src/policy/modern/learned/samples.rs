@@ -9,8 +9,8 @@ use crate::policy::parts::Random;
 /// The large stratum gets one sample in this many.
 const LARGE_ONE_IN: usize = 4;
 /// A large sample is drawn at most this much more often than an ordinary one.
-const MOST_BOOST: f32 = 64.0;
-const MOST_LARGE_SHARE: f32 = 0.4;
+const MAX_BOOST: f32 = 64.0;
+const MAX_LARGE_SHARE: f32 = 0.4;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Sample {
@@ -104,7 +104,7 @@ impl Samples {
     pub fn draw(&self, random: &mut Random) -> Option<&Sample> {
         let [ordinary, large] = self.rings.each_ref().map(|ring| ring.samples.len() as f32);
         // A handful of samples must not be learned by heart.
-        let share = (large * MOST_BOOST / (ordinary + 1.0)).min(MOST_LARGE_SHARE);
+        let share = (large * MAX_BOOST / (ordinary + 1.0)).min(MAX_LARGE_SHARE);
         self.rings[usize::from(random.unit() < share)].draw(random)
     }
 }

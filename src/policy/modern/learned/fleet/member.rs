@@ -38,7 +38,7 @@ pub struct Member {
 
 /// How much a member holds.
 #[derive(Clone, Copy)]
-pub struct Holding {
+pub struct Occupancy {
     pub residents: usize,
     pub reach: f32,
 }
@@ -76,7 +76,7 @@ impl Member {
         observer: &mut Observer,
         (tag, entry): (u32, &mut Entry),
         request: &Request,
-        holding: Holding,
+        holding: Occupancy,
     ) {
         let mut shared = lock(&self.demand.shared);
         let Shared { history, learner, members } = &mut *shared;

@@ -28,7 +28,7 @@ use crate::{
     policy::{Objective, Request},
 };
 pub use audience::Audience;
-pub use member::{Holding, Member};
+pub use member::{Member, Occupancy};
 
 /// The version of the stored state, which is that of `learned`'s own.
 pub const STATE_VERSION: u32 = 3;

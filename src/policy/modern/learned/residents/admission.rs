@@ -7,7 +7,7 @@ use super::{
 use crate::policy::{Room, Slot};
 
 /// Draws that stand for all the bytes, when a newcomer needs a share of them that shows in so few.
-const SURVEY: usize = 64;
+const ADMISSION_DRAWS: usize = 64;
 
 impl Residents {
     /// Whether the newcomer is worth more than the residents that it would displace.
@@ -21,7 +21,7 @@ impl Residents {
     ) -> bool {
         let worth = newcomer.worth(model);
         let share = room.needed as f32 / room.whole as f32;
-        if share * SURVEY as f32 > 1.0 {
+        if share * ADMISSION_DRAWS as f32 > 1.0 {
             return self.survey(newcomer, worth, share, model, fleet);
         }
         self.least(model, fleet);
@@ -46,13 +46,13 @@ impl Residents {
         fleet: Option<&Member>,
     ) -> bool {
         self.search.drawn.clear();
-        self.by_size.draw(SURVEY, &mut self.search.random, &mut self.search.drawn);
+        self.by_size.draw(ADMISSION_DRAWS, &mut self.search.random, &mut self.search.drawn);
         self.refresh_drawn(model, fleet);
         let Self { search: Search { drawn, .. }, entries, .. } = self;
         let score = |&slot: &Slot| Candidate::new(entries[slot].worth(model), slot);
         let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
         lowest.sort_unstable();
-        lowest.truncate((share * SURVEY as f32).ceil() as usize);
+        lowest.truncate((share * ADMISSION_DRAWS as f32).ceil() as usize);
         let (Some(least), Some(dearest)) = (lowest.first(), lowest.last()) else { return true };
         let surplus = |lost: &Candidate| entries[lost.slot()].surplus(least.worth(), model);
         let lost = lowest.iter().map(surplus).sum::<f32>() / lowest.len() as f32;

@@ -21,9 +21,9 @@ use reviews::Reviews;
 use search::Search;
 
 /// Requests for each resident between a hit and its review. Hot objects are thus never scored.
-const LEAVE_AFTER_HIT: f32 = 0.25;
+const REVIEW_DELAY_AFTER_HIT: f32 = 0.25;
 /// That leave grows with the root of the object's frequency, up to this many times.
-const MOST_LEAVES: f32 = 8.0;
+const MAX_LEAVES: f32 = 8.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct Residents {
@@ -81,8 +81,8 @@ impl Residents {
     #[inline]
     pub fn renew(&mut self, slot: Slot, model: &Model) {
         self.entries[slot].role = Role::Resident;
-        let leaves = at_most(self.entries[slot].past.frequency().sqrt(), MOST_LEAVES);
-        self.reviews.set(slot, model.now(), leaves * LEAVE_AFTER_HIT * self.turn(model));
+        let leaves = at_most(self.entries[slot].past.frequency().sqrt(), MAX_LEAVES);
+        self.reviews.set(slot, model.now(), leaves * REVIEW_DELAY_AFTER_HIT * self.turn(model));
     }
 
     #[inline(always)]

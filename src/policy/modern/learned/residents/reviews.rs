@@ -10,7 +10,7 @@ use crate::policy::Slot;
 
 const BLOCK: usize = 32;
 /// A small cache has smaller blocks, to have this many.
-const LEAST_BLOCKS: usize = 8;
+const MIN_BLOCKS: usize = 8;
 /// Dates are the low bits of the clock, so they must stay this near to it.
 const FARTHEST: f32 = (1 << 30) as f32;
 
@@ -40,7 +40,7 @@ impl Reviews {
     #[inline(always)]
     pub fn next(&mut self, now: u32) -> Slot {
         let start = if self.hand < self.dates.len() { self.hand } else { 0 };
-        let len = BLOCK.min(self.dates.len() / LEAST_BLOCKS + 1);
+        let len = BLOCK.min(self.dates.len() / MIN_BLOCKS + 1);
         self.hand = (start + len).min(self.dates.len());
         // The position rides in a date's low bits, so that a plain minimum finds it.
         let ranks = self.dates[start..self.hand]

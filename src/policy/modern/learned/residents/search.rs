@@ -20,7 +20,7 @@ const FIND_MARGIN: f32 = 0.25;
 /// While there are no finds, a round draws blind as if it had only this many evictions.
 const IDLE_EVICTIONS: f32 = 1.6;
 /// The share of finds at which it draws for them all.
-const RICH_HAUL: f32 = 0.1;
+const FULL_SEARCH_SHARE: f32 = 0.1;
 /// Candidates that carry over to the next round.
 const RUNNERS_UP: usize = 16;
 /// A round has one eviction for each so many residents.
@@ -170,7 +170,7 @@ impl Residents {
         // A small cache has few draws to find its victim in, and can afford more.
         let (evictions, effort) = match evictions {
             ..4 => (2 * evictions, 1.0),
-            n => (n, (IDLE_EVICTIONS / n as f32 + self.search.haul / RICH_HAUL).min(1.0)),
+            n => (n, (IDLE_EVICTIONS / n as f32 + self.search.haul / FULL_SEARCH_SHARE).min(1.0)),
         };
         let blind = |each: f32| (each * effort * evictions as f32).ceil() as usize;
         let Self { search, entries, reviews, .. } = self;

@@ -14,7 +14,7 @@ const MAX_ATTEMPTS: u8 = 3;
 const ENTRIES_REMEMBERED: usize = 1 << 14;
 
 #[derive(Default)]
-pub struct Patrol {
+pub struct RockScanner {
     directory: usize,
     chunk: u32,
     /// Entries that have been evicted, and whose slots may not be free yet.
@@ -29,7 +29,7 @@ pub fn anchor_of(directories: &[Directory], id: Id) -> Option<Anchor> {
     directories.get((id >> 32) as usize)?.rock()?.anchor(id as u32)
 }
 
-impl Patrol {
+impl RockScanner {
     /// The units in the next chunk that are not as the ledger has them.
     pub fn differences(&mut self, directories: &[Directory], ledger: &Ledger) -> Vec<Id> {
         let rock = directories.get(self.directory).and_then(Directory::rock);

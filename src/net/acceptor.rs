@@ -12,7 +12,8 @@ use crate::base::Throttle;
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
-pub struct Visitor {
+/// A connection that has just been accepted.
+pub struct Accepted {
     pub stream: TcpStream,
     pub address: SocketAddr,
     /// Counts toward the limit until it is dropped.
@@ -21,7 +22,7 @@ pub struct Visitor {
 
 /// Runs `receive` for each connection, for ever. At the limit, the oldest that is still being received
 /// makes way. If there is none, the newcomer is turned away.
-pub async fn admit<F>(listener: TcpListener, most: usize, receive: impl Fn(Visitor) -> F)
+pub async fn admit<F>(listener: TcpListener, most: usize, receive: impl Fn(Accepted) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
@@ -51,7 +52,7 @@ where
             continue;
         };
         let _ = stream.set_nodelay(true);
-        let task = tokio::spawn(receive(Visitor { stream, address, place }));
+        let task = tokio::spawn(receive(Accepted { stream, address, place }));
         received.push_back(AbortOnDropHandle::new(task));
     }
 }

@@ -4,7 +4,7 @@ use super::squid;
 use crate::cache::{Kind, Outcome};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
+pub enum CacheStatus {
     Hit,
     /// The copy had expired, and the origin said that it had not changed. Proxies count this as a hit.
     Revalidated,
@@ -18,8 +18,8 @@ pub enum Verdict {
 
 /// What a log says of a request, beyond the access itself.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Noted {
-    pub verdict: Option<Verdict>,
+pub struct Caching {
+    pub cache_status: Option<CacheStatus>,
     /// How long the reply's `Cache-Control` lets it be served.
     pub lifetime_s: Option<u32>,
     pub forbids_storing: bool,
@@ -32,26 +32,26 @@ pub struct Noted {
     pub whole_bytes: Option<u64>,
 }
 
-impl Noted {
+impl Caching {
     #[inline]
     pub fn is_hit(self) -> bool {
-        self.verdict.is_some_and(Verdict::is_hit)
+        self.cache_status.is_some_and(CacheStatus::is_hit)
     }
 
     /// Whether it says anything about what a cache may keep.
     #[inline]
     pub fn is_about_caching(self) -> bool {
-        self.verdict.is_some() || self.lifetime_s.is_some() || self.forbids_storing
+        self.cache_status.is_some() || self.lifetime_s.is_some() || self.forbids_storing
     }
 
     /// The kind of event, going by this request alone.
     #[inline]
     pub fn kind(self) -> Kind {
         let leaves_nothing = self.forbids_storing || self.is_aborted && !self.is_hit();
-        match self.verdict {
+        match self.cache_status {
             _ if leaves_nothing => Kind::Reported(Outcome::Uncacheable),
-            Some(Verdict::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
-            Some(Verdict::Expired | Verdict::Reloaded) => Kind::Refetch,
+            Some(CacheStatus::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
+            Some(CacheStatus::Expired | CacheStatus::Reloaded) => Kind::Refetch,
             _ => Kind::Access,
         }
     }
@@ -83,9 +83,9 @@ impl ProxyKind {
 }
 
 /// Beginnings, in lower case and without punctuation. The first that fits counts.
-const WORDS: &[(Verdict, &[&str])] = &[
+const WORDS: &[(CacheStatus, &[&str])] = &[
     (
-        Verdict::Uncacheable,
+        CacheStatus::Uncacheable,
         &[
             "hitpass",
             "hitmiss",
@@ -102,13 +102,13 @@ const WORDS: &[(Verdict, &[&str])] = &[
             "none",
         ],
     ),
-    (Verdict::Revalidated, &["refreshhit", "revalidate"]),
+    (CacheStatus::Revalidated, &["refreshhit", "revalidate"]),
     (
-        Verdict::Hit,
+        CacheStatus::Hit,
         &["hit", "stale", "updating", "streamhit", "originshieldhit", "remotehit", "partialhit"],
     ),
-    (Verdict::Expired, &["expired", "refreshmiss"]),
-    (Verdict::Miss, &["miss"]),
+    (CacheStatus::Expired, &["expired", "refreshmiss"]),
+    (CacheStatus::Miss, &["miss"]),
 ];
 
 /// Splits at a mark, but not within a quoted string.
@@ -121,7 +121,7 @@ fn split_unquoted(text: &[u8], mark: u8) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-impl Verdict {
+impl CacheStatus {
     #[inline]
     pub fn is_hit(self) -> bool {
         matches!(self, Self::Hit | Self::Revalidated)
@@ -129,7 +129,7 @@ impl Verdict {
 
     pub fn parse(text: &[u8]) -> Option<Self> {
         if text.starts_with(b"TCP_") {
-            return Some(squid::verdict(text.split(|byte| b"/:".contains(byte)).next()?));
+            return Some(squid::cache_status(text.split(|byte| b"/:".contains(byte)).next()?));
         }
         // Of several caches, the last is the nearest.
         let own = split_unquoted(text, b',').last()?.trim_ascii();
@@ -167,13 +167,16 @@ impl Verdict {
             return None;
         }
         let opens = |start: &&str| word.starts_with(start.as_bytes());
-        WORDS.iter().find(|(_, starts)| starts.iter().any(opens)).map(|&(verdict, _)| verdict)
+        WORDS
+            .iter()
+            .find(|(_, starts)| starts.iter().any(opens))
+            .map(|&(cache_status, _)| cache_status)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Verdict::*, *};
+    use super::{CacheStatus::*, *};
 
     #[test]
     fn each_proxy_is_understood() {
@@ -192,8 +195,8 @@ mod tests {
             ("Edge; fwd-status=304; fwd=stale", Some(Revalidated)),
             ("missouri.example", None),
         ];
-        for (text, verdict) in words {
-            assert_eq!(Verdict::parse(text.as_bytes()), verdict, "{text}");
+        for (text, cache_status) in words {
+            assert_eq!(CacheStatus::parse(text.as_bytes()), cache_status, "{text}");
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::{Mutex, RwLock};
 use crate::base::now_ms;
 
 #[derive(Default)]
-pub struct Holding {
+pub struct TenantClaim {
     /// The tenant's calls share this. A search for the tenant, or its departure, has it alone.
     pub calls: Arc<RwLock<()>>,
     /// Held while the tenant is received. That may end a search, so it cannot wait for `calls`.
@@ -20,7 +20,7 @@ pub struct Holding {
     is_stored: AtomicBool,
 }
 
-impl Holding {
+impl TenantClaim {
     pub fn restored(arrived_ms: u64) -> Self {
         Self { arrived_ms: arrived_ms.into(), is_stored: true.into(), ..Self::default() }
     }
