@@ -93,7 +93,13 @@ pub fn against_proxies(trace: &str) {
 
 /// A fifth of the objects are `no-store`, and the store is a third of the distinct bytes.
 pub fn baseline(_: &str) {
-    let paths = &lifetimes::paths(&["undated", "undated", "undated", "undated", "undated-nostore"]);
+    let paths = &lifetimes::paths(&[
+        "postdated",
+        "postdated",
+        "postdated",
+        "postdated",
+        "postdated-nostore",
+    ]);
     let distinct: std::collections::BTreeSet<_> = paths.iter().collect();
     let mib = distinct.into_iter().map(|path| proxies::body_bytes(path)).sum::<u64>() / (3 << 20);
     heading(&format!(

@@ -72,7 +72,7 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
         "lasting",
         "lasting",
         "private",
-        &format!("bare-undated-for{seconds}s"),
+        &format!("bare-postdated-for{seconds}s"),
     ]);
     let proxy = setup.start();
     let log = proxy.folder.path().join("usual.log");

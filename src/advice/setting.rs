@@ -94,7 +94,7 @@ impl Setting {
             }
             Self::MinUses(uses) => format!("Store an object only after {uses} requests"),
             Self::LowerSizeLimit(bytes) => {
-                format!("Store no object of {} or more", show_bytes(*bytes))
+                format!("Store no object of {} bytes or more", crate::base::show_count(*bytes))
             }
             Self::RaiseSizeLimit { to, .. } => {
                 format!("Store objects of up to {}", show_bytes(*to))

@@ -41,7 +41,7 @@ fn the_origin_s_count_falls_as_predicted(kind: Kind) {
     let (mut client, origin) = (after.proxy.client(), &after.proxy.origin);
     let before = origin.fetches();
     for _ in 0..2 {
-        assert_eq!(client(b"/500/own.undated-nostore", "Cookie: user=1\r\n").unwrap(), 200);
+        assert_eq!(client(b"/500/own.postdated-nostore", "Cookie: user=1\r\n").unwrap(), 200);
     }
     assert_eq!(origin.fetches() - before, 2);
 }

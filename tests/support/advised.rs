@@ -105,15 +105,15 @@ pub fn planted_paths(requests: usize, objects: u64, lifetime_s: u32) -> Vec<Stri
             format!("/{}/{object}", 2000 + (object * 7919 + section / 20 * 101) % 20_000)
         };
         match section {
-            0..20 => format!("{}.undated?zqk={}", sized(object), random.random::<u32>()),
+            0..20 => format!("{}.postdated?zqk={}", sized(object), random.random::<u32>()),
             20..40 => {
                 let mut params = [format!("ka={object}"), "kb=2".into(), "kc=3".into()];
                 params.shuffle(&mut random);
-                format!("{}.undated?{}", sized(object), params.join("&"))
+                format!("{}.postdated?{}", sized(object), params.join("&"))
             }
-            40..60 => format!("{}.undated-bare-for{lifetime_s}s", sized(object / 8)),
-            60..80 => format!("{}.undated-nostore", sized(object / 8)),
-            _ => format!("{}.undated", sized(object)),
+            40..60 => format!("{}.postdated-bare-for{lifetime_s}s", sized(object / 8)),
+            60..80 => format!("{}.postdated-nostore", sized(object / 8)),
+            _ => format!("{}.postdated", sized(object)),
         }
     };
     (0..requests).map(path).collect()

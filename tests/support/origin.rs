@@ -87,7 +87,10 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         counts[1].fetch_add(size as u64, Relaxed);
         let date =
             jiff::Timestamp::now().strftime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n").to_string();
-        let date = if target.contains("undated") { "" } else { &date };
+        // A proxy with a hastened clock would take the real date for an old one, and Squid holds a
+        // reply with no date to be stale. It ignores one in the future.
+        let future = "Date: Fri, 01 Jan 2100 00:00:00 GMT\r\n";
+        let date = if target.contains("postdated") { future } else { &date };
         let length = if status.starts_with("304") {
             String::new()
         } else {

@@ -69,7 +69,7 @@ fn doubts(advice: &Advice, traffic: &Traffic, reading: &Report, options: &Option
     });
     let doubts = [
         is_short.then(|| format!(
-            "The log is short: its {} requests fill the cache {fillings:.1} times. A longer one may say otherwise.",
+            "The log is short: it has {} cacheable requests, which fill the cache {fillings:.1} times. A longer one may say otherwise.",
             show_count(traffic.requests.len() as u64)
         )),
         traffic.is_cut.then(|| format!("Only the first {} requests were used.", show_count(traffic.requests.len() as u64))),
