@@ -26,7 +26,8 @@ fn haste(kind: Kind) -> u32 {
 
 fn drive(kind: Kind, mib: u64, lines: &str, is_steered: bool, paths: &[String]) -> Logging {
     let mut command = kind.command().unwrap();
-    if haste(kind) > 1 {
+    // Only a proxy that evicts by itself waits for a timer.
+    if haste(kind) > 1 && !is_steered {
         hasten(&mut command, kind);
     }
     let (logging, service) = (Logging::start(command, kind, mib, lines), Service::start(""));

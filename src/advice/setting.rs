@@ -41,7 +41,7 @@ impl HeapPolicy {
     }
 
     pub fn simulated_as(self) -> &'static str {
-        ["gdsf:admit=always", "lfuda"][self as usize]
+        ["gdsf:cost=1,admit=always", "lfuda"][self as usize]
     }
 }
 

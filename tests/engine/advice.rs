@@ -201,6 +201,18 @@ fn a_free_setting_that_does_as_well_as_steering_comes_first() {
 }
 
 #[test]
+fn squid_s_own_gdsf_is_priced_as_one_that_counts_requests() {
+    let log = log(&[STATIC], 1 << 20, 1);
+    let advice = advise(&log, "--capacity 1MiB --proxy squid");
+    let place = changes(&advice).iter().position(|(kind, _)| *kind == "proxy_policy").unwrap();
+    let simulate = "simulate --capacity 1MiB --policy lru,gdsf:admit=always --objective hits";
+    let rows = evictd(simulate).arg(log.path()).json();
+    let [lru, gdsf] = [0, 1].map(|row| 1.0 - number(&rows[row]["hit_ratio"]));
+    let predicted = number(&advice["changes"][place]["fewer_fetches"]);
+    assert!((predicted - (1.0 - gdsf / lru)).abs() < 0.005, "{gdsf} for {lru}: {advice:#}");
+}
+
+#[test]
 fn it_says_so_if_nothing_is_worth_doing() {
     let printed = evictd("advise").arg(log(&[STATIC], CAPACITY, 1).path()).succeeds();
     assert!(printed.contains("Nothing is worth changing"), "{printed}");

@@ -29,21 +29,22 @@ fn url_regex(scope: &Scope) -> String {
     format!("^https?://{}{}", scope.host_regex(), scope.path_regex())
 }
 
+/// Squid goes by `Last-Modified` where a reply states no lifetime, so that is overridden too.
 fn refresh_pattern(scope: &Scope, seconds: u32, options: &str) -> String {
     let minutes = seconds / 60;
     format!(
-        "# Before your other refresh_pattern lines:\nrefresh_pattern {} {minutes} 0% {minutes} {options}",
+        "# Before your other refresh_pattern lines:\nrefresh_pattern {} {minutes} 0% {minutes} override-expire override-lastmod{options}",
         url_regex(scope)
     )
 }
 
 pub fn other(setting: &Setting) -> String {
     match setting {
-        Setting::Lifetime { scope, seconds } => refresh_pattern(scope, *seconds, "override-expire"),
+        Setting::Lifetime { scope, seconds } => refresh_pattern(scope, *seconds, ""),
         Setting::MakeCacheable { scope, seconds } => format!(
             "{}\nacl {name} url_regex {}\nacl has_cookie req_header Cookie .\nacl sets_cookie rep_header Set-Cookie .\n\
              cache deny {name} has_cookie\nstore_miss deny {name} sets_cookie",
-            refresh_pattern(scope, *seconds, "override-expire ignore-no-store"),
+            refresh_pattern(scope, *seconds, " ignore-no-store"),
             url_regex(scope),
             name = format!("shared_{:x}", tag_of(scope.to_string().as_bytes()) >> 16),
         ),
