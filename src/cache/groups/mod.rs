@@ -6,6 +6,7 @@
 //! its own. So groups with no limits change no decision.
 
 mod capped;
+mod recent_hosts;
 mod rules;
 
 use std::collections::BTreeSet;
@@ -18,6 +19,7 @@ pub use rules::{Group, GroupMatcher, OTHER, check};
 use super::{Config, Scale, ratio};
 use crate::policy::{Policy, Request, Slot};
 use capped::{Capped, SavedCapped};
+use recent_hosts::RecentHosts;
 
 /// One group's traffic and residents.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +68,7 @@ pub(super) struct Member {
 }
 
 pub(super) struct Groups {
-    matcher: GroupMatcher,
+    matcher: RecentHosts,
     /// The named groups, and last the other.
     pub members: Vec<Member>,
     of_slot: Vec<u8>,
@@ -92,7 +94,7 @@ impl Groups {
         };
         (!config.groups.is_empty()).then(|| {
             Box::new(Self {
-                matcher: GroupMatcher::new(&config.groups),
+                matcher: RecentHosts::new(GroupMatcher::new(&config.groups)),
                 members: config.groups.iter().chain([&Group::default()]).map(member).collect(),
                 of_slot: Vec::new(),
                 at_hand: 0,
@@ -128,7 +130,10 @@ impl Groups {
     /// Makes a key's group the one at hand. Its slot is given if it is resident.
     #[inline]
     pub fn focus(&mut self, key: &[u8], slot: Option<Slot>) {
-        self.at_hand = slot.map_or_else(|| self.matcher.group_of(key).into(), |slot| self.of(slot));
+        self.at_hand = match slot {
+            Some(slot) => self.of(slot),
+            None => self.matcher.group_of(key).into(),
+        };
     }
 
     #[inline]

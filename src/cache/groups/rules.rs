@@ -104,12 +104,20 @@ impl GroupMatcher {
 
     #[inline]
     pub fn group_of(&self, key: &[u8]) -> u8 {
-        let by_host = if self.hosts.is_empty() { self.other } else { self.by_host(key) };
+        self.or_earlier_prefix(self.by_host(key), key)
+    }
+
+    /// The group that a key's host is in, unless a prefix of an earlier group matches the key.
+    #[inline]
+    pub(super) fn or_earlier_prefix(&self, by_host: u8, key: &[u8]) -> u8 {
         let mut earlier = self.prefixes.iter().take_while(|(_, group)| *group < by_host);
         earlier.find(|(prefix, _)| prefix.matches(key)).map_or(by_host, |(_, group)| *group)
     }
 
-    fn by_host(&self, key: &[u8]) -> u8 {
+    pub(super) fn by_host(&self, key: &[u8]) -> u8 {
+        if self.hosts.is_empty() {
+            return self.other;
+        }
         let host = Url::new(key).host;
         if !key.starts_with(host) {
             return self.by_name(host);
