@@ -37,10 +37,10 @@ const MIN_SAVING: f64 = 0.01;
 /// A free change that comes this near to one that is not free ranks before it.
 const AS_GOOD: f64 = 0.01;
 const CHANGES_TOGETHER: usize = 3;
-/// Halvings of the range in the search for the capacity, which leave it within about 2%.
-const SEARCH_STEPS: usize = 10;
+/// Each step of the search for the capacity tries two sizes at once. These leave it within about 2%.
+const SEARCH_STEPS: usize = 6;
 /// About how many simulations it takes, each over all requests.
-pub const USUAL_SIMULATIONS: u64 = 24;
+pub const USUAL_SIMULATIONS: u64 = 26;
 
 pub struct Options {
     /// The costs, the seed and how space is counted. Its policy and capacity are not used.
@@ -161,9 +161,15 @@ fn find_capacity(
     };
     let (mut low, mut high) = ((most as f64 / 1e5).max(1.0), 2.0 * most as f64);
     for _ in 0..SEARCH_STEPS {
-        let middle = (low * high).sqrt();
-        let is_enough = origin_load(evidence, middle as u64, &[])?.lines <= goal;
-        *(if is_enough { &mut high } else { &mut low }) = middle;
+        let third = (high / low).cbrt();
+        let (smaller, larger) = (low * third, high / third);
+        let fetches = |bytes: f64| origin_load(evidence, bytes as u64, &[]).map(|load| load.lines);
+        let (of_smaller, of_larger) = rayon::join(|| fetches(smaller), || fetches(larger));
+        (low, high) = match (of_smaller? <= goal, of_larger? <= goal) {
+            (true, _) => (low, smaller),
+            (false, true) => (smaller, larger),
+            (false, false) => (larger, high),
+        };
     }
     Ok(Capacity::Estimated(high.ceil() as u64))
 }

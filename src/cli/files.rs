@@ -78,15 +78,15 @@ impl Reader {
 
 impl Source for Reader {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        self.read_noted(&mut |event, _| each(event))
+        self.read_with_caching(&mut |event, _| each(event))
     }
 
-    fn read_noted(
+    fn read_with_caching(
         &mut self,
         each: &mut dyn FnMut(Event, Caching) -> bool,
     ) -> Result<(), TraceError> {
         let (bar, mut count) = (progress::bar("reading", self.disk_bytes), 0u32);
-        self.logs.read_noted(&mut |event, caching| {
+        self.logs.read_with_caching(&mut |event, caching| {
             count = count.wrapping_add(1);
             if count.is_multiple_of(4096) {
                 bar.set_position(self.options.progress.load(Ordering::Relaxed));

@@ -113,7 +113,7 @@ impl Spool {
         let storing = std::thread::Builder::new().spawn(move || store(chunks))?;
         let (mut summary, mut chunk, mut first_ms) = (Summary::default(), Chunk::default(), None);
         let (mut notes, mut is_stated) = (Vec::new(), false);
-        source.read_noted(&mut |event, caching| {
+        source.read_with_caching(&mut |event, caching| {
             is_stated |=
                 event.kind != Kind::Access || event.ttl_ms > 0 || caching.lifetime_s.is_some();
             notes.push(caching);

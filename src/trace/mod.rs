@@ -44,7 +44,7 @@ pub trait Source {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError>;
 
     /// The same, with what a proxy noted of each.
-    fn read_noted(
+    fn read_with_caching(
         &mut self,
         each: &mut dyn FnMut(Event, Caching) -> bool,
     ) -> Result<(), TraceError> {

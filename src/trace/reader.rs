@@ -244,10 +244,10 @@ impl Logs {
 
 impl Source for Logs {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        self.read_noted(&mut |event, _| each(event))
+        self.read_with_caching(&mut |event, _| each(event))
     }
 
-    fn read_noted(&mut self, each: Each) -> Result<(), TraceError> {
+    fn read_with_caching(&mut self, each: Each) -> Result<(), TraceError> {
         self.prepare()?;
         self.merge(each)?;
         match (self.report.accesses.lines, self.report.notes()) {

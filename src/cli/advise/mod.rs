@@ -134,7 +134,7 @@ pub fn findings(
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mut reader = args.files.reader();
     let mut builder = TrafficBuilder::new(reader.assumes_cacheable()).map_err(SpoolError::Io)?;
-    reader.read_noted(&mut |event, caching| builder.push(&event, caching))?;
+    reader.read_with_caching(&mut |event, caching| builder.push(&event, caching))?;
     let reading = reader.into_report();
     let traffic = builder.finish().map_err(SpoolError::Io)?;
     let findings =

@@ -96,16 +96,16 @@ struct Tee<'a>(&'a mut Reader, Option<&'a mut TrafficBuilder>);
 
 impl Source for Tee<'_> {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        self.read_noted(&mut |event, _| each(event))
+        self.read_with_caching(&mut |event, _| each(event))
     }
 
-    fn read_noted(
+    fn read_with_caching(
         &mut self,
         each: &mut dyn FnMut(Event, Caching) -> bool,
     ) -> Result<(), TraceError> {
         let Self(reader, builder) = self;
-        let Some(builder) = builder else { return reader.read_noted(each) };
-        reader.read_noted(&mut |event, caching| {
+        let Some(builder) = builder else { return reader.read_with_caching(each) };
+        reader.read_with_caching(&mut |event, caching| {
             builder.push(&event, caching);
             each(event, caching)
         })
