@@ -8,6 +8,7 @@ use crate::cache::Scale;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Seen {
     largest_bytes: u64,
+    /// Only the stored format needs this.
     is_repeated: bool,
 }
 
@@ -23,7 +24,6 @@ pub struct Distinct {
 pub struct Totals {
     pub objects: u64,
     pub bytes: u64,
-    pub one_timers: u64,
 }
 
 impl Distinct {
@@ -67,17 +67,15 @@ impl Distinct {
 
     pub fn totals(&self) -> Totals {
         // Fixed-point sums, so that the map's secret order cannot change the result.
-        let mut sums = [0u128; 3];
+        let mut sums = [0u128; 2];
         for (&key, seen) in &self.seen {
             let weight =
                 (self.scale.weight(key, seen.largest_bytes).unwrap_or(0.0) * 1024.0) as u128;
             sums[0] += weight;
             sums[1] += weight * u128::from(seen.largest_bytes);
-            sums[2] += weight * u128::from(!seen.is_repeated);
         }
-        let [objects, bytes, one_timers] =
-            sums.map(|sum| u64::try_from(sum / 1024).unwrap_or(u64::MAX));
-        Totals { objects, bytes, one_timers }
+        let [objects, bytes] = sums.map(|sum| u64::try_from(sum / 1024).unwrap_or(u64::MAX));
+        Totals { objects, bytes }
     }
 }
 

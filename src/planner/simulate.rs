@@ -26,6 +26,7 @@ pub struct Job {
 }
 
 impl Job {
+    #[cfg(feature = "unstable-internals")]
     pub fn new(config: Config) -> Self {
         Self {
             config,

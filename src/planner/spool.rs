@@ -44,9 +44,7 @@ pub struct Summary {
     pub requested_bytes: u128,
     pub objects: u64,
     pub distinct_bytes: u64,
-    /// Objects requested only once.
-    pub one_timers: u64,
-    /// Whether those three were counted, not estimated.
+    /// Whether those two were counted, not estimated.
     pub is_exact: bool,
     pub largest_bytes: u64,
     pub duration_ms: u64,
@@ -140,7 +138,7 @@ impl Spool {
         drop(sender);
         let (file, extents, distinct, history) =
             storing.join().map_err(|_| io::Error::other("its thread failed"))??;
-        let Totals { objects, bytes: distinct_bytes, one_timers } = distinct.totals();
+        let Totals { objects, bytes: distinct_bytes } = distinct.totals();
         let logged = Some(history.logged).filter(|logged| logged.counters.requests > 0);
         let lifetimes =
             if source.assumes_cacheable() { Lifetimes::default() } else { history.lifetimes() };
@@ -155,7 +153,6 @@ impl Spool {
             knowledge,
             objects,
             distinct_bytes,
-            one_timers,
             is_exact: distinct.is_exact(),
             ..summary
         };
@@ -184,8 +181,7 @@ impl Spool {
                 .iter()
                 .for_each(|own| _ = distinct.observe(fingerprint(own.key), own.size_bytes));
         })?;
-        let Totals { objects, one_timers, .. } = distinct.totals();
-        spool.summary = Summary { objects, one_timers, ..spool.summary };
+        spool.summary.objects = distinct.totals().objects;
         Ok(spool)
     }
 
