@@ -138,8 +138,28 @@ impl<'a> Model<'a> {
             }
             self.entries[object].stored_as = group;
         })?;
+        self.vote_on_keeping(&best);
         self.entries.iter_mut().for_each(|entry| entry.stored_as = best[entry.stored_as as usize]);
         Ok(())
+    }
+
+    /// Whether a URL that never repeats can be kept is only drawn by chance. Where a group has no
+    /// others, its majority decides, so that one draw does not speak for a popular object.
+    fn vote_on_keeping(&mut self, best: &[u32]) {
+        let mut votes = vec![0_i32; best.len()];
+        for entry in &self.entries {
+            votes[entry.stored_as as usize] += if entry.is_never_kept { -1 } else { 1 };
+        }
+        for (&object, votes) in best.iter().zip(votes) {
+            let facts = &self.evidence.facts.objects[object as usize];
+            if facts.requests == 1 && facts.was_cacheable && !facts.was_hit {
+                let entry = &mut self.entries[object as usize];
+                if entry.is_never_kept && !entry.is_forced {
+                    entry.lifetime = ENDLESS;
+                }
+                entry.is_never_kept = votes < 0;
+            }
+        }
     }
 
     fn store(&self) -> Box<dyn Store + 'a> {
