@@ -106,10 +106,13 @@ impl FreshnessEstimator {
                 .histories
                 .get(tag_of(key))
                 .is_none_or(|history| history.changes < CHANGES_TO_BELIEVE);
-        let grace_s = grace_s.filter(|_| !may_revalidate && self.surprises < SURPRISES_TO_BELIEVE);
+        let may_outlast_grace = may_revalidate || self.surprises >= SURPRISES_TO_BELIEVE;
         Lifetime {
             fresh_s,
-            useful_s: grace_s.map_or(Lifetime::ENDLESS, |s| s.saturating_add(fresh_s)),
+            useful_s: match grace_s {
+ Some(grace_s) if !may_outlast_grace => grace_s.saturating_add(fresh_s),
+ _ => Lifetime::ENDLESS,
+},
         }
     }
 

@@ -54,8 +54,8 @@ impl Request {
             return None;
         }
         let mut bytes = [method.as_bytes(), b" ", target, b" HTTP/1.1\r\n"].concat();
-        let host = [(&b"Host"[..], host)].into_iter().filter(|_| !host.is_empty());
-        for (name, value) in host.chain(headers.iter().copied()) {
+        let host = (!host.is_empty()).then_some((&b"Host"[..], host));
+        for (name, value) in host.into_iter().chain(headers.iter().copied()) {
             bytes.extend([name, &b": "[..], value, b"\r\n"].concat());
         }
         bytes.extend(b"\r\n");

@@ -164,7 +164,7 @@ pub trait Proxy: Send {
 /// Up to 32 hexadecimal digits.
 fn hex(digits: &[u8]) -> Option<u128> {
     let add = |sum: u128, &digit: &u8| Some(sum << 4 | u128::from(char::from(digit).to_digit(16)?));
-    digits.iter().try_fold(0, add).filter(|_| (1..=32).contains(&digits.len()))
+    if (1..=32).contains(&digits.len()) { digits.iter().try_fold(0, add) } else { None }
 }
 
 fn contains(text: &[u8], part: &str) -> bool {

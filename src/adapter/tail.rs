@@ -156,7 +156,7 @@ impl Tail {
         self.buffer.extend_from_slice(&self.chunk[known..count]);
         self.offset += (count - known) as u64;
         self.overlap = self.chunk[count.saturating_sub(OVERLAP_BYTES)..count].to_vec();
-        if let Some(file) = successor.filter(|_| count == known) {
+        if count == known && let Some(file) = successor {
             self.file = file;
             self.restart();
             return Ok(true);

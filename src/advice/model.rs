@@ -218,7 +218,7 @@ impl<'a> Model<'a> {
                     None => Some(self.entries[request.object as usize].bytes as u64),
                 };
                 position += 1;
-                if let Some(bytes) = fetched.filter(|_| position > options.warm_up_requests) {
+                if position > options.warm_up_requests && let Some(bytes) = fetched {
                     origin.count(bytes);
                 }
             }

@@ -10,8 +10,10 @@ use crate::policy::parse_duration_ms;
 fn scale(text: &str, factor: u128) -> Option<u128> {
     let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
     let digits = format!("{whole}{fraction}").replace('_', "");
-    let is_plain = digits.bytes().all(|byte| byte.is_ascii_digit());
-    let number = digits.parse::<u128>().ok().filter(|_| is_plain)?;
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let number = digits.parse::<u128>().ok()?;
     Some(number.checked_mul(factor)? / 10u128.checked_pow(fraction.len() as u32)?)
 }
 

@@ -122,8 +122,10 @@ impl Tallies {
 
 impl Shadows {
     fn tallies(&self, window: Window) -> Tallies {
-        let opening = self.checkpoints.opening().filter(|_| window == Window::Recent);
-        opening.map_or_else(|| self.tallies.clone(), |opening| self.tallies.since(opening))
+        match self.checkpoints.opening() {
+            Some(opening) if window == Window::Recent => self.tallies.since(opening),
+            _ => self.tallies.clone(),
+        }
     }
 
     fn evidence(&self, tallies: &Tallies) -> Evidence {

@@ -59,11 +59,12 @@ impl File {
                 // A line of many records can be longer than the usual sample.
                 (head, input) = input::peek(input, MAX_LINE_BYTES).map_err(failed)?;
             }
-            let whole = head
-                .iter()
-                .rposition(|byte| b"\r\n".contains(byte))
-                .filter(|_| head.len() >= HEAD_BYTES);
-            let reading = detect(&head[..whole.unwrap_or(head.len())], options);
+            let last_line_end = head.iter().rposition(|byte| b"\r\n".contains(byte));
+            let whole_lines = match last_line_end {
+                Some(end) if head.len() >= HEAD_BYTES => &head[..end],
+                _ => &head[..],
+            };
+            let reading = detect(whole_lines, options);
             Content::Text(
                 Lines::new(input),
                 reading
@@ -263,10 +264,12 @@ fn read_oracle(
 #[cold]
 fn describe(line: &Line) -> String {
     let shown = |text: &[u8]| text[..text.len().min(120)].escape_ascii().to_string();
-    let time =
-        jiff::Timestamp::from_millisecond(line.time_ms as i64).ok().filter(|_| line.time_ms > 0);
+    let time = match jiff::Timestamp::from_millisecond(line.time_ms as i64) {
+        Ok(time) if line.time_ms > 0 => time.to_string(),
+        _ => "0".into(),
+    };
     let fields = [
-        ("time", Some(time.map_or("0".into(), |time| time.to_string()))),
+        ("time", Some(time)),
         ("key", Some(shown(line.url))),
         ("size", Some(line.bytes.to_string())),
         ("status", (!line.is_trace).then(|| line.status.to_string())),

@@ -150,9 +150,10 @@ impl Logs {
             self.report.read_as(&log.member.path, &log.format, log.example.as_deref())
         });
         self.waiting.reverse();
-        refusal
-            .filter(|_| self.waiting.iter().all(|log| log.first_ms == u64::MAX))
-            .map_or(Ok(()), Err)
+        match refusal {
+            Some(error) if self.waiting.iter().all(|log| log.first_ms == u64::MAX) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Opens the log that is due first. `None` if it has no access.
@@ -172,11 +173,10 @@ impl Logs {
         loop {
             let turns =
                 || open.iter().enumerate().filter_map(|(at, file)| Some((file.next_ms()?, at)));
-            let due = self
-                .waiting
-                .last()
-                .filter(|_| open.len() < MAX_OPEN_FILES)
-                .map(|log| (log.first_ms, open.len()));
+            let due = match self.waiting.last() {
+                Some(log) if open.len() < MAX_OPEN_FILES => Some((log.first_ms, open.len())),
+                _ => None,
+            };
             let Some((time_ms, at)) = turns().chain(due).min() else { return Ok(()) };
             self.report.is_out_of_order |= open.len() == MAX_OPEN_FILES
                 && self.waiting.last().is_some_and(|log| log.first_ms < time_ms);

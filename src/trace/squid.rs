@@ -53,7 +53,10 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
     let mut fields = Fields::new(line);
     let [time, elapsed, _client, result, bytes, method, url, _user, peer] = fields.take_array()?;
     let (code, status) = result.split_at(result.iter().rposition(|&byte| byte == b'/')?);
-    let cache_status = Some(cache_status(code)).filter(|_| peer.contains(&b'/'))?;
+    if !peer.contains(&b'/') {
+        return None;
+    }
+    let cache_status = cache_status(code);
     // A clock that steps back makes Squid log a negative time.
     let elapsed_ms = if elapsed.starts_with(b"-") { 0 } else { number(elapsed)? };
     Some(Line {

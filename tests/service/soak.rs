@@ -184,7 +184,7 @@ fn clients_and_service_agree_after_every_kind_of_fault() {
             }
             4 => {
                 let full =
-                    Rlimit { current: Some(0).filter(|_| random.random_bool(0.5)), maximum: None };
+                    Rlimit { current: random.random_bool(0.5).then_some(0), maximum: None };
                 prlimit(Some(service.process.pid()), Resource::Fsize, full).unwrap();
             }
             // The answer is lost.

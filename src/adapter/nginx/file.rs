@@ -63,9 +63,9 @@ pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));
     let unit = Unit { key: key.into(), size_bytes, time_ms, ..Unit::default() };
     let bare = CacheFile { unit, body_bytes: size_bytes };
-    Ok(Some(match head.first_chunk().filter(|_| at == HEADER_BYTES) {
-        Some(header) => bare.with_header(header),
-        None => bare,
+    Ok(Some(match head.first_chunk() {
+        Some(header) if at == HEADER_BYTES => bare.with_header(header),
+        _ => bare,
     }))
 }
 

@@ -106,8 +106,8 @@ impl Hits {
         }
     }
 
-    pub fn is_in_doubt(&self, id: Id, feed: &Feed) -> bool {
-        feed.ledger().get(id).is_some_and(|unit| self.doubts.contains_key(&unit.key))
+    pub fn is_in_doubt(&self, key: &Key) -> bool {
+        self.doubts.contains_key(key)
     }
 
     /// One of the key's opens was no hit.
@@ -121,7 +121,7 @@ impl Hits {
         self.opened[0].clear();
         // The first batch after a lull is read at once, probably in the middle of a request.
         let is_cut = std::mem::replace(&mut self.was_idle, is_empty) && !is_empty;
-        self.previous = self.previous.filter(|_| is_cut);
+        if !is_cut { self.previous = None; }
         self.sending.retain(|_, at_ms| now_ms < *at_ms + MAX_STALL_MS);
         while let Some((_, key, size_bytes)) =
             self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > MAX_DOUBT_MS)

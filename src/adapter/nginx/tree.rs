@@ -59,7 +59,7 @@ pub struct Tree {
 }
 
 fn id_named(name: &[u8]) -> Option<Id> {
-    hex(name).filter(|_| name.len() == 32)
+    if name.len() == 32 { hex(name) } else { None }
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {

@@ -142,10 +142,10 @@ impl Watcher {
 
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
     fn closed(&mut self, id: Id, feed: &mut Feed) -> anyhow::Result<()> {
-        let Some(known) = feed.ledger().get(id).filter(|_| self.hits.is_in_doubt(id, feed)) else {
-            return Ok(());
+        let (key, time_ms) = match feed.ledger().get(id) {
+            Some(known) if self.hits.is_in_doubt(&known.key) => (known.key.clone(), known.time_ms),
+            _ => return Ok(()),
         };
-        let (key, time_ms) = (known.key.clone(), known.time_ms);
         self.look_at(id, feed)?;
         if feed.ledger().get(id).is_some_and(|unit| unit.time_ms != time_ms) {
             let in_background = self.zone.as_ref().is_some_and(|zone| zone.updates_in_background);

@@ -37,7 +37,7 @@ fn numbered(directory: &Path, digits: RangeInclusive<usize>) -> anyhow::Result<V
     })?;
     let number = |entry: fs::DirEntry| {
         let name = entry.file_name();
-        Some(hex(name.as_encoded_bytes()).filter(|_| digits.contains(&name.len()))? as u32)
+        digits.contains(&name.len()).then_some(hex(name.as_encoded_bytes())? as u32)
     };
     Ok(entries.flatten().filter_map(number).collect())
 }

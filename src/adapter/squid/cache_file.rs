@@ -81,7 +81,10 @@ pub fn parse(head: &[u8], time_ms: u64) -> Option<CacheFile> {
     };
     let varies = is_marker || handle.is_some();
     // A purge takes a marker only if it has a header that the reply varies by, whatever its value.
-    let varied = headers.filter(|_| is_marker).and_then(|headers| values(headers, b"vary:").next());
+    let varied = match headers {
+        Some(headers) if is_marker => values(headers, b"vary:").next(),
+        _ => None,
+    };
     let varied = varied.and_then(|names| names.split(|&byte| byte == b',').next());
     let handle = handle.or(varied.map(|name| [name.trim_ascii(), b"=\"evictd\""].concat().into()));
     let unit =

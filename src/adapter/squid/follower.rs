@@ -101,7 +101,7 @@ impl Follower {
 
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
         let has_more = self.accesses.fill()?;
-        let last = self.accesses.last().filter(|_| has_more).and_then(feeds::squid);
+        let last = if has_more { self.accesses.last().and_then(feeds::squid) } else { None };
         let has_more_stores =
             self.read_stores(feed, last.map_or(u64::MAX, |last| last.line.time_ms))?;
         while let Some(text) = self.accesses.next_line() {

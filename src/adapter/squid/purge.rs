@@ -50,7 +50,8 @@ pub fn run(
             Some(variant) if can_join(variant) => {
                 by_headers(url, None)?.with_target_suffix(variant)
             }
-            _ => by_headers(url, variant).filter(|_| variant.is_none() || variant == with_marker),
+            Some(_) if variant != with_marker => None,
+            _ => by_headers(url, variant),
         };
         let first = planned.len();
         planned.extend((first..).zip(same_url.iter().map(request)));

@@ -77,8 +77,10 @@ impl RockScanner {
             let name = tag(anchor.store_key as u64 ^ u64::from(anchor.first_slot).rotate_right(24));
             let attempts = self.attempts.get_or_default(name, ENTRIES_REMEMBERED);
             *attempts = attempts.saturating_add(1);
-            let rock =
-                directories[(id >> 32) as usize].rock().filter(|_| *attempts <= MAX_ATTEMPTS)?;
+            if *attempts > MAX_ATTEMPTS {
+                return None;
+            }
+            let rock = directories[(id >> 32) as usize].rock()?;
             Some(rock.read(&anchor).ok()??.unit)
         };
         std::mem::take(&mut self.marked).into_iter().filter_map(freeable).collect()

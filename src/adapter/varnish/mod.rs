@@ -58,7 +58,7 @@ fn request(method: &str, input: &[u8]) -> Option<Request> {
     let headers: Vec<_> = (1..).zip(parts).map(header).collect();
     let headers: Vec<_> =
         headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-    Request::new(method, b"/", b"", &headers).filter(|_| headers.len() <= MAX_PARTS)
+    if headers.len() <= MAX_PARTS { Request::new(method, b"/", b"", &headers) } else { None }
 }
 
 fn is_ours(answer: &Response) -> bool {

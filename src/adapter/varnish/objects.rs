@@ -150,7 +150,7 @@ impl Objects {
 
     /// A request that stored nothing itself.
     fn served(&mut self, request: &Request, position: LogPosition, feed: &mut Feed) {
-        let Some(outcome) = request.outcome.filter(|_| !request.is_own) else { return };
+        let Request { outcome: Some(outcome), is_own: false, .. } = *request else { return };
         let is_held = request.hit.is_some_and(|(id, _)| !self.is_forgotten(id));
         if let Some((id, SHORT_LIVED_MS..)) = request.hit
             && is_held
@@ -238,7 +238,10 @@ impl Objects {
         } else {
             feed.observe(Observation::Refreshed(id.into(), unit));
         }
-        for old in replaced.into_iter().filter(|_| fetch.storage.is_some()) {
+        if fetch.storage.is_none() {
+            return;
+        }
+        for old in replaced {
             self.forget(old as u64);
             feed.observe(Observation::Released(old));
         }

@@ -153,7 +153,10 @@ impl Fetch {
 
     pub fn freshness(&self) -> Freshness {
         let [ttl_s, grace_s, keep_s] = self.seconds;
-        let version = Freshness::version_of(&self.validators.concat(), None).filter(|_| keep_s > 0);
+        let version = match keep_s {
+ 0 => None,
+ _ => Freshness::version_of(&self.validators.concat(), None),
+};
         let age_s =
             u32::try_from(self.time_ms.saturating_sub(self.origin_ms) / 1000).unwrap_or(u32::MAX);
         let grace_s = grace_s.saturating_sub(age_s.saturating_sub(ttl_s));

@@ -75,7 +75,7 @@ pub fn members(names: Names) -> impl Iterator<Item = usize> + Clone {
 
 fn plain_name(name: &[u8]) -> Option<&str> {
     let is_usable = name.first().is_some_and(|first| *first != b'-') && name.len() <= 64;
-    str::from_utf8(name).ok().filter(|_| is_usable && is_plain(name, b"_-."))
+    if is_usable && is_plain(name, b"_-.") { str::from_utf8(name).ok() } else { None }
 }
 
 fn path_of(parts: &KeyParts) -> u64 {
@@ -86,7 +86,7 @@ impl Sample {
     pub fn of(Evidence { traffic, facts, .. }: &Evidence) -> io::Result<Self> {
         let size_of = |object: usize| {
             let own = &facts.objects[object];
-            own.first_bytes.filter(|_| !own.is_never_kept(traffic.lifetime(object)))
+            if own.is_never_kept(traffic.lifetime(object)) { None } else { own.first_bytes }
         };
         let (mut counts, mut total) = (HashMap::<Vec<u8>, u64>::default(), 0);
         let mut per_path = vec![0u32; PATH_COUNTERS];

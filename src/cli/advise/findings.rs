@@ -64,7 +64,7 @@ fn doubts(advice: &Advice, traffic: &Traffic, reading: &Report, options: &Option
     let is_short = traffic.requests.len() < ENOUGH_REQUESTS || fillings < ENOUGH_FILLINGS;
     let mismatch = advice.logged.filter(|logged| {
         options.warm_up_requests == 0
-            && ratio(logged.lines.abs_diff(advice.simulated.lines) as f64, logged.lines as f64)
+ && traffic.knows_lifetimes()           && ratio(logged.lines.abs_diff(advice.simulated.lines) as f64, logged.lines as f64)
                 > MAX_MISMATCH
     });
     let doubts = [
@@ -77,7 +77,7 @@ fn doubts(advice: &Advice, traffic: &Traffic, reading: &Report, options: &Option
             "The log's hits do not show what can be kept or for how long, so these savings are upper bounds. \
              Log the cache status to mend that.".into()
         }),
-        mismatch.filter(|_| traffic.knows_lifetimes()).map(|logged| format!(
+        mismatch.map(|logged| format!(
             "The simulated proxy makes {} fetches where yours made {}. Yours may have another size or policy, or miss for reasons that the log does not show.",
             show_count(advice.simulated.lines),
             show_count(logged.lines)

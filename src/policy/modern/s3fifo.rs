@@ -63,9 +63,10 @@ struct S3Fifo {
 
 impl S3Fifo {
     fn head(&self) -> Option<Slot> {
-        let small =
-            self.queues.oldest(SMALL).filter(|_| self.queues.weight(MAIN) <= self.main_bytes);
-        small.or(self.queues.oldest(MAIN))
+        match self.queues.oldest(SMALL) {
+            Some(slot) if self.queues.weight(MAIN) <= self.main_bytes => Some(slot),
+            _ => self.queues.oldest(MAIN),
+        }
     }
 
     fn is_spared(&self, slot: Slot) -> bool {

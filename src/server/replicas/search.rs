@@ -28,8 +28,9 @@ const MAX_WAIT: Duration = Duration::from_secs(25);
 const RETRY_AFTER_MS: std::ops::Range<u64> = 50..300;
 
 pub async fn locate(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
-    let Some(replica) = app.replica.as_ref().filter(|_| layers::is_api_call(&request)) else {
-        return next.run(request).await;
+    let replica = match &app.replica {
+        Some(replica) if layers::is_api_call(&request) => replica,
+        _ => return next.run(request).await,
     };
     let is_routed = request.headers().contains_key(ROUTED_HEADER);
     let tenant = request.headers().get(TENANT_HEADER).and_then(|header| header.to_str().ok());

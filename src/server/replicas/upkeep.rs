@@ -46,7 +46,10 @@ impl Replica {
 
     /// The first replica sees to it that the declared caches exist before anyone calls for them.
     async fn claim_declared(&self, app: &Arc<App>) {
-        for (id, _) in self.declared.iter().filter(|_| self.pod.ordinal == 0) {
+        if self.pod.ordinal > 0 {
+            return;
+        }
+        for (id, _) in &self.declared {
             while self
                 .enter(app, &id.tenant, false)
                 .await

@@ -53,7 +53,8 @@ impl Stored {
     /// A new definition, which keeps the model if it keeps the policy.
     pub(super) fn redefined(&self, definition: Definition) -> Self {
         let keeps_policy = definition.config.policy == self.definition.config.policy;
-        Self { definition, model: self.model.clone().filter(|_| keeps_policy), ..self.clone() }
+        let model = if keeps_policy { self.model.clone() } else { None };
+        Self { definition, model, ..self.clone() }
     }
 
     /// Whether it is worth writing. The headroom follows the traffic, and its adapter sets it anew.

@@ -127,13 +127,8 @@ fn json(lines: &Numbered, options: &ReadOptions) -> Option<Attempt> {
     let is_optional = |choice: &&FieldChoice| {
         choice.field as usize >= Field::CacheStatus as usize && choice.column != "-"
     };
-    let asked: Vec<&str> = options
-        .fields
-        .iter()
-        .filter(is_optional)
-        .map(|choice| &*choice.column)
-        .filter(|_| lines.len() > 50)
-        .collect();
+    let optional = options.fields.iter().filter(is_optional).map(|choice| &*choice.column);
+    let asked: Vec<&str> = if lines.len() > 50 { optional.collect() } else { Vec::new() };
     let (json, names) = Json::learn(texts(), &asked);
     let mut syntax = Syntax::Json(json);
     let sample = sample(&mut syntax, lines, names);
@@ -244,7 +239,10 @@ fn numbered_columns(lines: &Numbered, delimiter: u8) -> Option<(Syntax, Sample)>
     let mut sample = sample(&mut syntax, lines, Vec::new());
     let widths = || sample.rows.iter().map(|row| row.iter().count());
     let is_table = widths().filter(|&width| width > 1).count() * 2 > lines.len();
-    let width = widths().max().filter(|_| is_table)?;
+    if !is_table {
+        return None;
+    }
+    let width = widths().max()?;
     sample.columns = (0..width).map(|at| (Column::At(at), String::new())).collect();
     Some((syntax, sample))
 }

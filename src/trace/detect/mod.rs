@@ -100,11 +100,10 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
         let fits = |wrapper: &Wrapper| {
             peeled.iter().filter(|(_, text)| wrapper.fits(text)).count() * 2 > peeled.len()
         };
-        let Some(wrapper) =
-            Wrapper::ALL.into_iter().find(fits).filter(|_| wrappers.len() < MAX_WRAPPERS)
-        else {
+        if wrappers.len() >= MAX_WRAPPERS {
             break;
-        };
+        }
+        let Some(wrapper) = Wrapper::ALL.into_iter().find(fits) else { break };
         wrappers.push(wrapper);
         let mut peeler = Unwrapper::new(wrappers.clone());
         peeled = lines

@@ -36,10 +36,11 @@ pub fn status_of(value: &[u8]) -> Option<u64> {
     } else {
         value
     };
-    let code = code
-        .strip_suffix(b".0")
-        .or(code.get(..3).filter(|_| code.get(3) == Some(&b' ')))
-        .unwrap_or(code);
+    let code = match code {
+        [whole @ .., b'.', b'0'] => whole,
+        [_, _, _, b' ', ..] => &code[..3],
+        _ => code,
+    };
     number(code).filter(|&status| status < 1000)
 }
 

@@ -34,7 +34,10 @@ pub fn by_values(sample: &Sample) -> Option<Result<Mapping, String>> {
     };
     let (urls, statuses) = (columns(is_url), columns(|own| is_status(own) && own != b"0"));
     let is_count = |value: &[u8]| value.len() < 15 && number(value).is_some() && !is_clock(value);
-    let &(_, status) = statuses.first().filter(|_| !urls.is_empty())?;
+    if urls.is_empty() {
+        return None;
+    }
+    let &(_, status) = statuses.first()?;
     let mut counts = columns(is_count);
     counts.retain(|count| !statuses.contains(count));
     let pairs = urls.iter().flat_map(|url| counts.iter().map(move |size| (*url, *size)));

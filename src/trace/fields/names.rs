@@ -138,8 +138,10 @@ impl Names {
             (Some(end), false) => whole.ends_with(end),
             (None, _) => pattern == last,
         };
-        let is_ruled_out = self.never.split_whitespace().any(|part| whole.contains(part));
-        listed().position(matches).filter(|_| !is_ruled_out).map(|at| (2 * at + 1, false))
+        if self.never.split_whitespace().any(|part| whole.contains(part)) {
+            return None;
+        }
+        listed().position(matches).map(|at| (2 * at + 1, false))
     }
 }
 

@@ -139,9 +139,10 @@ fn load_balancer(sample: &Sample) -> Option<Columns> {
 fn envoy(sample: &Sample) -> Option<Columns> {
     let opens = sample.rows.iter().all(|row| row.anchor() <= 1)
         && sample.values(&Near(2)).all(|flags| !is_count(flags));
-    let received = (3..8)
-        .find(|&at| (at..at + 3).all(|at| find(sample, [at], is_count).is_some()))
-        .filter(|_| opens)?;
+    if !opens {
+        return None;
+    }
+    let received = (3..8).find(|&at| (at..at + 3).all(|at| find(sample, [at], is_count).is_some()))?;
     Some(vec![
         (Status, Near(1)),
         (Size, Near(received + 1)),
