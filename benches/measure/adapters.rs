@@ -56,6 +56,16 @@ fn forge(proxy: &Proxy, objects: u32) {
     }
 }
 
+/// Takes the store's files out of the page cache, as after a boot. The kernel would otherwise keep all of
+/// a small store there, and only a part of a large one.
+fn uncache(proxy: &Proxy) {
+    let root = proxy.folder.path().join("cache");
+    rustix::fs::syncfs(fs::File::open(&root).unwrap()).unwrap();
+    for file in files(&root).into_iter().flat_map(fs::File::open) {
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
+}
+
 pub fn large(_: &str) {
     heading(
         "Proxy | Objects | Until it steers, s | CPU, s | Peak, MiB | Bytes per object, beyond its key | Longest silence, s",
@@ -70,6 +80,7 @@ pub fn large(_: &str) {
         let service = Service::start("");
         let empty_bytes = proxy.adapter(&service, "--policy lru").process.peak_bytes().unwrap();
         forge(&proxy, objects);
+        uncache(&proxy);
         let (cache, mut client) = (service.cache("large"), proxy.client());
         let adapter = Process::start(&mut proxy.adapt(&service, "--cache large --policy lru"));
         let (start, mut heard, mut silence) = (Instant::now(), (0, Instant::now()), Duration::ZERO);

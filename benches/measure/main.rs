@@ -59,7 +59,12 @@ const BENCHMARKS: &[Benchmark] = &[
     ),
     ("memory", "[POLICIES]", "memory and time at one and ten million residents", engine::memory),
     ("churn", "", "memory over 100 million events", engine::churn),
-    ("service", "", "the service beside a server that does nothing", service::against_ceiling),
+    (
+        "service",
+        "[OTHER_BUILDS]",
+        "the service beside a server that does nothing",
+        service::against_ceiling,
+    ),
     (
         "isolation",
         "",

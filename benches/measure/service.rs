@@ -16,10 +16,10 @@ use evictd::{
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming, transport::server::TcpIncoming};
 
-use super::{heading, quantiles, seconds, size_of, skewed, url};
+use super::{heading, is_wanted, quantiles, seconds, size_of, skewed, url};
 use crate::{
     about,
-    support::{equal, eventually, free_port, http, process::Process, service::*},
+    support::{EVICTD, equal, eventually, free_port, http, process::Process, service::*},
 };
 
 const BATCH: u64 = 512;
@@ -108,33 +108,31 @@ fn time_one(cache: &Cache, n: u64) -> f64 {
     1e6 * seconds(|| drop(cache.record([event]).unwrap()))
 }
 
-pub fn against_ceiling(_: &str) {
-    let (service, port) = (Service::start(""), free_port());
+/// `others` are more builds of `evictd`, separated by commas, which take turns with this one.
+pub fn against_ceiling(others: &str) {
+    let port = free_port();
     let mut ceiling = Process::start(
         Command::new(std::env::current_exe().unwrap()).args(["ceiling", &port.to_string()]),
     );
     ceiling.wait_for_port(port);
-    let create = |name: &str, policy: &str, disabled| {
-        service.create(
-            name,
-            CacheConfig {
-                shadows: Some(ShadowConfig { disabled, ..Default::default() }),
-                ..config(policy, CAPACITY)
-            },
-        )
+    let serve = |binary| {
+        let arguments = "serve --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0";
+        Service::run(Command::new(binary).args(arguments.split(' ')))
     };
-    let subjects = [
-        (
-            "nothing",
-            &ceiling,
-            Cache::new(&connect(Client::builder(format!("127.0.0.1:{port}"))), TENANT, "c"),
-        ),
-        ("lru", &service.process, create("a", "lru", false)),
-        ("lru, no shadows", &service.process, create("b", "lru", true)),
-        ("learned", &service.process, create("c", "learned", false)),
-        ("learned, no shadows", &service.process, create("d", "learned", true)),
-    ];
-    let (mut best, mut latencies) = ([f64::MAX; 5], [const { Vec::new() }; 5]);
+    let others = others.split_terminator(',').map(|binary| (format!(" ({binary})"), serve(binary)));
+    let builds: Vec<_> = [(String::new(), serve(EVICTD))].into_iter().chain(others).collect();
+    let nothing = Cache::new(&connect(Client::builder(format!("127.0.0.1:{port}"))), TENANT, "c");
+    let mut subjects = vec![("nothing".to_owned(), &ceiling, nothing)];
+    for policy in ["lru", "learned"].into_iter().filter(|policy| is_wanted(policy)) {
+        for (build, service) in &builds {
+            let shadowed = service.create(policy, config(policy, CAPACITY));
+            let plain = service.create(&format!("plain-{policy}"), unshadowed(policy, CAPACITY));
+            subjects.push((format!("{policy}{build}"), &service.process, shadowed));
+            subjects.push((format!("{policy}, no shadows{build}"), &service.process, plain));
+        }
+    }
+    let (mut best, mut latencies) =
+        (vec![f64::MAX; subjects.len()], vec![Vec::new(); subjects.len()]);
     for turn in 0..5 {
         for (best, (_, server, cache)) in best.iter_mut().zip(&subjects) {
             *best = best.min(stream(server, cache, turn));
@@ -145,7 +143,7 @@ pub fn against_ceiling(_: &str) {
             latencies.extend((0..100).map(|n| time_one(cache, (1 << 40) + round * 100 + n)));
         }
     }
-    let latencies = latencies.map(quantiles);
+    let latencies = latencies.into_iter().map(quantiles).collect::<Vec<_>>();
     heading(
         "Server | CPU, ns/event | Share of the ceiling | One event: median, µs | Ratio | p99, µs | Ratio",
     );

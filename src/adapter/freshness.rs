@@ -110,9 +110,9 @@ impl FreshnessEstimator {
         Lifetime {
             fresh_s,
             useful_s: match grace_s {
- Some(grace_s) if !may_outlast_grace => grace_s.saturating_add(fresh_s),
- _ => Lifetime::ENDLESS,
-},
+                Some(grace_s) if !may_outlast_grace => grace_s.saturating_add(fresh_s),
+                _ => Lifetime::ENDLESS,
+            },
         }
     }
 

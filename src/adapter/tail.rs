@@ -4,7 +4,7 @@ use std::{
     fs::File,
     io,
     os::{
-        fd::OwnedFd,
+        fd::{AsFd, OwnedFd},
         unix::fs::{FileExt, MetadataExt},
     },
     path::{Path, PathBuf},
@@ -27,7 +27,7 @@ pub fn inotify() -> rustix::io::Result<OwnedFd> {
 }
 
 /// Sleeps for `pause`, or until one of these can be read.
-pub fn wait_readable(sources: &[&OwnedFd], pause: Duration) {
+pub fn wait_readable(sources: &[&impl AsFd], pause: Duration) {
     let mut sources: Vec<_> =
         sources.iter().map(|source| PollFd::new(source, PollFlags::IN)).collect();
     // A signal only ends the sleep early.
@@ -156,7 +156,9 @@ impl Tail {
         self.buffer.extend_from_slice(&self.chunk[known..count]);
         self.offset += (count - known) as u64;
         self.overlap = self.chunk[count.saturating_sub(OVERLAP_BYTES)..count].to_vec();
-        if count == known && let Some(file) = successor {
+        if count == known
+            && let Some(file) = successor
+        {
             self.file = file;
             self.restart();
             return Ok(true);

@@ -218,7 +218,9 @@ impl<'a> Model<'a> {
                     None => Some(self.entries[request.object as usize].bytes as u64),
                 };
                 position += 1;
-                if position > options.warm_up_requests && let Some(bytes) = fetched {
+                if position > options.warm_up_requests
+                    && let Some(bytes) = fetched
+                {
                     origin.count(bytes);
                 }
             }

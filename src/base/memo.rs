@@ -2,7 +2,8 @@
 
 use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
-use wide::u32x8;
+
+use super::lanes::equal_words;
 
 const WAYS: usize = 7;
 const EMPTY: u32 = 0;
@@ -17,8 +18,7 @@ struct Set([u32; WAYS + 1]);
 impl Set {
     #[inline(always)]
     fn find(&self, tag: u32) -> Option<usize> {
-        let way =
-            u32x8::from_array(self.0).simd_eq(u32x8::splat(tag)).to_bitmask().trailing_zeros();
+        let way = equal_words(self.0, tag).trailing_zeros();
         Some(way as usize).filter(|&way| way < WAYS)
     }
 

@@ -1,5 +1,6 @@
 //! What every layer may use: hashes, a forgetful map, versioned decoding, locks, numbers and the clock.
 
+pub mod lanes;
 mod memo;
 mod show;
 pub mod stored;
@@ -16,6 +17,7 @@ pub use stored::{changed, since};
 pub use throttle::Throttle;
 
 /// A hash of a key that is the same in every process, so that decisions may depend on it.
+#[inline]
 pub fn fingerprint(key: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(key)
 }

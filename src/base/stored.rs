@@ -80,7 +80,11 @@ impl<R: Read> Stream<R> {
         self.buffer.drain(..std::mem::take(&mut self.at));
         let wanted = count.max(Self::READ_BYTES) - self.buffer.len();
         let read = self.input.by_ref().take(wanted as u64).read_to_end(&mut self.buffer);
-        if read.is_ok() && self.buffer.len() >= count { Ok(()) } else { Err(DeserializeUnexpectedEnd) }
+        if read.is_ok() && self.buffer.len() >= count {
+            Ok(())
+        } else {
+            Err(DeserializeUnexpectedEnd)
+        }
     }
 }
 

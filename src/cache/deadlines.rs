@@ -20,6 +20,10 @@ impl Deadlines {
     /// The deadline of a victim that could not be announced yet.
     pub const CONDEMNED: u64 = 0;
 
+    pub fn reserve(&mut self, more: usize) {
+        self.by_slot.reserve(more);
+    }
+
     pub fn set(&mut self, slot: Slot, at_ms: u64, reason: Reason) {
         self.clear(slot);
         self.by_slot.insert(slot, (at_ms, reason));

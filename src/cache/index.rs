@@ -123,7 +123,7 @@ impl Index {
             self.compact_keys();
         }
         if self.table.headroom() == 0 {
-            self.grow_table();
+            self.grow_table(self.len());
         }
         let slot = self.vacant.pop().unwrap_or_else(|| {
             self.entries.push(Entry::default());
@@ -211,9 +211,16 @@ impl Index {
         self.table.headroom()
     }
 
+    /// Makes room in the table for this many more keys.
+    pub fn reserve(&mut self, more: usize) {
+        if more > self.headroom() {
+            self.grow_table(self.len() + more);
+        }
+    }
+
     #[cold]
-    fn grow_table(&mut self) {
-        let mut table = Table::beyond(self.len());
+    fn grow_table(&mut self, keys: usize) {
+        let mut table = Table::beyond(keys);
         self.slots().for_each(|slot| table.insert(self.hash_of(slot), slot));
         self.table = table;
     }

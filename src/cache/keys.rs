@@ -62,7 +62,7 @@ impl Keys {
         at
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, at: u32, len: usize) {
         let units = units(len);
         self.live_bytes -= units * UNIT;

@@ -160,7 +160,7 @@ impl<'de> Visitor<'de> for Parts {
             cache.used += u128::from(space);
             if let Some(groups) = &mut cache.groups {
                 groups.focus(cache.index.key(slot), None);
-                groups.enrol(slot, space);
+                groups.enroll(slot, space);
             }
         }
         if let Some(own) = &mut cache.groups {

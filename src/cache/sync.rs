@@ -1,7 +1,11 @@
 //! Replacing the residents with all that a proxy holds.
 
+use prefetch_index::prefetch_index;
+
 use super::{Cache, Event, Index, Object, Reason, ratio};
 use crate::{base::fingerprint, policy::Slot};
+
+const PREFETCH_STRIDE: usize = 8;
 
 /// A listed object that was resident when it was listed. Its key need not be held twice.
 #[derive(Debug, Clone, Copy)]
@@ -66,12 +70,29 @@ impl Cache {
             let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
             self.weigh(ratio(bytes, new.len() as f64));
         }
-        let mut oldest_first: Vec<Slot> = new.slots().collect();
-        oldest_first.sort_by_key(|&at| new.get(at).last_ms);
-        for at in oldest_first {
+        self.take_in(&new, &ttls_ms);
+        self.condemn_oversized();
+    }
+
+    /// Stores an inventory's objects, oldest first. The cache serves nobody meanwhile, so each read from
+    /// memory is started some objects ahead.
+    fn take_in(&mut self, new: &Index, ttls_ms: &[u64]) {
+        let describe = |at| (new.get(at).last_ms, at, self.index.hash(new.key(at)));
+        let mut oldest_first: Vec<(u64, Slot, u32)> = new.slots().map(describe).collect();
+        oldest_first.sort_unstable();
+        self.index.reserve(new.len());
+        self.deadlines.reserve(ttls_ms.iter().filter(|&&ttl_ms| ttl_ms > 0).count());
+        for (position, &(_, at, hash)) in oldest_first.iter().enumerate() {
+            if let Some(&[(_, soon, _), .., (_, later, later_hash)]) =
+                oldest_first.get(position + PREFETCH_STRIDE..position + 2 * PREFETCH_STRIDE)
+            {
+                new.prefetch_key(soon);
+                new.prefetch_entry(later);
+                prefetch_index(ttls_ms, later as usize);
+                self.index.prefetch_table(later_hash);
+            }
             let (key, mut object) = (new.key(at), new.get(at));
-            let (hash, ttl_ms) =
-                (self.index.hash(key), ttls_ms.get(at as usize).map_or(0, |ms| *ms));
+            let ttl_ms = ttls_ms.get(at as usize).copied().unwrap_or(0);
             if let Some(slot) = self.index.find(key, hash) {
                 self.confirm(slot, object.size_bytes, ttl_ms);
                 continue;
@@ -81,7 +102,6 @@ impl Cache {
             let slot = self.insert(hash, object, &self.request(&Event::access(key, 0), object));
             self.set_ttl(slot, ttl_ms);
         }
-        self.condemn_oversized();
     }
 
     /// Takes in what an inventory says of a resident. Zero means unchanged.

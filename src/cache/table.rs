@@ -6,9 +6,8 @@
 use std::hint::select_unpredictable;
 
 use prefetch_index::prefetch_index;
-use wide::u8x16;
 
-use crate::policy::Slot;
+use crate::{base::lanes::equal_bytes, policy::Slot};
 
 const WAYS: usize = 12;
 /// The mean number of slots to a bucket at which the table is full.
@@ -27,7 +26,7 @@ impl Bucket {
     /// A bit for each way with this tag. Higher bits mean nothing.
     #[inline(always)]
     fn ways_with(&self, tag: u8) -> u32 {
-        u8x16::from_array(self.head).simd_eq(u8x16::splat(tag)).to_bitmask()
+        equal_bytes(self.head, tag)
     }
 
     /// The first way with this tag whose slot `is_it` accepts.

@@ -128,7 +128,7 @@ impl Victims {
         !self.more
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, victim: Victim, hash: u32) {
         self.budget =
             self.budget.map(|left| left.saturating_sub(victim.key.len() + Self::FRAMING_BYTES));

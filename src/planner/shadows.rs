@@ -46,7 +46,7 @@ pub(super) type Amount = [f64; 3];
 
 #[inline]
 fn amount(size_bytes: u64, fetch_ms: u32) -> Amount {
-    [1.0, size_bytes as f64, f64::from(fetch_ms)]
+    [1.0, size_bytes.cast_signed() as f64, f64::from(fetch_ms)]
 }
 
 #[inline]
@@ -173,18 +173,18 @@ impl Shadows {
     }
 
     /// Follows one event, which the real cache has served at `now_ms`.
-    #[inline]
+    #[inline(always)]
     pub fn observe(&mut self, event: &Event, served: Served, now_ms: u64) {
         let Served { decision, size_bytes, fetch_ms, was_resident } = served;
         let amount = amount(size_bytes, fetch_ms);
-        let mut access = Event { size_bytes, fetch_ms, time_ms: now_ms, ..*event };
+        let access = |kind| Event { kind, size_bytes, fetch_ms, time_ms: now_ms, ..*event };
         if !event.kind.is_request() {
             // A proxy tells an object's lifetime only when it stores it.
             if event.kind == Kind::Stored
                 && event.ttl_ms > 0
                 && self.weight(fingerprint(event.key), size_bytes).is_some()
             {
-                self.sample(Sampled { access, weight: 0.0, is_miss: false });
+                self.sample(Sampled { access: access(Kind::Stored), weight: 0.0, is_miss: false });
             }
             return;
         }
@@ -202,7 +202,7 @@ impl Shadows {
                 if meter.has_min_uses()
                     && self.scale.weight(fingerprint(event.key), charge).is_some()
                 {
-                    meter.note_unstored(&access);
+                    meter.note_unstored(&access(event.kind));
                 }
             }
             return add(&mut self.tallies.uncacheable, amount, 1.0);
@@ -215,22 +215,24 @@ impl Shadows {
                 meter.count_miss(size_bytes, true);
             }
         }
-        if is_reported {
-            let is_forced = self.must_miss(key, is_miss, was_resident);
-            access.kind = if is_forced { Kind::Refetch } else { Kind::Access };
-        }
+        let kind = match event.kind {
+            Kind::Reported(_) if self.must_miss(key, is_miss, was_resident) => Kind::Refetch,
+            Kind::Reported(_) => Kind::Access,
+            kind => kind,
+        };
         add(&mut self.tallies.missed, amount, is_miss.into());
         let firsts = self.distinct.observe(key, size_bytes);
-        add(
-            &mut self.tallies.first,
-            amount,
+        if kind == Kind::Refetch {
+            add(&mut self.tallies.first, amount, 1.0);
+        } else if firsts > 0.0 && is_miss {
             // A first request that hit found what the cache held before the shadows began.
-            if access.kind == Kind::Refetch { 1.0 } else { firsts * f64::from(is_miss) },
-        );
+            add(&mut self.tallies.first, amount, firsts);
+        }
         if let Some(weight) = self.weight(key, size_bytes)
             && let Some(counts) = self.allowance.take(now_ms, self.max_requests_per_second)
         {
-            self.sample(Sampled { access, weight: if counts { weight } else { 0.0 }, is_miss });
+            let weight = if counts { weight } else { 0.0 };
+            self.sample(Sampled { access: access(kind), weight, is_miss });
         }
     }
 

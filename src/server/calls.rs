@@ -176,11 +176,10 @@ pub fn record(
     now_ms: u64,
 ) -> Result<RecordStreamResponse, Status> {
     use super::wire;
-    use crate::proto::codec::Wire;
     use prost::Message;
 
     let batch = bytes::Bytes::from(request.encode_to_vec());
-    let (header, mut events) = (wire::Header::read(batch.clone())?, wire::events(&batch, now_ms)?);
+    let (header, mut events) = (wire::Header::of(&batch)?, wire::events(&batch, now_ms)?);
     let handle = tenants.get(&header.tenant, &header.cache)?;
     let reply = handle.lock().write(|managed, account| {
         managed.record(&mut events, header.sender(&batch), now_ms, account)

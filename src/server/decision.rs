@@ -13,7 +13,7 @@ use crate::{
     base::lock,
     cache::{self, Event, MAX_SIZE_BYTES},
     proto::{
-        codec::{Encoded, LARGE_BYTES, Wire},
+        codec::{Encoded, LARGE_BYTES},
         *,
     },
     tenants::{Error, Locked, Managed, Sender},
@@ -88,7 +88,7 @@ fn check_fraction(field: &str, value: f64) -> Result<(), Status> {
 #[tonic::async_trait]
 impl DecisionService for Decisions {
     async fn record(&self, request: Request<Encoded>) -> Answer<Encoded> {
-        let header = wire::Header::read(request.get_ref().0.clone())?;
+        let header = wire::Header::of(&request.get_ref().0)?;
         self.0.record(&Caller::of(&request), header, request.into_inner()).await.map(Response::new)
     }
 

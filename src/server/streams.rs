@@ -1,6 +1,9 @@
 //! The two streaming calls. Both end when the server shuts down.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Code, Status, Streaming};
@@ -14,12 +17,13 @@ use super::{
 };
 use crate::{
     base::lock,
-    proto::{
-        SyncRequest, SyncResponse,
-        codec::{Encoded, Wire},
-    },
+    proto::{SyncRequest, SyncResponse, codec::Encoded},
     tenants::{Error, Handle},
 };
+
+/// A stream that always has a batch ready lets other tasks have its worker after this long. Each yield
+/// wakes another thread, which costs as much as a hundred events.
+const MAX_BUSY: Duration = Duration::from_millis(1);
 
 impl App {
     async fn next_message<T>(&self, stream: &mut Streaming<T>) -> Result<Option<T>, Status> {
@@ -33,7 +37,8 @@ struct Recording {
     caller: Caller,
     batches: Streaming<Encoded>,
     opened: Instant,
-    was_large: bool,
+    /// The time spent on batches since it last yielded.
+    busy: Duration,
     /// The cache and the writer of the stream's first batch.
     writer: Option<(Arc<Handle>, String)>,
 }
@@ -48,8 +53,8 @@ impl Drop for Recording {
 impl Recording {
     async fn answer_next(&mut self) -> Result<Option<Encoded>, Status> {
         let Self { app, batches, .. } = self;
-        if self.was_large {
-            // A client that always has a batch ready must not keep this worker to itself.
+        if self.busy >= MAX_BUSY {
+            self.busy = Duration::ZERO;
             tokio::task::yield_now().await;
         }
         let count =
@@ -57,7 +62,9 @@ impl Recording {
         let Some(batch) = app.next_message(batches).await.inspect_err(count)? else {
             return Ok(None);
         };
+        let start = Instant::now();
         let answer = self.answer(batch).await;
+        self.busy += start.elapsed();
         if answer.is_err() {
             self.writer = None;
         }
@@ -72,10 +79,9 @@ impl Recording {
             ));
         }
         let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
-        self.was_large = batch.0.len() > 1024;
         let mut observed = Observed::start(app, RECORD_STREAM);
         let record = async {
-            let header = wire::Header::read(batch.0.clone())?;
+            let header = wire::Header::of(&batch.0)?;
             if self.writer.is_none() {
                 let handle = app.find(caller, &header.tenant, &header.cache)?;
                 self.writer = Some((handle, header.writer_id.clone()));
@@ -94,8 +100,14 @@ pub fn record(
     caller: Caller,
     batches: Streaming<Encoded>,
 ) -> BoxStream<'static, Result<Encoded, Status>> {
-    let recording =
-        Recording { app, caller, batches, opened: Instant::now(), was_large: false, writer: None };
+    let recording = Recording {
+        app,
+        caller,
+        batches,
+        opened: Instant::now(),
+        busy: Duration::ZERO,
+        writer: None,
+    };
     let step = async |mut recording: Recording| {
         Ok(recording.answer_next().await?.map(|answer| (answer, recording)))
     };

@@ -3,22 +3,28 @@
 //! Building a generated message for each event and victim costs about as much as deciding them. So
 //! events borrow from the request's bytes, and the reply is written from the cache's own list.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use prost::encoding::{
     DecodeContext,
     WireType::{self, LengthDelimited, Varint},
     decode_key, decode_varint, encoded_len_varint, skip_field,
 };
+use tonic::Status;
 
 use super::convert;
 use crate::{
     base::fingerprint,
     cache::{Event, Invalid},
-    proto,
+    proto::{
+        self,
+        codec::{LARGE_BYTES, Wire},
+    },
     tenants::{Reply, Sender},
 };
 
-/// A request without its events. Reading it also holds the request to the limit on items.
+/// A request without its events.
 #[derive(prost::Message)]
 pub struct Header {
     #[prost(string, tag = "1")]
@@ -38,33 +44,48 @@ pub struct Header {
 const EVENTS: u32 = 3;
 
 impl Header {
+    /// Also holds the request to the limit on items, which only a large one can pass.
+    pub fn of(request: &Bytes) -> Result<Self, Status> {
+        if request.len() <= LARGE_BYTES
+            && let Some((events, false)) = events_range(request)
+        {
+            // prost takes longer to skip an event than `events` takes to read it.
+            return Self::read([&request[..events.start], &request[events.end..]].concat().into());
+        }
+        Self::read(request.clone())
+    }
+
     /// `request` is the whole of what this was read from.
     pub fn sender(&self, request: &[u8]) -> Sender<'_> {
         let &Self { ref writer_id, sequence, expected_epoch, takes_evictions, .. } = self;
         let digest = if writer_id.is_empty() {
             0
         } else {
-            fingerprint(events_part(request).unwrap_or_default())
+            // A retry repeats the events, whatever its other fields say.
+            fingerprint(&request[events_range(request).unwrap_or_default().0])
         };
         Sender { writer_id, sequence, digest, expected_epoch, takes_evictions }
     }
 }
 
-/// From a request's first event to its last, which a retry repeats whatever its other fields say.
-fn events_part(request: &[u8]) -> Option<&[u8]> {
-    let (mut fields, mut part) = (Fields(request), 0..0);
+/// From a request's first event to its last, and whether other fields lie between them.
+fn events_range(request: &[u8]) -> Option<(Range<usize>, bool)> {
+    let (mut fields, mut range, mut has_others) = (Fields(request), 0..0, false);
     while !fields.0.is_empty() {
         let start = request.len() - fields.0.len();
         match fields.key()? {
             (EVENTS, LengthDelimited) => {
                 fields.bytes()?;
-                part = if part.is_empty() { start } else { part.start }
-                    ..request.len() - fields.0.len();
+                if range.is_empty() {
+                    range = start..start;
+                }
+                has_others |= range.end != start;
+                range.end = request.len() - fields.0.len();
             }
             other => fields.skip(other)?,
         }
     }
-    request.get(part)
+    Some((range, has_others))
 }
 
 /// The fields of a message that have not been read yet. `None` means that it is malformed.
@@ -73,12 +94,35 @@ struct Fields<'a>(&'a [u8]);
 impl<'a> Fields<'a> {
     #[inline(always)]
     fn key(&mut self) -> Option<(u32, WireType)> {
-        decode_key(&mut self.0).ok()
+        match *self.0 {
+            [key @ 8..0x80, ref rest @ ..] if key & 5 == 0 => {
+                self.0 = rest;
+                Some((u32::from(key >> 3), if key & 2 == 0 { Varint } else { LengthDelimited }))
+            }
+            _ => self.by_prost(|rest| decode_key(rest).ok()),
+        }
     }
 
     #[inline(always)]
     fn number(&mut self) -> Option<u64> {
-        decode_varint(&mut self.0).ok()
+        let mut number = 0;
+        for (at, &byte) in self.0.iter().take(9).enumerate() {
+            number |= u64::from(byte & 0x7F) << (7 * at);
+            if byte < 0x80 {
+                self.0 = &self.0[at + 1..];
+                return Some(number);
+            }
+        }
+        self.by_prost(|rest| decode_varint(rest).ok())
+    }
+
+    /// For the rare encodings. prost is given a copy, so that the position can stay in registers.
+    #[inline(always)]
+    fn by_prost<T>(&mut self, read: impl FnOnce(&mut &'a [u8]) -> Option<T>) -> Option<T> {
+        let mut rest = self.0;
+        let value = read(&mut rest);
+        self.0 = rest;
+        value
     }
 
     #[inline(always)]
@@ -87,8 +131,9 @@ impl<'a> Fields<'a> {
         self.0.split_off(..len)
     }
 
+    #[inline(always)]
     fn skip(&mut self, (tag, wire_type): (u32, WireType)) -> Option<()> {
-        skip_field(wire_type, tag, &mut self.0, DecodeContext::default()).ok()
+        self.by_prost(|rest| skip_field(wire_type, tag, rest, DecodeContext::default()).ok())
     }
 }
 
@@ -106,7 +151,7 @@ pub fn events(request: &[u8], now_ms: u64) -> Result<Vec<Event<'_>>, Invalid> {
             fields.skip(key).ok_or_else(|| malformed(at))?;
             continue;
         }
-        let bytes = fields.bytes().filter(|_| key.1 == LengthDelimited);
+        let bytes = if key.1 == LengthDelimited { fields.bytes() } else { None };
         let (event, kind, outcome) = bytes.and_then(event).ok_or_else(|| malformed(at))?;
         let kind = convert::kind(kind, outcome).map_err(|invalid| invalid.within("events", at))?;
         event.check().map_err(|invalid| invalid.within("events", at))?;
@@ -264,7 +309,7 @@ mod tests {
                     (sequence, expected_epoch, takes_evictions),
                 ))
             });
-            let header = Header::decode(&bytes[..]).ok();
+            let header = Header::of(&bytes.clone().into()).ok();
             let ours = header.as_ref().and_then(|header| {
                 let Header { tenant, cache, writer_id, sequence, expected_epoch, takes_evictions } =
                     header;

@@ -64,9 +64,16 @@ impl Clock {
         wall_ms: u64,
     ) -> Option<TimeFault> {
         let (mut now, wall, mut fault) = (now_ms as i64, wall_ms as i64, None);
+        let mut accepted_ms = None;
         for at in 0..events.len() {
+            // Most events have the time of the one before.
+            if accepted_ms == Some(events[at].time_ms) {
+                events[at].time_ms = now as u64;
+                continue;
+            }
             let next = events.get(at + 1).map(|next| next.time_ms as i64);
             let (time, wrong) = self.place(events[at].time_ms as i64, next, now, wall);
+            accepted_ms = wrong.is_none().then_some(events[at].time_ms);
             now = now.max(time);
             events[at].time_ms = now as u64;
             self.corrected +=

@@ -1,6 +1,6 @@
 //! Fields and numbers in lines of bytes.
 
-use wide::u8x16;
+use crate::base::lanes::equal_bytes;
 
 /// The blank-separated fields of a line.
 #[derive(Clone)]
@@ -45,8 +45,7 @@ impl<'a> Iterator for Fields<'a> {
 fn first_blank(text: &[u8]) -> usize {
     let (blocks, rest) = text.as_chunks();
     for (at, &block) in blocks.iter().enumerate() {
-        let is = |byte| u8x16::from_array(block).simd_eq(u8x16::splat(byte));
-        let blanks = (is(b' ') | is(b'\t')).to_bitmask();
+        let blanks = equal_bytes(block, b' ') | equal_bytes(block, b'\t');
         if blanks != 0 {
             return 16 * at + blanks.trailing_zeros() as usize;
         }

@@ -22,6 +22,30 @@ fn it_survives_kills() {
 }
 
 #[test]
+fn an_overrun_of_the_log_loses_no_object() {
+    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -p vsl_space=1M")
+    else {
+        return;
+    };
+    let service = Service::start("");
+    support::site::follow_guide(&proxy, &service, false);
+    let (adapter, mut client) = (proxy.adapter(&service, ""), proxy.client());
+    let objects = || service.cache("proxy").info().unwrap().objects;
+    (0..20).for_each(|n| _ = client(format!("/2000/{n}").as_bytes(), "").unwrap());
+    eventually(|| equal("objects", objects(), 20));
+
+    let signal =
+        |signal| rustix::process::kill_process_group(adapter.process.pid(), signal).unwrap();
+    signal(rustix::process::Signal::STOP);
+    (0..4000).for_each(|_| _ = client(b"/2000/0", "").unwrap());
+    client(b"/2000/missed", "").unwrap();
+    signal(rustix::process::Signal::CONT);
+
+    eventually(|| equal("objects", objects(), 21));
+    assert!(adapter.process.log().contains("raise vsl_space"));
+}
+
+#[test]
 fn without_its_vcl_and_flags_the_adapter_will_not_start() {
     let bare = |config: String| config.split(" -p vsl_mask").next().unwrap().to_owned();
     let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, bare) else { return };

@@ -183,8 +183,7 @@ fn clients_and_service_agree_after_every_kind_of_fault() {
                 });
             }
             4 => {
-                let full =
-                    Rlimit { current: random.random_bool(0.5).then_some(0), maximum: None };
+                let full = Rlimit { current: random.random_bool(0.5).then_some(0), maximum: None };
                 prlimit(Some(service.process.pid()), Resource::Fsize, full).unwrap();
             }
             // The answer is lost.

@@ -121,7 +121,9 @@ impl Hits {
         self.opened[0].clear();
         // The first batch after a lull is read at once, probably in the middle of a request.
         let is_cut = std::mem::replace(&mut self.was_idle, is_empty) && !is_empty;
-        if !is_cut { self.previous = None; }
+        if !is_cut {
+            self.previous = None;
+        }
         self.sending.retain(|_, at_ms| now_ms < *at_ms + MAX_STALL_MS);
         while let Some((_, key, size_bytes)) =
             self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > MAX_DOUBT_MS)

@@ -87,7 +87,8 @@ impl Nginx {
         for directory in cache_dirs.map_or_else(|| all_directories(conf.as_deref()), Ok)? {
             let zone = zone::find(&directory, conf.as_deref())?.map(|(_, zone)| zone);
             let name = may_be_several.then(|| part_name(&directory, zone.as_ref()));
-            if zones.iter().any(|other| other.name == name) && let Some(name) = &name
+            if zones.iter().any(|other| other.name == name)
+                && let Some(name) = &name
             {
                 bail!("two zones would both be called {name}; give each an adapter of its own");
             }

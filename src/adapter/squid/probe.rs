@@ -141,8 +141,9 @@ impl Probe {
         let place = |action| {
             move |text: &[u8]| Line::parse(text).filter(|line| line.action == action)?.place
         };
-        let stored = log
-            .wait_for(|text| if contains(text, &self.name) { place(Action::SwapOut)(text) } else { None })?;
+        let stored = log.wait_for(|text| {
+            if contains(text, &self.name) { place(Action::SwapOut)(text) } else { None }
+        })?;
         let Some((number, file)) = stored else {
             self.purge_at(&mut squid.purges, &host)?;
             return Ok(Err("Squid's rules or size limits kept a test object off the disk"));

@@ -5,13 +5,14 @@
 
 mod ban;
 mod check;
-mod child;
+mod log_stream;
 mod name;
 mod objects;
 mod open;
 mod overflow;
 mod records;
 mod tools;
+mod vsl;
 
 use std::time::Duration;
 

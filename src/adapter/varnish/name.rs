@@ -8,8 +8,6 @@ use std::fmt::Write;
 
 use ring::digest::{SHA256, digest};
 
-use crate::adapter::hex;
-
 /// The most calls of `hash_data` that the VCL repeats.
 pub const MAX_PARTS: usize = 16;
 const MAX_ZEROS: u8 = 3;
@@ -27,36 +25,11 @@ pub struct Name {
     strings: Vec<Vec<u8>>,
 }
 
-fn is_printed_plain(byte: u8) -> bool {
-    (b' '..=b'~').contains(&byte)
-}
-
-/// Reads `%xx` where `varnishlog` would write it. A literal one looks the same.
-fn decoded(mut text: &[u8]) -> Vec<u8> {
-    let mut plain = Vec::with_capacity(text.len());
-    while let Some((&first, rest)) = text.split_first() {
-        let digits = rest
-            .get(..2)
-            .filter(|digits| first == b'%' && !digits.iter().any(u8::is_ascii_uppercase));
-        let escaped = digits
-            .and_then(hex)
-            .map(|byte| byte as u8)
-            .filter(|&byte| byte != 0 && !is_printed_plain(byte));
-        plain.push(escaped.unwrap_or(first));
-        text = &rest[if escaped.is_some() { 2 } else { 0 }..];
-    }
-    plain
-}
-
 impl Name {
     /// Takes the text of a `Hash` record.
     pub fn add(&mut self, text: &[u8]) {
-        let text =
-            text.strip_prefix(b"\"").and_then(|text| text.strip_suffix(b"%00\"")).unwrap_or(text);
-        let is_url = !self.url.iter().all(|&byte| is_printed_plain(byte))
-            && decoded(text) == decoded(&self.url);
         if self.strings.len() <= 4 * MAX_PARTS {
-            self.strings.push(if is_url { self.url.clone() } else { text.into() });
+            self.strings.push(text.into());
         }
     }
 
@@ -141,11 +114,7 @@ impl Solver {
             return known.map(|pattern| join(strings, pattern)).next();
         };
         let is_it = |input: &Vec<u8>| digest(&SHA256, input).as_ref() == wanted;
-        let unescaped = |pattern: &[u8]| {
-            join(&strings.iter().map(|string| decoded(string)).collect::<Vec<_>>(), pattern)
-        };
-        let literal = known.clone().map(|pattern| join(strings, pattern));
-        if let Some(input) = literal.chain(known.map(|pattern| unescaped(pattern))).find(is_it) {
+        if let Some(input) = known.map(|pattern| join(strings, pattern)).find(is_it) {
             return Some(input);
         }
         if let Some(resting) = self.resting.checked_sub(1) {
@@ -171,7 +140,7 @@ mod tests {
 
     fn name(strings: &[&str]) -> Name {
         let mut name = Name { host: b"h".into(), url: b"/a?b".into(), ..Name::default() };
-        strings.iter().for_each(|string| name.add(format!("\"{string}%00\"").as_bytes()));
+        strings.iter().for_each(|string| name.add(string.as_bytes()));
         name
     }
 
@@ -181,7 +150,7 @@ mod tests {
             (&["/a?b", "h"], b"/a?b\0h\0"),
             (&["h", "/a?b", "en"], b"h/a?b\0en\0"),
             (&["/a?b", "h"], b"\0/a?b\0h\0\0"),
-            (&["caf%e9", "h"], b"caf\xE9\0h\0"),
+            (&["café%e9", "h"], b"caf\xC3\xA9%e9\0h\0"),
         ];
         for (strings, input) in cases {
             let wanted = digest(&SHA256, input).as_ref().try_into().unwrap();

@@ -8,6 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::{
     name::{Name, Solver, builtin_input},
     records::{Ended, Fetch, Records, Request},
+    vsl::Record,
 };
 use crate::{
     adapter::{Access, Feed, Id, Observation, Unit, ledger::Ledger},
@@ -35,7 +36,7 @@ pub fn read_handle(ledger: &Ledger, id: Id) -> (u32, Option<Vec<u8>>) {
     }
 }
 
-/// Whether lines are being read as they are written, or from what the log remembers.
+/// Whether records are being read as they are written, or from what the log remembers.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LogPosition {
     Live,
@@ -85,18 +86,19 @@ impl Objects {
     }
 
     /// For when Varnish has restarted, and numbers its objects anew.
-    pub fn forget_nothing(&mut self) {
+    pub fn start_over(&mut self) {
         (self.not_held, self.overflowed) = Default::default();
     }
 
+    #[inline]
     pub fn read(
         &mut self,
         reader: &mut Reader,
-        line: &[u8],
+        record: Record,
         position: LogPosition,
         feed: &mut Feed,
     ) {
-        let (first, half) = match reader.records.read(line) {
+        let (first, half) = match reader.records.read(record) {
             None => return,
             // From 7.5 an object's removal may be logged before its cause, so it may be forgotten by now.
             Some(Ended::Nuked(id))

@@ -9,7 +9,7 @@ use anyhow::{anyhow, bail, ensure};
 
 use super::{
     Varnish, Vcl, ban, check,
-    child::Tool,
+    log_stream::{Interruption, LogStream},
     name,
     objects::{LogPosition, Objects, Reader, read_handle},
     overflow::{self, Lease},
@@ -39,10 +39,10 @@ pub struct OpenVarnish {
     /// Unknown until it is needed, and again after Varnish has given a strange answer.
     vcl: Option<Vcl>,
     objects: Objects,
-    live: (Tool, Reader),
+    live: (LogStream, Reader),
     /// When the log's past is to be read, or the reading of it.
     recall_at: Option<Instant>,
-    past: Option<(Tool, Reader)>,
+    past: Option<(LogStream, Reader)>,
     /// By how much Varnish holds more than the ledger lists, on average, and less, at the last look.
     drift_bytes: u64,
     missing_bytes: u64,
@@ -82,6 +82,29 @@ impl OpenVarnish {
         }
         open.review_lease(open.storages.used_bytes());
         Ok(open)
+    }
+
+    /// Has the next scan read from the log what was missed.
+    fn recover(&mut self, interruption: Interruption, feed: &mut Feed) -> anyhow::Result<()> {
+        match interruption {
+            Interruption::Overrun => {
+                tracing::warn!(
+                    "Varnish's log overran, so some requests and removals were missed; raise vsl_space"
+                );
+                feed.observe(Observation::LineSkipped);
+            }
+            Interruption::Restart => {
+                // It may be another release now, with other numbers for its tags.
+                self.live = (self.varnish.tools.follow()?, Reader::default());
+                self.objects.start_over();
+                self.are_parameters_right = false;
+                feed.observe(Observation::ListingBegan);
+                feed.observe(Observation::ListingEnded);
+            }
+        }
+        (self.past, self.recall_at) = (None, Some(Instant::now() + ATTACHED_AFTER));
+        feed.observe(Observation::Gap);
+        Ok(())
     }
 
     fn review_lease(&mut self, unknown_bytes: u64) {
@@ -204,29 +227,22 @@ impl Proxy for OpenVarnish {
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
         // If it fails, the next audit says so.
         let _ = self.lease.renew(now_ms() / 1000);
-        let (tool, reader) = &mut self.live;
-        let has_more = tool.read(|line| {
-            feed.observe(Observation::LinesRead(1));
-            if line.starts_with(b"Log reacquired") {
-                // Varnish has restarted, empty, and its new log holds all that it has stored since.
-                (*reader, self.past, self.recall_at) = (Reader::default(), None, Some(Instant::now()));
-                self.objects.forget_nothing();
-                self.are_parameters_right = false;
-                feed.observe(Observation::ListingBegan);
-                feed.observe(Observation::ListingEnded);
-                feed.observe(Observation::Gap);
-            } else if line.starts_with(b"Log overrun") {
-                tracing::warn!("Varnish's log overran, so some requests and removals were missed; raise vsl_space");
-                feed.observe(Observation::LineSkipped);
-            }
-            self.objects.read(reader, line, LogPosition::Live, feed);
+        let (stream, reader) = &mut self.live;
+        let (interruption, mut records) = (stream.take_interruption(), 0);
+        let has_more = stream.read(|record| {
+            records += 1;
+            self.objects.read(reader, record, LogPosition::Live, feed);
         });
-        ensure!(!tool.has_ended, "varnishlog has ended");
+        feed.observe(Observation::LinesRead(records));
+        ensure!(!stream.has_ended, "varnishlog has ended");
+        if let Some(interruption) = interruption {
+            self.recover(interruption, feed)?;
+        }
         Ok(has_more)
     }
 
     fn wait(&mut self, pause: Duration, is_idle: bool) {
-        if is_idle { _ = self.live.0.wait(pause) } else { std::thread::sleep(pause) }
+        if is_idle { self.live.0.wait(pause) } else { std::thread::sleep(pause) }
     }
 
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
@@ -234,12 +250,13 @@ impl Proxy for OpenVarnish {
         if self.recall_at.take_if(|at| *at <= start).is_some() {
             self.past = Some((self.varnish.tools.recall()?, Reader::default()));
         }
-        if let Some((tool, reader)) = &mut self.past {
-            while tool.read(|line| self.objects.read(reader, line, LogPosition::Backlog, feed))
+        if let Some((stream, reader)) = &mut self.past {
+            while stream
+                .read(|record| self.objects.read(reader, record, LogPosition::Backlog, feed))
                 && start.elapsed() < slice
             {}
         }
-        self.past.take_if(|(tool, _)| tool.has_ended);
+        self.past.take_if(|(stream, _)| stream.has_ended);
         self.verify(feed);
         Ok(self.recall_at.is_none() && self.past.is_none() && self.unverified.is_empty())
     }

@@ -1,8 +1,11 @@
-//! Gathers the records of `varnishlog -g raw` into requests and fetches.
+//! Gathers the records of the log into requests and fetches.
 
 use foldhash::HashMap;
 
-use super::name::Name;
+use super::{
+    name::Name,
+    vsl::{Record, Tag},
+};
 use crate::{
     adapter::{OWN_ADDRESS, freshness::Freshness, hex},
     base::{fingerprint, tag},
@@ -10,27 +13,6 @@ use crate::{
     trace::{Fields, content_type, number, thousandths},
 };
 
-/// The arguments that select all that is read here.
-pub const SELECTION: [&str; 18] = [
-    "-g",
-    "raw",
-    "-i",
-    "Begin,End,Link,ReqStart,ReqURL,Hash,Hit,HitMiss,HitPass,ReqAcct,RespStatus,BereqHeader,BereqUnset,BerespHeader,BerespUnset,TTL,Storage,Length,FetchError,ExpBan",
-    "-I",
-    "ReqHeader:(?i)^host:",
-    "-I",
-    "RespHeader:(?i)^content-type:",
-    "-I",
-    "VCL_call:^(HASH|MISS|PASS)",
-    "-I",
-    "VCL_Log:^evictd-(hash:|overflow)",
-    "-I",
-    "Timestamp:^Fetch:",
-    "-I",
-    "ExpKill:^(LRU|EXP_Expired|EXP_Removed) ",
-    "-I",
-    "ReqMethod:^HEAD",
-];
 /// Past this, the ends of transactions must have been lost.
 const MAX_OPEN: usize = 65_536;
 
@@ -85,6 +67,14 @@ pub enum Ended {
     Nuked(u64),
 }
 
+/// The value of a header with this name, which is given with its colon.
+#[inline]
+fn value_of<'a>(name: &str, header: &'a [u8]) -> Option<&'a [u8]> {
+    let (own_name, value) = header.split_at_checked(name.len())?;
+    own_name.eq_ignore_ascii_case(name.as_bytes()).then(|| value.trim_ascii())
+}
+
+/// A header's name in lower case, and its value.
 fn header(text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     let (name, value) = text.split_at(memchr::memchr(b':', text)?);
     Some((name.to_ascii_lowercase(), value[1..].trim_ascii()))
@@ -102,40 +92,42 @@ impl Request {
         !self.is_head && !matches!(self.status, 206 | 304)
     }
 
-    fn read(&mut self, tag: &[u8], text: &[u8]) -> Option<()> {
+    fn read(&mut self, tag: Tag, text: &[u8]) -> Option<()> {
         let mut fields = Fields::new(text);
         match tag {
-            b"ReqStart" => {
+            Tag::ReqStart => {
                 self.is_own = str::from_utf8(fields.next()?).ok()?.parse() == Ok(OWN_ADDRESS)
             }
-            b"ReqMethod" => self.is_head = true,
-            b"ReqURL" if !self.is_hashed => self.name.url = text.into(),
-            b"ReqHeader" if !self.is_hashed => {
-                self.name.host = text.get("host:".len()..)?.trim_ascii().into()
+            Tag::ReqMethod => self.is_head |= text.starts_with(b"HEAD"),
+            Tag::ReqURL if !self.is_hashed => self.name.url = text.into(),
+            Tag::ReqHeader if !self.is_hashed => self.name.host = value_of("host:", text)?.into(),
+            Tag::Hash => self.name.add(text),
+            Tag::VCL_call if text == b"HASH" => self.is_hashed = true,
+            Tag::VCL_call if text == b"MISS" => _ = self.outcome.get_or_insert(Outcome::Miss),
+            Tag::VCL_call if text != b"PASS" => {}
+            Tag::VCL_call | Tag::HitMiss | Tag::HitPass => {
+                self.outcome = Some(Outcome::Uncacheable)
             }
-            b"Hash" => self.name.add(text),
-            b"VCL_call" if text == b"HASH" => self.is_hashed = true,
-            b"VCL_call" if text == b"MISS" => _ = self.outcome.get_or_insert(Outcome::Miss),
-            b"VCL_call" | b"HitMiss" | b"HitPass" => self.outcome = Some(Outcome::Uncacheable),
-            b"Hit" => {
+            Tag::Hit => {
                 let id = number(fields.next()?)?;
                 let kept_ms = fields.take(3).filter_map(signed_ms).fold(0, i64::saturating_add);
                 (self.outcome, self.hit) =
                     (Some(Outcome::Hit), Some((id, kept_ms.try_into().unwrap_or(0))));
             }
-            b"Link" => {
+            Tag::Link => {
                 let [b"bereq", id, b"fetch" | b"bgfetch"] = fields.take_array()? else {
                     return None;
                 };
                 self.fetch = number(id);
             }
-            b"Timestamp" => self.fetch_ms = thousandths(fields.nth(3)?)?.max(1).try_into().ok()?,
-            b"RespStatus" => self.status = number(text)?,
-            b"RespHeader" => {
-                self.content_type =
-                    content_type(text.get("content-type:".len()..)?.trim_ascii()).into()
+            Tag::Timestamp if text.starts_with(b"Fetch:") => {
+                self.fetch_ms = thousandths(fields.nth(3)?)?.max(1).try_into().ok()?
             }
-            b"ReqAcct" => self.body_bytes = number(fields.nth(4)?)?,
+            Tag::RespStatus => self.status = number(text)?,
+            Tag::RespHeader => {
+                self.content_type = content_type(value_of("content-type:", text)?).into()
+            }
+            Tag::ReqAcct => self.body_bytes = number(fields.nth(4)?)?,
             _ => {}
         }
         Some(())
@@ -154,9 +146,9 @@ impl Fetch {
     pub fn freshness(&self) -> Freshness {
         let [ttl_s, grace_s, keep_s] = self.seconds;
         let version = match keep_s {
- 0 => None,
- _ => Freshness::version_of(&self.validators.concat(), None),
-};
+            0 => None,
+            _ => Freshness::version_of(&self.validators.concat(), None),
+        };
         let age_s =
             u32::try_from(self.time_ms.saturating_sub(self.origin_ms) / 1000).unwrap_or(u32::MAX);
         let grace_s = grace_s.saturating_sub(age_s.saturating_sub(ttl_s));
@@ -168,26 +160,26 @@ impl Fetch {
         }
     }
 
-    fn read(&mut self, tag: &[u8], text: &[u8]) -> Option<()> {
+    fn read(&mut self, tag: Tag, text: &[u8]) -> Option<()> {
         let mut fields = Fields::new(text);
         match tag {
-            b"Begin" => self.is_pass = matches!(fields.nth(2)?, b"pass" | b"pipe"),
-            b"VCL_Log" if text == b"evictd-overflow" => self.has_overflowed = true,
-            b"VCL_Log" => {
+            Tag::Begin => self.is_pass = matches!(fields.nth(2)?, b"pass" | b"pipe"),
+            Tag::VCL_Log if text == b"evictd-overflow" => self.has_overflowed = true,
+            Tag::VCL_Log => {
                 let (high, low) = text.strip_prefix(b"evictd-hash:")?.split_at_checked(32)?;
                 self.digest =
                     [hex(high)?, hex(low)?].map(u128::to_be_bytes).as_flattened().try_into().ok();
             }
-            b"BereqHeader" | b"BereqUnset" if !self.is_pass => {
+            Tag::BereqHeader | Tag::BereqUnset if !self.is_pass => {
                 let (name, value) = header(text)?;
-                let value = if tag == b"BereqHeader" { fingerprint(value) } else { 0 };
+                let value = if tag == Tag::BereqHeader { fingerprint(value) } else { 0 };
                 self.headers.push((fingerprint(&name), value));
             }
-            b"BerespHeader" => self.read_header(text)?,
-            b"BerespUnset" => {
+            Tag::BerespHeader => self.read_header(text)?,
+            Tag::BerespUnset => {
                 self.header_bytes = self.header_bytes.saturating_sub(text.len() as u64 + 1)
             }
-            b"TTL" => {
+            Tag::TTL => {
                 self.is_uncacheable = text.ends_with(b"uncacheable");
                 let [source, ttl, grace, keep, time] = fields.take_array()?;
                 self.seconds = [ttl, grace, keep]
@@ -197,13 +189,13 @@ impl Fetch {
                     self.time_ms = thousandths(time)?;
                 }
             }
-            b"Storage" => {
+            Tag::Storage => {
                 let [kind, name] =
                     fields.take_array()?.map(|word| String::from_utf8_lossy(word).into());
                 self.storage = Some((kind, name));
             }
-            b"Length" => self.body_bytes = number(text)?,
-            b"FetchError" => self.storage = None,
+            Tag::Length => self.body_bytes = number(text)?,
+            Tag::FetchError => self.storage = None,
             _ => {}
         }
         Some(())
@@ -233,50 +225,71 @@ impl Fetch {
 
 #[derive(Default)]
 pub struct Records {
+    /// The request that the last record was about. Its records mostly come together, so it stays out of the map.
+    latest: Option<(u64, Request)>,
     requests: HashMap<u64, Request>,
     fetches: HashMap<u64, Fetch>,
 }
 
+/// The object that an `ExpKill` record says has left.
+fn removal(text: &[u8]) -> Option<Ended> {
+    let mut fields = Fields::new(text);
+    let ended = match fields.next()? {
+        b"LRU" => Ended::Nuked,
+        b"EXP_Expired" | b"EXP_Removed" => Ended::Gone,
+        _ => return None,
+    };
+    let id = |field: &[u8]| number(field.strip_prefix(b"x=").or(field.strip_prefix(b"xid="))?);
+    fields.find_map(id).map(ended)
+}
+
 impl Records {
-    /// Takes a line of the form `id tag side text`.
-    pub fn read(&mut self, line: &[u8]) -> Option<Ended> {
-        let mut fields = Fields::new(line);
-        let [id, tag, side] = fields.take_array()?;
-        let (id, text) = (number(id)?, fields.rest());
-        if self.requests.len().max(self.fetches.len()) >= MAX_OPEN {
-            *self = Self::default();
+    #[inline]
+    pub fn read(&mut self, record: Record) -> Option<Ended> {
+        let Record { transaction: id, tag, is_client, text } = record;
+        match tag {
+            Tag::ExpBan => number(Fields::new(text).next()?).map(Ended::Gone),
+            Tag::ExpKill => removal(text),
+            _ if is_client => self.read_request(id, tag, text),
+            _ => self.read_fetch(id, tag, text),
         }
-        match (tag, side) {
-            (b"ExpBan", _) => return number(fields.next()?).map(Ended::Gone),
-            (b"ExpKill", _) => {
-                let ended = if fields.next()? == b"LRU" { Ended::Nuked } else { Ended::Gone };
-                return fields
-                    .find_map(|field| {
-                        number(field.strip_prefix(b"x=").or(field.strip_prefix(b"xid="))?)
-                    })
-                    .map(ended);
+    }
+
+    #[inline]
+    fn read_request(&mut self, id: u64, tag: Tag, text: &[u8]) -> Option<Ended> {
+        if self.latest.as_ref().is_none_or(|(latest, _)| *latest != id) {
+            let is_new = tag == Tag::Begin && text.starts_with(b"req ");
+            let request = if is_new { Request::default() } else { self.requests.remove(&id)? };
+            if self.requests.len() >= MAX_OPEN {
+                self.requests.clear();
             }
-            (b"Begin", b"c") if text.starts_with(b"req ") => {
-                _ = self.requests.insert(id, Request::default())
+            self.requests.extend(self.latest.replace((id, request)));
+        }
+        if tag == Tag::End {
+            return self.latest.take().map(|(_, request)| Ended::Request(request));
+        }
+        self.latest.as_mut()?.1.read(tag, text);
+        None
+    }
+
+    fn read_fetch(&mut self, id: u64, tag: Tag, text: &[u8]) -> Option<Ended> {
+        match tag {
+            Tag::Begin => {
+                if self.fetches.len() >= MAX_OPEN {
+                    self.fetches.clear();
+                }
+                let new = || Fetch { first: id, ..Fetch::default() };
+                self.fetches.entry(id).or_insert_with(new).read(tag, text)?;
             }
-            (b"End", b"c") => return self.requests.remove(&id).map(Ended::Request),
-            (_, b"c") => self.requests.get_mut(&id)?.read(tag, text)?,
-            (b"Begin", _) => self
-                .fetches
-                .entry(id)
-                .or_insert_with(|| Fetch { first: id, ..Fetch::default() })
-                .read(tag, text)?,
-            (b"Link", _) => {
+            Tag::Link => {
                 // A retry goes on under another id.
-                let fetch = self.fetches.remove(&id)?;
-                self.fetches.insert(number(fields.nth(1)?)?, Fetch { header_bytes: 0, ..fetch });
+                let (fetch, retry) =
+                    (self.fetches.remove(&id)?, number(Fields::new(text).nth(1)?)?);
+                self.fetches.insert(retry, Fetch { header_bytes: 0, ..fetch });
             }
-            (b"End", _) => {
-                return self
-                    .fetches
-                    .remove(&id)
-                    .filter(|fetch| !fetch.is_pass)
-                    .map(|fetch| Ended::Fetch(id, fetch));
+            Tag::End => {
+                let fetch = self.fetches.remove(&id)?;
+                return (!fetch.is_pass).then_some(Ended::Fetch(id, fetch));
             }
             _ => self.fetches.get_mut(&id)?.read(tag, text)?,
         }
@@ -292,7 +305,7 @@ mod tests {
     fn a_replys_age_comes_off_its_lifetime() {
         let lifetime = |records: &[&str]| {
             let mut fetch = Fetch::default();
-            records.iter().for_each(|text| fetch.read(b"TTL", text.as_bytes()).unwrap());
+            records.iter().for_each(|text| fetch.read(Tag::TTL, text.as_bytes()).unwrap());
             (fetch.freshness().fresh_s, fetch.freshness().grace_s)
         };
         let aged = "RFC 100 10 0 5000 4940 5000 0 100 cacheable";

@@ -1,10 +1,17 @@
 //! `varnishlog`, `varnishstat` and `varnishadm`, for one instance.
 
-use std::{io, path::Path, process::Command};
+use std::{
+    io::{self, Write},
+    path::Path,
+    process::{Command, Stdio},
+};
 
 use anyhow::{Context, bail, ensure};
 
-use super::{child::Tool, records::SELECTION};
+use super::{
+    log_stream::LogStream,
+    vsl::{self, Decoder},
+};
 
 const TIMEOUT_SECONDS: &str = "2";
 /// What the programs' names begin with, and where instances live. Vinyl Cache has renamed both.
@@ -51,14 +58,39 @@ impl Tools {
         command
     }
 
+    /// Finds out how this release numbers its tags.
+    fn decoder(&self) -> anyhow::Result<Decoder> {
+        let print = |log: &[u8]| {
+            let mut command = Command::new(format!("{}log", self.family.0));
+            command.args(["-r", "-", "-g", "raw", "-i", &vsl::selection()]);
+            let mut child = command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()
+                .ok()?;
+            // It stops reading if the version is not its own.
+            let _ = child.stdin.take()?.write_all(log);
+            Some(child.wait_with_output().ok()?.stdout)
+        };
+        Decoder::learn(print)
+            .context("varnishlog is missing, or has a binary format that is newer than this evictd")
+    }
+
+    fn stream(&self, arguments: &[&str]) -> anyhow::Result<LogStream> {
+        let mut command = self.command("log", arguments);
+        command.args(["-g", "raw", "-i", &vsl::selection()]);
+        LogStream::start(command, self.decoder()?)
+    }
+
     /// Follows the log from now, across restarts.
-    pub fn follow(&self) -> anyhow::Result<Tool> {
-        Tool::start(self.command("log", &[&["-t", "off"][..], &SELECTION].concat()))
+    pub fn follow(&self) -> anyhow::Result<LogStream> {
+        self.stream(&["-t", "off"])
     }
 
     /// Reads what the log remembers, and ends.
-    pub fn recall(&self) -> anyhow::Result<Tool> {
-        Tool::start(self.command("log", &[&["-d", "-t", TIMEOUT_SECONDS][..], &SELECTION].concat()))
+    pub fn recall(&self) -> anyhow::Result<LogStream> {
+        self.stream(&["-d", "-t", TIMEOUT_SECONDS])
     }
 
     /// Each remembered record with one of these tags that matches `pattern`.

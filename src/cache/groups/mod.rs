@@ -128,7 +128,7 @@ impl Groups {
     }
 
     /// Makes a key's group the one at hand. Its slot is given if it is resident.
-    #[inline]
+    #[inline(always)]
     pub fn focus(&mut self, key: &[u8], slot: Option<Slot>) {
         self.at_hand = match slot {
             Some(slot) => self.of(slot),
@@ -136,7 +136,7 @@ impl Groups {
         };
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count(&mut self, is_hit: bool, size_bytes: u64) {
         let tally = &mut self.members[self.at_hand].tally;
         tally.requests += 1;
@@ -146,8 +146,8 @@ impl Groups {
     }
 
     /// Counts a new resident toward the group at hand.
-    #[inline]
-    pub fn enrol(&mut self, slot: Slot, space: u64) {
+    #[inline(always)]
+    pub fn enroll(&mut self, slot: Slot, space: u64) {
         if self.of_slot.len() <= slot as usize {
             self.of_slot.resize(slot as usize + 1, 0);
         }
@@ -157,15 +157,15 @@ impl Groups {
             (tally.used_bytes + u128::from(space), tally.objects + 1);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, slot: Slot, request: &Request) {
-        self.enrol(slot, request.space);
+        self.enroll(slot, request.space);
         if let Some(capped) = &mut self.members[self.at_hand].capped {
             capped.insert(slot, request);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn miss(&mut self, request: &Request) {
         if let Some(capped) = &mut self.members[self.at_hand].capped {
             capped.policy.miss(request);
@@ -177,7 +177,7 @@ impl Groups {
         if let Some(capped) = &mut self.members[self.at_hand].capped {
             capped.hit(slot, request);
         }
-        if self.unshelter(slot) {
+        if !self.turns.is_empty() && self.unshelter(slot) {
             shared.miss(request);
             shared.insert(slot, request);
         } else {
@@ -192,9 +192,11 @@ impl Groups {
         capped.iter_mut().for_each(|capped| capped.resize(slot, request));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn forget(&mut self, slot: Slot, space: u64) {
-        self.unshelter(slot);
+        if !self.turns.is_empty() {
+            self.unshelter(slot);
+        }
         let group = self.of(slot);
         let Member { tally, capped, .. } = &mut self.members[group];
         (tally.used_bytes, tally.objects) =
@@ -215,11 +217,11 @@ impl Groups {
         self.members[group].sheltered.insert((self.last_turn, slot));
     }
 
-    #[inline]
+    /// Returns whether it was sheltered.
     fn unshelter(&mut self, slot: Slot) -> bool {
-        let turn = if self.turns.is_empty() { None } else { self.turns.remove(&slot) };
+        let Some(turn) = self.turns.remove(&slot) else { return false };
         let group = self.of(slot);
-        turn.is_some_and(|turn| self.members[group].sheltered.remove(&(turn, slot)))
+        self.members[group].sheltered.remove(&(turn, slot))
     }
 
     /// Each group's sheltered residents in turn, longest sheltered first.
@@ -242,7 +244,7 @@ impl Groups {
         self.members.iter().map(save).collect()
     }
 
-    /// Every resident must have been enrolled. `None` if the state does not fit them.
+    /// Every resident must have been enrollled. `None` if the state does not fit them.
     pub fn load(
         &mut self,
         saved: Vec<SavedGroup>,

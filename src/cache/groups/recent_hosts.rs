@@ -1,14 +1,12 @@
 //! Remembers the group of each recent host, so that most keys are matched without being parsed.
 
-use wide::u8x16;
-
 use super::GroupMatcher;
-use crate::{base::fingerprint, policy::Url};
+use crate::{base::lanes::equal_bytes, policy::Url};
 
 /// A key's scheme and host are remembered if they end within this many bytes.
 const HEAD_BYTES: usize = 64;
 /// The slashes of `https://` lie before this.
-const AFTER_SCHEME: u32 = 8;
+const AFTER_SCHEME: usize = 8;
 const ENTRIES: usize = 64;
 
 /// The start of a key, up to a slash that follows its host.
@@ -23,19 +21,32 @@ pub struct RecentHosts {
     entries: Vec<Entry>,
 }
 
-/// The key up to and including a slash, which is the one after the host in most URLs.
-#[inline]
+/// The key up to and including a slash, which is the one after the host in most URLs. A key of under
+/// 16 bytes has no head.
+#[inline(always)]
 fn head_of(key: &[u8]) -> Option<&[u8]> {
-    let (blocks, rest) = key[..key.len().min(HEAD_BYTES)].as_chunks();
-    let mut mask = u32::MAX << AFTER_SCHEME;
-    for (at, &block) in blocks.iter().enumerate() {
-        let slashes = u8x16::from_array(block).simd_eq(u8x16::splat(b'/')).to_bitmask() & mask;
+    let start = &key[..key.len().min(HEAD_BYTES)];
+    let last = start.len().checked_sub(16)?;
+    let mut from = AFTER_SCHEME.min(last);
+    loop {
+        let slashes =
+            equal_bytes(*start[from..].first_chunk()?, b'/') >> AFTER_SCHEME.saturating_sub(from);
         if slashes != 0 {
-            return key.get(..=16 * at + slashes.trailing_zeros() as usize);
+            return key.get(..=from.max(AFTER_SCHEME) + slashes.trailing_zeros() as usize);
+        } else if from == last {
+            return None;
         }
-        mask = u32::MAX;
+        // The last block overlaps the one before.
+        from = (from + 16).min(last);
     }
-    key.get(..=16 * blocks.len() + rest.iter().rposition(|&byte| byte == b'/')?)
+}
+
+/// Picks a head's entry. Heads that share one only take turns in it, so a weak hash will do.
+#[inline(always)]
+fn entry_of(head: &[u8]) -> usize {
+    let words = head.as_chunks().0.iter().chain(head.last_chunk());
+    let mixed = words.fold(0u64, |mixed, word| mixed.rotate_left(23) ^ u64::from_ne_bytes(*word));
+    (mixed.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - ENTRIES.ilog2())) as usize
 }
 
 /// Whether all keys that begin with this head have the same host.
@@ -50,17 +61,28 @@ impl RecentHosts {
     }
 
     /// The same as [`GroupMatcher::group_of`].
-    #[inline]
+    #[inline(always)]
     pub fn group_of(&mut self, key: &[u8]) -> u8 {
-        let Some(head) = head_of(key) else { return self.matcher.group_of(key) };
-        let entry = &mut self.entries[fingerprint(head) as usize % ENTRIES];
-        if *entry.head != *head {
-            if !decides_host(head) {
-                return self.matcher.group_of(key);
-            }
-            *entry = Entry { head: head.into(), group: self.matcher.by_host(key) };
+        let Some(head) = head_of(key) else { return self.parse(key) };
+        let at = entry_of(head);
+        if *self.entries[at].head != *head {
+            return self.parse_and_remember(key, head, at);
         }
-        self.matcher.or_earlier_prefix(entry.group, key)
+        self.matcher.or_earlier_prefix(self.entries[at].group, key)
+    }
+
+    #[inline(never)]
+    fn parse(&self, key: &[u8]) -> u8 {
+        self.matcher.group_of(key)
+    }
+
+    #[inline(never)]
+    fn parse_and_remember(&mut self, key: &[u8], head: &[u8], at: usize) -> u8 {
+        let by_host = self.matcher.by_host(key);
+        if decides_host(head) {
+            self.entries[at] = Entry { head: head.into(), group: by_host };
+        }
+        self.matcher.or_earlier_prefix(by_host, key)
     }
 }
 
@@ -85,7 +107,7 @@ mod tests {
         let parts = ["http", "://", ":", "/", "/", "a.b", "long.example", "x", "?", "#", "."];
         let mut random = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
         for _ in 0..300_000 {
-            let length = random.random_range(1..8);
+            let length = random.random_range(1..14);
             let key: String =
                 (0..length).map(|_| parts[random.random_range(0..parts.len())]).collect();
             assert_eq!(recent.group_of(key.as_bytes()), matcher.group_of(key.as_bytes()), "{key}");

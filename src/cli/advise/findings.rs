@@ -64,7 +64,8 @@ fn doubts(advice: &Advice, traffic: &Traffic, reading: &Report, options: &Option
     let is_short = traffic.requests.len() < ENOUGH_REQUESTS || fillings < ENOUGH_FILLINGS;
     let mismatch = advice.logged.filter(|logged| {
         options.warm_up_requests == 0
- && traffic.knows_lifetimes()           && ratio(logged.lines.abs_diff(advice.simulated.lines) as f64, logged.lines as f64)
+            && traffic.knows_lifetimes()
+            && ratio(logged.lines.abs_diff(advice.simulated.lines) as f64, logged.lines as f64)
                 > MAX_MISMATCH
     });
     let doubts = [

@@ -135,7 +135,9 @@ impl Mapping {
         let varies =
             value(Vary).windows(15).any(|name| name.eq_ignore_ascii_case(b"accept-encoding"));
         let fetch_us = match optional(FetchTime) {
-            Some(thousandths) if !cache_status.is_some_and(CacheStatus::is_hit) => thousandths as f64 * self.fetch_unit_us / 1e3,
+            Some(thousandths) if !cache_status.is_some_and(CacheStatus::is_hit) => {
+                thousandths as f64 * self.fetch_unit_us / 1e3
+            }
             _ => 0.0,
         };
         Ok(Line {

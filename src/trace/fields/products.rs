@@ -142,7 +142,8 @@ fn envoy(sample: &Sample) -> Option<Columns> {
     if !opens {
         return None;
     }
-    let received = (3..8).find(|&at| (at..at + 3).all(|at| find(sample, [at], is_count).is_some()))?;
+    let received =
+        (3..8).find(|&at| (at..at + 3).all(|at| find(sample, [at], is_count).is_some()))?;
     Some(vec![
         (Status, Near(1)),
         (Size, Near(received + 1)),

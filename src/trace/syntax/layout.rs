@@ -87,7 +87,9 @@ impl FromStr for Layout {
         let mut layout = Self { opening: String::new(), slots: Vec::new(), time_format: None };
         while let Some((before, after)) = rest.split_once(dialect.mark()) {
             *layout.tail() += before;
-            if dialect != Dialect::Nginx && let Some(after) = after.strip_prefix('%') {
+            if dialect != Dialect::Nginx
+                && let Some(after) = after.strip_prefix('%')
+            {
                 layout.tail().push('%');
                 rest = after;
                 continue;

@@ -102,8 +102,7 @@ fn push_words(line: &[u8], mut at: usize, cells: &mut Cells) {
             continue;
         }
         let mut end = blank_after(at);
-        if !is_open && let Some(quote) = line[at..end].windows(2).position(|pair| pair == b"=\"")
-        {
+        if !is_open && let Some(quote) = line[at..end].windows(2).position(|pair| pair == b"=\"") {
             let close = closing_quote(line, at + quote + 2);
             (end, is_open) = (close.map_or(end, |close| close + 1), close.is_none());
         }

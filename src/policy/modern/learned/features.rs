@@ -26,9 +26,10 @@ const WARM_UP_LEFT: usize = 8;
 const GROUPS: usize = 4096;
 /// The requests that a group's averages reach back over.
 const GROUP_MEMORY: f32 = 16.0;
-/// The requests that a kind of group is judged over.
+/// The requests over which a kind of group has its skill measured.
 const SKILL_MEMORY: f32 = 8192.0;
-/// In that, a group is given half of the say once it has had this many.
+const USELESS_URLS_READ_ONE_IN: u32 = 8;
+/// A group's average weighs as much as that of all traffic once it has had this many requests.
 const HALF_WEIGHT_COUNT: f32 = 4.0;
 /// The requests after which a cache no longer counts as young.
 const WARM_UP_REQUESTS: f32 = 65_536.0;
@@ -39,7 +40,7 @@ const WARM_UP_REQUESTS: f32 = 65_536.0;
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Context {
     size: i8,
-    youthfulness: i8,
+    warm_up_left: i8,
     /// Four inputs for the traffic, and then four for each group.
     surroundings: [[i8; 4]; 4],
 }
@@ -49,7 +50,7 @@ impl Context {
     pub fn of(inputs: &Inputs) -> Self {
         let mut surroundings = [[0; 4]; 4];
         surroundings.as_flattened_mut().copy_from_slice(&inputs[HALF..]);
-        Self { size: inputs[SIZE], youthfulness: inputs[WARM_UP_LEFT], surroundings }
+        Self { size: inputs[SIZE], warm_up_left: inputs[WARM_UP_LEFT], surroundings }
     }
 
     /// The factors bring each input near -1..1.
@@ -83,7 +84,7 @@ impl Context {
         let mut inputs = [0; INPUTS];
         inputs[..HALF].copy_from_slice(&own);
         inputs[HALF..].copy_from_slice(self.surroundings.as_flattened());
-        (inputs[SIZE], inputs[WARM_UP_LEFT]) = (self.size, self.youthfulness);
+        (inputs[SIZE], inputs[WARM_UP_LEFT]) = (self.size, self.warm_up_left);
         inputs
     }
 }
@@ -151,9 +152,12 @@ impl Group {
 /// The tags of a request's groups: the same size, the same directory, and the same type on the same
 /// host. A query string sets a URL apart in both. A key that is no URL has only the first.
 #[inline(always)]
-fn groups_of(request: &Request) -> [Option<u32>; 3] {
+fn groups_of(request: &Request, reads_url: bool) -> [Option<u32>; 3] {
     let hash = xxhash_rust::xxh3::xxh3_64_with_seed;
     let size = Some(tag(hash(&request.bytes.to_le_bytes(), 0)));
+    if !reads_url {
+        return [size, None, None];
+    }
     let (url, kind) = (request.url(), request.content_type.as_bytes());
     if url.path.is_empty() && kind.is_empty() {
         return [size, None, None];
@@ -187,8 +191,9 @@ impl Traffic {
         self.seen = at_most(self.seen + 1.0, WARM_UP_REQUESTS);
         follow(&mut self.log_size, log_size, 1.0 / self.seen);
         let mut context = self.context(log_size);
+        let reads_url = self.should_read_url(past.last);
         let slots = context.surroundings[1..].iter_mut();
-        for (which, (inputs, tag)) in slots.zip(groups_of(request)).enumerate() {
+        for (which, (inputs, tag)) in slots.zip(groups_of(request, reads_url)).enumerate() {
             let Some(tag) = tag else { break };
             let group = self.groups.get_or_default(tag, GROUPS);
             let skill = which.checked_sub(1).map(|which| &mut self.skills[which]);
@@ -209,16 +214,27 @@ impl Traffic {
         context
     }
 
+    /// While URLs foretell nothing, a sample of them is enough to notice when that changes.
+    #[inline(always)]
+    fn should_read_url(&self, now: u32) -> bool {
+        self.seen < SKILL_MEMORY
+            || self.skills.iter().any(|&skill| skill > 0.0)
+            || now.wrapping_mul(0x9E37_79B9) < u32::MAX / USELESS_URLS_READ_ONE_IN
+    }
+
     /// Describes an object that is stored apart from any request, or else a key of unknown size.
     pub fn describe(&self, request: Option<&Request>) -> Context {
         let Some(request) = request else { return self.context(self.log_size) };
         let mut context = self.context(log2(request.size as f32));
         let slots = context.surroundings[1..].iter_mut();
         let skills = [f32::INFINITY, self.skills[0], self.skills[1]];
-        for ((inputs, tag), skill) in slots.zip(groups_of(request)).zip(skills) {
-            let Some(tag) = tag.filter(|_| skill > 0.0) else { continue };
-            let group = self.groups.get(tag).unwrap_or_default();
-            *inputs = quantize(group.describe(group.last.wrapping_add(16)));
+        for ((inputs, tag), skill) in slots.zip(groups_of(request, true)).zip(skills) {
+            if skill > 0.0
+                && let Some(tag) = tag
+            {
+                let group = self.groups.get(tag).unwrap_or_default();
+                *inputs = quantize(group.describe(group.last.wrapping_add(16)));
+            }
         }
         context
     }
@@ -226,10 +242,10 @@ impl Traffic {
     #[inline(always)]
     fn context(&self, log_size: f32) -> Context {
         // At first every key looks new, and the samples from then must not speak for later.
-        let youthfulness = (log2(WARM_UP_REQUESTS) - log2(at_least(self.seen, 1.0))) * 0.4;
-        let [size, youthfulness] = quantize([(log_size - self.log_size) * 0.3, youthfulness]);
+        let warm_up_left = (log2(WARM_UP_REQUESTS) - log2(at_least(self.seen, 1.0))) * 0.4;
+        let [size, warm_up_left] = quantize([(log_size - self.log_size) * 0.3, warm_up_left]);
         let [lately, longer] = self.repeats;
         let traffic = quantize([2.0 * lately - 1.0, 2.0 * longer - 1.0, self.gap, self.frequency]);
-        Context { size, youthfulness, surroundings: [traffic, [0; 4], [0; 4], [0; 4]] }
+        Context { size, warm_up_left, surroundings: [traffic, [0; 4], [0; 4], [0; 4]] }
     }
 }

@@ -3,9 +3,9 @@
 use std::f32::consts::LOG2_E;
 
 use serde::{Deserialize, Serialize};
-use wide::u8x16;
 
 use super::math::{at_least, at_most, exp2, log2, round};
+use crate::base::lanes::greater_bytes;
 
 pub const BUCKETS: usize = 16;
 
@@ -103,13 +103,21 @@ impl Horizon {
         }
         // The plans from all starts grow side by side, a bucket at a time.
         let ([mut hits, mut time, mut worths], mut waiting) = ([[0.0; BUCKETS]; 3], [1.0; BUCKETS]);
-        for further in 0..BUCKETS {
+        for further in (0..BUCKETS).step_by(2) {
             for start in 0..BUCKETS {
-                hits[start] += waiting[start] * returns[start + further];
-                time[start] += waiting[start] * held[start + further];
+                let (first, second) = (start + further, start + further + 1);
+                let shorter_hits = hits[start] + waiting[start] * returns[first];
+                let shorter_time = time[start] + waiting[start] * held[first];
+                let still_waiting = waiting[start] * survives[first];
+                hits[start] = shorter_hits + still_waiting * returns[second];
+                time[start] = shorter_time + still_waiting * held[second];
                 // The floor keeps it out of the subnormal range, where arithmetic is slow.
-                waiting[start] = at_least(waiting[start] * survives[start + further], 1e-20);
-                worths[start] = at_least(hits[start] / time[start], worths[start]);
+                waiting[start] = at_least(still_waiting * survives[second], 1e-20);
+                // Division is the slow part, so only the better plan of the two is divided.
+                let is_longer_better = hits[start] * shorter_time > shorter_hits * time[start];
+                let best_hits = if is_longer_better { hits[start] } else { shorter_hits };
+                let best_time = if is_longer_better { time[start] } else { shorter_time };
+                worths[start] = at_least(best_hits / best_time, worths[start]);
             }
         }
         for worth in &mut worths {
@@ -143,6 +151,11 @@ impl Horizon {
     }
 }
 
+#[inline(always)]
+fn octaves_past_end(position: f32) -> f32 {
+    at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET
+}
+
 /// Log worth at the start of each bucket.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Curve {
@@ -152,6 +165,9 @@ pub struct Curve {
 }
 
 impl Curve {
+    /// Stands in until there has been a prediction.
+    pub const WORTHLESS: Self = Self { peak: i16::MIN, drops: [0; BUCKETS] };
+
     #[inline(always)]
     fn new(worths: &PerBucket) -> Self {
         let mut peaks = *worths;
@@ -196,8 +212,16 @@ impl Curve {
             (here - self.drop(bucket.saturating_sub(1)), self.drop(bucket + 1) - here);
         let slope = 2.0 * at_least(before * after, 0.0) / (before + after + 1e-3);
         let past_middle = position - bucket as f32 - 0.5;
-        let beyond = at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET;
+        let beyond = octaves_past_end(position);
         self.peak() - (here + slope * at_most(past_middle, 0.5)) * (1.0 / STEPS_PER_OCTAVE) - beyond
+    }
+
+    /// The lower worth of the two buckets whose middles are around this position.
+    #[inline(always)]
+    pub fn near(&self, position: f32) -> f32 {
+        let later = (round(position).1 as usize).min(BUCKETS - 1);
+        let drop = self.drops[later].max(self.drops[later.saturating_sub(1)]);
+        self.peak() - f32::from(drop) * (1.0 / STEPS_PER_OCTAVE) - octaves_past_end(position)
     }
 
     /// About the first position after `from` where the worth is down to `price`.
@@ -206,7 +230,7 @@ impl Curve {
         let limit = (self.peak() - price) * STEPS_PER_OCTAVE;
         let first = (round(from).1 as usize).min(BUCKETS);
         let steps = round(at_most(at_least(limit - 0.5, 0.0), 255.0)).1 as u8;
-        let below = u8x16::from_array(self.drops).simd_gt(u8x16::splat(steps)).to_bitmask();
+        let below = greater_bytes(self.drops, steps);
         let bucket = first + (below >> first).trailing_zeros() as usize;
         if bucket >= BUCKETS {
             return f32::INFINITY;

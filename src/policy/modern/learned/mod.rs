@@ -73,7 +73,7 @@ struct Learned {
     /// The pasts of keys that are not resident.
     #[serde(deserialize_with = "changed::<2, v1::Absent, _, _>")]
     absent: Memo<Past>,
-    least_absent: usize,
+    min_history: usize,
     #[serde(deserialize_with = "changed::<2, v1::LastMiss, _, _>")]
     newcomer: Newcomer,
     /// What was seen at each recent miss that a proxy reported, since its store may come after others.
@@ -89,7 +89,7 @@ struct Learned {
 /// The link to the fleet, while the fleet's demand is what the cache goes by.
 #[inline(always)]
 fn sharing<'a>(member: &'a Option<Member>, audience: &Option<Audience>) -> Option<&'a Member> {
-    member.as_ref().filter(|_| audience.as_ref().is_some_and(|audience| audience.is_shared))
+    if audience.as_ref()?.is_shared { member.as_ref() } else { None }
 }
 
 /// The last miss, which is usually stored next.
@@ -108,7 +108,7 @@ impl Learned {
             observer: Observer::new(settings.objective, model),
             residents: Residents::new(!settings.seed),
             absent: Memo::default(),
-            least_absent: memory_kib * ABSENT_PER_KIB,
+            min_history: memory_kib * ABSENT_PER_KIB,
             newcomer: Newcomer::default(),
             awaited: Memo::default(),
             audience: None,
@@ -156,20 +156,20 @@ impl Learned {
     }
 
     #[inline]
-    fn most_absent(&self) -> usize {
-        self.least_absent.max(self.residents.len())
+    fn max_history(&self) -> usize {
+        self.min_history.max(self.residents.len())
     }
 
     #[inline]
     fn remember(&mut self, tag: u32, past: Past) {
         if self.sharing().is_none() {
-            self.absent.put(tag, past, self.most_absent());
+            self.absent.put(tag, past, self.max_history());
         }
     }
 
     /// Makes a key the newcomer, in place of the last, and takes its past out of the history.
     #[inline(always)]
-    fn welcome(&mut self, tag: u32) -> Option<Past> {
+    fn replace_newcomer(&mut self, tag: u32) -> Option<Past> {
         let last = std::mem::replace(&mut self.newcomer.tag, tag);
         if last != 0 {
             self.remember(last, self.newcomer.entry.past);
@@ -182,22 +182,24 @@ impl Learned {
     fn prepare(&mut self, request: &Request) {
         let tag = tag(request.fingerprint());
         if self.newcomer.tag != tag {
-            self.introduce(tag, request);
+            self.prepare_unrequested(tag, request);
         }
         // A proxy's report of a miss may not have known the size that was stored.
         self.newcomer.entry.value = self.observer.value(request);
     }
 
-    /// Welcomes a key that is stored apart from any request for it.
+    /// Makes a key the newcomer when its store does not follow straight on its miss.
     #[inline(never)]
-    fn introduce(&mut self, tag: u32, request: &Request) {
-        let own = self.welcome(tag);
+    fn prepare_unrequested(&mut self, tag: u32, request: &Request) {
+        let own = self.replace_newcomer(tag);
         let past =
             self.sharing().and_then(|member| member.past_of(tag, &self.observer.model)).or(own);
-        let context = self.awaited.take(tag).filter(|_| past.is_some());
+        let context = match self.awaited.take(tag) {
+            Some(context) if past.is_some() => context,
+            _ => self.describe(Some(request)),
+        };
         let past =
             past.unwrap_or_else(|| Past::assumed(self.observer.model.adopt(), request.count));
-        let context = context.unwrap_or_else(|| self.describe(Some(request)));
         self.newcomer.entry = Entry { past, context, ..Entry::default() };
     }
 }
@@ -210,7 +212,7 @@ impl Policy for Learned {
 
     fn miss(&mut self, request: &Request) {
         let tag = tag(request.fingerprint());
-        self.newcomer.entry.past = self.welcome(tag).unwrap_or_default();
+        self.newcomer.entry.past = self.replace_newcomer(tag).unwrap_or_default();
         self.observe(tag, None, request);
         if request.is_reported && request.bytes > 0 {
             self.awaited.put(tag, self.newcomer.entry.context, MAX_AWAITED_STORES);
@@ -223,9 +225,9 @@ impl Policy for Learned {
         let fleet = sharing(&self.member, &self.audience);
         model.recency.room = room.whole as f32;
         let is_admitted = !model.is_trusted()
-            || dispatch!(model.level, _ => self.residents.would_yield(newcomer, room, model, fleet));
+            || dispatch!(model.level, _ => self.residents.should_admit(newcomer, room, model, fleet));
         if !is_admitted {
-            newcomer.past.mark(Mark::GivenUp);
+            newcomer.past.mark(Mark::Rejected);
         }
         is_admitted
     }
@@ -249,7 +251,7 @@ impl Policy for Learned {
     fn evict(&mut self, _now_ms: u64) -> Option<Slot> {
         let slot =
             self.residents.choose(&self.observer.model, sharing(&self.member, &self.audience))?;
-        self.residents.get_mut(slot).past.mark(Mark::GivenUp);
+        self.residents.get_mut(slot).past.mark(Mark::Rejected);
         self.remove(slot);
         Some(slot)
     }
@@ -263,7 +265,7 @@ impl Policy for Learned {
     }
 
     fn may_take_long(&self) -> bool {
-        self.absent.is_about_to_grow(self.most_absent())
+        self.absent.is_about_to_grow(self.max_history())
             || self.member.as_ref().is_some_and(Member::is_history_about_to_grow)
     }
 
@@ -327,7 +329,7 @@ impl Policy for Learned {
     }
 
     fn spare_bytes(&self) -> u64 {
-        let allowed = ((self.least_absent / ABSENT_PER_KIB) as u64) << 10;
+        let allowed = ((self.min_history / ABSENT_PER_KIB) as u64) << 10;
         self.sharing().map_or(0, |_| allowed.saturating_sub(self.absent.memory_bytes()))
     }
 

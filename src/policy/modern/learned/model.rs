@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     entry::Entry,
-    features::Context,
-    horizon::{BUCKETS, Curve, Horizon, PerBucket},
+    features::{Context, Inputs},
+    horizon::{BUCKETS, Horizon, PerBucket},
     math::{at_least, at_most, follow},
     network::{BATCH, Pass, Weights},
     optimizer::Optimizer,
@@ -15,7 +15,12 @@ use super::{
     recency::Recency,
     samples::Samples,
 };
-use crate::policy::{Health, Objective, parts::Random};
+use crate::policy::{
+    Health, Objective, Slot,
+    parts::{Column, Random},
+};
+
+pub const PREDICTIONS_AT_ONCE: usize = 8;
 
 /// Steps of training before the network is trusted.
 const TRUSTED_AFTER: u32 = 16;
@@ -54,7 +59,7 @@ pub struct Model {
     random: Random,
     steps: u32,
     /// Rates added to every prediction, for what the network cannot know.
-    doubts: PerBucket,
+    rate_floors: PerBucket,
     pace: TrainingSchedule,
     /// Changes when curves from earlier weights should be computed again. Never 0.
     pub edition: u16,
@@ -86,7 +91,7 @@ impl Model {
             stride: 1,
             random,
             steps: 0,
-            doubts: [0.0; BUCKETS],
+            rate_floors: [0.0; BUCKETS],
             pace: TrainingSchedule::new(objective),
             edition: 1,
             next_edition_at: 0,
@@ -148,8 +153,8 @@ impl Model {
     /// Predicts as `other` does from now on.
     pub fn copy_predictor(&mut self, other: &Self, is_new_edition: bool) {
         self.weights.clone_from(&other.weights);
-        (self.horizon, self.doubts, self.steps) =
-            (other.horizon.clone(), other.doubts, other.steps);
+        (self.horizon, self.rate_floors, self.steps) =
+            (other.horizon.clone(), other.rate_floors, other.steps);
         (self.mean_size, self.large_share) = (other.mean_size, other.large_share);
         (self.requests, self.resets) = (other.requests, self.resets.max(other.resets));
         self.edition = self.edition.wrapping_add(is_new_edition.into()).max(1);
@@ -159,15 +164,39 @@ impl Model {
         Health { falling_back: self.resets > 0 && !self.is_trusted(), resets: self.resets }
     }
 
+    #[inline(always)]
+    fn floored_rates(&self, inputs: &Inputs) -> PerBucket {
+        let mut rates = self.weights.forward(inputs).rates();
+        for (rate, floor) in rates.iter_mut().zip(self.rate_floors) {
+            *rate += floor;
+        }
+        rates
+    }
+
+    /// Gives an entry a new curve.
     #[inline(never)]
-    pub fn curve(&self, context: &Context, past: &Past) -> Curve {
-        dispatch!(self.level, _ => {
-            let mut rates = self.weights.forward(&context.inputs(past)).rates();
-            for (rate, doubt) in rates.iter_mut().zip(self.doubts) {
-                *rate += doubt;
-            }
-            self.horizon.curve(&rates)
-        })
+    pub fn predict(&self, entry: &mut Entry) {
+        entry.curve = dispatch!(self.level, _ => {
+            self.horizon.curve(&self.floored_rates(&entry.context.inputs(&entry.past)))
+        });
+        entry.edition = self.edition;
+    }
+
+    /// The same for up to [`PREDICTIONS_AT_ONCE`] entries, a stage at a time, so that their waits overlap.
+    #[inline(always)]
+    pub fn predict_all(&self, entries: &mut Column<Entry>, slots: &[Slot]) {
+        let mut inputs = [Inputs::default(); PREDICTIONS_AT_ONCE];
+        let mut rates = [PerBucket::default(); PREDICTIONS_AT_ONCE];
+        for (inputs, &slot) in inputs.iter_mut().zip(slots) {
+            *inputs = entries[slot].context.inputs(&entries[slot].past);
+        }
+        for (rates, inputs) in rates.iter_mut().zip(&inputs[..slots.len()]) {
+            *rates = self.floored_rates(inputs);
+        }
+        for (rates, &slot) in rates.iter().zip(slots) {
+            (entries[slot].curve, entries[slot].edition) =
+                (self.horizon.curve(rates), self.edition);
+        }
     }
 
     pub fn return_chance(&self, context: &Context, past: &Past) -> Option<f32> {
@@ -230,7 +259,7 @@ impl Model {
     fn publish(&mut self, reach: f32) {
         self.edition = self.edition.wrapping_add(1).max(1);
         let seen = self.horizon.exposure(self.requests as f32 / 2.0);
-        self.doubts = seen.map(|seen| MIN_RATE + (1.0 - seen) * UNSEEN_RATE);
+        self.rate_floors = seen.map(|seen| MIN_RATE + (1.0 - seen) * UNSEEN_RATE);
         let steps_per_reach = reach / (self.stride as f32 * LONGEST_PAUSE as f32);
         let pause = (self.steps / 8).clamp(2, (8.0 * steps_per_reach).max(64.0) as u32);
         self.next_edition_at = self.steps.saturating_add(pause);
@@ -262,7 +291,7 @@ impl Model {
             {
                 *error -= 1.0;
             }
-            wild += usize::from(pass.is_wild());
+            wild += usize::from(pass.has_diverged());
         }
         let rate = at_least(FIRST_STEP / (1.0 + self.steps as f32 / 1000.0), MIN_STEP);
         training.optimizer.step(&mut training.weights, &passes, &errors, rate);

@@ -39,7 +39,7 @@ pub struct Pass {
 impl Pass {
     /// Whether the rate for the youngest ages is NaN, or further out than learning can have taken it.
     #[inline(always)]
-    pub fn is_wild(&self) -> bool {
+    pub fn has_diverged(&self) -> bool {
         !(-200.0..30.0).contains(&self.log_rates[0])
     }
 

@@ -63,7 +63,7 @@ impl Observer {
             space: request.space as f32,
             value: self.gain(request),
             is_hit,
-            was_given_up: entry.past.has(Mark::GivenUp),
+            was_rejected: entry.past.has(Mark::Rejected),
         };
         dispatch!(self.model.level, _ => {
             self.model.recency.observe(&visit);

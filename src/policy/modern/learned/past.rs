@@ -31,7 +31,7 @@ pub enum Mark {
     /// A training sample waits for its return.
     Sampled = 1,
     /// The policy evicted it or turned it away.
-    GivenUp = 2,
+    Rejected = 2,
 }
 
 /// A number of at least 1, as its exponent and leading digits. `nudge` is added to the digits that are cut.
@@ -139,10 +139,10 @@ mod tests {
     fn short_numbers_keep_count_of_many_small_steps() {
         let mut past = Past::default();
         (1..=1000).for_each(|request| past.visit(request * 100, 0.0));
-        past.mark(Mark::GivenUp);
+        past.mark(Mark::Rejected);
 
         assert_eq!(
-            (past.count(), past.has(Mark::GivenUp), past.has(Mark::Sampled)),
+            (past.count(), past.has(Mark::Rejected), past.has(Mark::Sampled)),
             (1000, true, false)
         );
         assert!((60_000.0..160_000.0).contains(&past.lifetime()), "{}", past.lifetime());

@@ -24,7 +24,7 @@ pub struct Visit {
     pub value: f32,
     pub is_hit: bool,
     /// Whether a miss is this policy's doing. LRU too would miss an object that expired.
-    pub was_given_up: bool,
+    pub was_rejected: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -68,7 +68,7 @@ impl Recency {
         self.push(visit.now, visit.space);
         self.fetched += if is_lru_hit { 0.0 } else { visit.space };
         let won = f32::from(visit.is_hit & !is_lru_hit) * visit.value;
-        let lost = f32::from(!visit.is_hit & is_lru_hit & visit.was_given_up) * visit.value;
+        let lost = f32::from(!visit.is_hit & is_lru_hit & visit.was_rejected) * visit.value;
         (self.wins, self.losses) = (self.wins + won, self.losses + lost);
         self.squares += won * won + lost * lost;
     }
@@ -77,10 +77,11 @@ impl Recency {
     #[inline(always)]
     fn take(&mut self, now: u32, last: u32, space: f32) -> bool {
         let age = now.wrapping_sub(last);
-        let is_newer = |(start, at): (&u32, u32)| {
-            u32::from((now.wrapping_sub(*start) < age) & (at < self.len as u32))
-        };
-        let span = self.starts.iter().zip(0..).map(is_newer).sum::<u32>() as usize;
+        let mut newer = [0u32; SPANS];
+        for at in 0..SPANS {
+            newer[at] = u32::from(now.wrapping_sub(self.starts[at]) < age) << at;
+        }
+        let span = newer.into_iter().fold(0, |all, bit| all | bit).trailing_ones() as usize;
         let Some(held) = self.spaces[..self.len].get_mut(span) else { return false };
         let space = space.min(*held);
         (*held, self.held) = (*held - space, self.held - space);
@@ -114,11 +115,11 @@ impl Recency {
         (self.starts[0], self.spaces[0]) = (now, 0.0);
         // Summed afresh, so that rounding errors cannot build up.
         self.held = self.spaces[..self.len].iter().sum();
-        self.judge();
+        self.update_doubt();
     }
 
     /// LRU is ahead by its lead, less the standard deviation that chance alone would give.
-    fn judge(&mut self) {
+    fn update_doubt(&mut self) {
         let keep = exp2(-std::mem::take(&mut self.fetched) / (self.room * HALF_LIFE_REFILLS));
         (self.wins, self.losses) = (self.wins * keep, self.losses * keep);
         self.squares *= keep * keep;
@@ -132,11 +133,11 @@ mod tests {
     use super::*;
 
     /// Cycles through `keys` keys in a room for 100, and returns the doubt.
-    fn doubt_after(keys: u32, is_hit: bool, was_given_up: bool) -> f32 {
+    fn doubt_after(keys: u32, is_hit: bool, was_rejected: bool) -> f32 {
         let mut recency = Recency::with_room(100.0);
         for now in 0..5000u32 {
             let last = now.checked_sub(keys);
-            recency.observe(&Visit { now, last, space: 1.0, value: 1.0, is_hit, was_given_up });
+            recency.observe(&Visit { now, last, space: 1.0, value: 1.0, is_hit, was_rejected });
         }
         recency.doubt
     }

@@ -12,7 +12,7 @@ const ADMISSION_DRAWS: usize = 64;
 impl Residents {
     /// Whether the newcomer is worth more than the residents that it would displace.
     #[inline(always)]
-    pub fn would_yield(
+    pub fn should_admit(
         &mut self,
         newcomer: &mut Entry,
         room: &Room,
@@ -22,7 +22,7 @@ impl Residents {
         let worth = newcomer.worth(model);
         let share = room.needed as f32 / room.whole as f32;
         if share * ADMISSION_DRAWS as f32 > 1.0 {
-            return self.survey(newcomer, worth, share, model, fleet);
+            return self.should_admit_huge(newcomer, worth, share, model, fleet);
         }
         self.least(model, fleet);
         let limit = Candidate::new(worth, 0);
@@ -37,7 +37,7 @@ impl Residents {
     ///
     /// What it displaces is lost for good. So it must earn more in all, and not only for a moment.
     #[inline(never)]
-    fn survey(
+    fn should_admit_huge(
         &mut self,
         newcomer: &Entry,
         worth: f32,
@@ -53,10 +53,10 @@ impl Residents {
         let mut lowest: Vec<Candidate> = drawn.iter().map(score).collect();
         lowest.sort_unstable();
         lowest.truncate((share * ADMISSION_DRAWS as f32).ceil() as usize);
-        let (Some(least), Some(dearest)) = (lowest.first(), lowest.last()) else { return true };
+        let (Some(least), Some(highest)) = (lowest.first(), lowest.last()) else { return true };
         let surplus = |lost: &Candidate| entries[lost.slot()].surplus(least.worth(), model);
         let lost = lowest.iter().map(surplus).sum::<f32>() / lowest.len() as f32;
         // Once it is in, it keeps its room only while it beats the best of what it displaced.
-        worth > dearest.worth() && newcomer.surplus(dearest.worth(), model) >= lost
+        worth > highest.worth() && newcomer.surplus(highest.worth(), model) >= lost
     }
 }

@@ -3,6 +3,7 @@
 mod admission;
 mod by_size;
 mod reviews;
+mod screening;
 mod search;
 pub mod v1;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     entry::{Entry, Role},
     fleet::Member,
+    horizon::Curve,
     math::at_most,
     model::Model,
     past::Past,
@@ -22,8 +24,8 @@ use search::Search;
 
 /// Requests for each resident between a hit and its review. Hot objects are thus never scored.
 const REVIEW_DELAY_AFTER_HIT: f32 = 0.25;
-/// That leave grows with the root of the object's frequency, up to this many times.
-const MAX_LEAVES: f32 = 8.0;
+/// That delay grows with the root of the object's frequency, up to this many times.
+const MAX_DELAY_FACTOR: f32 = 8.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct Residents {
@@ -81,20 +83,21 @@ impl Residents {
     #[inline]
     pub fn renew(&mut self, slot: Slot, model: &Model) {
         self.entries[slot].role = Role::Resident;
-        let leaves = at_most(self.entries[slot].past.frequency().sqrt(), MAX_LEAVES);
-        self.reviews.set(slot, model.now(), leaves * REVIEW_DELAY_AFTER_HIT * self.turn(model));
+        let factor = at_most(self.entries[slot].past.frequency().sqrt(), MAX_DELAY_FACTOR);
+        self.reviews.set(slot, model.now(), factor * REVIEW_DELAY_AFTER_HIT * self.turn(model));
     }
 
     #[inline(always)]
     pub fn insert(&mut self, slot: Slot, tag: u32, mut entry: Entry, size: u64, model: &Model) {
         // An object that was not weighed against others has no curve yet, and is due at once.
-        let leave = if entry.is_stale(model) {
+        let delay = if entry.is_stale(model) {
+            entry.curve = Curve::WORTHLESS;
             0.0
         } else {
             let worth = entry.worth(model);
-            entry.leave(worth, self.search.price, self.reach(model), model)
+            entry.review_delay(worth, self.search.price, self.reach(model), model)
         };
-        self.reviews.set(slot, model.now(), leave);
+        self.reviews.set(slot, model.now(), delay);
         let (class, place) = self.by_size.insert(slot, size);
         self.entries.set(slot, Entry { role: Role::Resident, class, ..entry });
         self.listings.set(slot, (tag, place));

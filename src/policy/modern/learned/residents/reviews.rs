@@ -26,14 +26,14 @@ impl Reviews {
         self.dates.len() as Slot
     }
 
-    /// Sets a review `leave` requests from `now`, or before it if that is negative.
+    /// Sets a review `delay` requests from `now`, or before it if that is negative.
     #[inline]
-    pub fn set(&mut self, slot: Slot, now: u32, leave: f32) {
+    pub fn set(&mut self, slot: Slot, now: u32, delay: f32) {
         if self.dates.len() <= slot as usize {
             self.dates.resize(slot as usize + 1, now);
         }
         self.dates[slot as usize] =
-            now.wrapping_add_signed(leave.clamp(-FARTHEST, FARTHEST) as i32);
+            now.wrapping_add_signed(delay.clamp(-FARTHEST, FARTHEST) as i32);
     }
 
     /// Picks the earliest of the next block, and puts it off until its date is set again.
@@ -61,8 +61,8 @@ mod tests {
     fn the_hand_picks_the_earliest_of_each_block_across_a_wrap_of_the_clock() {
         let (mut reviews, now) = (Reviews::default(), u32::MAX - 500);
         (0..1000).for_each(|slot| reviews.set(slot, now, 10_000.0));
-        for (slot, leave) in [(7, 1000.0), (20, 100.0), (40, 0.0), (63, -1000.0)] {
-            reviews.set(slot, now, leave);
+        for (slot, delay) in [(7, 1000.0), (20, 100.0), (40, 0.0), (63, -1000.0)] {
+            reviews.set(slot, now, delay);
         }
         let picks: Vec<Slot> = (0..34).map(|_| reviews.next(now)).collect();
         assert_eq!([picks[0], picks[1], picks[32], picks[33]], [20, 63, 7, 40]);

@@ -6,7 +6,10 @@
 use fearless_simd::dispatch;
 use serde::{Deserialize, Serialize};
 
-use super::{super::math::follow, Member, Model, Residents, Role};
+use super::{
+    super::{math::follow, model::PREDICTIONS_AT_ONCE},
+    Member, Model, Residents, Role,
+};
 use crate::policy::{Slot, parts::Random};
 
 /// The recent arrivals that are watched. Many lose their worth within moments.
@@ -28,7 +31,7 @@ const RESIDENTS_PER_ROUND: usize = 256;
 const LONGEST_ROUND: usize = 16;
 /// A round also ends after this many requests for each of its evictions, since scores go stale.
 const REQUESTS_PER_EVICTION: usize = 6;
-/// The rounds that the price and the haul are averaged over.
+/// The rounds that the price and the share of finds are averaged over.
 const PRICE_ROUNDS: f32 = 32.0;
 
 /// A worth and a slot, in one integer that sorts by worth.
@@ -64,7 +67,7 @@ pub struct Search {
     pub price: f32,
     rounds: f32,
     /// Moving averages: the share of blind draws that are finds, and the age of victims.
-    haul: f32,
+    find_share: f32,
     pub victim_age: f32,
     pub random: Random,
     #[serde(skip)]
@@ -81,7 +84,7 @@ impl Search {
             arrived: 0,
             price: 0.0,
             rounds: 0.0,
-            haul: 1.0,
+            find_share: 1.0,
             victim_age: 0.0,
             random: Random::new(seed),
             drawn: Vec::new(),
@@ -97,19 +100,20 @@ impl Search {
         self.arrived += 1;
     }
 
-    fn count_haul(&mut self, blind_from: usize) {
-        let (blind, bar) =
-            (&self.candidates[blind_from..], Candidate::new(self.price - FIND_MARGIN, 0));
-        let found = blind.iter().filter(|&&candidate| candidate < bar).count();
-        follow(&mut self.haul, found as f32 / blind.len().max(1) as f32, 1.0 / PRICE_ROUNDS);
+    /// The candidates from `blind_from` on are what screening has left of `blind_draws`.
+    fn count_finds(&mut self, blind_from: usize, blind_draws: usize) {
+        let bar = Candidate::new(self.price - FIND_MARGIN, 0);
+        let finds =
+            self.candidates[blind_from..].iter().filter(|&&candidate| candidate < bar).count();
+        follow(&mut self.find_share, finds as f32 / blind_draws.max(1) as f32, 1.0 / PRICE_ROUNDS);
     }
 
     fn open_round(&mut self, evictions: usize, now: u32) {
         (self.evictions_left, self.drawn_at) = (evictions, now);
-        let dearest = self.candidates.len().saturating_sub(evictions);
-        if let Some(dearest) = self.candidates.get(dearest) {
+        let highest = self.candidates.len().saturating_sub(evictions);
+        if let Some(highest) = self.candidates.get(highest) {
             self.rounds = (self.rounds + 1.0).min(PRICE_ROUNDS);
-            follow(&mut self.price, dearest.worth(), 1.0 / self.rounds);
+            follow(&mut self.price, highest.worth(), 1.0 / self.rounds);
         }
     }
 }
@@ -156,10 +160,18 @@ impl Residents {
 
     #[inline(never)]
     fn start_round(&mut self, evictions: usize, model: &Model, fleet: Option<&Member>) {
-        let blind_from = dispatch!(model.level, _ => self.draw(evictions, model.now()));
+        let mut blind_from = dispatch!(model.level, _ => self.draw(evictions, model.now()));
+        let blind_draws = self.search.drawn.len() - blind_from;
         self.refresh_drawn(model, fleet);
+        if model.is_trusted() {
+            // A small cache has too few draws to spare any.
+            if evictions == LONGEST_ROUND {
+                blind_from = dispatch!(model.level, _ => self.screen(blind_from, model));
+            }
+            dispatch!(model.level, _ => self.predict_drawn(model));
+        }
         dispatch!(model.level, _ => self.score(model));
-        self.search.count_haul(blind_from);
+        self.search.count_finds(blind_from, blind_draws);
         dispatch!(model.level, _ => self.keep_lowest(evictions + RUNNERS_UP, model));
         self.search.open_round(evictions, model.now());
     }
@@ -170,7 +182,10 @@ impl Residents {
         // A small cache has few draws to find its victim in, and can afford more.
         let (evictions, effort) = match evictions {
             ..4 => (2 * evictions, 1.0),
-            n => (n, (IDLE_EVICTIONS / n as f32 + self.search.haul / FULL_SEARCH_SHARE).min(1.0)),
+            n => (
+                n,
+                (IDLE_EVICTIONS / n as f32 + self.search.find_share / FULL_SEARCH_SHARE).min(1.0),
+            ),
         };
         let blind = |each: f32| (each * effort * evictions as f32).ceil() as usize;
         let Self { search, entries, reviews, .. } = self;
@@ -204,11 +219,24 @@ impl Residents {
         blind_from
     }
 
+    /// Brings the curves of those drawn up to date.
+    #[inline(always)]
+    fn predict_drawn(&mut self, model: &Model) {
+        let Self { search: Search { drawn, .. }, entries, .. } = self;
+        let (mut stale, mut count) = ([0; PREDICTIONS_AT_ONCE], 0);
+        for (at, &slot) in drawn.iter().enumerate() {
+            stale[count] = slot;
+            count += usize::from(entries[slot].is_stale(model));
+            if count == stale.len() || at + 1 == drawn.len() {
+                model.predict_all(entries, &stale[..std::mem::take(&mut count)]);
+            }
+        }
+    }
+
     /// Makes those drawn the candidates.
     #[inline(always)]
     fn score(&mut self, model: &Model) {
         let Self { search: Search { drawn, candidates, .. }, entries, .. } = self;
-
         candidates.clear();
         for &slot in drawn.iter() {
             candidates.push(Candidate::new(entries[slot].worth(model), slot));
@@ -225,8 +253,8 @@ impl Residents {
             for spared in candidates.drain(keep..) {
                 let entry = &mut entries[spared.slot()];
                 entry.role = Role::Resident;
-                let leave = entry.leave(spared.worth(), price, reach, model);
-                reviews.set(spared.slot(), model.now(), leave);
+                let delay = entry.review_delay(spared.worth(), price, reach, model);
+                reviews.set(spared.slot(), model.now(), delay);
             }
         }
         candidates.sort_unstable_by(|a, b| b.cmp(a));

@@ -58,7 +58,7 @@ impl From<Past> for super::Past {
     fn from(Past { last, first, count, decayed, gaps, marks }: Past) -> Self {
         let mut past = Self::new(last, count, decayed, gaps, last.wrapping_sub(first));
         let kept =
-            [Mark::Sampled, Mark::GivenUp].into_iter().filter(|&mark| marks & mark as u8 != 0);
+            [Mark::Sampled, Mark::Rejected].into_iter().filter(|&mark| marks & mark as u8 != 0);
         kept.for_each(|mark| past.mark(mark));
         past
     }
