@@ -75,8 +75,7 @@ pub fn large(_: &str) {
         .filter(|kind| is_wanted(&format!("{kind:?}")))
         .flat_map(|kind| [(kind, 100_000), (kind, 1_000_000)])
     {
-        let proxy =
-            Proxy::start(kind, 8 << 30, |lines| lines.replace(" 16 256", " 16  256")).unwrap();
+        let proxy = Proxy::start(kind, 8 << 30, |lines| lines.replace(" 16 256", " 16  256"));
         let service = Service::start("");
         let empty_bytes = proxy.adapter(&service, "--policy lru").process.peak_bytes().unwrap();
         forge(&proxy, objects);
@@ -148,8 +147,7 @@ pub fn busy(_: &str) {
                 // With its own limit, since then it does its own deleting.
                 Kind::Nginx => Proxy::start(kind, 400 << 20, |lines| {
                     lines.replace(" inactive=", " max_size=400m inactive=")
-                })
-                .unwrap(),
+                }),
                 _ => setup.start(),
             };
             load(&proxy, 40);

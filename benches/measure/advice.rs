@@ -25,7 +25,7 @@ fn haste(kind: Kind) -> u32 {
 }
 
 fn drive(kind: Kind, mib: u64, lines: &str, is_steered: bool, paths: &[String]) -> Logging {
-    let mut command = kind.command().unwrap();
+    let mut command = kind.command();
     // Only a proxy that evicts by itself waits for a timer.
     if haste(kind) > 1 && !is_steered {
         hasten(&mut command, kind);

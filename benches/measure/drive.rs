@@ -90,7 +90,7 @@ impl Setup {
     }
 
     pub fn start(&self) -> Proxy {
-        let mut command = self.kind.command().unwrap();
+        let mut command = self.kind.command();
         if self.is_hastened() {
             hasten(&mut command, self.kind);
         }

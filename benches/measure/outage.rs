@@ -46,8 +46,7 @@ fn held(proxy: &Proxy, span: Duration) -> String {
 
 fn row(kind: Kind, is_frozen: bool) -> String {
     // The proxy's own limit is far off, so that only the adapter can hold the budget.
-    let mut proxy =
-        Proxy::start(kind, 8 * BUDGET, |lines| lines.replace("levels=1:2", "levels=1")).unwrap();
+    let mut proxy = Proxy::start(kind, 8 * BUDGET, |lines| lines.replace("levels=1:2", "levels=1"));
     proxy.capacity_bytes = BUDGET;
     let mut service = Service::start_on(support::free_port(), "");
     let _adapter = proxy.adapter(&service, "");

@@ -85,7 +85,7 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let ms = parse_duration_ms(text)
-            .ok_or_else(|| format!("{text:?} is not a duration such as 500ms, 30s or 5m"))?;
+            .ok_or_else(|| format!("{text:?} is not a duration such as 500ms, 30s or 1h30m"))?;
         Ok(Self(Duration::from_millis(ms)))
     }
 }
@@ -173,6 +173,25 @@ mod tests {
         }
         for text in ["", "-1", "1e3", "ten", "1 parsec", "1.2.3k", "99999999p", "1é"] {
             assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations_are_read_as_people_type_them() {
+        let durations = [
+            ("500ms", 500),
+            ("30", 30_000),
+            (".5s", 500),
+            ("5 min", 300_000),
+            ("1h30m", 5_400_000),
+            ("1.5d", 129_600_000),
+            ("2 weeks", 1_209_600_000),
+        ];
+        for (text, ms) in durations {
+            assert_eq!(text.parse(), Ok(Span(Duration::from_millis(ms))), "{text}");
+        }
+        for text in ["", "0", "-5s", "5m ago", "1 month", "s", "inf", "1.5h30m", "9999999999d"] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
         }
     }
 

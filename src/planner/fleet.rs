@@ -12,25 +12,13 @@ use crate::{
 /// Keeps the balancer's choice apart from every other use of a key's hash.
 const BALANCER_SEED: u64 = 0xBA1A_4CE5;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Balancer {
     /// Any request may go to any member.
     #[default]
     Random,
     /// Each key always goes to the same member.
     Hash,
-}
-
-impl std::str::FromStr for Balancer {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
-            "random" => Ok(Self::Random),
-            "hash" => Ok(Self::Hash),
-            _ => Err("expected random or hash"),
-        }
-    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -49,7 +37,7 @@ impl Fleet {
         (xxh3_64_with_seed(hashed, seed ^ BALANCER_SEED) % self.members as u64) as usize
     }
 
-    pub(super) fn enrol(&self, members: &mut [Cache], config: &Config) {
+    pub(super) fn enroll(&self, members: &mut [Cache], config: &Config) {
         if self.shares_demand {
             let objective = config.policy.objective(config.objective);
             let demand = Arc::new(Demand::new(objective, config.seed));

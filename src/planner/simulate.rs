@@ -104,7 +104,7 @@ impl<'a> Simulation<'a> {
         for (member, model) in members.iter_mut().zip(job.model.iter().cycle()) {
             member.put_model(model.clone()).map_err(std::io::Error::other)?;
         }
-        job.fleet.inspect(|fleet| fleet.enrol(&mut members, &job.config));
+        job.fleet.inspect(|fleet| fleet.enroll(&mut members, &job.config));
         let gate = |_| MinUses::new(job.min_uses, job.config.capacity_bytes);
         let is_yardstick = job.config.policy.spec().family == Family::Yardstick;
         Ok(Self {

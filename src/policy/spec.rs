@@ -114,18 +114,19 @@ impl fmt::Display for Accepts {
     }
 }
 
-/// Reads a positive duration such as `250ms`, `30m` or `5d`. A bare number is in seconds.
+/// Reads a positive duration such as `250ms`, `1h30m` or `5d`. A bare number is in seconds.
 pub fn parse_duration_ms(text: &str) -> Option<u64> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit_ms = match unit {
-        "ms" => 1.0,
-        "" | "s" => 1e3,
-        "m" | "min" => 6e4,
-        "h" => 3.6e6,
-        "d" => 8.64e7,
-        _ => return None,
+    let by_jiff = |text: &str| {
+        let in_ms = jiff::SpanTotal::from(jiff::Unit::Millisecond).days_are_24_hours();
+        text.parse::<jiff::Span>().ok()?.total(in_ms).ok()
     };
-    let ms = number.trim().parse::<f64>().ok()? * unit_ms;
+    // jiff takes neither a bare number nor a fraction of a day.
+    let by_one_unit = || {
+        let number = text.trim_end_matches(char::is_alphabetic);
+        let unit = if number == text { "s" } else { &text[number.len()..] };
+        Some(number.trim().parse::<f64>().ok()? * by_jiff(&format!("1{unit}"))?)
+    };
+    let ms = by_jiff(text).or_else(by_one_unit)?;
     (1.0..1e13).contains(&ms).then_some(ms as u64)
 }
 

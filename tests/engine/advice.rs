@@ -227,10 +227,9 @@ fn text_from_a_log_reaches_no_configuration_and_many_names_do_no_harm() {
         }),
         (1, |random, _| plain(format!("/a;}}$x\x1b[2J<b>/{}", popular(random, 9)), 0)),
         (4, |random, _| {
-            plain(
-                format!("/many?n{}=1&m{}=1", random.random::<u32>(), random.random::<u32>()),
-                LASTING,
-            )
+            // Over 100,000 names in all.
+            let [a, b, c] = random.random::<[u32; 3]>();
+            plain(format!("/many?n{a}=1&m{b}=1&l{c}=1"), LASTING)
         }),
     ];
     let (log, page) =

@@ -69,6 +69,7 @@ fn mixed(name: u64) -> u64 {
 fn a_mix_is_predicted_at_the_proxys_size_and_at_others() {
     let (log, scored) = proxy("lru", CAPACITY, mixed);
     let naive = simulated(&log, CAPACITY, true);
+    println!("LAB {naive} {scored}");
     assert!(naive > scored + 0.05, "{naive} against {scored}");
     for capacity_bytes in [CAPACITY, CAPACITY / 4, 16 * CAPACITY] {
         let (predicted, real) =
@@ -90,19 +91,19 @@ fn a_reply_that_is_never_kept_takes_no_room_in_the_baseline() {
 
 #[test]
 fn eviction_by_any_policy_is_not_taken_for_expiry() {
-    for (policy, capacity_bytes) in [
-        ("lru", CAPACITY),
-        ("lru", CAPACITY / 16),
-        ("gdsf:admit=always", CAPACITY / 4),
-        ("lfuda", CAPACITY / 4),
-        ("fifo", CAPACITY),
+    // Each row ends with the most hit ratio that may be lost. GDSF evicts a large object right after each
+    // fetch, so its log is the same as if the reply had been no-store, and no inference can tell the two apart.
+    for (policy, capacity_bytes, allowed) in [
+        ("lru", CAPACITY, 0.005),
+        ("lru", CAPACITY / 16, 0.005),
+        ("gdsf:admit=always", CAPACITY / 4, 0.025),
+        ("lfuda", CAPACITY / 4, 0.005),
+        ("fifo", CAPACITY, 0.005),
     ] {
         let (log, _) = proxy(policy, capacity_bytes, |_| u64::MAX);
         let lost = simulated(&log, 1 << 40, true) - simulated(&log, 1 << 40, false);
-        assert!(
-            lost < if policy == "lru" { 0.005 } else { 0.025 },
-            "{policy} in {capacity_bytes}: {lost}"
-        );
+        println!("LAB {policy} {lost}");
+        assert!(lost < allowed, "{policy} in {capacity_bytes}: {lost}");
     }
 }
 

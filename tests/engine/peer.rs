@@ -15,8 +15,9 @@ const TOLERANCES: [(&str, &str, f64); 6] = [
 ];
 
 #[test]
-fn the_shared_policies_give_libcachesims_ratios() {
-    let Some(folder) = shared("traces") else { return };
+#[ignore = "needs the reference data"]
+fn the_shared_policies_give_libcachesims_ratios_on_reference_data() {
+    let folder = shared("traces");
     let results = std::fs::read_to_string(folder.join("peer-results.csv")).unwrap();
     let rows: Vec<Vec<&str>> =
         results.lines().skip(1).map(|line| line.split(',').collect()).collect();

@@ -281,8 +281,9 @@ fn a_range_is_an_object_of_its_own_until_the_whole_size_is_known() {
 }
 
 #[test]
-fn the_reference_shapes_give_their_counts() {
-    let Some(folder) = shared("logs/shapes") else { return };
+#[ignore = "needs the reference data"]
+fn the_counts_are_right_on_reference_data() {
+    let folder = shared("logs/shapes");
     let expected: serde_json::Value =
         serde_json::from_slice(&std::fs::read(folder.join("expected.json")).unwrap()).unwrap();
     for (name, expected) in expected.as_object().unwrap() {

@@ -10,19 +10,19 @@ use crate::support::{
 const STORE_MIB: u64 = 100;
 
 /// Returns the proxy, and its fetches. The pauses let the short-lived objects expire.
-fn drive(kind: Kind, lines: &str) -> Option<(Logging, f64)> {
-    let logging = Logging::start(kind.command()?, kind, STORE_MIB, lines);
+fn drive(kind: Kind, lines: &str) -> (Logging, f64) {
+    let logging = Logging::start(kind.command(), kind, STORE_MIB, lines);
     let mut client = logging.proxy.client();
     for paths in planted_paths(2400, 200, 2).chunks(400) {
         paths.iter().for_each(|path| assert_eq!(client(path.as_bytes(), "").unwrap(), 200));
         std::thread::sleep(Duration::from_millis(if lines.is_empty() { 3100 } else { 500 }));
     }
     let fetches = logging.proxy.origin.fetches() as f64;
-    Some((logging, fetches))
+    (logging, fetches)
 }
 
 fn the_origin_s_count_falls_as_predicted(kind: Kind) {
-    let Some((before, fetches_before)) = drive(kind, "") else { return };
+    let (before, fetches_before) = drive(kind, "");
     let advice = before.analyse(&format!("advise --capacity {STORE_MIB}MiB"));
     assert_eq!(advice["proxy"], format!("{kind:?}").to_lowercase());
     let changes = advice["changes"].as_array().unwrap();
@@ -33,7 +33,7 @@ fn the_origin_s_count_falls_as_predicted(kind: Kind) {
     let both = [&advice["together"], &changes[3]];
     let lines = both.map(|own| own["lines"].as_str().unwrap()).join("\n");
     let predicted: f64 = both.iter().map(|own| own["fewer_fetches"].as_f64().unwrap()).sum();
-    let (after, fetches_after) = drive(kind, &lines).unwrap();
+    let (after, fetches_after) = drive(kind, &lines);
     let saved = 1.0 - fetches_after / fetches_before;
     assert!((saved - predicted).abs() < 0.03, "{saved} for {predicted}: {advice:#}");
 
@@ -47,16 +47,19 @@ fn the_origin_s_count_falls_as_predicted(kind: Kind) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid() {
     the_origin_s_count_falls_as_predicted(Kind::Squid);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx() {
     the_origin_s_count_falls_as_predicted(Kind::Nginx);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish() {
     the_origin_s_count_falls_as_predicted(Kind::Varnish);
 }

@@ -21,7 +21,7 @@ fn is_full_and_no_more(proxy: &Proxy) {
 
 fn it_holds_its_budget_without_the_service(kind: Kind) {
     // The proxy's own limit is far off, so that only the adapter can hold the budget.
-    let Some(mut proxy) = Proxy::start(kind, 16 * BUDGET, |config| config) else { return };
+    let mut proxy = Proxy::start(kind, 16 * BUDGET, |config| config);
     proxy.capacity_bytes = BUDGET;
     let port = free_port();
     let mut service = Service::start_on(port, "");
@@ -46,21 +46,25 @@ fn it_holds_its_budget_without_the_service(kind: Kind) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_holds_its_budget_without_the_service() {
     it_holds_its_budget_without_the_service(Kind::Nginx);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_holds_its_budget_without_the_service() {
     it_holds_its_budget_without_the_service(Kind::Squid);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish_holds_its_budget_without_the_service() {
     it_holds_its_budget_without_the_service(Kind::Varnish);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floors() {
     // A file system that the other tests leave alone.
     let disk = tempfile::tempdir_in("/dev/shm").unwrap();
@@ -70,7 +74,7 @@ fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floor
         format!("proxy_cache_path {} keys_zone=site:1m inactive=7d {limit};", zone.display())
     };
     let site = nginx::site("", "").replace("proxy_cache_path @DIR@/cache ;", &line(""));
-    let Some(mut proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let mut proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     (0..80).for_each(|n| get(&proxy, &format!("/100000/{n}"), ""));
     // Only the adapter knows of the limit, so nginx evicts nothing by itself.
     let free = rustix::fs::statvfs(&zone).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
@@ -94,8 +98,9 @@ fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floor
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn each_setting_has_one_owner() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let service = Service::start("");
     let mut adapter = proxy.adapter(&service, "--objective bytes");
     let output =
@@ -110,11 +115,10 @@ fn each_setting_has_one_owner() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_second_adapter_is_refused_and_a_dead_one_shows() {
     let start = || Proxy::start(Kind::Nginx, BUDGET, |config| config);
-    let (Some(first), Some(second), service) = (start(), start(), Service::start("")) else {
-        return;
-    };
+    let (first, second, service) = (start(), start(), Service::start(""));
     let mut adapter = first.adapter(&service, "");
     send(&first, 0..100);
     let client = || service.cache("proxy").info().unwrap().client.unwrap();
@@ -137,10 +141,11 @@ fn a_second_adapter_is_refused_and_a_dead_one_shows() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_zone_that_is_replaced_or_moved_aside_is_followed() {
     let site =
         nginx::site("levels=1 keys_zone=site:1m inactive=7d", "proxy_cache_key $host$request_uri;");
-    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     let service = Service::start("");
     let _adapter = proxy.adapter(&service, "");
     let (zone, aside) = (proxy.folder.path().join("cache"), proxy.folder.path().join("aside"));
@@ -160,9 +165,10 @@ fn a_zone_that_is_replaced_or_moved_aside_is_followed() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_unreadable_file_is_passed_over_with_an_alarm() {
     let site = nginx::site("keys_zone=site:1m inactive=7d", "");
-    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     (0..60).for_each(|n| get(&proxy, &format!("/100000/{n}"), ""));
     let closed =
         files(&proxy.folder.path().join("cache")).into_iter().step_by(20).collect::<Vec<_>>();
@@ -192,8 +198,9 @@ fn an_unreadable_file_is_passed_over_with_an_alarm() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_path_of_the_adapters_probes_is_no_way_around_the_budget() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let (service, mut client) = (Service::start(""), proxy.client());
     let _adapter = proxy.adapter(&service, "");
     (0..700).for_each(|n| _ = client(format!("/evictd-check-{n}").as_bytes(), "").unwrap());
@@ -201,9 +208,10 @@ fn the_path_of_the_adapters_probes_is_no_way_around_the_budget() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_setting_alarm_clears_once_the_setting_is_mended() {
     let site = nginx::site("keys_zone=site:1m inactive=1h", "");
-    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "");
     adapter.raises("setting");
@@ -232,8 +240,9 @@ fn a_process_is_not_taken_for_squid_by_its_name() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_adapter_ends_before_it_takes_more_memory_than_it_may() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, 1 << 20, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, 1 << 20, |config| config);
     let said = proxy.adapt(&Service::start(""), "--max-memory 1MiB").fails();
     assert!(said.contains("raise --max-memory"), "{said}");
 }

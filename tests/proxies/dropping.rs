@@ -46,6 +46,7 @@ fn a_section_is_dropped_whole(proxy: &Proxy) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn every_variant_goes_on_each_proxy_and_a_dry_run_says_the_same() {
     for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
         Proxy::start(kind, BUDGET, |config| config).iter().for_each(a_section_is_dropped_whole);
@@ -53,12 +54,9 @@ fn every_variant_goes_on_each_proxy_and_a_dry_run_says_the_same() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_stops_serving_the_files_that_it_keeps_open() {
-    let Some(proxy) =
-        Proxy::start(Kind::Nginx, BUDGET, |config| config + "open_file_cache max=100;")
-    else {
-        return;
-    };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config + "open_file_cache max=100;");
     let service = Service::start("");
     let _adapter = proxy.adapter(&service, "");
     assert_eq!([fetches(&proxy, "shop"), fetches(&proxy, "shop")], [10, 0]);
@@ -67,10 +65,11 @@ fn nginx_stops_serving_the_files_that_it_keeps_open() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish_stops_serving_what_its_log_has_forgotten() {
     let small_log =
         |config: String| config.replace("-p vsl_reclen", "-p vsl_space=1m -p vsl_reclen");
-    let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, small_log) else { return };
+    let proxy = Proxy::start(Kind::Varnish, BUDGET, small_log);
     assert_eq!(["shop", "blog", "wiki"].map(|section| fetches(&proxy, section)), [10; 3]);
     let mut client = proxy.client();
     (0..3000).for_each(|_| _ = client(b"/1/filler", "").unwrap());
@@ -83,8 +82,9 @@ fn varnish_stops_serving_what_its_log_has_forgotten() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_eviction_outlives_the_adapter_and_the_service() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let folder = tempfile::tempdir().unwrap();
     let start = || Service::start(&format!("--data-dir {}", folder.path().display()));
     let mut service = start();
@@ -103,9 +103,10 @@ fn an_eviction_outlives_the_adapter_and_the_service() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_section_is_dropped_from_a_whole_fleet_and_a_member_that_cannot_confirm_is_named() {
     let start = |_| Proxy::start(Kind::Nginx, BUDGET, |config| config);
-    let Some(proxies) = (0..2).map(start).collect::<Option<Vec<_>>>() else { return };
+    let proxies = [0, 1].map(start);
     let service = Service::start("");
     let mut adapters = Vec::new();
     for (number, proxy) in proxies.iter().enumerate() {

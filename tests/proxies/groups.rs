@@ -10,7 +10,7 @@ use crate::{
 };
 
 fn a_floor_outlasts_a_flood_and_a_site_can_be_evicted(kind: Kind) {
-    let Some(proxy) = Proxy::start(kind, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(kind, BUDGET, |config| config);
     let service = Service::start("");
     // Squid forwards to the host that it is asked for, so these are two names of the origin.
     let hosts = ["localhost", "127.0.0.1"].map(|host| format!("{host}:{}", proxy.origin.port));
@@ -45,11 +45,13 @@ fn a_floor_outlasts_a_flood_and_a_site_can_be_evicted(kind: Kind) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn on_nginx() {
     a_floor_outlasts_a_flood_and_a_site_can_be_evicted(Kind::Nginx);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn on_squid() {
     a_floor_outlasts_a_flood_and_a_site_can_be_evicted(Kind::Squid);
 }

@@ -59,9 +59,10 @@ fn guide_is_harmless(proxy: &Proxy, logged: impl Fn() -> Vec<String>) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_keeps_its_default_log_its_store_and_its_refusal_to_purge() {
     let site = "cache_replacement_policy heap LFUDA\ncache_dir aufs @DIR@/cache 50 4 16\n";
-    let Some(proxy) = site::start(Kind::Squid, BUDGET, site) else { return };
+    let proxy = site::start(Kind::Squid, BUDGET, site);
     let log = "access.log";
     let (old, origin) = (proxy.read(log).len(), format!(":{}/", proxy.origin.port));
     guide_is_harmless(&proxy, || {
@@ -86,10 +87,11 @@ fn squid_keeps_its_default_log_its_store_and_its_refusal_to_purge() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_keeps_a_sites_own_log_and_its_own_rule_for_purges() {
     let site = "cache_dir ufs @DIR@/cache 50 4 16\naccess_log stdio:@DIR@/access.log\ncache_store_log stdio:@DIR@/store.log\n\
                 acl purge method PURGE\nhttp_access deny purge\n";
-    let Some(proxy) = site::start(Kind::Squid, BUDGET, site) else { return };
+    let proxy = site::start(Kind::Squid, BUDGET, site);
     guide_is_harmless(&proxy, || {
         proxy
             .read("access.log")
@@ -102,19 +104,21 @@ fn squid_keeps_a_sites_own_log_and_its_own_rule_for_purges() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_needs_no_change_at_all() {
     let site = "proxy_cache_path @DIR@/cache levels=1:2 keys_zone=site:1m max_size=100m inactive=7d;\n\
                 server { listen 127.0.0.1:@PORT@; location / { proxy_cache site; proxy_pass http://127.0.0.1:@ORIGIN@; } }";
-    let Some(proxy) = site::start(Kind::Nginx, BUDGET, site) else { return };
+    let proxy = site::start(Kind::Nginx, BUDGET, site);
     guide_is_harmless(&proxy, || proxy.read("access.log").lines().map(String::from).collect());
     assert_eq!(proxy.read("error.log").matches("[crit]").count(), 0);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish_keeps_a_sites_own_rule_for_purges() {
     let site = "acl purge { \"127.0.0.2\"; }\nsub vcl_recv { if (req.method == \"PURGE\") {\n\
                 if (client.ip ~ purge) { return (purge); } return (synth(405)); } }\n";
-    let Some(proxy) = site::start(Kind::Varnish, BUDGET, site) else { return };
+    let proxy = site::start(Kind::Varnish, BUDGET, site);
     guide_is_harmless(&proxy, || {
         let mut log = std::process::Command::new("varnishncsa");
         let text = log.arg("-d").arg("-n").arg(proxy.folder.path().join("varnish")).succeeds();

@@ -100,7 +100,7 @@ fn agree(proxy: &Proxy, service: &Service) -> BTreeSet<Vec<u8>> {
 
 /// Stores the odd paths, and then pushes them out under LRU.
 fn odd_urls_are_tracked_and_purged(kind: Kind) {
-    let Some(proxy) = Proxy::start(kind, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(kind, BUDGET, |config| config);
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "--policy lru");
     let (mut client, long) = (proxy.client(), format!("/9000/{}", "x".repeat(3000)));
@@ -126,8 +126,8 @@ fn odd_urls_are_tracked_and_purged(kind: Kind) {
 }
 
 /// Runs a workload, and checks the budget, the residents and the counts.
-fn it_obeys(kind: Kind, edit: impl Fn(String) -> String) -> Option<(Proxy, Service, Adapter)> {
-    let (proxy, service) = (Proxy::start(kind, BUDGET, edit)?, Service::start(""));
+fn it_obeys(kind: Kind, edit: impl Fn(String) -> String) -> (Proxy, Service, Adapter) {
+    let (proxy, service) = (Proxy::start(kind, BUDGET, edit), Service::start(""));
     let adapter = proxy.adapter(&service, "");
     send(&proxy, 0..2500);
     let cache = service.cache("proxy");
@@ -141,16 +141,12 @@ fn it_obeys(kind: Kind, edit: impl Fn(String) -> String) -> Option<(Proxy, Servi
         0.0
     );
     proxy.adapt(&service, "--check").succeeds();
-    Some((proxy, service, adapter))
+    (proxy, service, adapter)
 }
 
 /// Steers a site's own proxy under `request`, which is given a path, and checks the budget from its side.
-fn it_holds(
-    kind: Kind,
-    site: &str,
-    request: impl Fn(&Proxy, &str),
-) -> Option<(Proxy, Service, Adapter)> {
-    let (proxy, service) = (support::site::start(kind, BUDGET, site)?, Service::start(""));
+fn it_holds(kind: Kind, site: &str, request: impl Fn(&Proxy, &str)) -> (Proxy, Service, Adapter) {
+    let (proxy, service) = (support::site::start(kind, BUDGET, site), Service::start(""));
     support::site::follow_guide(&proxy, &service, false);
     let send = |n| request(&proxy, str::from_utf8(&path(n)).unwrap());
     (0..100).for_each(send);
@@ -168,7 +164,7 @@ fn it_holds(
     assert!(adapter.metric("purges_total", "removed") > 20.0);
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
     assert_eq!(proxy.origin.other_requests(), 0);
-    Some((proxy, service, adapter))
+    (proxy, service, adapter)
 }
 
 fn get(proxy: &Proxy, path: &str, headers: &str) {
@@ -177,9 +173,7 @@ fn get(proxy: &Proxy, path: &str, headers: &str) {
 
 /// With little room, an object that is stale for good goes before one that can be revalidated.
 fn freshness_decides(kind: Kind, edit: impl Fn(String) -> String) {
-    let (Some(proxy), service) = (Proxy::start(kind, BUDGET, edit), Service::start("")) else {
-        return;
-    };
+    let (proxy, service) = (Proxy::start(kind, BUDGET, edit), Service::start(""));
     let _adapter = proxy.adapter(&service, "--policy lru");
     let ends = |path: &str| {
         let explained = service
@@ -246,7 +240,7 @@ fn under_traffic(
 
 /// Kills the service, the adapter and the proxy in turn, with `rotate` in between.
 fn it_survives(kind: Kind, rotate: impl Fn(&Proxy)) {
-    let Some(mut proxy) = Proxy::start(kind, BUDGET, |config| config) else { return };
+    let mut proxy = Proxy::start(kind, BUDGET, |config| config);
     let port = support::free_port();
     let mut service = Service::start_on(port, "");
     let mut adapter = proxy.adapter(&service, "");

@@ -9,17 +9,19 @@ pub fn site(zone: &str, location: &str) -> String {
     )
 }
 
-pub fn has_purge_module() -> bool {
-    support::tool("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so").is_some()
+pub fn require_purge_module() {
+    support::tool("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so");
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_obeys_and_passes_its_check() {
-    let Some((proxy, service, _adapter)) = it_obeys(Kind::Nginx, |config| config) else { return };
+    let (proxy, service, _adapter) = it_obeys(Kind::Nginx, |config| config);
     assert!(proxy.complaints(&service, "--levels 2").contains("levels of proxy_cache_path"));
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn any_key_and_any_levels_are_held_to_the_budget() {
     let set_ups = [
         ("levels=1:2", ""),
@@ -28,11 +30,8 @@ fn any_key_and_any_levels_are_held_to_the_budget() {
     ];
     for (levels, location) in set_ups {
         let site = site(&format!("{levels} keys_zone=site:1m inactive=7d"), location);
-        let Some((proxy, service, _adapter)) =
-            it_holds(Kind::Nginx, &site, |proxy, path| get(proxy, path, ""))
-        else {
-            return;
-        };
+        let (proxy, service, _adapter) =
+            it_holds(Kind::Nginx, &site, |proxy, path| get(proxy, path, ""));
         let (seen, hits) = (service.cache("proxy").stats().hits, 700 - proxy.origin.fetches());
         assert!(seen > hits * 2 / 3 && seen < hits * 11 / 10, "{location}: {seen} of {hits}");
         proxy.adapt(&service, "--check").succeeds();
@@ -40,9 +39,10 @@ fn any_key_and_any_levels_are_held_to_the_budget() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn what_nginx_drops_raises_an_alarm_and_the_check_names_each_change() {
     let site = site("levels=1 keys_zone=site:1m inactive=3s max_size=64m", "");
-    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "");
     send(&proxy, 0..600);
@@ -62,18 +62,20 @@ fn what_nginx_drops_raises_an_alarm_and_the_check_names_each_change() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_printed_lines_turn_caching_on_nowhere() {
     let printed = support::evictd("adapt nginx --cache-dir @DIR@/cache --print-config").succeeds();
     let site = printed
         + "server { listen 127.0.0.1:@PORT@; location / { proxy_pass http://127.0.0.1:@ORIGIN@; } }";
-    let Some(proxy) = support::site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = support::site::start(Kind::Nginx, BUDGET, &site);
     (0..2).for_each(|_| get(&proxy, "/900/page", ""));
     assert_eq!(proxy.origin.fetches(), 2);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_wiped_zone_is_noticed_and_followed_again() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let service = Service::start("");
     let _adapter = proxy.adapter(&service, "");
     send(&proxy, 0..300);
@@ -87,16 +89,19 @@ fn a_wiped_zone_is_noticed_and_followed_again() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn what_is_stale_for_good_goes_first() {
     freshness_decides(Kind::Nginx, |config| config + "proxy_cache_revalidate on;");
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn odd_urls() {
     odd_urls_are_tracked_and_purged(Kind::Nginx);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_survives_kills_and_rotation() {
     it_survives(Kind::Nginx, |proxy| {
         std::fs::rename(
@@ -109,8 +114,9 @@ fn it_survives_kills_and_rotation() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn variants_are_found_and_go_with_their_url() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let service = Service::start("");
     let (_adapter, mut client) = (proxy.adapter(&service, "--policy lru"), proxy.client());
     for language in ["en", "fr", "de"] {

@@ -42,35 +42,36 @@ sub vcl_deliver { std.log("evictd-type:" + regsub(resp.http.content-type + "", "
 "#;
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid() {
     it_obeys(Kind::Squid, |_| SQUID.into());
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx() {
     it_obeys(Kind::Nginx, |_| NGINX.into());
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish() {
     it_obeys(Kind::Varnish, |_| VARNISH.into());
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn printing_squids_lines_again_keeps_the_store_that_the_old_ones_made() {
-    let Some(proxy) = support::site::start(Kind::Squid, BUDGET, SQUID) else { return };
+    let proxy = support::site::start(Kind::Squid, BUDGET, SQUID);
     let printed = proxy.adapt(&Service::start(""), "--print-config").succeeds();
     assert!(printed.contains("/cache 7 16 256") && printed.contains("heap GDSF"), "{printed}");
     assert!(!printed.contains("strip_query_terms"));
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_old_format_cannot_follow_store_ids_and_says_so() {
-    let Some(proxy) =
-        Proxy::start(Kind::Squid, BUDGET, |_| SQUID.to_owned() + &squid::store_id_helper())
-    else {
-        return;
-    };
+    let proxy = Proxy::start(Kind::Squid, BUDGET, |_| SQUID.to_owned() + &squid::store_id_helper());
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "");
     (0..60).for_each(|n| {
@@ -81,12 +82,10 @@ fn the_old_format_cannot_follow_store_ids_and_says_so() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_varnish_lines_that_cannot_ban_or_overflow_still_steer() {
-    let Some((proxy, service, _adapter)) =
-        it_obeys(Kind::Varnish, |_| include_str!("released.vcl").into())
-    else {
-        return;
-    };
+    let (proxy, service, _adapter) =
+        it_obeys(Kind::Varnish, |_| include_str!("released.vcl").into());
     assert!(
         proxy
             .adapt(&service, "--check")

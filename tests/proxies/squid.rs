@@ -4,13 +4,14 @@ use rustix::process::Signal;
 
 use super::*;
 
-fn start() -> Option<(Proxy, Service)> {
-    Some((Proxy::start(Kind::Squid, BUDGET, |config| config)?, Service::start("")))
+fn start() -> (Proxy, Service) {
+    (Proxy::start(Kind::Squid, BUDGET, |config| config), Service::start(""))
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_obeys_and_the_hit_counts_match() {
-    let Some((proxy, service, adapter)) = it_obeys(Kind::Squid, |config| config) else { return };
+    let (proxy, service, adapter) = it_obeys(Kind::Squid, |config| config);
     let mut client = proxy.client();
     let requests = [
         ("/5000/page", "", 200),
@@ -38,11 +39,13 @@ fn it_obeys_and_the_hit_counts_match() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn odd_urls() {
     odd_urls_are_tracked_and_purged(Kind::Squid);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_survives_kills_and_rotation() {
     it_survives(Kind::Squid, |proxy| {
         proxy.process.signal(Signal::USR1);
@@ -60,8 +63,9 @@ fn it_survives_kills_and_rotation() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_warm_squid_is_adopted_whole_and_observing_purges_nothing() {
-    let Some((proxy, service)) = start() else { return };
+    let (proxy, service) = start();
     send(&proxy, 0..300);
     let observer = proxy.adapter(&service, "--observe");
     send(&proxy, 300..400);
@@ -80,8 +84,9 @@ fn a_warm_squid_is_adopted_whole_and_observing_purges_nothing() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn variants_go_with_their_url_or_are_counted_as_unevictable() {
-    let Some((proxy, service)) = start() else { return };
+    let (proxy, service) = start();
     let (adapter, mut client) = (proxy.adapter(&service, "--policy lru"), proxy.client());
     let mut push_out = |path: &[u8], round: u32| {
         for headers in ["Accept-Language: en, de;q=0.5\r\n", "Accept-Language: fr\r\n", ""] {
@@ -105,12 +110,11 @@ fn variants_go_with_their_url_or_are_counted_as_unevictable() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn refused_purges_are_counted_and_shown() {
-    let Some(proxy) = Proxy::start(Kind::Squid, BUDGET, |config| {
+    let proxy = Proxy::start(Kind::Squid, BUDGET, |config| {
         config.replace("http_access allow evictd_adapter\n", "")
-    }) else {
-        return;
-    };
+    });
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "");
     send(&proxy, 0..400);
@@ -121,8 +125,9 @@ fn refused_purges_are_counted_and_shown() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn memory_stays_bounded_while_the_service_is_down() {
-    let Some((proxy, mut service)) = start() else { return };
+    let (proxy, mut service) = start();
     let adapter = proxy.adapter(&service, "");
     service.process.kill();
     // Far more lines than a test could make Squid write.
@@ -148,12 +153,9 @@ fn memory_stays_bounded_while_the_service_is_down() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn check_names_what_is_wrong_and_the_fix() {
-    let (Some(good), service) =
-        (Proxy::start(Kind::Squid, BUDGET, |config| config), Service::start(""))
-    else {
-        return;
-    };
+    let (good, service) = (Proxy::start(Kind::Squid, BUDGET, |config| config), Service::start(""));
     let findings = good.adapt(&service, "--check").json();
     let removal =
         findings.as_array().unwrap().iter().find(|finding| finding["check"] == "removal").unwrap();
@@ -183,6 +185,7 @@ fn check_names_what_is_wrong_and_the_fix() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn any_squid_can_be_observed_and_steering_refuses_with_the_reason() {
     let sites = [
         ("", "memory only"),
@@ -191,7 +194,7 @@ fn any_squid_can_be_observed_and_steering_refuses_with_the_reason() {
     ];
     for (site, reason) in sites {
         let site = format!("{site}\naccess_log none\n");
-        let Some(proxy) = support::site::start(Kind::Squid, BUDGET, &site) else { return };
+        let proxy = support::site::start(Kind::Squid, BUDGET, &site);
         let service = Service::start("");
         support::site::follow_guide(&proxy, &service, true);
         eventually(|| proxy.client()(b"/9/ready", "").map_err(|error| error.to_string()));
@@ -212,6 +215,7 @@ pub fn store_id_helper() -> String {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn store_ids_name_both_demand_and_victims() {
     let site = format!(
         "cache_dir aufs @DIR@/cache 50 4 16\naccess_log none\ncollapsed_forwarding on\n{}",
@@ -221,7 +225,7 @@ fn store_ids_name_both_demand_and_victims() {
     let request = |proxy: &Proxy, path: &str| {
         get(proxy, &format!("{path}?token={}", token.fetch_add(1, Relaxed)), "")
     };
-    let Some((proxy, service, adapter)) = it_holds(Kind::Squid, &site, request) else { return };
+    let (proxy, service, adapter) = it_holds(Kind::Squid, &site, request);
     let hottest = String::from_utf8(proxy.key(b"/500/object0")).unwrap();
     assert!(
         service.cli("cache explain --cache proxy").arg(hottest).json()["requests"]
@@ -233,6 +237,7 @@ fn store_ids_name_both_demand_and_victims() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn variants_by_several_headers_are_purged_where_squid_allows_blanks() {
     let site = "cache_dir aufs @DIR@/cache 50 4 16\naccess_log none\nuri_whitespace allow\n";
     it_holds(Kind::Squid, site, |proxy, path| {
@@ -243,9 +248,10 @@ fn variants_by_several_headers_are_purged_where_squid_allows_blanks() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn directories_are_taken_in_squids_order_and_its_own_evictions_raise_an_alarm() {
     let site = "cache_dir aufs @DIR@/cache 2 4 16\ncache_dir aufs @DIR@/other 2 4 16\naccess_log none\ncache_mem 0\n";
-    let Some(mut proxy) = support::site::start(Kind::Squid, BUDGET, site) else { return };
+    let mut proxy = support::site::start(Kind::Squid, BUDGET, site);
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
     proxy.adapt +=
@@ -267,11 +273,13 @@ fn directories_are_taken_in_squids_order_and_its_own_evictions_raise_an_alarm() 
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn what_is_stale_for_good_goes_first() {
     freshness_decides(Kind::Squid, |config| config + "minimum_expiry_time 0 seconds\n");
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
     for workers in ["", "workers 2\ncache_mem 1 MB"] {
         let site =
@@ -281,13 +289,11 @@ fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
             get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
         };
         // The workers of Squid 5 leak locks on entries, which nobody can free then.
-        let version = Kind::Squid.command().map(|mut squid| squid.arg("-v").succeeds());
-        if !workers.is_empty() && version.is_none_or(|text| text.contains("Version 5")) {
+        let version = Kind::Squid.command().arg("-v").succeeds();
+        if !workers.is_empty() && version.contains("Version 5") {
             return;
         }
-        let Some((proxy, service, _adapter)) = it_holds(Kind::Squid, &site, request) else {
-            return;
-        };
+        let (proxy, service, _adapter) = it_holds(Kind::Squid, &site, request);
         let report = proxy.adapt(&service, "--check").json();
         let removal = report.as_array().unwrap().iter().find(|row| row["check"] == "removal");
         assert!(removal.unwrap()["not_tested"].is_null(), "{report}");
@@ -295,9 +301,10 @@ fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn each_worker_holds_its_share_and_no_client_can_use_its_port() {
     let site = "workers 2\ncache_dir aufs @DIR@/cache${process_number} 50 4 16\ncache_mem 0\naccess_log none\n";
-    let Some(proxy) = support::site::start(Kind::Squid, BUDGET, site) else { return };
+    let proxy = support::site::start(Kind::Squid, BUDGET, site);
     let service = Service::start("");
     assert!(proxy.complaints(&service, "").contains("logs and a port of its own"));
     support::site::follow_guide(&proxy, &service, false);

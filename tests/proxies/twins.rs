@@ -37,9 +37,7 @@ fn crowd_fetches(proxy: &Proxy) -> u64 {
 
 /// `sites` are the settings alone and steered. With evictd gone, the store stays within `bound_bytes`.
 fn steering_does_no_harm(kind: Kind, sites: [&str; 2], follows_guide: bool, bound_bytes: u64) {
-    let [Some(alone), Some(steered)] = sites.map(|lines| site::start(kind, STORE, lines)) else {
-        return;
-    };
+    let [alone, steered] = sites.map(|lines| site::start(kind, STORE, lines));
     let mut service = Service::start("");
     if follows_guide {
         site::follow_guide(&steered, &service, false);
@@ -94,18 +92,14 @@ fn nginx_site(max_bytes: u64) -> String {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_with_its_purge_module() {
-    if nginx::has_purge_module() {
-        steering_does_no_harm(
-            Kind::Nginx,
-            [&nginx_site(STORE); 2].map(String::as_str),
-            true,
-            STORE,
-        );
-    }
+    nginx::require_purge_module();
+    steering_does_no_harm(Kind::Nginx, [&nginx_site(STORE); 2].map(String::as_str), true, STORE);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_without_it() {
     let backstop = 4 * STORE;
     steering_does_no_harm(
@@ -117,6 +111,7 @@ fn nginx_without_it() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish() {
     steering_does_no_harm(Kind::Varnish, ["# varnishd -s malloc,12m"; 2], true, 2 * STORE);
 }
@@ -127,16 +122,19 @@ fn squid_with(stores: &str) {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid() {
     squid_with("cache_dir aufs @DIR@/cache 12 4 16");
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_with_two_workers() {
     squid_with("workers 2\ncache_dir aufs @DIR@/cache${process_number} 6 4 16");
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_on_rock() {
     squid_with("cache_dir rock @DIR@/cache 12");
 }

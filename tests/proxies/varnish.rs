@@ -1,8 +1,9 @@
 use super::*;
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_obeys_and_passes_its_check() {
-    let Some((proxy, service, _adapter)) = it_obeys(Kind::Varnish, |config| config) else { return };
+    let (proxy, service, _adapter) = it_obeys(Kind::Varnish, |config| config);
     // Each resident really is there: asking for all of them reaches no origin.
     let (fetches, mut client) = (proxy.origin.fetches(), proxy.client());
     for key in agree(&proxy, &service) {
@@ -12,21 +13,21 @@ fn it_obeys_and_passes_its_check() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn odd_urls() {
     odd_urls_are_tracked_and_purged(Kind::Varnish);
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn it_survives_kills() {
     it_survives(Kind::Varnish, |_| {});
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_overrun_of_the_log_loses_no_object() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -p vsl_space=1M")
-    else {
-        return;
-    };
+    let proxy = support::site::start(Kind::Varnish, BUDGET, "# varnishd -p vsl_space=1M");
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
     let (adapter, mut client) = (proxy.adapter(&service, ""), proxy.client());
@@ -46,9 +47,10 @@ fn an_overrun_of_the_log_loses_no_object() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn without_its_vcl_and_flags_the_adapter_will_not_start() {
     let bare = |config: String| config.split(" -p vsl_mask").next().unwrap().to_owned();
-    let Some(proxy) = Proxy::start(Kind::Varnish, BUDGET, bare) else { return };
+    let proxy = Proxy::start(Kind::Varnish, BUDGET, bare);
     let service = Service::start("");
     let report = proxy.complaints(&service, "");
     assert!(
@@ -60,13 +62,14 @@ fn without_its_vcl_and_flags_the_adapter_will_not_start() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn any_hash_is_held_to_the_budget_and_no_cookie_reaches_the_service() {
     let site = "sub vcl_recv { return (hash); }\n\
                 sub vcl_hash { hash_data(req.http.absent); hash_data(req.http.cookie + \"-\" + req.proto); }\n";
     let request = |proxy: &Proxy, path: &str| {
         get(proxy, path, &format!("Cookie: secret={}\r\n", path.len() % 2))
     };
-    let Some((_proxy, service, adapter)) = it_holds(Kind::Varnish, site, request) else { return };
+    let (_proxy, service, adapter) = it_holds(Kind::Varnish, site, request);
     assert_eq!(adapter.metric("purges_total", "absent"), 0.0);
     let keys = service.cache("proxy").residents().unwrap().into_keys();
     let keys: String = keys.map(|key| key.escape_ascii().to_string()).collect();
@@ -74,12 +77,11 @@ fn any_hash_is_held_to_the_budget_and_no_cookie_reaches_the_service() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn file_storage_and_large_headers_are_counted_and_survive_the_check() {
     let request = |proxy: &Proxy, path: &str| get(proxy, &format!("{path}-padded"), "");
     for site in ["# varnishd -s file,@DIR@/store,16m", ""] {
-        let Some((proxy, service, _adapter)) = it_holds(Kind::Varnish, site, request) else {
-            return;
-        };
+        let (proxy, service, _adapter) = it_holds(Kind::Varnish, site, request);
         let held = proxy.stored_bytes();
         proxy.adapt(&service, "--check").succeeds();
         eventually(|| equal("held", proxy.stored_bytes(), held));
@@ -87,11 +89,12 @@ fn file_storage_and_large_headers_are_counted_and_survive_the_check() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn superseded_banned_and_transient_objects_are_not_counted() {
     let site = "# varnishd -s malloc,64m -p ban_lurker_age=0.1\n\
                 sub vcl_backend_response { if (bereq.url !~ \"long\") { set beresp.ttl = 0.2s; } if (bereq.url ~ \"grace\") { set beresp.grace = 1h; }\n\
                 else { set beresp.grace = 0s; } if (bereq.url ~ \"keep\") { set beresp.keep = 1h; } }\n";
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, site) else { return };
+    let proxy = support::site::start(Kind::Varnish, BUDGET, site);
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
     let (adapter, cache) = (proxy.adapter(&service, ""), service.cache("proxy"));
@@ -121,10 +124,9 @@ fn superseded_banned_and_transient_objects_are_not_counted() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_storage_that_is_too_small_raises_an_alarm_and_auto_fits_it() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else {
-        return;
-    };
+    let proxy = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m");
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
     let adapter = proxy.adapter(&service, "--capacity 8MiB");
@@ -137,6 +139,7 @@ fn a_storage_that_is_too_small_raises_an_alarm_and_auto_fits_it() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn what_is_stale_for_good_goes_first() {
     freshness_decides(Kind::Varnish, |config| {
         config + "sub vcl_backend_response { set beresp.grace = 0s; set beresp.keep = 1h; }"
@@ -144,10 +147,9 @@ fn what_is_stale_for_good_goes_first() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_large_object_fails_no_client_and_pushes_out_nothing_of_a_store_full_of_small_ones() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,3m") else {
-        return;
-    };
+    let proxy = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,3m");
     let service = Service::start("");
     support::site::follow_guide(&proxy, &service, false);
     let (adapter, mut client) =
@@ -170,10 +172,9 @@ fn a_large_object_fails_no_client_and_pushes_out_nothing_of_a_store_full_of_smal
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_observer_counts_each_of_varnishs_own_evictions_and_a_fill_of_at_most_the_store() {
-    let Some(proxy) = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m") else {
-        return;
-    };
+    let proxy = support::site::start(Kind::Varnish, BUDGET, "# varnishd -s malloc,2m");
     let service = Service::start("");
     // These are stored before the log shows enough, and most are never seen.
     (0..60).for_each(|n| get(&proxy, &format!("/30000/early{n}"), ""));

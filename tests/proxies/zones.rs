@@ -12,20 +12,20 @@ use super::*;
 use support::{evictd, http, process::Process, site};
 
 /// A site that has followed the guide, with the purge module.
-fn with_module(zone: &str, location: &str) -> Option<(Proxy, Service)> {
-    let proxy = site::start(Kind::Nginx, BUDGET, &nginx::site(zone, location))?;
+fn with_module(zone: &str, location: &str) -> (Proxy, Service) {
+    nginx::require_purge_module();
+    let proxy = site::start(Kind::Nginx, BUDGET, &nginx::site(zone, location));
     let service = Service::start("");
     site::follow_guide(&proxy, &service, false);
-    nginx::has_purge_module().then_some((proxy, service))
+    (proxy, service)
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn with_the_module_nginx_keeps_its_max_size_and_a_small_keys_zone_and_logs_nothing() {
     // It has room for about 450 keys.
     let zone = "levels=1 keys_zone=site:64k inactive=7d max_size=3m";
-    let Some((proxy, service)) = with_module(zone, "proxy_cache_key $host$request_uri;") else {
-        return;
-    };
+    let (proxy, service) = with_module(zone, "proxy_cache_key $host$request_uri;");
     let adapter = proxy.adapter(&service, "");
     let headers = ["Accept-Encoding: gzip, deflate, br\r\n", "Accept-Encoding: gzip\r\n", ""];
     for n in 0..600 {
@@ -49,11 +49,9 @@ fn with_the_module_nginx_keeps_its_max_size_and_a_small_keys_zone_and_logs_nothi
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn no_client_can_use_the_printed_server_and_printing_again_changes_nothing() {
-    let Some((proxy, service)) = with_module("keys_zone=site:1m inactive=7d max_size=2m", "")
-    else {
-        return;
-    };
+    let (proxy, service) = with_module("keys_zone=site:1m inactive=7d max_size=2m", "");
     let printed = proxy.read("conf.d/evictd.conf");
     assert_eq!(proxy.adapt(&service, "--print-config").succeeds(), printed);
     proxy.adapt(&service, "--check").succeeds();
@@ -65,9 +63,10 @@ fn no_client_can_use_the_printed_server_and_printing_again_changes_nothing() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn the_blanks_of_an_earlier_release_are_removed_unless_the_adapter_only_observes() {
     let site = nginx::site("keys_zone=site:1m inactive=7d", "");
-    let Some(proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = site::start(Kind::Nginx, BUDGET, &site);
     (0..10).for_each(|n| get(&proxy, &format!("/9000/{n}"), ""));
     let zone = || files(&proxy.folder.path().join("cache"));
     for path in &zone()[..4] {
@@ -81,11 +80,12 @@ fn the_blanks_of_an_earlier_release_are_removed_unless_the_adapter_only_observes
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn each_zone_is_a_cache_of_its_own() {
     let second = "proxy_cache_path @DIR@/other keys_zone=other:1m inactive=7d;\n";
     let location = "location ~ other { proxy_cache other; proxy_pass http://127.0.0.1:@ORIGIN@; }";
     let site = second.to_owned() + &nginx::site("keys_zone=site:1m inactive=7d", location);
-    let Some(mut proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let mut proxy = site::start(Kind::Nginx, BUDGET, &site);
     let at = proxy.folder.path().display().to_string();
     for zones in [
         format!("--all-zones --nginx-conf {at}/proxy.conf"),
@@ -110,8 +110,9 @@ fn each_zone_is_a_cache_of_its_own() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn an_overflow_of_the_kernels_queue_is_named_and_mended() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, BUDGET, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, BUDGET, |config| config);
     let queued: usize = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events")
         .unwrap()
         .trim()
@@ -156,9 +157,10 @@ fn angie_and_openresty_are_found_and_a_relative_path_starts_from_the_prefix() {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_crowd_that_waits_for_the_lock_gets_an_object_that_the_policy_refuses() {
     let site = nginx::site("keys_zone=site:1m inactive=7d", "proxy_cache_lock on;");
-    let Some(proxy) = site::start(Kind::Nginx, BUDGET, &site) else { return };
+    let proxy = site::start(Kind::Nginx, BUDGET, &site);
     let service = Service::start("");
     let adapter = proxy.adapter(&service, "--max-object-size 10KB");
     std::thread::scope(|scope| {

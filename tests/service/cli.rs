@@ -45,7 +45,12 @@ fn replay_agrees_everywhere(log: &std::path::Path) {
 fn replay_get_stats_metrics_and_simulate_agree() {
     let (folder, _) = workspace();
     replay_agrees_everywhere(&folder.path().join("w.csv"));
-    shared("logs/nasa-aug95.clf.gz").inspect(|log| replay_agrees_everywhere(log));
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn replay_get_stats_metrics_and_simulate_agree_on_reference_data() {
+    replay_agrees_everywhere(&shared("logs/nasa-aug95.clf.gz"));
 }
 
 #[test]

@@ -39,10 +39,9 @@ fn strings(list: &Value) -> Vec<&str> {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn every_overlay_renders_and_validates_strictly() {
-    let (Some(kubectl), Some(validate)) = (tool("kubectl"), tool("kubernetes-validate")) else {
-        return;
-    };
+    let (kubectl, validate) = (tool("kubectl"), tool("kubernetes-validate"));
     let folder = tempfile::tempdir().unwrap();
     Command::new("cp").arg("-r").arg(repository("deploy/kubernetes")).arg(folder.path()).succeeds();
     let combined = "resources: [kubernetes/base]\ncomponents: \
@@ -64,14 +63,16 @@ fn every_overlay_renders_and_validates_strictly() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_dockerfile_passes_hadolint() {
-    let Some(hadolint) = tool("hadolint") else { return };
+    let hadolint = tool("hadolint");
     assert_eq!(Command::new(hadolint).arg(repository("deploy/Dockerfile")).succeeds(), "");
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_kustomize_files_are_what_the_chart_renders() {
-    let Some(_) = tool("helm") else { return };
+    tool("helm");
     let (folder, shipped) = (tempfile::tempdir().unwrap(), repository("deploy/kubernetes"));
     Command::new(shipped.join("render")).arg(folder.path()).succeeds();
     let rendered = files(folder.path());
@@ -83,24 +84,22 @@ fn the_kustomize_files_are_what_the_chart_renders() {
     }
 }
 
-fn helm_template(values: &str) -> Option<Command> {
-    let mut command = Command::new(tool("helm")?);
+fn helm_template(values: &str) -> Command {
+    let mut command = Command::new(tool("helm"));
     command.args(["template", "edge"]).arg(repository("deploy/helm/evictd"));
     command.args(["--set-json", values]);
-    Some(command)
+    command
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_chart_validates_with_all_of_its_options_and_its_caches_are_served() {
     let values = r#"{"replicas": 3, "tls": {"secretName": "own"}, "networkPolicy": {"enabled": true},
         "dashboard": {"enabled": true}, "nodeSelector": {"disk": "ssd"}, "config": {"max_tenants": 5000000},
         "caches": [{"tenant": "shop", "cache": "c", "capacity": 5000000000, "request_cost": 0.5, "gigabyte_cost": 2,
         "groups": [{"name": "a", "hosts": ["a.example"]}, {"name": "b", "prefixes": ["b/"], "max": "1 GB"}]}]}"#;
-    let (Some(mut helm), Some(validate), Some(python)) =
-        (helm_template(values), tool("kubernetes-validate"), python())
-    else {
-        return;
-    };
+    let (mut helm, validate, python) =
+        (helm_template(values), tool("kubernetes-validate"), python());
     let folder = tempfile::tempdir().unwrap();
     let [all, settings] = ["all.yaml", "evictd.toml"].map(|name| folder.path().join(name));
     fs::write(&all, helm.succeeds()).unwrap();
@@ -120,6 +119,7 @@ fn the_chart_validates_with_all_of_its_options_and_its_caches_are_served() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_chart_refuses_values_that_it_would_ignore() {
     let mistakes = [
         (r#"{"replica": 2}"#, "replica"),
@@ -127,7 +127,7 @@ fn the_chart_refuses_values_that_it_would_ignore() {
         (r#"{"caches": [{"tenant": "a", "cache": "b"}]}"#, "capacity"),
     ];
     for (values, named) in mistakes {
-        let Some(mut helm) = helm_template(values) else { return };
+        let mut helm = helm_template(values);
         assert!(helm.fails().contains(named));
     }
 }
@@ -155,10 +155,9 @@ fn a_sidecar_starts_its_adapter_again_and_never_fails_its_container() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_squid_pod_s_settings_steer_squid_and_outlast_an_emptied_log() {
-    let (Some(kubectl), Some(python), Some(_)) = (tool("kubectl"), python(), tool("squid")) else {
-        return;
-    };
+    let (kubectl, python, _) = (tool("kubectl"), python(), tool("squid"));
     let (root, port, origin, service) =
         (open_folder(), free_port(), Origin::start(), Service::start(""));
     render(&kubectl, "overlays/squid", &root.path().join("all.yaml"));
@@ -249,8 +248,9 @@ fn the_squid_pod_s_settings_steer_squid_and_outlast_an_emptied_log() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_probes() {
-    let (Some(kubectl), Some(python)) = (tool("kubectl"), python()) else { return };
+    let (kubectl, python) = (tool("kubectl"), python());
     for overlay in ["base", "overlays/scale-out"] {
         let root = open_folder();
         render(&kubectl, overlay, &root.path().join("all.yaml"));

@@ -26,8 +26,8 @@ struct Router {
 }
 
 /// Only the addresses are changed.
-fn router(set: &StatefulSet) -> Option<Router> {
-    let (envoy, folder) = (tool("envoy")?, tempfile::tempdir().unwrap());
+fn router(set: &StatefulSet) -> Router {
+    let (envoy, folder) = (tool("envoy"), tempfile::tempdir().unwrap());
     let (port, metrics_port) = (free_port(), free_port());
     let shipped = repository("deploy/kubernetes/components/scale-out/envoy.yaml");
     let discovery = format!("127.0.0.1, port_value: {}", set.discovery_port);
@@ -44,7 +44,7 @@ fn router(set: &StatefulSet) -> Option<Router> {
     );
     process.wait_for_port(port);
     eventually(|| equal("ready", http::get(metrics_port, "/ready")?.0, 200));
-    Some(Router { port, metrics_port, _process: process, _folder: folder })
+    Router { port, metrics_port, _process: process, _folder: folder }
 }
 
 impl Router {
@@ -57,9 +57,10 @@ impl Router {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn a_restart_moves_no_tenant_and_scaling_moves_each_with_its_state() {
     let mut set = StatefulSet::start(2, "");
-    let Some(router) = router(&set) else { return };
+    let router = router(&set);
     let client = connect(Client::builder(format!("127.0.0.1:{}", router.port)));
     let names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();
     let mut applications: Vec<_> =
@@ -109,9 +110,10 @@ fn a_restart_moves_no_tenant_and_scaling_moves_each_with_its_state() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn calls_that_name_no_tenant_work_through_the_router_or_say_what_to_do() {
     let set = StatefulSet::start(3, "");
-    let Some(router) = router(&set) else { return };
+    let router = router(&set);
     let server = format!("127.0.0.1:{}", router.port);
     let client = connect(Client::builder(&server));
     let mut names: Vec<String> = (0..TENANTS).map(|n| format!("tenant{n}")).collect();

@@ -47,8 +47,9 @@ fn a_sync_that_is_cut_off_or_miscounted_changes_nothing() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn a_sync_that_grpcio_cancels_changes_nothing() {
-    let Some(python) = python() else { return };
+    let python = python();
     let service = Service::start("");
     let cache = hundred(&service);
     let script = "

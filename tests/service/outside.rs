@@ -18,8 +18,9 @@ use crate::{
 };
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_api_passes_buf_lint() {
-    let Some(buf) = tool("buf") else { return };
+    let buf = tool("buf");
     assert_eq!(Command::new(buf).arg("lint").current_dir(repository("")).succeeds(), "");
 }
 
@@ -38,8 +39,9 @@ fn the_rust_example_stays_within_its_capacity_with_the_service_and_without() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_python_example_works() {
-    let Some(python) = python() else { return };
+    let python = python();
     let service = Service::start("");
     let printed = Command::new(python)
         .arg(repository("examples/client.py"))
@@ -58,12 +60,9 @@ fn the_python_example_works() {
 }
 
 #[test]
-fn our_classifiers_are_within_a_point_of_wekas() {
-    let (Some(weka), Some(log)) =
-        (tool("/usr/share/java/weka.jar"), shared("logs/nasa-aug95.clf.gz"))
-    else {
-        return;
-    };
+#[ignore = "needs the reference data"]
+fn our_classifiers_are_within_a_point_of_wekas_on_reference_data() {
+    let (weka, log) = (tool("/usr/share/java/weka.jar"), shared("logs/nasa-aug95.clf.gz"));
     let folder = tempfile::tempdir().unwrap();
     for (ours, theirs) in [("nb", "bayes.NaiveBayes"), ("c45", "trees.J48")] {
         let scores = evictd(&format!("train {} --classifier {ours} --arff rows", log.display()))
@@ -86,8 +85,9 @@ fn our_classifiers_are_within_a_point_of_wekas() {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn the_rules_pass_their_tests() {
-    let Some(promtool) = tool("promtool") else { return };
+    let promtool = tool("promtool");
     let report = Command::new(promtool)
         .args(["test", "rules"])
         .arg(repository("deploy/monitoring/rules-test.yaml"))
@@ -104,9 +104,10 @@ fn query(port: u16, expression: &str) -> Result<Vec<f64>, String> {
 }
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn prometheus_sees_the_right_ratio_and_data_for_every_dashboard_query() {
-    let (Some(prometheus), Some(promtool)) = (tool("prometheus"), tool("promtool")) else { return };
-    let Some(proxy) = Proxy::start(Kind::Squid, 1 << 20, |config| config) else { return };
+    let (prometheus, promtool) = (tool("prometheus"), tool("promtool"));
+    let proxy = Proxy::start(Kind::Squid, 1 << 20, |config| config);
     let (service, folder, port) = (Service::start(""), tempfile::tempdir().unwrap(), free_port());
     let adapter = proxy.adapter(&service, "");
     let groups = vec![Group {
@@ -195,4 +196,19 @@ fn prometheus_sees_the_right_ratio_and_data_for_every_dashboard_query() {
     exact.delete().unwrap();
     assert!(!http::get(service.metrics_port, "/metrics").unwrap().1.contains("exact"));
     eventually(|| equal("series", query(port, "{__name__=~'evictd_.+',cache='exact'}")?, vec![]));
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_trace_converter_gives_the_same_trace_on_reference_data() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut convert = Command::new(python());
+    convert.arg(repository("benches/traces.py")).arg("nasa").arg(shared("logs/nasa-aug95.clf.gz"));
+    assert!(convert.arg(folder.path()).succeeds().starts_with("It is the trace"));
+    let counts = |path: &std::path::Path| {
+        evictd("simulate --policy lru --capacity 1%").arg(path).json()[0]["hit_ratio"]
+            .as_f64()
+            .unwrap()
+    };
+    assert_eq!(counts(&folder.path().join("nasa.csv.gz")), counts(&shared("traces/nasa.csv.gz")));
 }

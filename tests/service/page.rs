@@ -10,8 +10,9 @@ use crate::{
 };
 
 #[test]
+#[ignore = "needs other programs; tests/run runs it"]
 fn chromium_shows_each_cache_with_its_charts_and_no_key() {
-    let Some(chromium) = tool("chromium") else { return };
+    let chromium = tool("chromium");
     let (service, profile) = (Service::start(""), tempfile::tempdir().unwrap());
     let groups = vec![Group {
         name: "hidden-things".into(),

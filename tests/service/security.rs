@@ -188,7 +188,7 @@ fn certificates() -> tempfile::TempDir {
 
 #[test]
 fn a_running_adapter_takes_up_a_new_token_and_a_new_authority() {
-    let Some(proxy) = Proxy::start(Kind::Nginx, 1 << 20, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Nginx, 1 << 20, |config| config);
     let (folder, port) = (certificates(), free_port());
     let at = |name: &str| folder.path().join(name);
     let serve = |name: &str| {

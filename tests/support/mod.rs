@@ -12,7 +12,6 @@ pub mod site;
 pub mod stateful_set;
 
 use std::{
-    io::Write,
     net::TcpListener,
     path::{Path, PathBuf},
     process::{Command, Output},
@@ -27,37 +26,27 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// Goes past the test harness, which would hide it.
-fn say_skipped(why: &str) {
-    let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    std::io::stderr().write_all(format!("{test} is skipped: {why}\n").as_bytes()).unwrap();
-}
-
 /// A file among the reference traces and logs, which are not part of the repository.
-pub fn shared(path: &str) -> Option<PathBuf> {
+///
+/// A test that calls this is marked `#[ignore]`, and its name ends in `_on_reference_data`.
+pub fn shared(path: &str) -> PathBuf {
     let path = repository("../shared").join(path);
-    if !path.exists() {
-        say_skipped("../shared is absent");
-    }
-    path.exists().then_some(path)
+    assert!(path.exists(), "{} is absent", path.display());
+    path
 }
 
-/// Finds a program. `tests/run` installs them all, so under it a missing one is a failure.
-pub fn tool(name: &str) -> Option<PathBuf> {
+/// Finds a program that `tests/run` installs. A test that calls this is marked `#[ignore]`.
+pub fn tool(name: &str) -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = [repository("target/venv/bin"), "/usr/sbin".into()]
         .into_iter()
         .chain(std::env::split_paths(&path));
     let found = folders.map(|folder| folder.join(name)).find(|path| path.exists());
-    if found.is_none() {
-        assert!(std::env::var_os("EVICTD_REQUIRE_TOOLS").is_none(), "{name} is not installed");
-        say_skipped(&format!("{name} is not installed; tests/run installs it"));
-    }
-    found
+    found.unwrap_or_else(|| panic!("{name} is not installed; tests/run installs it"))
 }
 
 /// The Python that has the packages in `tests/requirements.txt`.
-pub fn python() -> Option<PathBuf> {
+pub fn python() -> PathBuf {
     tool(repository("target/venv/bin/python").to_str().unwrap())
 }
 

@@ -24,10 +24,10 @@ pub enum Kind {
 
 impl Kind {
     /// `EVICTD_TEST_SQUID` and `EVICTD_TEST_VARNISH` name other programs than this Debian's.
-    pub fn command(self) -> Option<Command> {
+    pub fn command(self) -> Command {
         let squid = std::env::var("EVICTD_TEST_SQUID").unwrap_or("squid".into());
         let varnish = std::env::var("EVICTD_TEST_VARNISH").unwrap_or("varnishd".into());
-        tool([&squid, "nginx", &varnish][self as usize]).map(Command::new)
+        Command::new(tool([&squid, "nginx", &varnish][self as usize]))
     }
 }
 
@@ -86,9 +86,9 @@ impl Drop for Proxy {
 }
 
 impl Proxy {
-    /// `edit` may change the printed configuration. `None` if the proxy is not installed.
-    pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Option<Self> {
-        Some(Self::start_with(kind.command()?, kind, capacity_bytes, edit))
+    /// `edit` may change the printed configuration.
+    pub fn start(kind: Kind, capacity_bytes: u64, edit: impl Fn(String) -> String) -> Self {
+        Self::start_with(kind.command(), kind, capacity_bytes, edit)
     }
 
     pub fn start_with(

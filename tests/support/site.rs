@@ -14,8 +14,8 @@ use super::{
 
 /// The site's own lines go in `conf.d/site.conf`, or at the end of the VCL. In them, `@DIR@`, `@PORT@`
 /// and `@ORIGIN@` are filled in, and for Varnish a line `# varnishd FLAGS` adds flags.
-pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Option<Proxy> {
-    Some(start_with(kind.command()?, kind, capacity_bytes, site))
+pub fn start(kind: Kind, capacity_bytes: u64, site: &str) -> Proxy {
+    start_with(kind.command(), kind, capacity_bytes, site)
 }
 
 /// Runs a command with a folder in place of `/var/log/squid`, if this user may mount.

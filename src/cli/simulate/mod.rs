@@ -75,7 +75,7 @@ pub struct Args {
     /// Spread the requests over this many caches, each of --capacity, and add up their results
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024), conflicts_with_all = ["parent", "report"])]
     members: Option<u16>,
-    /// How requests are spread: random, or hash by key [default: random]
+    /// How requests are spread over the members [default: random]
     #[arg(long, requires = "members")]
     balancer: Option<Balancer>,
     /// Have each member learn alone, as caches in no fleet do

@@ -36,7 +36,7 @@ impl Peer {
 }
 
 impl Replica {
-    /// It connects at its first call.
+    /// It connects at its first call. The credentials are read each time, since they may be rotated.
     pub(super) fn peer(&self, membership: &Membership, ordinal: u32) -> Result<Peer, Status> {
         let unavailable =
             |cause: String| Status::unavailable(format!("waiting for replica {ordinal}: {cause}"));
