@@ -1,7 +1,8 @@
 //! How long a stored reply is of any use.
 //!
-//! Going stale is not the end: a proxy may revalidate a reply, or serve it stale. Only one that it can
-//! do neither with has a last moment. From then on it is the first to go, once room is needed.
+//! A stale reply is still of use if the proxy may revalidate it or serve it stale. A reply for
+//! which it can do neither has a TTL, after which it is the first to be evicted when room is
+//! needed.
 
 use crate::base::{Memo, fingerprint, tag, tag_of};
 
@@ -10,7 +11,8 @@ const KEYS_REMEMBERED: usize = 1 << 16;
 const CHANGES_TO_BELIEVE: u8 = 2;
 /// Proxies count in whole seconds.
 const SLACK_MS: u64 = 1000;
-/// Hits on useless replies, after which the proxy is taken to have rules of its own.
+/// After this many hits on replies that were thought to have expired, the proxy is taken to ignore
+/// the headers.
 const SURPRISES_TO_BELIEVE: u32 = 8;
 
 /// What a proxy knows of one reply. Times are in seconds from when it was stored.
@@ -31,7 +33,7 @@ impl Freshness {
     }
 }
 
-/// In seconds from when a unit was stored.
+/// How long a unit is fresh and how long it is of use, in seconds from when it was stored.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Lifetime {
     fresh_s: u32,
@@ -46,7 +48,7 @@ impl Default for Lifetime {
 
 impl Lifetime {
     const ENDLESS: u32 = u32::MAX;
-    /// That of a Vary marker, which lasts as long as any variant of its URL.
+    /// The lifetime of a Vary marker, which lasts as long as any variant of its URL.
     pub const OF_MARKER: Self = Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS - 1 };
 
     pub fn is_marker(self) -> bool {

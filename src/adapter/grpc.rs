@@ -93,7 +93,7 @@ impl Service for Grpc {
             }
             Call::Sync(message) => {
                 let sender = self.sync.take().unwrap_or_else(|| self.open_sync());
-                // There is room. If the call has failed, its answer says so.
+                // A new channel has room. If the call has failed, its answer says so.
                 let _ = self.sync.insert(sender).try_send(message);
             }
         }
@@ -107,11 +107,11 @@ impl Service for Grpc {
         (self.calls, self.recorder, self.sync) = (JoinSet::new(), None, None);
     }
 
-    fn answer(&mut self, patience: Duration) -> Option<Answer> {
-        let ended = match patience.is_zero() {
+    fn answer(&mut self, max_wait: Duration) -> Option<Answer> {
+        let ended = match max_wait.is_zero() {
             true => self.calls.try_join_next(),
             false => {
-                let wait = async { tokio::time::timeout(patience, self.calls.join_next()).await };
+                let wait = async { tokio::time::timeout(max_wait, self.calls.join_next()).await };
                 self.runtime.block_on(wait).ok()?
             }
         };

@@ -23,10 +23,10 @@ const PAGE: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
-    /// The service counts it.
+    /// The service counts it as a resident.
     Live,
     /// It has been evicted, and the purge is still to come.
-    Doomed,
+    Evicted,
     /// It withstood a purge, and will be tried again.
     Stuck,
     /// No purge can name it.
@@ -35,13 +35,13 @@ pub enum State {
 
 #[derive(Debug)]
 pub struct Entry {
-    /// In halves, since a `u128` would pad the entry.
+    /// The id in two halves, since a `u128` would pad the entry.
     id: [u64; 2],
     pub key: Key,
     pub size_bytes: u64,
     /// When it was stored.
     pub time_ms: u64,
-    /// In a key's first live unit, when any of them was last stored or requested.
+    /// When any unit of this key was last stored or requested. It is kept in the key's first live unit.
     pub used_ms: u64,
     pub life: Lifetime,
     pub varies: bool,
@@ -259,8 +259,8 @@ impl Ledger {
         }
     }
 
-    /// Starts a listing. A unit is confirmed again by [`Self::confirm`], or by being inserted.
-    pub fn doubt_all(&mut self) {
+    /// Starts a listing by marking every unit as unconfirmed, until [`Self::confirm`] or an insert sees it.
+    pub fn unconfirm_all(&mut self) {
         self.slab.pages.iter_mut().flatten().flatten().for_each(|entry| entry.is_confirmed = false);
     }
 
@@ -290,7 +290,7 @@ impl Ledger {
         self.pass_on_use(next, slot);
     }
 
-    /// For when a key's first live unit changes.
+    /// Copies the time of last use when a key gets another first live unit.
     fn pass_on_use(&mut self, from: Slot, to: Slot) {
         if let Some(used_ms) = self.slab.get(from).map(|entry| entry.used_ms)
             && let Some(heir) = self.slab.place(to)
@@ -342,7 +342,7 @@ mod tests {
         let (mut ledger, mut model, mut random) = (Ledger::new(1), BTreeMap::new(), Random::new(1));
         for _ in 0..5000 {
             let (id, key) = (random.below(40) as Id, random.below(6) as u8);
-            let state = [State::Live, State::Doomed, State::Stuck][random.below(3)];
+            let state = [State::Live, State::Evicted, State::Stuck][random.below(3)];
             match random.below(3) {
                 0 => {
                     let size_bytes = 1 + random.below(99) as u64;

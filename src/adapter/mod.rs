@@ -34,9 +34,9 @@ use observation::{Access, Observation, Unit};
 
 /// The host of the adapter's own probes. The name is reserved, so it reaches no origin.
 const PROBE_HOST: &str = "evictd.invalid";
-/// Opens the path of a probe, since a proxy may replace its host.
+/// The start of a probe's path. A proxy may replace the host, so the path marks it too.
 const PROBE_PATH: &str = "/evictd-check-";
-/// Opens every file that `--print-config` has written.
+/// The start of every file that `--print-config` has written.
 const PRINTED_HEADING: &str = "# For evictd";
 /// The adapter connects from this address, and the printed rules trust no other. A client cannot have
 /// it, and a proxy on the same host uses 127.0.0.1.
@@ -66,9 +66,10 @@ pub trait Setup {
 
 /// What is steered as one cache: a whole proxy, a zone of nginx or a worker of Squid.
 pub struct Part {
-    /// Ends the cache's name. A whole proxy has none.
+    /// The suffix of the cache's name. A whole proxy has none.
     pub name: Option<String>,
-    /// Whether it gets other URLs than the proxy's other parts. Its name then ends its fleet's too.
+    /// Whether it gets other URLs than the proxy's other parts. If so, its name is added to its
+    /// fleet's name too.
     pub has_own_audience: bool,
     pub capacity_bytes: Option<u64>,
     pub proxy: Box<dyn Proxy>,

@@ -50,7 +50,7 @@ pub enum Observation<'a> {
     Stored(Id, Unit),
     /// A unit has been stored in the background, so no miss belongs to it.
     Refreshed(Id, Unit),
-    /// A unit has turned out to be there, and may have been for long.
+    /// A unit has been discovered, and may have been stored long ago.
     Found(Id, Unit),
     /// What a unit took to fetch in milliseconds, where that is learned after its store.
     FetchTime(Id, u32),

@@ -143,7 +143,8 @@ impl Tail {
     }
 
     fn read(&mut self) -> io::Result<bool> {
-        // Asked first: once the writer has moved on, one more read gets all that the old file will hold.
+        // This is looked up before reading: once the writer has moved on, one more read gets the
+        // rest of the old file.
         let successor = self.successor();
         let known = self.overlap.len();
         let count = self.file.read_at(&mut self.chunk, self.offset - known as u64)?;

@@ -52,14 +52,14 @@ pub struct Options {
     pub warm_up_requests: u64,
 }
 
-/// All that the parts go by.
+/// The input of each module that proposes changes.
 struct Evidence<'a> {
     traffic: &'a Traffic,
     facts: &'a Facts,
     options: &'a Options,
     /// A fault that wastes fewer fetches than this is not looked into.
     min_fetches: u64,
-    /// Is told of the requests that have been simulated.
+    /// Called with the number of requests that have been simulated.
     progress: &'a (dyn Fn(u64) + Sync),
 }
 
@@ -73,9 +73,9 @@ struct Candidate {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Capacity {
     Given(u64),
-    /// LRU fetches there what the proxy did.
+    /// The size at which a simulated LRU fetches as much as the proxy did.
     Estimated(u64),
-    /// Nothing is known of the real one.
+    /// A size for illustration, when nothing is known of the real one.
     Example(u64),
 }
 
@@ -101,13 +101,13 @@ pub struct Change {
     pub setting: Setting,
     pub saving: Saving,
     pub evidence: String,
-    /// What the log cannot prove, or nothing.
+    /// What the log cannot prove about this change. May be empty.
     pub warning: String,
     pub lines: String,
 }
 
 pub struct Together {
-    /// Places in [`Advice::changes`].
+    /// Indices into [`Advice::changes`].
     pub changes: Vec<usize>,
     pub saving: Saving,
     pub lines: String,
@@ -139,7 +139,7 @@ impl Saving {
         Self { fetches, bytes: ratio(bytes - after.bytes as f64, bytes), money, rank }
     }
 
-    /// It must not cost more of the one than it saves of the other.
+    /// A change must save enough fetches or bytes, and must not lose a larger share of the other.
     fn is_worth_it(&self) -> bool {
         match self.money {
             Some(_) => self.rank >= MIN_SAVING,
@@ -196,7 +196,7 @@ fn ranked(mut changes: Vec<Change>) -> Vec<Change> {
     ranked
 }
 
-/// The places of the best changes that can be made at once.
+/// The indices of the best changes that can be made at once.
 fn compatible(changes: &[Change]) -> Vec<usize> {
     let mut places: Vec<usize> = Vec::new();
     for (place, Change { setting, .. }) in changes.iter().enumerate() {

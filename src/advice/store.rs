@@ -1,4 +1,4 @@
-//! Which objects a simulated proxy holds. Freshness is no concern of this.
+//! Which objects a simulated proxy holds. The caller deals with freshness.
 
 use prefetch_index::prefetch_index;
 

@@ -33,7 +33,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The time on the wall.
+/// The wall clock, in Unix milliseconds.
 pub fn now_ms() -> u64 {
     unix_ms(SystemTime::now())
 }

@@ -9,12 +9,12 @@ use super::lock;
 
 const PAUSE: Duration = Duration::from_secs(5);
 
-/// When it last passed, and the times since.
+/// When it last logged, and how many times it has been called since.
 #[derive(Default)]
 pub struct Throttle(Mutex<(Option<Instant>, u64)>);
 
 impl Throttle {
-    /// Calls `log`, unless that was just done. It is told how many times it stands for.
+    /// Calls `log`, unless that was just done. `log` is given the number of calls since it last ran.
     pub fn pass(&self, log: impl FnOnce(u64)) {
         let (last, times) = &mut *lock(&self.0);
         *times += 1;

@@ -19,7 +19,7 @@ const MIN_OBJECTS_TO_PREFETCH: usize = 8192;
 struct VictimPrefetcher {
     slots: [Slot; VICTIMS_AHEAD],
     predicted: usize,
-    /// How many had been predicted one and two stores ago.
+    /// How many victims had been predicted at the previous store, and at the one before it.
     earlier: [usize; 2],
     /// How many have had their whole chain prefetched.
     prefetched: usize,
@@ -73,7 +73,7 @@ impl Cache {
         }
         let hashes: Vec<u32> = events.iter().map(|event| self.index.hash(event.key)).collect();
         hashes.iter().take(3 * STRIDE).for_each(|&hash| self.index.prefetch_table(hash));
-        // A ring of the guesses for this event and the ones after it.
+        // The slots that were guessed for this event and the next ones, in a ring.
         let mut guesses = [None; 2 * STRIDE];
         let mut victim_prefetcher = VictimPrefetcher::new(self.evictions());
         for (at, (event, &hash)) in events.iter().zip(&hashes).enumerate() {

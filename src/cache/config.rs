@@ -100,7 +100,8 @@ impl Config {
         self.check_without_floors().and_then(|()| self.check_floors())
     }
 
-    /// Nobody may ask for floors that do not fit. But a disk may shrink below them, and then they shrink too.
+    /// Checks that the groups' floors fit. Only a new configuration must pass: if a disk shrinks,
+    /// the floors shrink with it.
     pub fn check_floors(&self) -> Result<(), Invalid> {
         let floors: u128 = self.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
         if floors <= self.capacity_bytes.into() {
@@ -159,7 +160,7 @@ impl Config {
         }
     }
 
-    /// Each group's name, and last that of the other keys. Empty if there are no groups.
+    /// Each group's name, ending with `_other`. Empty if there are no groups.
     pub fn group_names(&self) -> impl Iterator<Item = &str> {
         let other = (!self.groups.is_empty()).then_some(groups::OTHER);
         self.groups.iter().map(|group| group.name.as_str()).chain(other)

@@ -1,4 +1,5 @@
-//! Residents that leave before the policy is asked: the expired and the condemned.
+//! Residents that leave before the policy is asked: those that have expired, and the *condemned*,
+//! which are victims that the client has not been told of yet.
 
 use std::collections::BTreeSet;
 

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::{Cache, Deadlines, Reason, groups::Member};
+use super::{Cache, Deadlines, Reason, groups::GroupState};
 use crate::policy::Slot;
 
 /// When an eviction by bytes may stop.
@@ -25,8 +25,8 @@ impl Goal {
 type Lazy<'a, T> = Box<dyn Iterator<Item = T> + 'a>;
 
 /// A group with limits, as the eviction would leave it.
-struct GroupState<'a> {
-    member: &'a Member,
+struct GroupPreview<'a> {
+    state: &'a GroupState,
     held: u128,
     sheltered: VecDeque<Slot>,
     /// Its own order of eviction, if it has a cap.
@@ -43,20 +43,20 @@ pub(super) struct DryRun<'a> {
     condemned: Lazy<'a, (Slot, Reason)>,
     expired: Lazy<'a, (Slot, Reason)>,
     ranked: Lazy<'a, Slot>,
-    groups: Vec<GroupState<'a>>,
-    /// The victims that the policy has not given up itself, and would list again.
+    groups: Vec<GroupPreview<'a>>,
+    /// The victims that were not the policy's choice, which must be skipped when it lists them.
     taken: HashSet<Slot>,
 }
 
 impl<'a> DryRun<'a> {
     pub fn new(cache: &'a Cache, goal: Goal, limits: Goal, now_ms: u64) -> Self {
-        let state = |member: &'a Member| GroupState {
-            member,
-            held: member.tally.used_bytes,
-            sheltered: member.sheltered().collect(),
-            capped: Box::new(member.capped.iter().flat_map(move |own| own.order(now_ms))),
+        let state = |state: &'a GroupState| GroupPreview {
+            state,
+            held: state.tally.used_bytes,
+            sheltered: state.sheltered().collect(),
+            capped: Box::new(state.capped.iter().flat_map(move |own| own.order(now_ms))),
         };
-        let members = cache.limited_groups().into_iter().flat_map(|groups| &groups.members);
+        let states = cache.limited_groups().into_iter().flat_map(|groups| &groups.states);
         Self {
             cache,
             goal,
@@ -66,7 +66,7 @@ impl<'a> DryRun<'a> {
             condemned: Box::new(cache.deadlines.due(Deadlines::CONDEMNED)),
             expired: Box::new(cache.deadlines.due(now_ms)),
             ranked: Box::new(cache.policy.order(now_ms)),
-            groups: members.map(state).collect(),
+            groups: states.map(state).collect(),
             taken: HashSet::default(),
         }
     }
@@ -74,7 +74,7 @@ impl<'a> DryRun<'a> {
     /// A victim that must go however much room there is.
     fn overdue(&mut self) -> Option<(Slot, Reason)> {
         self.condemned.next().or_else(|| {
-            let mut over = self.groups.iter_mut().filter(|own| own.held > own.member.cap.into());
+            let mut over = self.groups.iter_mut().filter(|own| own.held > own.state.cap.into());
             let slot = over.find_map(|own| own.capped.find(|slot| !self.taken.contains(slot)))?;
             Some((slot, Reason::Capacity))
         })
@@ -86,8 +86,8 @@ impl<'a> DryRun<'a> {
 
     fn is_spare(&self, slot: Slot) -> bool {
         self.group_of(slot).is_none_or(|group| {
-            let GroupState { member, held, .. } = &self.groups[group];
-            *held >= member.floor + u128::from(self.cache.space_of(slot))
+            let GroupPreview { state, held, .. } = &self.groups[group];
+            *held >= state.floor + u128::from(self.cache.space_of(slot))
         })
     }
 
@@ -111,8 +111,7 @@ impl<'a> DryRun<'a> {
             return None;
         }
         let holders = self.groups.iter_mut().filter(|group| !group.sheltered.is_empty());
-        let richest =
-            holders.max_by_key(|group| group.held as i128 - group.member.floor as i128)?;
+        let richest = holders.max_by_key(|group| group.held as i128 - group.state.floor as i128)?;
         richest.sheltered.pop_front()
     }
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 pub const MAX_KEY_BYTES: usize = 16 << 10;
 pub const MAX_SIZE_BYTES: u64 = 1 << 48;
-/// Beyond the year 10000. It catches microseconds, which would pin the clock for good.
+/// A time beyond the year 10000. The limit catches microseconds, which would stop the cache's clock for good.
 pub const MAX_TIME_MS: u64 = 1 << 48;
 
 /// A value that breaks a limit.
@@ -70,7 +70,7 @@ impl<'a> Event<'a> {
         Self { key, size_bytes, ..Self::default() }
     }
 
-    /// A cache must only be given events that pass.
+    /// Checks the limits on its fields. A cache must only be given events that pass.
     #[inline]
     pub fn check(&self) -> Result<(), Invalid> {
         let (field, rule) = if self.key.is_empty() || self.key.len() > MAX_KEY_BYTES {

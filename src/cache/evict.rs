@@ -47,7 +47,7 @@ impl Cache {
         if let Some(groups) = self.limited_groups()
             && self.config.eviction == Eviction::Inline
         {
-            self.trim_group(groups.at_hand, incoming.unwrap_or(0), victims);
+            self.trim_group(groups.current, incoming.unwrap_or(0), victims);
         }
         self.draining |= self.passes(self.limits.high, incoming);
         let limit = if self.draining { self.limits.low } else { self.limits.high };
@@ -84,8 +84,9 @@ impl Cache {
         true
     }
 
-    /// Gets rid of a resident: now if the client can be told, and otherwise first thing later.
-    pub(super) fn dismiss(&mut self, slot: Slot, reason: Reason, victims: &mut Victims) {
+    /// Evicts a resident now if the response has room for it, and otherwise condemns it for the
+    /// next response.
+    pub(super) fn evict_or_condemn(&mut self, slot: Slot, reason: Reason, victims: &mut Victims) {
         if self.may_announce(victims) {
             self.announce(slot, reason, victims);
             self.remove(slot, reason);
@@ -94,7 +95,7 @@ impl Cache {
         }
     }
 
-    /// Whether any resident only waits to be announced.
+    /// Whether any victim is waiting to be announced.
     pub fn has_condemned(&self) -> bool {
         self.deadlines.first_due(Deadlines::CONDEMNED).is_some()
     }

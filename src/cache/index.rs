@@ -22,11 +22,11 @@ pub struct Object {
     pub count: u32,
 }
 
-/// Two to a cache line.
+/// One slot of the slab. Two fit in a cache line.
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(align(32))]
 struct Entry {
-    /// The key's length above the object's size. A vacant entry has no key.
+    /// The key's length in the high bits, and the object's size in the low ones. A vacant entry has no key.
     len_and_size: u64,
     last_ms: u64,
     fetch_ms: u32,
@@ -49,7 +49,7 @@ pub struct Index {
     entries: Vec<Entry>,
     vacant: Vec<Slot>,
     keys: Keys,
-    /// Secret, since keys come from strangers. Nothing that is decided depends on it.
+    /// Randomly seeded, since anyone can choose keys. No decision depends on it.
     hasher: RandomState,
 }
 
@@ -70,7 +70,7 @@ impl Index {
         self.table.find(hash, |slot| self.key(slot) == key)
     }
 
-    /// [`Self::find`], which spares the table if an earlier [`Self::guess`] was right.
+    /// Like [`Self::find`], but skips the table if an earlier [`Self::guess`] was right.
     ///
     /// A slot that was vacated since has an empty key, which no event has.
     #[inline(always)]
@@ -97,7 +97,7 @@ impl Index {
         prefetch_index(&self.entries, slot as usize);
     }
 
-    /// Reads the entry.
+    /// Prefetches a resident's key. Its entry should have been prefetched earlier.
     #[inline]
     pub fn prefetch_key(&self, slot: Slot) {
         if let Some(entry) = self.entries.get(slot as usize) {
@@ -105,7 +105,7 @@ impl Index {
         }
     }
 
-    /// Reads the entry.
+    /// Prefetches what removing a resident writes. Its entry should have been prefetched earlier.
     #[inline]
     pub fn prefetch_removal(&self, slot: Slot) {
         self.prefetch_key(slot);

@@ -1,4 +1,4 @@
-//! Questions that change nothing.
+//! Read-only questions about a cache.
 
 use super::{
     Cache, Config, Deadlines, Event, Index, Kind, Object, Reason, Stats, keys::Keys, ratio,
@@ -123,7 +123,7 @@ impl Cache {
             + self.deadlines.len() as u64 * Deadlines::BYTES_EACH
     }
 
-    /// At least the memory that a batch would add to the residents'. `look_up` makes it closer, and slower.
+    /// An upper bound on the memory that a batch would add. `look_up` makes it tighter, and slower.
     pub fn memory_to_record(&self, events: &[Event], look_up: bool) -> u64 {
         let to_store = |event: &Event| {
             let deadline = if event.ttl_ms > 0 { Deadlines::BYTES_EACH } else { 0 };

@@ -62,19 +62,19 @@ pub struct Cache {
     deadlines: Deadlines,
     /// The fetch times of reported misses, which wait here for their object to be stored.
     fetch_times: Memo<u32>,
-    /// Wide, because a cache that evicts on request may run over without limit.
+    /// The space in use. It has 128 bits because a cache that evicts on request may run over without limit.
     used: u128,
     /// The high watermark was passed, and the low one has not been reached since.
     draining: bool,
     now_ms: u64,
-    /// For yardsticks: when the key of the event at hand is requested next.
+    /// For yardsticks: when the current event's key is requested next.
     next_use: u64,
     stats: Stats,
     /// For the balanced objective. Zero until something is known of sizes.
     break_even_bytes: f32,
     /// The most that [`Self::resident_memory_bytes`] may be, while a quota is in the way.
     memory_limit: Option<u64>,
-    /// The latest time at which expiry makes a victim.
+    /// Deadlines after this time make no victims. Simulations of a stock proxy lower it.
     expiry_counts_until_ms: u64,
     /// Its fleet's demand, and its own name there.
     fleet: Option<(Arc<Demand>, String)>,
@@ -143,7 +143,7 @@ impl Cache {
 
     /// Sets what bytes weigh against requests: by their costs, or else by the misses' mean size.
     ///
-    /// Without prices, a hundredth of the bytes fetched counts as two hundredths of the fetches.
+    /// Without prices, saving 1% of the fetched bytes counts as much as saving 2% of the fetches.
     pub fn weigh(&mut self, mean_missed_bytes: f64) {
         self.break_even_bytes =
             self.config.costs.break_even_bytes().unwrap_or(mean_missed_bytes / 2.0) as f32;
@@ -184,7 +184,7 @@ impl Cache {
     }
 
     /// Tells a yardstick the trace position of the next request for the coming event's key.
-    pub fn foresee(&mut self, next_use: u64) {
+    pub fn set_next_use(&mut self, next_use: u64) {
         self.next_use = next_use;
     }
 
@@ -261,11 +261,11 @@ impl Cache {
         self.groups.as_ref().is_none_or(|groups| !groups.is_sheltered(slot))
     }
 
-    /// Whether an object could never be kept. `slot` is its own, or `None` for the one at hand.
+    /// Whether an object could never be kept. `slot` is its own, or `None` for the current event's newcomer.
     #[inline]
     fn is_too_large(&self, size_bytes: u64, slot: Option<Slot>) -> bool {
         let cap = self.groups.as_ref().map_or(u64::MAX, |groups| {
-            groups.members[slot.map_or(groups.at_hand, |slot| groups.of(slot))].cap
+            groups.states[slot.map_or(groups.current, |slot| groups.of(slot))].cap
         });
         self.space(size_bytes) > self.limits.high.min(cap) || size_bytes > self.limits.object_bytes
     }
@@ -290,20 +290,20 @@ impl Cache {
         self.forget(slot, reason);
     }
 
-    /// Starts a resident's life anew. A key that is not resident is ignored.
+    /// Restarts a resident's TTL. A key that is not resident is ignored.
     pub fn renew(&mut self, event: &Event) {
         self.advance(event.time_ms);
         self.index.slot_of(event.key).inspect(|&slot| self.set_ttl(slot, event.ttl_ms));
     }
 
-    /// Takes in the life of a copy that a proxy holds. That saves nothing that was asked to be evicted.
+    /// Sets the TTL of a copy that a proxy holds, unless its eviction has been asked for.
     fn restart_ttl(&mut self, slot: Slot, ttl_ms: u64) {
         if self.deadlines.get(slot) != Some((Deadlines::CONDEMNED, Reason::Removed)) {
             self.set_ttl(slot, ttl_ms);
         }
     }
 
-    /// Starts an object's life, which has no end if `ttl_ms` is 0.
+    /// Starts an object's TTL. With 0 it never expires.
     #[inline]
     fn set_ttl(&mut self, slot: Slot, ttl_ms: u64) {
         match ttl_ms {

@@ -13,7 +13,7 @@ const METHODS: [&str; 3] = ["", "GET", "HEAD"];
 /// A prefix that reads as the beginning of a URL.
 #[derive(Debug, PartialEq)]
 pub struct UrlPrefix {
-    /// `None` stands for both of the web's.
+    /// `None` stands for both `http` and `https`.
     scheme: Option<&'static str>,
     /// In lower case, and with its port unless that is the scheme's own.
     pub host: String,

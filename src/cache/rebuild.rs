@@ -31,7 +31,8 @@ impl Cache {
         }
     }
 
-    /// Hands the residents over in the old order of eviction, so that the old judgement carries over.
+    /// Inserts the residents into a new policy in the old order of eviction, so that their ranking
+    /// carries over.
     fn rank_anew(&mut self, old: &Config, is_new_policy: bool) {
         let slots: Vec<Slot> = self.ranked(self.now_ms).collect();
         let old_groups = std::mem::replace(&mut self.groups, Groups::new(&self.config));
@@ -46,7 +47,7 @@ impl Cache {
             let key = self.index.key(slot);
             let request = self.request(&Event::access(key, 0), self.index.get(slot));
             if let Some(groups) = &mut self.groups {
-                groups.focus(key, None);
+                groups.set_current(key, None);
                 groups.insert(slot, &request);
             }
             if is_new_policy {
@@ -59,7 +60,8 @@ impl Cache {
                 }
             }
         }
-        // A group keeps its counts for as long as it keeps its name, and the other keys for as long as they are the same.
+        // A group keeps its counts while it keeps its name. `_other` keeps them while it covers the
+        // same keys.
         let (Some(groups), Some(old_groups)) = (&mut self.groups, old_groups) else { return };
         let is_like = |(old, new): (&Group, &Group)| {
             (&old.hosts, &old.prefixes) == (&new.hosts, &new.prefixes)
@@ -71,12 +73,12 @@ impl Cache {
             .groups
             .iter()
             .map(|group| old.groups.iter().position(|old| old.name == group.name));
-        for (member, before) in
-            groups.members.iter_mut().zip(named.chain([keeps_other.then_some(old.groups.len())]))
+        for (state, before) in
+            groups.states.iter_mut().zip(named.chain([keeps_other.then_some(old.groups.len())]))
         {
             if let Some(at) = before {
-                let Tally { used_bytes, objects, .. } = member.tally;
-                member.tally = Tally { used_bytes, objects, ..old_groups.members[at].tally };
+                let Tally { used_bytes, objects, .. } = state.tally;
+                state.tally = Tally { used_bytes, objects, ..old_groups.states[at].tally };
             }
         }
     }
@@ -111,8 +113,8 @@ impl Cache {
 
     fn remeasure(&mut self) {
         self.used = 0;
-        for member in self.groups.iter_mut().flat_map(|groups| &mut groups.members) {
-            member.tally.used_bytes = 0;
+        for state in self.groups.iter_mut().flat_map(|groups| &mut groups.states) {
+            state.tally.used_bytes = 0;
         }
         let mut key = Vec::new();
         for slot in self.index.slots().collect::<Vec<_>>() {

@@ -10,7 +10,7 @@ use crate::{
 const WAITING_FETCH_TIMES: usize = 8192;
 /// Proxies count lifetimes in whole seconds, so a hit this late proves nothing.
 const LATE_HIT_MS: u64 = 2000;
-/// The requests between looks at the mean size.
+/// The mean size is read again after this many requests.
 const WEIGH_EVERY: u64 = 64;
 /// A proxy's stored copy may be this much larger than the reply that it reports.
 const MAX_HEADER_BYTES: u64 = 4096;
@@ -42,7 +42,7 @@ impl Cache {
         self.advance(event.time_ms);
         let object = self.merge(event, slot);
         if let Some(groups) = &mut self.groups {
-            groups.focus(event.key, slot);
+            groups.set_current(event.key, slot);
         }
         let decision = match (event.kind, slot) {
             (Kind::Access, Some(slot)) if !self.deadlines.is_due(slot, self.now_ms) => {
@@ -66,7 +66,8 @@ impl Cache {
         let Object { size_bytes, fetch_ms, .. } = object;
         let is_written = match event.kind {
             Kind::Access | Kind::Refetch => decision == Decision::Store,
-            // A proxy also reports a resident again when it learns more of it, so a new copy shows by its miss.
+            // An adapter may report one copy as stored several times, so a new copy of a resident
+            // is counted at its miss.
             Kind::Reported(outcome) => outcome == Outcome::Miss && slot.is_some(),
             Kind::Stored => slot.is_none(),
             Kind::Removed => false,
@@ -153,7 +154,7 @@ impl Cache {
         let request = self.request(event, object);
         self.tell_miss(&request);
         let is_stuck = self.lacks_memory(true) && !self.may_announce(victims);
-        if is_stuck || self.make_way(&request, victims).is_err() {
+        if is_stuck || self.make_room_or_refuse(&request, victims).is_err() {
             return Decision::Bypass;
         }
         self.store(event, hash, object, &request, victims)
@@ -171,7 +172,11 @@ impl Cache {
         let object = Object { count: 1, ..object };
         if self.may_announce(victims) {
             let (hash, deadline) = (self.index.hash_of(slot), self.deadlines.get(slot));
-            self.dismiss(slot, deadline.map_or(Reason::Expired, |(_, reason)| reason), victims);
+            self.evict_or_condemn(
+                slot,
+                deadline.map_or(Reason::Expired, |(_, reason)| reason),
+                victims,
+            );
             return self.miss(event, hash, object, victims);
         }
         // The client cannot be told to delete the old copy, so the new one takes its place.
@@ -190,7 +195,7 @@ impl Cache {
     ) -> Decision {
         if self.is_too_large(object.size_bytes, None) {
             // The client still holds the old copy, at the old size.
-            self.dismiss(slot, Reason::TooLarge, victims);
+            self.evict_or_condemn(slot, Reason::TooLarge, victims);
             return Decision::Bypass;
         }
         self.set_ttl(slot, event.ttl_ms);
@@ -213,9 +218,10 @@ impl Cache {
                 let object = Object { size_bytes: stored, ..object };
                 self.index.set(slot, object);
                 let is_reprieved = match self.deadlines.get(slot) {
-                    // It was wanted after all, and the client has not been told to delete it.
+                    // A bypassed object has been requested again, and the client has not yet been
+                    // told to delete it.
                     Some((_, Reason::Bypassed)) => true,
-                    // The proxy could use it after all.
+                    // The proxy served it after its TTL, so it is still of use.
                     Some((at_ms, Reason::Expired)) => {
                         outcome == Outcome::Hit && at_ms.saturating_add(LATE_HIT_MS) <= self.now_ms
                     }
@@ -224,7 +230,7 @@ impl Cache {
                 if is_reprieved {
                     self.deadlines.clear(slot);
                 }
-                // Its miss was reported without the headers too, and the two should look alike.
+                // The policy is given the size without headers, as it was for this object's miss.
                 let bytes =
                     if stored.wrapping_sub(sent) < MAX_HEADER_BYTES { sent } else { stored };
                 self.tell_hit(slot, &Request { bytes, ..self.request(event, object) });
@@ -256,12 +262,12 @@ impl Cache {
             object.fetch_ms = self.fetch_times.take(tag_of(event.key)).unwrap_or(0);
         }
         let request = self.request(event, object);
-        let Err(reason) = self.make_way(&request, victims) else {
+        let Err(reason) = self.make_room_or_refuse(&request, victims) else {
             return self.store(event, hash, object, &request, victims);
         };
         victims.cancel(event.key, hash);
         let slot = self.insert(hash, object, &request);
-        self.dismiss(slot, reason, victims);
+        self.evict_or_condemn(slot, reason, victims);
         Decision::Bypass
     }
 
@@ -281,7 +287,11 @@ impl Cache {
 
     /// Evicts for a newcomer, or says why it should not be stored.
     #[inline(always)]
-    fn make_way(&mut self, request: &Request, victims: &mut Victims) -> Result<(), Reason> {
+    fn make_room_or_refuse(
+        &mut self,
+        request: &Request,
+        victims: &mut Victims,
+    ) -> Result<(), Reason> {
         if self.is_too_large(request.bytes, None) {
             return Err(Reason::TooLarge);
         }
@@ -292,7 +302,7 @@ impl Cache {
 
     #[inline(always)]
     fn admits(&mut self, request: &Request, victims: &mut Victims) -> bool {
-        // Space held by expired objects is there for the taking.
+        // Expired objects are evicted before the policy is asked whether to admit.
         while let Some((slot, reason)) = self.first_due(self.now_ms)
             && self.is_over(self.limits.high, Some(request.space))
         {
@@ -300,7 +310,7 @@ impl Cache {
                 return true;
             }
             self.draining = true;
-            self.dismiss(slot, reason, victims);
+            self.evict_or_condemn(slot, reason, victims);
         }
         if self.limited_groups().is_some()
             && let Some(decision) = self.group_admits(request)
@@ -339,7 +349,7 @@ impl Cache {
         if fits {
             self.make_room(None, victims);
         } else {
-            self.dismiss(slot, Reason::TooLarge, victims);
+            self.evict_or_condemn(slot, Reason::TooLarge, victims);
         }
         fits
     }

@@ -84,7 +84,7 @@ impl Cache {
         };
         let (mut objects, mut bytes) = (0, 0u64);
         for (slot, reason) in self.selected(selection, now_ms) {
-            // Those that are not listed are going all the same, so none is left for a further call.
+            // The order covers the unlisted residents too, so the list does not say that more are waiting.
             if !victims.is_full() {
                 self.announce(slot, reason, victims);
             }
@@ -157,7 +157,7 @@ impl Cache {
         if bytes > 0 {
             return Goal { used: self.used.saturating_sub(bytes.into()), objects: usize::MAX };
         }
-        // At a quota, a sixteenth goes, so that there is room for a while.
+        // At its memory quota the cache evicts a sixteenth of its residents, so that it has room for a while.
         let each = self.resident_memory_bytes() / self.index.len().max(1) as u64;
         let affordable = self.memory_limit.map(|limit| (limit - limit / 16) / each.max(1));
         let objects =

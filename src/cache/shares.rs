@@ -3,10 +3,10 @@
 use super::{Cache, Reason, Tally, Victims, groups::Groups};
 use crate::policy::{Request, Room, Slot};
 
-/// How hard a victim is needed.
+/// Why a victim is needed, which decides whether a floor may be broken.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Urgency {
-    /// For a newcomer with this space, in the group at hand.
+    /// For a newcomer with this space, in the current group.
     Newcomer(u64),
     /// To get back within the cache's limits, which outrank floors.
     Limit,
@@ -21,13 +21,13 @@ impl Cache {
         self.groups.as_deref().filter(|groups| groups.has_limits)
     }
 
-    /// Each group's tally since it was named, and last that of the other keys. Empty if there are no groups.
+    /// Each group's counts since it was named, ending with `_other`. Empty if there are no groups.
     pub fn group_tallies(&self) -> Vec<Tally> {
-        let members = self.groups.iter().flat_map(|groups| &groups.members);
-        members.map(|member| member.tally).collect()
+        let states = self.groups.iter().flat_map(|groups| &groups.states);
+        states.map(|state| state.tally).collect()
     }
 
-    /// The same, with all traffic that is in no named group's tally in the last.
+    /// The same, but `_other` gets all of the cache's lifetime traffic that no named group has.
     pub fn group_tallies_of_lifetime(&self) -> Vec<Tally> {
         let mut tallies = self.group_tallies();
         if let Some((other, named)) = tallies.split_last_mut() {
@@ -51,30 +51,31 @@ impl Cache {
         let lacking = self.excess(self.limits.high, request.space);
         let Self { groups, scale, config, index, .. } = self;
         let groups = groups.as_mut()?;
-        let others = groups.members.iter().enumerate().filter(|(at, _)| *at != groups.at_hand);
+        let others = groups.states.iter().enumerate().filter(|(at, _)| *at != groups.current);
         let guarded: u128 = others.map(|(_, other)| other.floor.min(other.tally.used_bytes)).sum();
-        let member = &mut groups.members[groups.at_hand];
+        let state = &mut groups.states[groups.current];
         if guarded + u128::from(request.space) > self.limits.high.into() {
             return Some(false);
         }
-        let needed = member.excess(request.space).min(request.space.into()) as u64;
+        let needed = state.excess(request.space).min(request.space.into()) as u64;
         let space_of = |slot| scale.space(config.charge(index.get(slot).size_bytes));
-        let room = Room { needed, whole: member.cap, space_of: &space_of };
-        if needed > 0 && !member.capped.as_mut()?.admit(request, &room) {
+        let room = Room { needed, whole: state.cap, space_of: &space_of };
+        if needed > 0 && !state.capped.as_mut()?.admit(request, &room) {
             return Some(false);
         }
-        // Its own group pays for the room, or is owed it.
+        // The shared policy is not asked if the group's own victims make the room, or if the group
+        // is under its floor.
         let is_paid = needed > 0 && needed >= lacking;
-        let is_owed = member.tally.used_bytes + u128::from(request.space) <= member.floor;
+        let is_owed = state.tally.used_bytes + u128::from(request.space) <= state.floor;
         (is_paid || is_owed).then_some(true)
     }
 
     /// Brings a group within its cap, with room for this much more.
     pub(super) fn trim_group(&mut self, group: usize, incoming: u64, victims: &mut Victims) {
-        while let Some(member) = self.groups.as_mut().map(|groups| &mut groups.members[group])
-            && member.excess(incoming) > 0
+        while let Some(state) = self.groups.as_mut().map(|groups| &mut groups.states[group])
+            && state.excess(incoming) > 0
             && victims.has_room()
-            && let Some(slot) = member.capped.as_mut().and_then(|own| own.evict(self.now_ms))
+            && let Some(slot) = state.capped.as_mut().and_then(|own| own.evict(self.now_ms))
         {
             self.announce(slot, Reason::Capacity, victims);
             self.remove(slot, Reason::Capacity);
@@ -82,7 +83,7 @@ impl Cache {
     }
 
     pub(super) fn trim_groups(&mut self, victims: &mut Victims) {
-        for group in 0..self.limited_groups().map_or(0, |groups| groups.members.len()) {
+        for group in 0..self.limited_groups().map_or(0, |groups| groups.states.len()) {
             self.trim_group(group, 0, victims);
         }
     }
@@ -92,18 +93,18 @@ impl Cache {
         self.limited_groups().is_none_or(|groups| {
             let (group, space) = (groups.of(slot), u128::from(self.space_of(slot)));
             let incoming = match need {
-                Urgency::Newcomer(space) if group == groups.at_hand => space,
+                Urgency::Newcomer(space) if group == groups.current => space,
                 _ => 0,
             };
-            let member = &groups.members[group];
-            member.tally.used_bytes + u128::from(incoming) >= member.floor + space
+            let state = &groups.states[group];
+            state.tally.used_bytes + u128::from(incoming) >= state.floor + space
         })
     }
 
     /// The next victim that floors allow. The shared policy has forgotten it.
     #[inline(never)]
     pub(super) fn choose_within_floors(&mut self, now_ms: u64, need: Urgency) -> Option<Slot> {
-        let mut firsts = self.groups.as_ref()?.members.iter().filter_map(|m| m.sheltered().next());
+        let mut firsts = self.groups.as_ref()?.states.iter().filter_map(|m| m.sheltered().next());
         if let Some(slot) = firsts.find(|&slot| self.is_spare(slot, need)) {
             return Some(slot);
         }
@@ -116,10 +117,10 @@ impl Cache {
         }
         // Every resident is sheltered. Objects are whole, so some groups may still be above their floors.
         let groups = self.groups.as_ref()?;
-        let (own, held) = (&groups.members[groups.at_hand], groups.members.iter());
+        let (own, held) = (&groups.states[groups.current], groups.states.iter());
         let richest = held
-            .filter(|member| member.tally.objects > 0)
-            .max_by_key(|member| member.tally.used_bytes as i128 - member.floor as i128)?;
+            .filter(|state| state.tally.objects > 0)
+            .max_by_key(|state| state.tally.used_bytes as i128 - state.floor as i128)?;
         let payer = match need {
             Urgency::Asked => return None,
             Urgency::Limit => richest,

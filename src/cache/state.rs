@@ -74,7 +74,7 @@ struct State<I, D, F, S> {
     break_even_bytes: f32,
     #[serde(deserialize_with = "since::<2, _, _>")]
     groups: Vec<SavedGroup>,
-    /// Every policy's was 1 before it was stored.
+    /// The version of the policy's state. Snapshots from before this field have version 1.
     #[serde(deserialize_with = "since::<2, _, _>")]
     policy_version: Option<u32>,
 }
@@ -159,7 +159,7 @@ impl<'de> Visitor<'de> for Parts {
             let space = cache.space_of(slot);
             cache.used += u128::from(space);
             if let Some(groups) = &mut cache.groups {
-                groups.focus(cache.index.key(slot), None);
+                groups.set_current(cache.index.key(slot), None);
                 groups.enroll(slot, space);
             }
         }

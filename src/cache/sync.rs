@@ -48,8 +48,8 @@ impl Inventory {
 }
 
 impl Cache {
-    /// Makes the inventory the residents. Those that were resident already keep their standing, and
-    /// one that has left since it was listed stays gone.
+    /// Makes the inventory the residents. Those that were resident already keep their rank, and one
+    /// that has left since it was listed stays gone.
     pub fn sync(&mut self, Inventory { mut known, new, ttls_ms }: Inventory, wall_ms: u64) {
         // A new cache takes its clock from its first event, unless a TTL needs one before that.
         let needs_clock = self.now_ms == 0 && !ttls_ms.is_empty();
@@ -98,7 +98,7 @@ impl Cache {
                 continue;
             }
             object.last_ms = if object.last_ms == 0 { self.now_ms } else { object.last_ms };
-            self.groups.iter_mut().for_each(|groups| groups.focus(key, None));
+            self.groups.iter_mut().for_each(|groups| groups.set_current(key, None));
             let slot = self.insert(hash, object, &self.request(&Event::access(key, 0), object));
             self.set_ttl(slot, ttl_ms);
         }

@@ -29,20 +29,20 @@ impl Bucket {
         equal_bytes(self.head, tag)
     }
 
-    /// The first way with this tag whose slot `is_it` accepts.
+    /// The first way with this tag whose slot `is_match` accepts.
     #[inline(always)]
-    fn find(&self, tag: u8, is_it: impl Fn(Slot) -> bool) -> Option<usize> {
+    fn find(&self, tag: u8, is_match: impl Fn(Slot) -> bool) -> Option<usize> {
         let mut ways = self.ways_with(tag);
         loop {
             let way = ways.trailing_zeros() as usize;
-            if is_it(*self.slots.get(way)?) {
+            if is_match(*self.slots.get(way)?) {
                 return Some(way);
             }
             ways &= ways - 1;
         }
     }
 
-    /// The slots that found this bucket full, and are in later ones.
+    /// How many slots belong in this bucket but overflowed into later ones.
     #[inline(always)]
     fn passed(&self) -> u32 {
         let [.., a, b, c, d] = self.head;
@@ -89,13 +89,13 @@ impl Table {
         prefetch_index(&self.buckets, self.home(hash));
     }
 
-    /// The first slot under this hash's tag that `is_it` accepts.
+    /// The first slot under this hash's tag that `is_match` accepts.
     #[inline(always)]
-    pub fn find(&self, hash: u32, is_it: impl Fn(Slot) -> bool + Copy) -> Option<Slot> {
+    pub fn find(&self, hash: u32, is_match: impl Fn(Slot) -> bool + Copy) -> Option<Slot> {
         let mut at = self.home(hash);
         loop {
             let bucket = self.buckets.get(at)?;
-            if let Some(way) = bucket.find(tag(hash), is_it) {
+            if let Some(way) = bucket.find(tag(hash), is_match) {
                 return Some(bucket.slots[way]);
             }
             if bucket.passed() == 0 || self.after(at) == self.home(hash) {
@@ -113,7 +113,7 @@ impl Table {
         select_unpredictable(way < WAYS, Some(bucket.slots[way.min(WAYS - 1)]), None)
     }
 
-    /// There must be headroom.
+    /// Adds a slot. [`Self::headroom`] must not be zero.
     #[inline(always)]
     pub fn insert(&mut self, hash: u32, slot: Slot) {
         self.len += 1;

@@ -60,14 +60,15 @@ pub struct Victims {
     #[serde(with = "serde_bytes")]
     keys: Vec<u8>,
     listed: Vec<Listed>,
-    /// By the low bits of a hash, the place of the latest victim, counted from 1. Mostly empty.
+    /// Hash chains over the list: by the low bits of a hash, the position of the latest victim,
+    /// counted from 1.
     #[serde(skip)]
     chains: Vec<Option<NonZeroU32>>,
     /// How many victims to make room for, once there is one.
     #[serde(skip)]
     expected: usize,
     /// Bytes that the response may still grow by. `None` keeps no list at all.
-    budget: Option<usize>,
+    bytes_left: Option<usize>,
     /// Victims are waiting that did not fit.
     pub more: bool,
 }
@@ -79,16 +80,16 @@ impl Victims {
 
     /// A list that stops growing near `bytes`. It may overshoot by one victim.
     pub fn within(bytes: usize) -> Self {
-        Self { budget: Some(bytes), ..Self::discarded() }
+        Self { bytes_left: Some(bytes), ..Self::discarded() }
     }
 
     /// For a simulation, which has no client to tell.
     pub fn discarded() -> Self {
         let (keys, listed, chains) = Default::default();
-        Self { keys, listed, chains, expected: 0, budget: None, more: false }
+        Self { keys, listed, chains, expected: 0, bytes_left: None, more: false }
     }
 
-    /// Saves regrowing, if there turn out to be any victims.
+    /// Sets how many victims to allocate for, if there turn out to be any.
     pub fn expecting(self, victims: usize) -> Self {
         Self { expected: victims.min(1024), ..self }
     }
@@ -100,7 +101,7 @@ impl Victims {
         })
     }
 
-    /// At least what the victims take in a response.
+    /// An upper bound on the bytes that the victims take in a response.
     pub fn encoded_bytes(&self) -> usize {
         self.keys.len() + self.listed.len() * Self::FRAMING_BYTES
     }
@@ -113,12 +114,12 @@ impl Victims {
 
     #[inline]
     pub(super) fn is_discarded(&self) -> bool {
-        self.budget.is_none()
+        self.bytes_left.is_none()
     }
 
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.budget == Some(0)
+        self.bytes_left == Some(0)
     }
 
     /// Whether another victim fits. If not, the list notes that more are waiting.
@@ -130,8 +131,8 @@ impl Victims {
 
     #[inline(always)]
     pub(super) fn push(&mut self, victim: Victim, hash: u32) {
-        self.budget =
-            self.budget.map(|left| left.saturating_sub(victim.key.len() + Self::FRAMING_BYTES));
+        self.bytes_left =
+            self.bytes_left.map(|left| left.saturating_sub(victim.key.len() + Self::FRAMING_BYTES));
         if self.chains.len() <= self.listed.len() * Self::CHAINS_PER_VICTIM {
             self.grow(victim.key.len());
         }

@@ -195,7 +195,7 @@ impl Connection {
         self.current().authorization.clone()
     }
 
-    /// While a file is missing or makes no sense, as it may in the midst of a change, the old one stands.
+    /// While a file is missing or invalid, as it may be during a rotation, the previous channel is kept.
     fn current(&self) -> MutexGuard<'_, Current> {
         let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
         let settings = &self.settings;

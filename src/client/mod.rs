@@ -152,7 +152,7 @@ impl Client {
         Ok(self.headers(tenant)?.transport())
     }
 
-    /// What lives long keeps this and takes a stub for each call, since a stub keeps its certificates.
+    /// The headers for a long-lived caller, which must take a new stub for each call to get new certificates.
     pub(crate) fn headers(&self, tenant: &str) -> Result<Headers, Error> {
         let tenant = (!tenant.is_empty()).then(|| header("tenant", tenant)).transpose()?;
         Ok(Headers { connection: self.0.clone(), tenant })

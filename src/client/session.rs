@@ -19,7 +19,7 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(60);
 pub struct Session {
     headers: Headers,
     config: CacheConfig,
-    /// The batch in hand. Its epoch is 0 while a sync is due.
+    /// The batch that is being sent. Its epoch is 0 while a sync is due.
     request: RecordStreamRequest,
     is_unanswered: bool,
     queue: VecDeque<Event>,

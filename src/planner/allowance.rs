@@ -43,8 +43,8 @@ impl CpuAllowance {
         self.spent >= BURST
     }
 
-    /// Gives a halved sample time to show what it costs.
-    pub fn forgive(&mut self) {
+    /// Leaves a little to spend after a sample was halved, so that its new cost can show.
+    pub fn grant_credit(&mut self) {
         self.spent = self.spent.min(BURST - SAVED_PER_REST / 10.0);
     }
 
@@ -53,7 +53,7 @@ impl CpuAllowance {
     }
 
     /// The share of the sample that has been counted.
-    pub fn duty(&self) -> f64 {
+    pub fn counted_share(&self) -> f64 {
         if self.offered == 0 { 1.0 } else { self.counted as f64 / self.offered as f64 }
     }
 }

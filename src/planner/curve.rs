@@ -141,7 +141,7 @@ impl Shadows {
             })
         };
         let (requests, sampling_rate) =
-            (tallies.all[0] as u64, self.scale.rate() * self.allowance.duty());
+            (tallies.all[0] as u64, self.scale.rate() * self.allowance.counted_share());
         Evidence { requests, sampled_requests, sampling_rate, caveat }
     }
 
@@ -157,7 +157,8 @@ impl Shadows {
             estimate: tallies.shadow(at),
         };
         let points: Vec<Point> = EIGHTHS.iter().enumerate().map(point).collect();
-        // The ceiling has a sample of its own, whose luck must not put it under the curve or the real score.
+        // The ceiling is estimated from another sample, so it is raised to at least the curve and
+        // the real score.
         let others =
             points.iter().map(|point| point.estimate).chain([tallies.estimate(tallies.missed)]);
         let estimate = others.fold(tallies.estimate(tallies.first), |top, other| Estimate {

@@ -8,7 +8,7 @@ use crate::cache::Scale;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Seen {
     largest_bytes: u64,
-    /// Only the stored format needs this.
+    /// Unused, but part of the snapshot format.
     is_repeated: bool,
 }
 

@@ -81,10 +81,10 @@ pub struct Saving {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Gain {
-    /// If not, it is a forecast.
+    /// Whether the cache is steered. If not, the saving is a forecast.
     pub is_steering: bool,
     pub baseline: Choice,
-    /// The error says what it is waiting for.
+    /// The saving, or what the meter is still waiting for.
     pub saving: Result<Saving, String>,
 }
 
@@ -155,7 +155,7 @@ impl GainMeter {
             let is_baseline_miss =
                 self.baseline.record(access, &mut Victims::discarded()).decision != Decision::Hit;
             let Some(count) = &mut self.count else { continue };
-            // A sample goes by the high bits.
+            // The low bits pick the part, since sampling uses the high ones.
             let part = &mut count.parts[fingerprint(access.key) as usize % PARTS];
             add(&mut part.real, access.size_bytes, weight * f64::from(*is_miss));
             add(&mut part.steered, access.size_bytes, weight * f64::from(is_steered_miss));
@@ -230,7 +230,7 @@ impl Count {
     /// The share and the amount that are saved of requests or of bytes, from before to after.
     fn compare(&self, unit: usize, sides: fn(&Misses) -> [Volume; 2]) -> (Share, f64) {
         let parts = self.parts.map(|part| sides(&part).map(|side| side[unit]));
-        // The real misses of all keys say how lucky the sample was.
+        // The sample's misses are scaled to the real misses of all keys, which corrects for its luck.
         let in_sample: f64 = self.parts.iter().map(|part| part.real[unit]).sum();
         let scale = if in_sample > 0.0 { self.missed[unit] / in_sample } else { 1.0 };
         let [before, after] = [0, 1].map(|side| parts.iter().map(|part| part[side]).sum::<f64>());

@@ -141,7 +141,7 @@ impl Shadows {
     }
 
     pub(super) fn baseline_policy(&self) -> Choice {
-        // Shadows from before there was a baseline have none.
+        // Snapshots from before baselines were stored have none.
         self.baseline.clone().unwrap_or_else(|| ShadowConfig::default().baseline_policy())
     }
 
@@ -306,7 +306,7 @@ impl Shadows {
             || requests.iter().any(|request| request.access.key.len() > LONG_KEY_BYTES);
         if is_check_due && self.should_halve() {
             self.halve();
-            self.allowance.forgive();
+            self.allowance.grant_credit();
         } else if is_check_due && self.allowance.is_spent() {
             self.allowance.rest();
         }

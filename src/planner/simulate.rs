@@ -135,7 +135,7 @@ impl<'a> Simulation<'a> {
         let member = fleet.map_or(0, |fleet| fleet.member_for(position, event.key, config.seed));
         let cache = &mut self.members[member];
         let gated = self.gates.get_mut(member).map_or(*event, |gate| gate.apply(event, cache));
-        cache.foresee(self.next_uses.get(position as usize).copied().unwrap_or(NEVER));
+        cache.set_next_use(self.next_uses.get(position as usize).copied().unwrap_or(NEVER));
         let Some(parent) = &mut self.parent else {
             cache.record(&gated, victims);
             return;

@@ -75,7 +75,7 @@ pub struct Spool {
     next_uses: OnceLock<io::Result<Vec<u64>>>,
 }
 
-/// A chunk, and what was noted of each of its events.
+/// A chunk, and what the log said about caching for each of its events.
 type Parsed = (Chunk, Vec<Caching>);
 
 /// Writes the chunks, counts their objects and follows what the proxy did with them.
@@ -89,7 +89,7 @@ fn store(chunks: Receiver<Parsed>) -> io::Result<(File, Vec<Extent>, Distinct, H
             .extend(chunk.iter(&unknown).map(|event| (fingerprint(event.key), event.size_bytes)));
         let mut numbers = vec![NO_KEY; chunk.len()];
         if notes.iter().any(|caching| caching.is_about_caching()) {
-            history.warm(objects.iter().map(|&(hash, _)| hash));
+            history.prefetch(objects.iter().map(|&(hash, _)| hash));
             for (at, event) in chunk.iter(&unknown).enumerate() {
                 numbers[at] = history.observe(objects[at].0, &event, notes[at]);
             }

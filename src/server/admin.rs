@@ -73,7 +73,7 @@ pub fn list_caches(
     Ok(page_of(caches, page_size(request), false))
 }
 
-/// The page that one server would give, if it had the caches of two.
+/// Merges two replicas' pages into the page that one server with all their caches would give.
 fn merged(a: ListCachesResponse, b: ListCachesResponse, size: usize) -> ListCachesResponse {
     let has_more = !a.next_page_token.is_empty() || !b.next_page_token.is_empty();
     let mut caches = [a.caches, b.caches].concat();

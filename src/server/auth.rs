@@ -158,7 +158,7 @@ impl Caller {
         })
     }
 
-    /// Who is calling, as far as can be told before the message is read.
+    /// Whose share of the limits a call uses, as far as can be told before its message is read.
     pub fn party(&self, app: &App, peer: Option<&Peer>) -> Party {
         match (self.role(app), &self.routed_as) {
             (Ok(Role::Tenant(name)), _) => fingerprint(name.as_bytes()),
@@ -199,7 +199,8 @@ pub fn is_health_check(request: &Request) -> bool {
     request.uri().path().starts_with("/grpc.health.v1.Health/")
 }
 
-/// The layer that turns strangers away before their messages are read. Health checks are open to all.
+/// The layer that refuses a call without a valid token before its message is read. Health checks
+/// are open to all.
 pub async fn authenticate(
     State(app): State<Arc<App>>,
     mut request: Request,

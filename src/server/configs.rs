@@ -1,4 +1,4 @@
-//! Between the API's configurations and the core's.
+//! Converts cache configurations between the API's messages and the engine's types.
 
 use tonic::Status;
 
@@ -32,7 +32,7 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
         (config.shadows.clone().unwrap_or_default(), ShadowConfig::default());
     shadows.enabled = !given.disabled;
     if !given.policies.is_empty() {
-        // One more than the limit is enough to be refused for it.
+        // Parsing stops one past the limit, which is enough for the list to be refused as too long.
         let policies = given.policies.iter().take(ShadowConfig::MAX_POLICIES + 1);
         shadows.policies =
             policies.map(|text| choice("shadows.policies", text)).collect::<Result<_, _>>()?;

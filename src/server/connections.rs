@@ -39,7 +39,7 @@ pub struct Connection {
     _place: OwnedSemaphorePermit,
 }
 
-/// The connections that have greeted, until the server stops.
+/// Yields each connection that has begun to speak HTTP/2, until the server stops.
 pub fn incoming(
     app: Arc<App>,
     listener: TcpListener,

@@ -1,4 +1,4 @@
-//! Between the API's messages and the core's types.
+//! Converts between the API's messages and the engine's types.
 
 use bytes::Bytes;
 use tonic::{Code, Status};

@@ -57,7 +57,7 @@ impl App {
         };
         let cache = handle.id();
         match &reply {
-            Ok(reply) => reply.mistimed.into_iter().for_each(|problem| {
+            Ok(reply) => reply.time_warning.into_iter().for_each(|problem| {
                 self.client_warnings.times.pass(|times| tracing::warn!(%cache, times, "{problem}"));
             }),
             Err(error @ Error::Quota { .. }) => {

@@ -21,24 +21,24 @@ use crate::{base::lock, proto::codec::MAX_REQUEST_BYTES};
 pub const CUT_OFF: &str = "the call was cancelled or cut off";
 /// A flag for compression, and the length.
 const HEADER_BYTES: usize = 5;
-/// A message up to this size takes no more than its stream may buffer anyway.
+/// A message up to this size needs no reservation, since its stream may buffer as much anyway.
 pub const FREE_BYTES: usize = 256 << 10;
 /// Decoded and answered, a message takes about this many times its size.
 const WORKING_COPIES: usize = 6;
 const MAX_GZIP_RATIO: usize = 1032;
 
-/// The memory for large messages, in KiB. One party may have half.
+/// The memory for large messages, in KiB. One tenant or connection may have half of it.
 pub struct MessageMemory {
     all: Arc<Semaphore>,
     each: Semaphores,
     half_kib: usize,
-    patience: Duration,
+    timeout: Duration,
 }
 
 /// Memory that is set aside for one message.
 pub struct Grant(#[expect(dead_code, reason = "held until dropped")] [OwnedSemaphorePermit; 2]);
 
-/// What the body leaves for the handler of the message that it has just passed on.
+/// What the request body hands to the handler along with each message.
 #[derive(Default)]
 pub struct Inbox {
     pub grant: Option<Grant>,
@@ -49,11 +49,11 @@ pub struct Inbox {
 pub type SharedInbox = Arc<Mutex<Inbox>>;
 
 impl MessageMemory {
-    /// `patience` is how long a large message may take to arrive.
-    pub fn new(bytes: u64, patience: Duration) -> Arc<Self> {
+    /// `timeout` is how long a large message may take to arrive.
+    pub fn new(bytes: u64, timeout: Duration) -> Arc<Self> {
         let half_kib = (bytes >> 11).clamp(1, 1 << 28) as usize;
         let (all, each) = (Arc::new(Semaphore::new(2 * half_kib)), Semaphores::new(half_kib));
-        Arc::new(Self { all, each, half_kib, patience })
+        Arc::new(Self { all, each, half_kib, timeout })
     }
 
     async fn grant(&self, party: Party, bytes: usize) -> Option<Grant> {
@@ -64,10 +64,11 @@ impl MessageMemory {
 }
 
 pub struct Intake {
-    pub budget: Arc<MessageMemory>,
+    pub memory: Arc<MessageMemory>,
     pub party: Party,
     pub inbox: SharedInbox,
-    /// Large messages go by way of the inbox, or a long stream's buffer would stay as large for good.
+    /// Whether large messages bypass tonic through the inbox. Otherwise a stream's buffer would
+    /// stay as large as its largest message.
     pub diverts: bool,
 }
 
@@ -76,7 +77,7 @@ struct Reader {
     body: BodyDataStream,
     /// Received but not passed on.
     held: Bytes,
-    /// What is still to be passed on of the message at hand.
+    /// The bytes of the current message that are still to be passed on.
     left: usize,
     deadline: Option<tokio::time::Instant>,
 }
@@ -115,9 +116,9 @@ impl Reader {
         self.piece().await.map(Some)
     }
 
-    /// Waits for memory for the message whose header is at hand. Returns whether to divert it.
+    /// Waits for memory for the message whose header has been read. Returns whether it goes to the inbox.
     async fn open_message(&mut self) -> bool {
-        let Intake { budget, party, inbox, diverts } = &self.intake;
+        let Intake { memory, party, inbox, diverts } = &self.intake;
         let (is_compressed, len) = (self.held[0] != 0, (&self.held[1..]).get_u32() as usize);
         let most = if is_compressed { len.saturating_mul(MAX_GZIP_RATIO) } else { len };
         self.left = HEADER_BYTES + len;
@@ -126,9 +127,9 @@ impl Reader {
         if most <= FREE_BYTES || len > MAX_REQUEST_BYTES {
             return false;
         }
-        let grant = budget.grant(*party, most.min(MAX_REQUEST_BYTES)).await;
+        let grant = memory.grant(*party, most.min(MAX_REQUEST_BYTES)).await;
         lock(inbox).grant = grant;
-        self.deadline = tokio::time::Instant::now().checked_add(budget.patience);
+        self.deadline = tokio::time::Instant::now().checked_add(memory.timeout);
         *diverts && !is_compressed
     }
 
@@ -141,7 +142,7 @@ impl Reader {
         Ok(Bytes::from_static(&[0; HEADER_BYTES]))
     }
 
-    /// More of the message at hand, and nothing of the next.
+    /// The next bytes of the current message, and none of the one after it.
     async fn piece(&mut self) -> Result<Bytes, Status> {
         while self.held.is_empty() {
             self.held = self.receive().await?.ok_or_else(|| Status::aborted(CUT_OFF))?;

@@ -46,7 +46,7 @@ impl SyncInProgress {
             objects.iter().enumerate().try_for_each(|(at, object)| {
                 let event =
                     convert::object(object).map_err(|invalid| invalid.within("objects", at))?;
-                let time_ms = managed.clock().inward(event.time_ms.min(wall_ms));
+                let time_ms = managed.clock().to_cache_time(event.time_ms.min(wall_ms));
                 self.inventory.add(&Event { time_ms, ..event }, managed.cache());
                 Ok::<_, Error>(())
             })

@@ -123,8 +123,8 @@ pub async fn limit(State(app): State<Arc<App>>, request: Request, next: Next) ->
             Err(status) => return status.into_http(),
         };
     caller.ticket = ticket.as_ref().map(Arc::downgrade).unwrap_or_default();
-    let (budget, inbox) = (app.large_messages.clone(), caller.inbox.clone());
-    let body = Intake { budget, party, inbox, diverts: method == RECORD_STREAM }.wrap(body);
+    let (memory, inbox) = (app.large_messages.clone(), caller.inbox.clone());
+    let body = Intake { memory, party, inbox, diverts: method == RECORD_STREAM }.wrap(body);
     parts.extensions.insert(caller);
     let response = next.run(Request::from_parts(parts, body));
     if has_own_limits {

@@ -27,7 +27,7 @@ pub fn exists(name: &str) -> bool {
     SETTINGS.iter().any(|(own, _)| *own == name)
 }
 
-/// `base`, with the named fields as `owner` has them. What follows from those gives way to them.
+/// Returns `base` with the named fields taken from `owner`. Fields that depend on those are adjusted to fit.
 pub fn overlay(mut base: CacheConfig, owner: &CacheConfig, names: &[String]) -> CacheConfig {
     let is_owned = |name: &str| names.iter().any(|own| own == name);
     let had_one_watermark = base.low_watermark_percent == base.high_watermark_percent;

@@ -10,7 +10,8 @@ use tonic::Status;
 
 use crate::base::lock;
 
-/// A hash of a tenant's name or, until that is known, of a connection's address.
+/// Who a share of a limit belongs to: a hash of a tenant's name or, until that is known, of a
+/// connection's address.
 pub type Party = u64;
 
 /// A semaphore for each party that is using one.

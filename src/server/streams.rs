@@ -43,7 +43,7 @@ struct Recording {
     writer: Option<(Arc<Handle>, String)>,
 }
 
-/// A client that closes its stream, or dies, has hung up. One that the server cuts off has not.
+/// A stream that its client closes or loses counts as a hang-up. One that the server ends does not.
 impl Drop for Recording {
     fn drop(&mut self) {
         self.writer.iter().for_each(|(handle, writer_id)| handle.hang_up(writer_id));

@@ -10,7 +10,8 @@ use std::{
 use super::{App, Options, auth::Tokens, now_ms, tls::Tls};
 use crate::tenants::{CacheId, Handle};
 
-/// A cache that owes memory has this long to give it back with a batch.
+/// A cache that is over its share of the memory has this long to shrink by evicting, before
+/// residents are forgotten.
 const REPAYMENT_TIME: Duration = Duration::from_secs(5);
 
 /// Runs a chore on a blocking thread, with `pause` between runs, until the server stops.
@@ -94,7 +95,7 @@ fn drop_when_idle(app: &Arc<App>, options: &Options, limit: Duration, may_go: fn
 struct IdleWatch(BTreeMap<CacheId, ((u64, u64), Instant)>);
 
 impl IdleWatch {
-    /// Those of `caches` that every call for this long has been given, and has found unchanged.
+    /// Returns the caches that have been passed in, unchanged, on every call for `limit`.
     fn idle_for(&mut self, limit: Duration, mut caches: Vec<Arc<Handle>>) -> Vec<Arc<Handle>> {
         let before = std::mem::take(&mut self.0);
         caches.retain(|handle| {

@@ -66,7 +66,7 @@ async fn render<T: Send + 'static>(
 ) -> Result<T, StatusCode> {
     let app = loaded.get().ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
     let own = app.clone();
-    // No tenant has an empty name, so this port gets a share of the threads to itself.
+    // No tenant has an empty name, so under it the web port has its own share of the threads.
     app.block("", move || Ok(work(&own))).await.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
 }
 

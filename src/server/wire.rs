@@ -44,7 +44,7 @@ pub struct Header {
 const EVENTS: u32 = 3;
 
 impl Header {
-    /// Also holds the request to the limit on items, which only a large one can pass.
+    /// Decodes all but the events, and checks the limit on their number.
     pub fn of(request: &Bytes) -> Result<Self, Status> {
         if request.len() <= LARGE_BYTES
             && let Some((events, false)) = events_range(request)
@@ -55,7 +55,7 @@ impl Header {
         Self::read(request.clone())
     }
 
-    /// `request` is the whole of what this was read from.
+    /// `request` is the whole message that this header was decoded from.
     pub fn sender(&self, request: &[u8]) -> Sender<'_> {
         let &Self { ref writer_id, sequence, expected_epoch, takes_evictions, .. } = self;
         let digest = if writer_id.is_empty() {
@@ -116,7 +116,7 @@ impl<'a> Fields<'a> {
         self.by_prost(|rest| decode_varint(rest).ok())
     }
 
-    /// For the rare encodings. prost is given a copy, so that the position can stay in registers.
+    /// Leaves a rare encoding to prost. It is given a copy of the position, which can thus stay in registers.
     #[inline(always)]
     fn by_prost<T>(&mut self, read: impl FnOnce(&mut &'a [u8]) -> Option<T>) -> Option<T> {
         let mut rest = self.0;
@@ -161,7 +161,7 @@ pub fn events(request: &[u8], now_ms: u64) -> Result<Vec<Event<'_>>, Invalid> {
     Ok(events)
 }
 
-/// An event, and the numbers of its kind and outcome. Numbers are cut to size, as protobuf has it.
+/// An event, and the raw numbers of its kind and outcome. Oversized integers are truncated, as in protobuf.
 #[inline(always)]
 fn event(message: &[u8]) -> Option<(Event<'_>, i32, i32)> {
     let (mut fields, mut event, mut kind, mut outcome) = (Fields(message), Event::default(), 0, 0);
@@ -346,9 +346,9 @@ mod tests {
             freed_bytes: 0,
             epoch: 200,
             order_id: 0,
-            is_for_plain_taker: false,
+            is_for_direct_evictor: false,
             confirmed: Vec::new(),
-            mistimed: Some("late"),
+            time_warning: Some("late"),
             is_at_quota: false,
         };
 

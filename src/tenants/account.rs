@@ -30,7 +30,7 @@ pub struct Account {
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Use {
     Cache,
-    /// An inventory on its way in. Nobody evicts to make room for it.
+    /// The inventory of a `Sync` that is still arriving. Nothing is evicted to make room for it.
     Transit,
 }
 
@@ -72,14 +72,14 @@ impl Account {
         of / self.members.load(Relaxed).max(1)
     }
 
-    /// What this tenant is owed.
+    /// The memory that this tenant is guaranteed: an equal share of the total, within its own quota.
     fn share(&self) -> u64 {
         self.total
             .as_ref()
             .map_or(self.limit, |total| total.share_each(total.limit).min(self.limit))
     }
 
-    /// What each of this tenant's caches is owed.
+    /// The memory that each of this tenant's caches is guaranteed.
     pub(super) fn cache_share(&self) -> u64 {
         self.share_each(self.share())
     }
@@ -91,21 +91,21 @@ impl Account {
         self.levels().map(left).min().unwrap_or(0)
     }
 
-    /// How much more a cache that is charged `own_bytes` may take. Below zero, it owes.
+    /// How much more memory a cache that is charged `own_bytes` may take. Below zero, it must give some back.
     pub fn room(&self, own_bytes: u64) -> i64 {
         let to_tenant = self.share() as i64 - self.used_bytes() as i64;
         let owed = to_tenant.max(self.cache_share() as i64 - own_bytes as i64);
         self.left(0).max(owed.min(self.left(1).max(0)))
     }
 
-    /// Fails unless there is room for memory that no eviction could make up for.
+    /// Fails unless there is room for memory that evicting cannot free, such as a model.
     pub(super) fn admit(&self, bytes: u64) -> Result<(), Error> {
         let owed = self.share() as i64 - self.used_bytes() as i64;
         let has_room = bytes as i64 <= self.left(0).max(owed.min(self.left(2)));
         if bytes == 0 || has_room { Ok(()) } else { Err(self.refuse()) }
     }
 
-    /// Whether this tenant has a part in a quota's being passed by half.
+    /// Whether a quota is exceeded by more than half while this tenant is above its share.
     pub(super) fn is_far_over(&self) -> bool {
         self.left(2) < -(MIN_MARGIN_BYTES as i64) && self.used_bytes() > self.share()
     }
@@ -133,14 +133,14 @@ impl Account {
         reservation
     }
 
-    /// For an inventory, which starts empty.
+    /// An empty reservation for the inventory of a `Sync`.
     pub fn transit(self: &Arc<Self>) -> Reservation {
         Reservation { account: self.clone(), kind: Use::Transit, bytes: 0 }
     }
 }
 
 impl Reservation {
-    /// Inventories and caches together may pass a quota by half.
+    /// Resizes the reservation, and fails if inventories and caches together exceed a quota by half.
     pub fn grow_to(&mut self, bytes: u64) -> Result<(), Error> {
         self.set(bytes);
         let account = &self.account;
@@ -148,7 +148,7 @@ impl Reservation {
             |level: &Account| level.bytes.iter().map(|bytes| bytes.load(Relaxed)).sum::<u64>();
         let fits =
             |quarters| account.levels().all(|level| held(level) <= level.limit / 4 * quarters);
-        // The last quarter is kept for tenants within their shares.
+        // A tenant within its share may exceed the quota by another quarter.
         if fits(if held(account) <= account.share() { 7 } else { 6 }) {
             Ok(())
         } else {

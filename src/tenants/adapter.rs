@@ -10,7 +10,7 @@ const SILENT_AFTER_MS: u64 = 10_000;
 /// What is stored about a cache's adapter.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Adapter {
-    /// Names one run of it.
+    /// Identifies one run of the adapter's process.
     pub writer_id: String,
     pub kind: String,
     pub name: String,
@@ -31,9 +31,9 @@ impl Adapter {
 #[derive(Debug, Clone, Default)]
 pub struct AdapterAlarms {
     pub alarms: Vec<String>,
-    /// Why its proxy cannot be steered, or nothing.
+    /// Why its proxy cannot be steered. Empty if it can.
     pub obstacle: String,
-    /// What the baseline leaves out of its proxy's own behaviour, or nothing.
+    /// What the simulated baseline leaves out of the proxy's own behaviour. May be empty.
     pub baseline_caveat: String,
 }
 
@@ -76,8 +76,8 @@ impl Presence {
         }
     }
 
-    /// Whether `caller` may have the cache.
-    pub(super) fn yields_to(&mut self, caller: &Adapter, now_ms: u64) -> bool {
+    /// Whether `caller` may take the cache over from this adapter.
+    pub(super) fn can_be_replaced_by(&mut self, caller: &Adapter, now_ms: u64) -> bool {
         match &mut self.contact {
             _ if caller.writer_id == self.adapter.writer_id => true,
             // The holder may be alive, and not have found the restarted service yet.

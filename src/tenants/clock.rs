@@ -1,18 +1,19 @@
-//! From the times that clients send to a cache's own clock, which only runs forward.
+//! Converts the times that clients send to a cache's own clock, which only runs forward.
 //!
-//! The two differ by an offset. A stray time counts as now. When the strays turn out to be the rule,
-//! the offset changes, so the cache's clock neither leaps nor stands still.
+//! The two clocks differ by an offset. An event whose time is implausible counts as happening now.
+//! After many such events in a row the offset changes to follow them, so the cache's clock neither
+//! leaps nor stands still.
 
 use serde::{Deserialize, Serialize};
 
 use crate::cache::Event;
 
-/// Clocks that differ by no more than this agree.
+/// Two clocks that differ by no more than this are taken to agree.
 const SKEW_MS: i64 = 60_000;
 const DAY_MS: i64 = 86_400_000;
-/// So many strays in a row are the client's real time.
-const STRAYS_TO_FOLLOW: u32 = 64;
-/// 1990 in seconds, and a week into 1970 in milliseconds.
+/// After this many implausible times in a row, the client's clock is taken to have been changed.
+const IMPLAUSIBLE_TO_FOLLOW: u32 = 64;
+/// The start of 1990 in seconds. Read as milliseconds it is in January 1970, which no real client sends.
 const EARLIEST_SECONDS: i64 = 631_152_000;
 
 /// What was wrong with a batch's times.
@@ -47,11 +48,11 @@ impl TimeFault {
 pub struct Clock {
     /// The cache's time less the client's.
     offset_ms: i64,
-    /// The offset for times that agree with the wall, once there have been any.
+    /// The offset for times that agree with the server's wall clock, once there have been any.
     wall_offset_ms: Option<i64>,
-    strays: u32,
+    implausible_run: u32,
     is_from_zero: bool,
-    /// Events whose times were not taken as they came.
+    /// The number of events whose times had to be corrected.
     pub corrected: u64,
 }
 
@@ -91,10 +92,10 @@ impl Clock {
         now: i64,
         wall: i64,
     ) -> (i64, Option<TimeFault>) {
-        let theirs = now.saturating_sub(self.offset_ms);
-        // A log that counts from zero passes through the same numbers.
-        let is_counting = (1..wall / 100).contains(&theirs)
-            && (self.is_from_zero || (theirs - wall / 1000).abs() > DAY_MS / 1000);
+        let client_now = now.saturating_sub(self.offset_ms);
+        // A trace that starts at 0 ms will pass through numbers that look like today's time in seconds.
+        let is_counting = (1..wall / 100).contains(&client_now)
+            && (self.is_from_zero || (client_now - wall / 1000).abs() > DAY_MS / 1000);
         self.is_from_zero = is_counting;
         if (time - wall / 1000).abs() < DAY_MS / 1000 && !is_counting {
             let (time, wrong) = self.place_ms(time * 1000, None, now, wall);
@@ -111,27 +112,28 @@ impl Clock {
         now: i64,
         wall: i64,
     ) -> (i64, Option<TimeFault>) {
-        let theirs = now.saturating_sub(self.offset_ms);
+        let client_now = now.saturating_sub(self.offset_ms);
         let is_spike = now > 0
-            && time - theirs > DAY_MS
-            && next.is_some_and(|next| time - next > DAY_MS && next >= theirs - DAY_MS);
-        let wrong = if is_spike || time > wall.max(theirs).saturating_add(SKEW_MS) {
+            && time - client_now > DAY_MS
+            && next.is_some_and(|next| time - next > DAY_MS && next >= client_now - DAY_MS);
+        let wrong = if is_spike || time > wall.max(client_now).saturating_add(SKEW_MS) {
             TimeFault::Ahead
         } else if (time - wall).abs() <= SKEW_MS {
-            self.strays = 0;
+            self.implausible_run = 0;
             let was_ahead =
-                theirs > wall + 2 * SKEW_MS && self.wall_offset_ms != Some(self.offset_ms);
+                client_now > wall + 2 * SKEW_MS && self.wall_offset_ms != Some(self.offset_ms);
             let time = self.at_wall(time, now, wall);
             self.offset_ms = self.wall_offset_ms.unwrap_or(self.offset_ms);
             return (time, was_ahead.then_some(TimeFault::Behind));
         } else if now > 0
-            && (wall - theirs).abs() < theirs - time
-            && (2 * SKEW_MS..DAY_MS).contains(&(theirs - time))
+            && (wall - client_now).abs() < client_now - time
+            && (2 * SKEW_MS..DAY_MS).contains(&(client_now - time))
         {
-            // The cache keeps the wall's time, and would stand still until the client had caught up.
+            // The client's clock has stepped back. Without a new offset, the cache's would stand
+            // still until it had caught up.
             TimeFault::Behind
-        } else if time >= theirs - DAY_MS {
-            self.strays = 0;
+        } else if time >= client_now - DAY_MS {
+            self.implausible_run = 0;
             let is_suspect = now == 0 && (EARLIEST_SECONDS..wall / 1000).contains(&time);
             return (
                 time.saturating_add(self.offset_ms),
@@ -140,22 +142,24 @@ impl Clock {
         } else {
             TimeFault::Behind
         };
-        let is_live = now == 0 || (theirs - wall).abs() < DAY_MS;
+        let is_live = now == 0 || (client_now - wall).abs() < DAY_MS;
         let now = if is_live && wrong == TimeFault::Ahead {
             now.max(self.at_wall(wall, now, wall))
         } else {
             now
         };
-        self.strays += 1;
-        // A clock that is ahead of the wall is the one at fault.
-        if self.strays >= STRAYS_TO_FOLLOW || (wrong == TimeFault::Behind && theirs > wall + DAY_MS)
+        self.implausible_run += 1;
+        // A cache that is a day ahead of the wall clock is itself wrong, so it follows the client at once.
+        if self.implausible_run >= IMPLAUSIBLE_TO_FOLLOW
+            || (wrong == TimeFault::Behind && client_now > wall + DAY_MS)
         {
-            (self.offset_ms, self.strays) = (now - time, 0);
+            (self.offset_ms, self.implausible_run) = (now - time, 0);
         }
         (now, Some(wrong))
     }
 
-    /// The cache's time for one that agrees with the wall. If the cache is past it, it goes on from there.
+    /// Converts a time that agrees with the wall clock. A cache that is already later goes on from
+    /// its own time.
     fn at_wall(&mut self, time: i64, now: i64, wall: i64) -> i64 {
         let offset = self.wall_offset_ms.get_or_insert(0);
         if now - *offset > wall + 2 * SKEW_MS {
@@ -169,13 +173,13 @@ impl Clock {
         wall_ms.saturating_add_signed(self.wall_offset_ms.unwrap_or(0))
     }
 
-    /// A client's time as the cache's. Zero stays unknown.
-    pub fn inward(&self, time_ms: u64) -> u64 {
+    /// Converts a client's time to the cache's. Zero means unknown, and stays zero.
+    pub fn to_cache_time(&self, time_ms: u64) -> u64 {
         if time_ms == 0 { 0 } else { time_ms.saturating_add_signed(self.offset_ms) }
     }
 
-    /// The cache's time as a client's. Zero stays unknown.
-    pub fn outward(&self, time_ms: u64) -> u64 {
+    /// Converts the cache's time to a client's. Zero means unknown, and stays zero.
+    pub fn to_client_time(&self, time_ms: u64) -> u64 {
         if time_ms == 0 {
             0
         } else {

@@ -57,7 +57,7 @@ impl Format {
         output.write_all(&[self.magic, versions.as_flattened()].concat())?;
         let mut buffered =
             BufWriter::with_capacity(256 << 10, Checksummed(output, crc32fast::Hasher::new()));
-        // postcard hides the cause of a failed write, which writing once more brings out again.
+        // postcard hides the cause of a failed write. Flushing afterwards fails again, with the real cause.
         let encoded = postcard::to_io(body, &mut buffered).map(drop);
         let Checksummed(mut output, checksum) = buffered.into_inner()?;
         encoded.map_err(|_| {

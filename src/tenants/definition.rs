@@ -11,7 +11,7 @@ use crate::{
     policy::Family,
 };
 
-/// Names become file names and metric labels, which is why they are so plain.
+/// Names become file names and metric labels, so only a few characters are allowed.
 pub fn check_name(field: &str, name: &str) -> Result<(), Invalid> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     if (1..=128).contains(&name.len()) && is_plain && !name.starts_with('.') {
@@ -70,7 +70,7 @@ pub struct Definition {
 }
 
 impl Definition {
-    /// Checks all but the floors, since a disk may shrink below them.
+    /// Checks everything but the groups' floors, since a disk may shrink below them.
     pub fn check(&self) -> Result<(), Invalid> {
         if self.config.policy.spec().family == Family::Yardstick {
             let rule =
@@ -81,7 +81,7 @@ impl Definition {
         self.config.check_without_floors().and_then(|()| self.shadows.check())
     }
 
-    /// Checks a definition that somebody asks for. Floors that it sets or squeezes must fit.
+    /// Checks a definition that a caller has sent. If it changes the floors or their room, they must fit.
     pub fn check_as_change_of(&self, old: Option<&Self>) -> Result<(), Invalid> {
         self.check()?;
         let keeps_floors = old.is_some_and(|Self { config, .. }| {

@@ -5,7 +5,7 @@ use crate::cache::{Counters, Eviction, ratio};
 
 /// Each side needs this many recent requests to be compared.
 const MIN_REQUESTS: u64 = 1000;
-/// One side's mean capacity over the other's, within which they are compared.
+/// The two sides are compared only while the ratio of their mean capacities is in this range.
 const COMPARABLE_SIZE: std::ops::RangeInclusive<f64> = 0.9..=1.1;
 
 pub struct MemberStats {
@@ -15,7 +15,7 @@ pub struct MemberStats {
     pub status: Status,
 }
 
-/// The members in one mode that are not silent.
+/// The totals of the observed members or of the steered ones. Silent members are left out.
 pub struct Side {
     pub members: usize,
     pub mean_capacity_bytes: f64,
@@ -54,7 +54,7 @@ impl FleetStats {
         self.members.iter().map(|member| &member.status.counters).sum()
     }
 
-    /// The observed, and the steered.
+    /// The observed side, and then the steered side.
     pub fn sides(&self) -> [Side; 2] {
         [false, true].map(|is_steering| {
             let side =

@@ -1,4 +1,4 @@
-//! Each fleet's shared knowledge: who has a link to it, what it costs, and how long it is kept.
+//! The demand that each fleet shares: which caches use it, its memory, and how long it is kept.
 
 use std::{
     collections::BTreeMap,
@@ -32,7 +32,7 @@ struct Listed {
 pub(super) struct Fleets(Mutex<BTreeMap<FleetId, Listed>>);
 
 impl Fleet {
-    /// Charges its tenant for what it takes now.
+    /// Charges the fleet's current memory to its tenant.
     pub(super) fn recharge(&self) {
         lock(&self.charged).set(self.demand.memory_bytes());
     }
@@ -88,7 +88,7 @@ impl Fleets {
         self.all().iter().filter_map(|fleet| fleet.snapshot(store).err()).collect()
     }
 
-    /// Unlists the fleets that have no members, and are old, in the way or too many.
+    /// Removes and returns the fleets that have no members, if they are old, over a quota or too many.
     fn take_unwanted(&self, now_ms: u64) -> Vec<Arc<Fleet>> {
         let mut kept: BTreeMap<String, usize> = BTreeMap::new();
         let is_unwanted = |id: &FleetId, listed: &mut Listed| {
@@ -110,7 +110,7 @@ impl Fleets {
 
 impl Tenants {
     /// Links a cache to the fleet that its definition names.
-    pub(super) fn enrol(&self, handle: &Handle) -> Result<(), Error> {
+    pub(super) fn enroll(&self, handle: &Handle) -> Result<(), Error> {
         if handle.status().stored.definition.fleet.is_none() {
             return Ok(());
         }
@@ -127,7 +127,7 @@ impl Tenants {
         })
     }
 
-    /// By name. It is an error if there are none.
+    /// The fleet's caches in order of name. It is an error if there are none.
     pub fn members(&self, id: &FleetId) -> Result<Vec<Arc<Handle>>, Error> {
         let mut members = self.list(Some(&id.tenant), None, usize::MAX);
         members

@@ -32,7 +32,7 @@ pub struct Status {
     pub groups: Vec<Tally>,
     pub is_at_quota: bool,
     pub has_shadows: bool,
-    /// Whether its policy goes by its fleet's demand.
+    /// Whether its policy ranks by the whole fleet's requests.
     pub shares_demand: bool,
     pub corrected_times: u64,
     /// Rises with every change.
@@ -58,11 +58,11 @@ pub struct Handle {
     state: Mutex<State>,
     status: Mutex<Status>,
     presence: Mutex<Option<Presence>>,
-    /// Held while the cache's files are written, and before `state`. The last revision saved.
+    /// The last revision that was saved. It is locked while the cache's files are written, before `state` is.
     files: Mutex<Option<u64>>,
 }
 
-/// The right to use a cache.
+/// A cache whose lock is held.
 pub struct Locked<'a> {
     handle: &'a Handle,
     state: MutexGuard<'a, State>,
@@ -106,7 +106,7 @@ impl Locked<'_> {
         self.guarded(work).inspect(|_| self.publish())
     }
 
-    /// A panic costs this cache its state, and costs the others nothing.
+    /// Catches a panic, which empties this cache and leaves all others as they are.
     fn guarded<T>(
         &mut self,
         work: impl FnOnce(&mut Managed, &Account) -> Result<T, Error>,
@@ -193,7 +193,7 @@ impl Handle {
         }
     }
 
-    /// For those who can do without, if the cache stays busy for a few milliseconds.
+    /// Locks the cache, or gives up after a few milliseconds.
     pub fn lock_soon(&self) -> Option<Locked<'_>> {
         (0..20).find_map(|_| {
             self.try_lock().or_else(|| {
@@ -216,14 +216,15 @@ impl Handle {
     /// Whether a batch has changed what must be stored.
     pub fn needs_follow_up(&self, reply: &Reply, now_ms: u64) -> bool {
         let is_silent = || lock(&self.presence).as_ref().is_some_and(|own| own.is_silent(now_ms));
-        reply.is_for_plain_taker && (!reply.confirmed.is_empty() || is_silent())
+        reply.is_for_direct_evictor && (!reply.confirmed.is_empty() || is_silent())
     }
 
-    /// Says whether the caller now holds the cache.
+    /// Offers the cache to an adapter, and returns whether that adapter now holds it.
     pub(super) fn claim(&self, caller: Presence) -> bool {
         let mut holder = lock(&self.presence);
-        let is_free =
-            holder.as_mut().is_none_or(|own| own.yields_to(&caller.adapter, caller.heard_ms));
+        let is_free = holder
+            .as_mut()
+            .is_none_or(|own| own.can_be_replaced_by(&caller.adapter, caller.heard_ms));
         if is_free {
             *holder = Some(caller);
         }
@@ -238,10 +239,11 @@ impl Handle {
         lock(&self.state).phase == Phase::Deleted
     }
 
-    /// Changes what is stored: on disk first, without holding up the cache's traffic.
+    /// Changes the cache's stored definition. The disk is written first, without holding up the
+    /// cache's traffic.
     ///
-    /// `change` gives the new value, and anything else that its caller wants.
-    pub(super) fn restore<T, E: From<Error>>(
+    /// `change` returns the new value, and a result to pass on to the caller.
+    pub(super) fn update_stored<T, E: From<Error>>(
         &self,
         store: Option<&Store>,
         change: impl FnOnce(&Managed) -> Result<(Stored, T), E>,
@@ -251,8 +253,8 @@ impl Handle {
         })
     }
 
-    /// Like [`Self::restore`], for a change that must take effect even if the disk refuses it.
-    pub(super) fn restore_if_possible<E: From<Error>>(
+    /// Like [`Self::update_stored`], for a change that must take effect even if the disk refuses it.
+    pub(super) fn update_stored_best_effort<E: From<Error>>(
         &self,
         store: Option<&Store>,
         change: impl FnOnce(&Managed) -> Result<Stored, E>,
@@ -275,8 +277,8 @@ impl Handle {
         let mut locked = self.lock();
         let (stored, output) = locked.read(|managed| Ok(change(managed)))??;
         let growth = locked.peek().memory_to_apply(&stored);
-        // What is on disk already needs no room there.
-        let is_news = stored.is_news_to(locked.peek().stored());
+        // A change that needs no write is not checked against the memory quota either.
+        let is_news = stored.needs_saving_over(locked.peek().stored());
         drop(locked);
         if is_news {
             self.account.admit(growth)?;

@@ -1,4 +1,4 @@
-//! A tenant's way from one replica to another. It travels as the files that a clean shutdown leaves.
+//! Moves a tenant from one replica to another, as the files that a clean shutdown would leave.
 
 use std::{
     collections::BTreeSet,
@@ -66,7 +66,7 @@ impl Tenants {
         let store = self.store()?;
         store.remove_directory(tenant, false)?;
         store.adopt_directory(tenant, directory)?;
-        // The sender still has it if this fails, as it does on files from a newer release.
+        // If this fails, as it does on files from a newer release, the sender keeps the tenant.
         self.load(&[tenant.into()], || Ok(true))
             .inspect_err(|_| drop(store.remove_directory(tenant, false)))
     }

@@ -23,15 +23,15 @@ impl Limits {
     }
 }
 
-/// Keys and sizes, best first. A key's place is the best that any cache gives it.
+/// Keys and sizes, best first. A key's rank is the best that any of the caches gives it.
 ///
-/// Places, unlike scores, can be compared between policies. One cache is locked at a time.
+/// Ranks, unlike scores, can be compared between policies. One cache is locked at a time.
 pub fn hottest(
     caches: &[Arc<Handle>],
     limits: Limits,
     wall_ms: u64,
 ) -> Result<Vec<(Bytes, u64)>, Error> {
-    // A proxy that has gone knows only what was popular then.
+    // A cache whose adapter is silent only knows what used to be popular.
     let is_heard =
         |handle: &&Arc<Handle>| handle.presence().is_none_or(|own| !own.is_silent(wall_ms));
     let has_heard = caches.iter().any(|handle| is_heard(&handle));

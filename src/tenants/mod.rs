@@ -120,7 +120,7 @@ impl Tenants {
             self.fleets.get_or_add(id, &account, || demand);
         }
         for handle in handles {
-            if let Err(error) = self.enrol(&handle) {
+            if let Err(error) = self.enroll(&handle) {
                 tracing::error!(cache = %handle.id(), "cannot rejoin its fleet: {error}");
             }
         }
@@ -153,20 +153,20 @@ impl Tenants {
             if is_new {
                 return Ok((handle, true));
             }
-            let changed = handle.restore(self.store.as_ref(), |managed| {
+            let changed = handle.update_stored(self.store.as_ref(), |managed| {
                 let old = managed.stored();
                 Ok((old.redefined(checked(Some(&old.definition))?), ()))
             });
             // If it was deleted meanwhile, it is created afresh.
             if changed.is_ok() || !handle.is_deleted() {
-                return changed.and_then(|()| Ok(self.enrol(&handle)?)).map(|()| (handle, false));
+                return changed.and_then(|()| Ok(self.enroll(&handle)?)).map(|()| (handle, false));
             }
         }
     }
 
     pub fn put_model(&self, handle: &Handle, bytes: &[u8]) -> Result<(), Error> {
         let model = Model::from_bytes(bytes)?;
-        handle.restore(self.store.as_ref(), |managed| {
+        handle.update_stored(self.store.as_ref(), |managed| {
             Cache::new(managed.cache().config().clone()).put_model(model)?;
             Ok((Stored { model: Some(bytes.to_vec().into()), ..managed.stored().clone() }, ()))
         })
@@ -188,7 +188,7 @@ impl Tenants {
         })
     }
 
-    /// Up to `limit` caches in order of tenant and name, starting past `after`.
+    /// Up to `limit` caches in order of tenant and name, starting after `after`.
     pub fn list(
         &self,
         tenant: Option<&str>,
@@ -258,7 +258,7 @@ impl Tenants {
         }
     }
 
-    /// Also says whether it is new.
+    /// Returns the cache, and whether it was created.
     fn get_or_create<E: From<Error>>(
         &self,
         id: &CacheId,
@@ -276,7 +276,7 @@ impl Tenants {
             self.quotas.admit_cache(tenants.len(), tenants.get(&id.tenant).map(|t| t.caches.len()))
         })?;
         let (account, managed) = (self.account(&id.tenant), Managed::new(definition));
-        // A new tenant is owed its share from the start.
+        // A new tenant is guaranteed its share of the memory from the start.
         self.total.count_members(
             self.read(|tenants| tenants.len() + usize::from(!tenants.contains_key(&id.tenant))),
         );
@@ -287,7 +287,7 @@ impl Tenants {
             store.write_definition(id, managed.stored())?;
         }
         let handle = Handle::new(id.clone(), managed, account);
-        self.enrol(&handle)?;
+        self.enroll(&handle)?;
         Ok(self.add(handle))
     }
 

@@ -18,13 +18,13 @@ pub struct Order {
     pub expected: Receipt,
 }
 
-/// What came of an order.
+/// The result of an order.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Receipt {
     pub id: u64,
     pub objects: u64,
     pub freed_bytes: u64,
-    /// What could not be evicted, or nothing.
+    /// What could not be evicted. Empty if everything was.
     pub problem: String,
 }
 
@@ -58,7 +58,7 @@ impl Orders {
         Ok(orders)
     }
 
-    /// The same, with the pending orders that these receipts name at an end.
+    /// A copy in which the pending orders that these receipts name have ended.
     pub(super) fn ended(&self, receipts: &[Receipt]) -> Self {
         let mut orders = self.clone();
         for receipt in receipts {

@@ -129,7 +129,7 @@ pub fn recover(
             (Some(stored), _) => Managed::empty(stored),
             (None, Some(managed)) => {
                 tracing::warn!(cache = %id, "the definition is missing, so the snapshot's is used");
-                // On a full disk the snapshot will do again next time.
+                // If the disk is full, the next start reads the snapshot's definition again.
                 if let Err(error) = store.write_definition(&id, managed.stored()) {
                     tracing::error!("{error}");
                 }

@@ -40,12 +40,15 @@ impl Tenants {
         {
             return Ok((handle, true));
         }
-        // A full disk is when an adapter is most needed, and it repeats all of this in any case.
-        handle.restore_if_possible(self.store.as_ref(), |managed| {
+        // An adapter is most needed when the disk is full, and it sends all of this again with each check-in.
+        handle.update_stored_best_effort(self.store.as_ref(), |managed| {
             let old = managed.stored();
             let mut definition = old.definition.clone();
-            if managed.has_plain_taker() && adapter.settings.iter().any(|s| s == "headroom_bytes") {
-                // Adapters that did not check in kept their headroom in the watermarks.
+            if managed.has_direct_evictor()
+                && adapter.settings.iter().any(|s| s == "headroom_bytes")
+            {
+                // The adapters of evictd 0.1 did not check in, and set the watermarks to leave
+                // their headroom.
                 definition.config.high_watermark_percent = 100.0;
                 definition.config.low_watermark_percent = 100.0;
             }
@@ -55,7 +58,7 @@ impl Tenants {
                 ..old.redefined(define(Some(&definition))?)
             })
         })?;
-        self.enrol(&handle)?;
+        self.enroll(&handle)?;
         Ok((handle, true))
     }
 
@@ -73,7 +76,7 @@ impl Tenants {
                 .write(|managed, account| managed.evict(target, sender, wall_ms, account));
         }
         drop(locked);
-        let reply = handle.restore(self.store.as_ref(), |managed| {
+        let reply = handle.update_stored(self.store.as_ref(), |managed| {
             let (orders, reply) = managed.order(target, sender, wall_ms)?;
             Ok::<_, Error>((Stored { orders, ..managed.stored().clone() }, reply))
         })?;
@@ -85,8 +88,8 @@ impl Tenants {
 
     /// Stores what a batch has shown, when [`Handle::needs_follow_up`] says so.
     pub fn follow_up(&self, handle: &Handle, reply: &Reply, now_ms: u64) -> Result<(), Error> {
-        let is_replaced = reply.is_for_plain_taker && handle.forget_silent_adapter(now_ms);
-        handle.restore_if_possible(self.store.as_ref(), |managed| {
+        let is_replaced = reply.is_for_direct_evictor && handle.forget_silent_adapter(now_ms);
+        handle.update_stored_best_effort(self.store.as_ref(), |managed| {
             let mut stored = managed.stored().clone();
             stored.orders = Arc::new(stored.orders.ended(&reply.confirmed));
             if is_replaced {

@@ -1,7 +1,7 @@
 //! The data directory: `lock`, `clean`, and in `caches/TENANT/` each `CACHE.def`, `CACHE.snap` and `FLEET.fleet`.
 //!
-//! Every file is written under a temporary name, synced and renamed, so a crash or a full disk leaves
-//! the one before.
+//! Every file is written under a temporary name, synced and renamed, so a crash or a full disk
+//! leaves the previous version.
 
 use std::{
     collections::BTreeSet,
@@ -75,7 +75,7 @@ fn write_durably(
     attempt().map_err(failed("write", path))
 }
 
-/// No cache's name starts with a dot.
+/// The prefix of a file that is being written. No cache's name starts with a dot.
 const TEMPORARY: &str = ".writing-";
 /// Holds the tenants that are on their way in or out. What a crash leaves there is removed.
 const MOVING: &str = "moving";
@@ -254,7 +254,7 @@ impl Store {
         write_durably(&self.root.join("clean"), |_| Ok(()))
     }
 
-    /// Returns whether the last server stopped cleanly. From here on, a crash says that it did not.
+    /// Returns whether the last server stopped cleanly, and removes the mark so that a crash will show.
     pub fn take_clean_mark(&self) -> Result<bool, StoreError> {
         remove_durably(&self.root.join("clean"))
     }

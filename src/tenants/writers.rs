@@ -23,7 +23,7 @@ pub struct Sender<'a> {
     pub sequence: u64,
     /// A hash of what is asked for, which tells a retry from another request.
     pub digest: u64,
-    /// Zero accepts any.
+    /// The epoch that the sender expects. Zero accepts any.
     pub expected_epoch: u64,
     pub takes_evictions: bool,
 }
@@ -39,22 +39,22 @@ pub struct Reply {
     /// The order that an eviction has become, or 0.
     #[serde(deserialize_with = "since::<3, _, _>")]
     pub order_id: u64,
-    /// The batch's writer takes evictions, and is no adapter that checks in.
+    /// The batch came from a client that takes evictions among its victims, and not as orders.
     #[serde(skip)]
-    pub is_for_plain_taker: bool,
-    /// The orders whose victims that writer has shown that it received.
+    pub is_for_direct_evictor: bool,
+    /// The orders whose victims that client is now known to have received.
     #[serde(skip)]
     pub confirmed: Vec<Receipt>,
     /// What was wrong with the batch's times.
     #[serde(skip)]
-    pub mistimed: Option<&'static str>,
+    pub time_warning: Option<&'static str>,
     #[serde(skip)]
     pub is_at_quota: bool,
 }
 
 impl Reply {
     pub fn warning(&self) -> Option<&'static str> {
-        self.mistimed.or(self.is_at_quota.then_some(AT_QUOTA))
+        self.time_warning.or(self.is_at_quota.then_some(AT_QUOTA))
     }
 }
 
@@ -62,7 +62,7 @@ impl Reply {
 struct LastBatch {
     sequence: u64,
     reply: Arc<Reply>,
-    /// What it was charged, and its place in the order of writing.
+    /// The memory that it was charged, and when it was written relative to the others.
     bytes: u64,
     turn: u64,
     #[serde(deserialize_with = "since::<2, _, _>")]

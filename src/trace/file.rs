@@ -161,8 +161,8 @@ impl File {
                 path: path.clone(),
                 problem: format!("line {number}: {cause}"),
             };
-            let Reading { peeler, parser, preamble, .. } = &mut **reading;
-            let Some((text, outer_time)) = peeler
+            let Reading { unwrapper, parser, preamble, .. } = &mut **reading;
+            let Some((text, outer_time)) = unwrapper
                 .peel(text)
                 .filter(|(text, _)| number > *preamble && !text.trim_ascii().is_empty())
             else {
@@ -253,7 +253,7 @@ fn read_oracle(
             u64::from(record.time_s) * 1000,
         );
         if options.filter.admits(&line) {
-            // No record can pass a limit.
+            // The fields of a binary record are too narrow to break any limit, so this cannot fail.
             let _ = batch.push(&line, b"", 0);
         }
     }

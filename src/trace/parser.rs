@@ -19,7 +19,7 @@ pub struct Mapped {
     pub syntax: Syntax,
     pub mapping: Mapping,
     pub cells: Cells,
-    /// Where files were joined, it comes again.
+    /// The header line, which comes again wherever files were joined.
     pub header: Vec<u8>,
 }
 
@@ -37,7 +37,7 @@ impl Parser {
         matches!(self, Self::Mapped(mapped) if mapped.header == line)
     }
 
-    /// Almost any text reads as that, so it is the last resort.
+    /// Whether each line is a bare key. Almost any text reads as that, so it is the last resort.
     pub fn is_list_of_keys(&self) -> bool {
         matches!(self, Self::Fixed(Format::Keys, _))
     }

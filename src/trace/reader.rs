@@ -31,7 +31,7 @@ struct Waiting {
 pub struct Logs {
     paths: Vec<PathBuf>,
     options: ReadOptions,
-    /// The last is due first.
+    /// The files that are not open yet, with the earliest last.
     waiting: Vec<Waiting>,
     sizes: Sizes,
     report: Report,
@@ -188,7 +188,7 @@ impl Logs {
             let until = turns().filter(|&(_, other)| other != at).chain(due).min();
             let file = &mut open[at];
             if file.taken == 0 {
-                self.sizes.warm(
+                self.sizes.prefetch(
                     file.batch
                         .entries
                         .iter()

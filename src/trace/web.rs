@@ -114,7 +114,7 @@ pub struct Sizes {
 impl Sizes {
     /// Looks up lines that are coming, in a loop so short that its waits for memory overlap.
     #[inline]
-    pub fn warm(&self, keys: impl Iterator<Item = u64>) {
+    pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
         for key in keys {
             std::hint::black_box(self.young.get(&key).copied());
         }

@@ -378,7 +378,7 @@ fn early_decisions(policy: &str, future_turn: usize) -> Vec<(Decision, Vec<Vec<u
     }
     let mut cache = Cache::new(Config::new(4 << 20, policy.parse().unwrap()));
     let decide = |(event, next_use): (&evictd::proto::Event, u64)| {
-        cache.foresee(next_use);
+        cache.set_next_use(next_use);
         let event =
             Event { time_ms: event.time_unix_ms, ..Event::access(&event.key, event.size_bytes) };
         let mut victims = Victims::within(usize::MAX);

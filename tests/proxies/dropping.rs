@@ -49,7 +49,7 @@ fn a_section_is_dropped_whole(proxy: &Proxy) {
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn every_variant_goes_on_each_proxy_and_a_dry_run_says_the_same() {
     for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
-        Proxy::start(kind, BUDGET, |config| config).iter().for_each(a_section_is_dropped_whole);
+        a_section_is_dropped_whole(&Proxy::start(kind, BUDGET, |config| config));
     }
 }
 

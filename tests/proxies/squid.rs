@@ -177,8 +177,7 @@ fn check_names_what_is_wrong_and_the_fix() {
         ("logformat=evictd", "logformat=squid", "logformat line"),
     ];
     for (from, to, advice) in faults {
-        let proxy =
-            Proxy::start(Kind::Squid, BUDGET, |config| config.replacen(from, to, 1)).unwrap();
+        let proxy = Proxy::start(Kind::Squid, BUDGET, |config| config.replacen(from, to, 1));
         let report = proxy.complaints(&service, "");
         assert!(report.contains(advice) && report.contains("1 of"), "{report}");
     }

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use super::feed::Counts;
 use crate::adapter::{CheckResult, Finding};
 
-/// The reviews that a sign is judged over.
+/// The number of reviews that each alarm looks back over.
 const WINDOW: usize = 60;
-/// Fewer cases than this show nothing.
+/// An alarm needs at least this many cases in its window.
 const MIN_CASES: u64 = 20;
 /// The share of the capacity that may be unevictable.
 pub const MAX_UNEVICTABLE_SHARE: f64 = 0.01;
@@ -70,7 +70,7 @@ impl Alarm {
 pub struct Totals {
     pub counts: Counts,
     pub purges: u64,
-    /// Those that removed something.
+    /// The purges that removed something.
     pub removed: u64,
 }
 

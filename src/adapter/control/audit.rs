@@ -13,9 +13,9 @@ const MIN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 /// A scan is due after this long, for whatever has changed without a sign.
 const ROUTINE_PAUSE: Duration = Duration::from_secs(3600);
-/// Audits in a row that must find the totals apart before that counts.
+/// This many audits in a row must find the totals different before the store is listed again.
 const AUDITS_TO_BELIEVE: u32 = 3;
-/// An idle proxy is asked only this often, in audits, once as many have found nothing new.
+/// After this many audits with no events, the proxy is asked for its total only once in as many.
 const IDLE_AUDITS: u32 = 10;
 
 pub struct Audit {
@@ -29,8 +29,8 @@ pub struct Audit {
     /// When the last scan ended, and the time spent on it.
     scanned: (Duration, Duration),
     rescans: Backoff,
-    /// Audits in a row whose drift was not just lines still to be read.
-    strikes: u32,
+    /// Audits in a row that found a drift which unread log lines could not explain.
+    drifting_audits: u32,
     idle_audits: u32,
     events: u64,
     errors: Throttle,
@@ -46,7 +46,7 @@ impl Audit {
             sliced_at: Duration::ZERO,
             scanned: Default::default(),
             rescans: Backoff::new(MIN_PAUSE, MAX_PAUSE),
-            strikes: 0,
+            drifting_audits: 0,
             idle_audits: 0,
             events: 0,
             errors: Throttle::default(),
@@ -60,7 +60,7 @@ impl Audit {
     /// Goes on with the scan under way, if there is one.
     pub fn scan(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) {
         let Some(spent) = &mut self.scanning else { return };
-        // A proxy that is only waiting uses little of its slice.
+        // Only time spent working counts, so the pause between two turns is taken off.
         let took = now.since(std::mem::replace(&mut self.sliced_at, now.uptime));
         *spent += took.saturating_sub(BUSY_PAUSE).min(SCAN_SLICE);
         let has_ended = proxy.scan(feed, SCAN_SLICE).unwrap_or_else(|error| {
@@ -104,11 +104,12 @@ impl Audit {
         let is_real = drift.is_some_and(|bytes| {
             bytes != 0 && (drift == self.drift || bytes.unsigned_abs() > held / 20)
         });
-        (self.drift, self.strikes) = (drift, if is_real { self.strikes + 1 } else { 0 });
+        (self.drift, self.drifting_audits) =
+            (drift, if is_real { self.drifting_audits + 1 } else { 0 });
     }
 
     fn is_scan_due(&mut self, feed: &Feed, now: Now) -> bool {
-        let is_wrong = self.strikes >= AUDITS_TO_BELIEVE || feed.unreadable.is_some();
+        let is_wrong = self.drifting_audits >= AUDITS_TO_BELIEVE || feed.unreadable.is_some();
         if feed.unreadable.is_none() && self.drift.is_none_or(|bytes| bytes == 0) {
             self.rescans.reset();
         }
@@ -120,7 +121,7 @@ impl Audit {
     /// What the proxy has held for some time beyond all that the ledger lists.
     pub fn unlisted_bytes(&self) -> u64 {
         match self.drift {
-            Some(bytes) if self.strikes >= AUDITS_TO_BELIEVE => bytes.max(0) as u64,
+            Some(bytes) if self.drifting_audits >= AUDITS_TO_BELIEVE => bytes.max(0) as u64,
             _ => 0,
         }
     }

@@ -12,11 +12,11 @@ use crate::cache::MAX_SIZE_BYTES;
 const READINGS: usize = 3;
 /// A new capacity starts the service's estimates afresh, so a smaller change moves only the headroom.
 const CAPACITY_STEP: f64 = 0.05;
-/// The margin covers the arrivals of this share of the turns.
+/// The margin is enough for what arrives in this share of the turns.
 const COVERED_TURNS: f64 = 0.9;
 /// The proxy may make this share of the evictions before the margin grows.
 const TOLERATED_EVICTIONS: f64 = 0.02;
-/// Bounds on the room that is left for having seen the proxy evict, as shares of its limit.
+/// Bounds on the headroom that is added when the proxy evicts by itself, as shares of its limit.
 const MIN_HEADROOM_SHARE: f64 = 0.001;
 const MAX_MARGIN: f64 = 0.25;
 /// The headroom moves in steps of this share of the capacity.
@@ -36,7 +36,7 @@ pub struct Reading {
     pub held_bytes: u64,
     /// The part of that which no purge can free.
     pub unevictable_bytes: u64,
-    /// These two count since the last review.
+    /// This count and the next are since the last review.
     pub proxy_evictions: u64,
     pub purges: u64,
 }
@@ -70,7 +70,7 @@ impl AutoBudget {
         let is_settled = self.limits.len() == READINGS;
         self.limits.push_back(reading.limit_bytes);
         self.limits.drain(..self.limits.len().saturating_sub(READINGS));
-        // Until enough readings agree, nothing that is held has to go.
+        // Until there are enough readings, the limit is taken to be at least what is held.
         let held_bytes = if self.limits.len() < READINGS { reading.held_bytes } else { 0 };
         let limit_bytes = self.limits.iter().copied().fold(held_bytes, u64::max);
         let limit_bytes = limit_bytes.clamp(1, MAX_SIZE_BYTES);
@@ -94,7 +94,8 @@ impl AutoBudget {
         let arrived: f64 = self.arrivals.drain(..).map(|bytes| bytes as f64).sum();
         self.headroom_share = match proxy_evictions as f64 > TOLERATED_EVICTIONS * purges as f64 {
             true => (self.headroom_share * 1.5).clamp(MIN_HEADROOM_SHARE, MAX_MARGIN),
-            // Only evictions show that there is room to spare.
+            // The headroom shrinks only while the cache is full, since a cache with free space
+            // proves nothing.
             false if purges > 0 => self.headroom_share * 0.9,
             false => self.headroom_share,
         };

@@ -1,4 +1,4 @@
-//! Keeps the store within its budget while the service does not: the oldest use goes first.
+//! Keeps the store within its budget by LRU while the service cannot.
 //!
 //! It honours the budget in bytes and the groups' floors. Caps and counts wait for the service.
 
@@ -15,7 +15,7 @@ const MIN_CANDIDATES: usize = 256;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     used_ms: u64,
-    /// That of its key's first unit.
+    /// The id of its key's first unit.
     id: Id,
     bytes: u64,
 }
@@ -25,7 +25,7 @@ pub struct Fallback {
     /// The oldest is last.
     candidates: Vec<Candidate>,
     /// The store may stay at this size, where that is above the budget.
-    spared_bytes: u64,
+    tolerated_bytes: u64,
     pub evictions: u64,
 }
 
@@ -36,19 +36,19 @@ pub fn used_bytes(ledger: &Ledger, config: &Config) -> u64 {
 }
 
 impl Fallback {
-    /// Only keeps the store from growing past `bytes`, and leaves the rest to a service that is at hand.
-    pub fn spare(&mut self, bytes: u64) {
-        self.spared_bytes = bytes;
+    /// Lets the store stay at `bytes`, even above its budget, since the service will soon choose the victims.
+    pub fn tolerate(&mut self, bytes: u64) {
+        self.tolerated_bytes = bytes;
     }
 
-    /// Forgets all that would be out of date by the next time that it is needed.
-    pub fn rest(&mut self) {
-        (self.candidates, self.spared_bytes) = (Vec::new(), 0);
+    /// Drops the candidates and the allowance, which would be out of date in the next outage.
+    pub fn reset(&mut self) {
+        (self.candidates, self.tolerated_bytes) = (Vec::new(), 0);
     }
 
-    /// Dooms the next object if the store is over its budget, and returns its units.
+    /// Marks the next victim for purging if the store is over its budget, and returns its units.
     pub fn evict(&mut self, feed: &mut Feed, config: &Config) -> Option<Vec<Id>> {
-        while used_bytes(&feed.ledger, config) > config.high_bytes().max(self.spared_bytes) {
+        while used_bytes(&feed.ledger, config) > config.high_bytes().max(self.tolerated_bytes) {
             if self.candidates.is_empty() {
                 self.candidates = oldest(&feed.ledger, config, true);
             }
@@ -60,7 +60,7 @@ impl Fallback {
             let Candidate { used_ms, id, .. } = self.candidates.pop()?;
             let Some(key) = feed.ledger.get(id).map(|entry| entry.key.clone()) else { continue };
             if feed.ledger.units_of(&key).next().is_some_and(|first| first.used_ms <= used_ms) {
-                let ids = feed.doom(&key);
+                let ids = feed.mark_evicted(&key);
                 feed.changed(key);
                 self.evictions += 1;
                 return Some(ids);

@@ -43,11 +43,11 @@ pub struct Counts {
     pub stray_stores: u64,
     pub stored_bytes: u64,
     pub proxy_evictions: u64,
-    /// Those of them that took an object which evictd meant to keep.
+    /// The proxy's evictions that took an object which evictd meant to keep.
     pub unwanted_evictions: u64,
 }
 
-/// A proxy can report to it and read its ledger. Only the controller can do more.
+/// Where a proxy reports its observations and reads the ledger. Only the controller can change more.
 #[derive(Default)]
 pub struct Feed {
     pub(super) ledger: Ledger,
@@ -108,7 +108,7 @@ impl Feed {
                 self.counts.unwanted_evictions += 1;
             }
             Observation::ListingBegan => {
-                self.ledger.doubt_all();
+                self.ledger.unconfirm_all();
                 self.unreadable_in_listing = None;
             }
             Observation::Unchanged(id) => self.ledger.confirm(id),
@@ -147,9 +147,9 @@ impl Feed {
     }
 
     /// Marks a key's live units for purging, and returns them. The service is not told.
-    pub(super) fn doom(&mut self, key: &[u8]) -> Vec<Id> {
+    pub(super) fn mark_evicted(&mut self, key: &[u8]) -> Vec<Id> {
         let ids: Vec<Id> = self.ledger.units_of(key).map(|entry| entry.id()).collect();
-        ids.iter().for_each(|&id| self.ledger.set_state(id, State::Doomed));
+        ids.iter().for_each(|&id| self.ledger.set_state(id, State::Evicted));
         ids
     }
 
@@ -187,7 +187,7 @@ impl Feed {
             outcome: outcome.into(),
             fetch_time_ms: fetch_ms,
             content_type: content_type.into(),
-            // For the shadows, which may miss what the proxy hit.
+            // The shadows need the TTL, since they may miss a request that the proxy hit.
             ttl_ms: unit.and_then(|(_, life, _)| life.useful_ms()).unwrap_or(0),
             ..Event::default()
         });

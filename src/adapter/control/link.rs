@@ -10,11 +10,11 @@ use tonic::{Code, Status};
 use super::{Feed, Now, Plan, outbox::is_sendable, time::Backoff};
 use crate::{client, proto::*};
 
-/// A little under a second, so that a turn after a second's rest finds both calls due.
+/// A little under a second, so that an adapter which has slept for a second finds both calls due.
 const HEARTBEAT: Duration = Duration::from_millis(900);
 /// How soon a refused adapter asks again, to see whether the other one is alive.
 const REFUSED_PAUSE: Duration = Duration::from_millis(250);
-/// How long a turn waits for an answer, how long until that is late, and until it is given up.
+/// How long one turn waits for an answer, when an answer counts as late, and when it is given up.
 const WAIT_PER_TURN: Duration = Duration::from_millis(20);
 pub const LATE_AFTER: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -45,7 +45,7 @@ pub trait Service {
     /// Cancels every open call, and closes the stream of batches.
     fn hang_up(&mut self);
 
-    fn answer(&mut self, patience: Duration) -> Option<Answer>;
+    fn answer(&mut self, max_wait: Duration) -> Option<Answer>;
 }
 
 /// What an answer means for the controller.
@@ -100,9 +100,9 @@ enum SyncStage {
 }
 
 pub struct Link {
-    /// Its names, and the last sequence number.
+    /// The tenant, cache and writer of every batch, and the last sequence number.
     header: RecordStreamRequest,
-    standing: LinkState,
+    state: LinkState,
     retries: Backoff,
     check_in: Option<OpenCheckIn>,
     check_in_sent_at: Duration,
@@ -124,7 +124,7 @@ impl Link {
             (plan.tenant.clone(), plan.cache.clone(), plan.writer_id.clone());
         Self {
             header: RecordStreamRequest { tenant, cache, writer_id, ..Default::default() },
-            standing: LinkState::Unknown,
+            state: LinkState::Unknown,
             retries: Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE),
             check_in: None,
             check_in_sent_at: Duration::ZERO,
@@ -139,12 +139,12 @@ impl Link {
         }
     }
 
-    pub fn standing(&self) -> LinkState {
-        self.standing
+    pub fn state(&self) -> LinkState {
+        self.state
     }
 
     pub fn is_holding(&self) -> bool {
-        matches!(self.standing, LinkState::Holding { .. })
+        matches!(self.state, LinkState::Holding { .. })
     }
 
     pub fn unanswered_events(&self) -> usize {
@@ -180,8 +180,8 @@ impl Link {
         !self.is_holding() || self.open_calls().next().is_some()
     }
 
-    /// How long to wait for an answer. A service that hangs costs this only once for each call.
-    pub fn patience(&self, now: Now) -> Duration {
+    /// How long this turn may wait for an answer. A service that hangs costs this only once for each call.
+    pub fn max_wait(&self, now: Now) -> Duration {
         self.open_calls()
             .max()
             .map_or(Duration::ZERO, |at| WAIT_PER_TURN.saturating_sub(now.since(at)))
@@ -190,11 +190,11 @@ impl Link {
     /// `revision` is that of the settings.
     pub fn is_check_in_due(&self, revision: u64, has_receipts: bool, now: Now) -> bool {
         let rest = now.since(self.check_in_sent_at);
-        match self.standing {
+        match self.state {
             _ if self.check_in.is_some() => false,
             LinkState::Unknown | LinkState::Disconnected => self.retries.is_over(now),
             LinkState::Refused { .. } => rest >= REFUSED_PAUSE,
-            // A receipt follows the removals that it is for.
+            // An order's receipt is sent only after the removals that it reports.
             LinkState::Holding { .. } => {
                 rest >= HEARTBEAT
                     || revision != self.revision
@@ -232,7 +232,7 @@ impl Link {
         (steers, revision): (bool, u64),
         now: Now,
     ) -> bool {
-        let LinkState::Holding { epoch } = self.standing else { return false };
+        let LinkState::Holding { epoch } = self.state else { return false };
         let is_due =
             self.batch.is_some() || !feed.outbox.is_empty() || now.uptime >= self.batch_due_at;
         let is_free = self.batch_sent_at.is_none() && !self.is_sync_ending();
@@ -298,7 +298,7 @@ impl Link {
         service: &mut dyn Service,
         now: Now,
     ) -> anyhow::Result<Option<LinkEvent>> {
-        let Some(answer) = service.answer(self.patience(now)) else {
+        let Some(answer) = service.answer(self.max_wait(now)) else {
             let starts = self.open_calls().chain(self.sync.as_ref().map(|sync| sync.progressed_at));
             let is_timed_out = starts.min().is_some_and(|at| now.since(at) > TIMEOUT);
             let status = || Status::deadline_exceeded("the service did not answer");
@@ -307,7 +307,7 @@ impl Link {
         Ok(Some(match answer {
             Answer::CheckIn(Ok(response)) => self.checked_in(service, *response, now)?,
             Answer::CheckIn(Err(status)) => match status.code() {
-                Code::InvalidArgument if self.standing == LinkState::Unknown => {
+                Code::InvalidArgument if self.state == LinkState::Unknown => {
                     bail!(client::Error::Rpc(status))
                 }
                 Code::Unimplemented => {
@@ -329,7 +329,7 @@ impl Link {
             }
             Answer::Record(Err(status)) => {
                 if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) {
-                    // It would only be refused again.
+                    // The batch is dropped, since it would only be refused again.
                     self.dropped_events += self.unanswered_events() as u64;
                     self.batch = None;
                 }
@@ -353,7 +353,7 @@ impl Link {
             let ClientInfo { kind, name, last_heard_unix_ms: heard_ms, .. } =
                 client.unwrap_or_default();
             let RecordStreamRequest { tenant, cache, .. } = &self.header;
-            match self.standing {
+            match self.state {
                 LinkState::Refused { heard_ms: before } if heard_ms != before => bail!(
                     "the cache {tenant}/{cache} already has a live adapter, for {kind} at {name}; give each proxy a name of its own with --cache"
                 ),
@@ -365,14 +365,14 @@ impl Link {
             self.hang_up(service, LinkState::Refused { heard_ms });
             return Ok(LinkEvent::OutOfStep);
         }
-        if self.is_holding() && self.standing != (LinkState::Holding { epoch }) {
+        if self.is_holding() && self.state != (LinkState::Holding { epoch }) {
             return Ok(self.fail(
                 service,
                 Status::aborted("the service has lost the cache's state"),
                 now,
             ));
         }
-        (self.standing, self.revision) = (LinkState::Holding { epoch }, revision);
+        (self.state, self.revision) = (LinkState::Holding { epoch }, revision);
         Ok(LinkEvent::CheckedIn {
             config: config.unwrap_or_default(),
             reported,
@@ -383,7 +383,7 @@ impl Link {
     fn synced(&mut self, result: Result<SyncResponse, Status>, now: Now) -> LinkEvent {
         self.sync = None;
         let status = match result {
-            Ok(SyncResponse { epoch, .. }) if self.standing == (LinkState::Holding { epoch }) => {
+            Ok(SyncResponse { epoch, .. }) if self.state == (LinkState::Holding { epoch }) => {
                 self.sync_retries.reset();
                 self.batch_due_at = now.uptime;
                 return LinkEvent::Synced;
@@ -407,9 +407,9 @@ impl Link {
         LinkEvent::OutOfStep
     }
 
-    fn hang_up(&mut self, service: &mut dyn Service, standing: LinkState) {
+    fn hang_up(&mut self, service: &mut dyn Service, state: LinkState) {
         service.hang_up();
         (self.check_in, self.batch_sent_at, self.sync) = (None, None, None);
-        (self.standing, self.batch_due_at) = (standing, Duration::ZERO);
+        (self.state, self.batch_due_at) = (state, Duration::ZERO);
     }
 }

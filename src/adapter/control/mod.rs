@@ -238,7 +238,7 @@ impl Controller {
                 Some(LinkEvent::Synced) => self.enter(Phase::Steering),
                 Some(LinkEvent::OutOfStep) if self.phase == Phase::Listing => {}
                 Some(LinkEvent::OutOfStep) => {
-                    self.fallback.spare(0);
+                    self.fallback.tolerate(0);
                     self.enter(Phase::Alone);
                 }
             }
@@ -251,7 +251,7 @@ impl Controller {
         let (now, config) = (self.now, self.settings.config());
         match self.phase {
             Phase::Listing => {
-                let is_own = match self.link.standing() {
+                let is_own = match self.link.state() {
                     LinkState::Unknown => now.uptime >= FIRST_ANSWER_WITHIN,
                     LinkState::Refused { .. } => false,
                     LinkState::Holding { .. } | LinkState::Disconnected => true,
@@ -281,7 +281,9 @@ impl Controller {
         let Feed { ledger, outbox, .. } = &mut self.feed;
         match (std::mem::replace(&mut self.phase, phase), phase) {
             // On a store that is over its budget, the service's policy is the one to say what goes.
-            (Phase::Listing, _) if self.link.is_holding() => self.fallback.spare(self.used_bytes()),
+            (Phase::Listing, _) if self.link.is_holding() => {
+                self.fallback.tolerate(self.used_bytes())
+            }
             (Phase::Steering, Phase::Alone) if self.link.is_holding() => {
                 tracing::info!(
                     "the service has fallen behind, so the adapter is on its own until it has caught up"
@@ -297,7 +299,7 @@ impl Controller {
             (_, Phase::Steering) => {
                 tracing::info!("synced");
                 outbox.announce_changes(ledger);
-                self.fallback.rest();
+                self.fallback.reset();
                 self.agreed_at = self.now.uptime;
                 self.reported = (self.now.uptime, self.used_bytes());
             }
@@ -332,7 +334,7 @@ impl Controller {
         for victim in &response.victims {
             if self.steers() && self.phase == Phase::Steering {
                 // Only what the ledger lists is ever purged, whatever the service says.
-                self.purges.add(self.feed.doom(&victim.key));
+                self.purges.add(self.feed.mark_evicted(&victim.key));
             } else {
                 // The service chose it from an old picture, and has to be told that it stays.
                 self.feed.changed(victim.key[..].into());

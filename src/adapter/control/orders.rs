@@ -112,7 +112,7 @@ impl Order {
             self.progress.problem = format!("a part of the store was passed over: {reason}");
         }
         for ids in objects {
-            self.doom(&ids, feed);
+            self.mark_evicted(&ids, feed);
             purges.add(ids);
         }
         self.stage = Stage::Purging { units, unnameable: 0, ends_after };
@@ -120,15 +120,15 @@ impl Order {
     }
 
     /// Counts the units of one key, and marks them for purging whatever was tried on them before.
-    fn doom(&mut self, ids: &[Id], feed: &mut Feed) {
+    fn mark_evicted(&mut self, ids: &[Id], feed: &mut Feed) {
         let entries = || ids.iter().filter_map(|&id| feed.ledger.get(id));
         let Some(key) = entries().next().map(|entry| entry.key.clone()) else { return };
-        // Those that are doomed were on their way out in any case.
-        let counted = || entries().filter(|entry| entry.state != State::Doomed);
+        // Units that were evicted before the order are not counted as its work.
+        let counted = || entries().filter(|entry| entry.state != State::Evicted);
         self.progress.objects += u64::from(counted().next().is_some());
         let spaces = counted().map(|entry| feed.ledger.space(entry.size_bytes));
         self.progress.freed_bytes = spaces.fold(self.progress.freed_bytes, u64::saturating_add);
-        ids.iter().for_each(|&id| feed.ledger.set_state(id, State::Doomed));
+        ids.iter().for_each(|&id| feed.ledger.set_state(id, State::Evicted));
         feed.changed(key);
     }
 

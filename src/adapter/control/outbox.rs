@@ -32,8 +32,8 @@ enum Changes {
     /// They are left to the next `Sync`.
     #[default]
     Withheld,
-    /// A `Sync` is under way, and may be too early for these keys.
-    Caching(HashSet<Key>),
+    /// A `Sync` is under way, and may have listed these keys before they changed.
+    Noted(HashSet<Key>),
     Announced,
 }
 
@@ -65,7 +65,7 @@ impl Outbox {
         self.queue.len() >= MAX_EVENTS
     }
 
-    /// Whether the service, with the batches taken so far, counts no key that has left the store.
+    /// Whether the batches taken so far have told the service of every removal.
     pub fn is_caught_up(&self) -> bool {
         matches!(self.changes, Changes::Announced) && self.corrections == 0
     }
@@ -83,7 +83,7 @@ impl Outbox {
         match &mut self.changes {
             _ if !is_sendable(&key, 0, 0) => {}
             Changes::Withheld => {}
-            Changes::Caching(keys) => _ = keys.insert(key),
+            Changes::Noted(keys) => _ = keys.insert(key),
             Changes::Announced => {
                 self.queue.push_back(Item::Change { key, fetch_ms, time_ms: self.time_ms });
             }
@@ -96,13 +96,12 @@ impl Outbox {
     }
 
     pub fn note_changes(&mut self) {
-        self.changes = Changes::Caching(HashSet::default());
+        self.changes = Changes::Noted(HashSet::default());
     }
 
     /// Queues the changes that were noted. Removals go first, so that nothing is evicted in their place.
     pub fn announce_changes(&mut self, ledger: &Ledger) {
-        let Changes::Caching(keys) = std::mem::replace(&mut self.changes, Changes::Announced)
-        else {
+        let Changes::Noted(keys) = std::mem::replace(&mut self.changes, Changes::Announced) else {
             return;
         };
         let mut keys = Vec::from_iter(keys);

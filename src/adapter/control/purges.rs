@@ -19,7 +19,7 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(30);
 /// Each list holds the units of one key.
 pub struct Purges {
     queue: VecDeque<Vec<Id>>,
-    /// Victims that are too new to go, by when they may.
+    /// Victims that are too new to purge, by the time at which they may be.
     young: BinaryHeap<Reverse<(Duration, Vec<Id>)>>,
     /// What is left of a round of retries.
     stuck: VecDeque<Vec<Id>>,
@@ -38,7 +38,7 @@ pub fn by_key<'a>(entries: impl Iterator<Item = &'a Entry>) -> Vec<Vec<Id>> {
 
 /// A unit that has been stored anew since its eviction is live again.
 pub fn awaits_purge(ledger: &Ledger, id: Id) -> bool {
-    ledger.get(id).is_some_and(|entry| matches!(entry.state, State::Doomed | State::Stuck))
+    ledger.get(id).is_some_and(|entry| matches!(entry.state, State::Evicted | State::Stuck))
 }
 
 impl Purges {

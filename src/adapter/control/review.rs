@@ -143,7 +143,7 @@ impl Controller {
     }
 
     fn unevictable_share(&self) -> f64 {
-        // What is unlisted counts for less, since a proxy frees an object only when its last reader is done.
+        // Unlisted bytes count for a tenth, since a proxy frees an object only when its last reader is done.
         let unlisted = if self.steers() { self.audit.unlisted_bytes() / 10 } else { 0 };
         let bytes = self.feed.ledger.unevictable_bytes().saturating_add(unlisted);
         bytes as f64 / self.settings.config().capacity_bytes as f64

@@ -16,7 +16,7 @@ const ALWAYS_OWNED: [&str; 4] =
 const CAPACITY: &str = "capacity_bytes";
 
 pub struct Settings {
-    /// Only the fields in `owned` count.
+    /// The adapter's own settings. Only the fields named in `owned` count.
     own: CacheConfig,
     owned: Vec<String>,
     /// The whole configuration, for the service and for the adapter's own use.

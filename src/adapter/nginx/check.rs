@@ -16,7 +16,7 @@ use crate::{
     trace::feeds,
 };
 
-/// Few, since a running adapter takes each read for a hit.
+/// The files that the check opens. They are few, since a running adapter takes each read for a hit.
 const READ_FILES: usize = 8;
 
 pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {

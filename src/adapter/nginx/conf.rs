@@ -89,7 +89,7 @@ fn running_masters(owner: Option<u32>) -> Vec<(Option<PathBuf>, Option<PathBuf>)
 }
 
 impl Conf {
-    /// That in `file`, or else those of each running nginx and those in the usual places.
+    /// The configuration in `file`, or else those of each running nginx and those in the usual places.
     ///
     /// An nginx counts only if root, this user or `owner` has started it.
     pub fn candidates(file: Option<&Path>, owner: Option<u32>) -> anyhow::Result<Vec<Self>> {
@@ -136,7 +136,7 @@ impl Conf {
         Ok(())
     }
 
-    /// The arguments of each directive whose name ends so.
+    /// The arguments of each directive whose name has this ending.
     pub fn all(&self, ending: &str) -> impl Iterator<Item = &[String]> {
         let named =
             self.directives.iter().filter(move |directive| directive.words[0].ends_with(ending));

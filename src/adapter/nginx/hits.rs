@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// How long an open waits for a store to explain it.
-const MAX_DOUBT_MS: u64 = 1500;
+const MAX_UNCERTAIN_MS: u64 = 1500;
 /// A larger file may be sent in many reads, as fast as its client takes them.
 const SENT_AT_ONCE_BYTES: u64 = 256 << 10;
 const MAX_STALL_MS: u64 = 2000;
@@ -30,7 +30,7 @@ pub struct Hits {
     /// The opens that the adapter has caused itself, and the reads that follow them.
     own_opens: HashMap<Id, u32>,
     own_reads: HashSet<Id>,
-    /// Own opens since the events at hand were read, which cannot be among them.
+    /// The adapter's own opens since the current batch of events was read, which come in a later batch.
     coming_opens: Vec<Id>,
     /// The files that nginx opened in this batch of events, and in the one before.
     opened: [HashSet<Id>; 2],
@@ -38,9 +38,9 @@ pub struct Hits {
     was_idle: bool,
     /// When each large file was last read.
     sending: HashMap<Id, u64>,
-    /// How many of each key's opens are in doubt, and each one's time and size.
-    doubts: HashMap<Key, u32>,
-    doubted: VecDeque<(u64, Key, u64)>,
+    /// How many of each key's opens may yet turn out not to be hits, and each one's time and size.
+    uncertain_counts: HashMap<Key, u32>,
+    uncertain_opens: VecDeque<(u64, Key, u64)>,
 }
 
 impl Hits {
@@ -95,24 +95,24 @@ impl Hits {
         let (key, size_bytes) = (key.clone(), *size_bytes);
         let is_first_variant = *varies && id == id_of(&key);
         if *varies && !is_first_variant {
-            // nginx came here by way of the first.
+            // nginx opened the first variant on its way to this one, and that open was no hit.
             self.explain(&key);
         }
         if is_first_variant || life.is_stale(now_ms.saturating_sub(*time_ms) + 1000) {
-            *self.doubts.entry(key.clone()).or_default() += 1;
-            self.doubted.push_back((now_ms, key, size_bytes));
+            *self.uncertain_counts.entry(key.clone()).or_default() += 1;
+            self.uncertain_opens.push_back((now_ms, key, size_bytes));
         } else {
             feed.observe(Observation::Request(Access::new(&key, Outcome::Hit, size_bytes, now_ms)));
         }
     }
 
     pub fn is_in_doubt(&self, key: &Key) -> bool {
-        self.doubts.contains_key(key)
+        self.uncertain_counts.contains_key(key)
     }
 
-    /// One of the key's opens was no hit.
+    /// Takes back one of the key's uncertain opens, which was no hit.
     pub fn explain(&mut self, key: &Key) {
-        take_one(&mut self.doubts, key);
+        take_one(&mut self.uncertain_counts, key);
     }
 
     /// Ends a batch of events, and counts the opens that nothing has explained.
@@ -125,10 +125,11 @@ impl Hits {
             self.previous = None;
         }
         self.sending.retain(|_, at_ms| now_ms < *at_ms + MAX_STALL_MS);
-        while let Some((_, key, size_bytes)) =
-            self.doubted.pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > MAX_DOUBT_MS)
+        while let Some((_, key, size_bytes)) = self
+            .uncertain_opens
+            .pop_front_if(|(at_ms, ..)| now_ms.abs_diff(*at_ms) > MAX_UNCERTAIN_MS)
         {
-            if take_one(&mut self.doubts, &key) {
+            if take_one(&mut self.uncertain_counts, &key) {
                 feed.observe(Observation::LooseHit(Access::new(
                     &key,
                     Outcome::Hit,

@@ -17,12 +17,13 @@ use crate::{
     trace::feeds,
 };
 
-/// What no line claims would pile up, so it is all forgotten at this many.
+/// Stores and opens that pair with no line would pile up, so all are forgotten at this many.
 const MAX_UNPAIRED: usize = 65_536;
 
 pub struct Log {
     pub tail: Tail,
-    /// Under each trait of a recent store: the latest such store, and how many are unpaired.
+    /// By the hash of a path or of a size: the latest store that had it, and how many such stores
+    /// are unpaired.
     stores: HashMap<u32, (Id, u32)>,
     /// The opens that no line has been paired with yet: by path, and in all.
     opens: HashMap<u32, u32>,

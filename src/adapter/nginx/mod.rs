@@ -50,7 +50,7 @@ pub struct Nginx {
 
 /// One zone, as the flags and the configuration describe it.
 struct ZoneSetup {
-    /// Ends its cache's name, if it may be one of several.
+    /// The suffix of its cache's name, if it may be one of several zones.
     name: Option<String>,
     mode: Mode,
     directory: PathBuf,

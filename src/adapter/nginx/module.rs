@@ -81,7 +81,8 @@ fn headers_for(file: &File, key: &[u8], is_first: bool) -> Option<Vec<Header>> {
     if guessed.is_some() || !is_first {
         return guessed;
     }
-    // To a client that comes before the purge, the file is then just another variant than its own.
+    // The file is relabelled as a variant of our own. A client that comes before the purge sees an
+    // ordinary miss.
     let own: Vec<Header> = names.map(|name| (name.to_vec(), "evictd")).collect();
     file.write_all_at(&variant_of(key, &own), VARIANT_AT as u64).ok().map(|()| own)
 }
@@ -97,7 +98,7 @@ impl PurgeModule {
         let varied = varied.iter().filter(|(_, value)| !value.is_empty());
         let mut headers: Vec<_> =
             varied.map(|(name, value)| (&name[..], value.as_bytes())).collect();
-        // In case a client has just stored the object again.
+        // The range keeps the reply short, in case a client has just stored the object again.
         headers.extend([(KEY_HEADER, key), (b"Range", b"bytes=0-0")]);
         ["purge", "forget"].map(|verb| {
             Request::new(

@@ -50,7 +50,7 @@ impl OpenZone {
             open_files: OpenFiles::default(),
             setup,
         };
-        // If it fails, the settings say so.
+        // If this fails, the check of the settings reports it.
         let _ = zone.open_log();
         Ok(zone)
     }
@@ -67,7 +67,8 @@ impl OpenZone {
         self.setup.zone.as_ref()?.open_file_validity
     }
 
-    /// A banned file is spoiled only once it has gone, since the module would not take it before.
+    /// Opens a banned file, so that it can be invalidated after its removal. The purge module would
+    /// refuse it before.
     fn open_if_banned(&mut self, id: Id) -> Option<File> {
         self.open_files.banned.take(&id)?;
         let file = file::open_to_write(&self.watcher.tree.path(id)).ok()?;
@@ -86,7 +87,7 @@ impl OpenZone {
             let Some(unit) = ledger.get(id) else { return Purged::Absent };
             let removal =
                 if is_purged { Ok(()) } else { fs::remove_file(self.watcher.tree.path(id)) };
-            let is_spoiled = banned.is_some_and(|file| open_files::spoil(&file).is_ok());
+            let is_spoiled = banned.is_some_and(|file| open_files::invalidate(&file).is_ok());
             match removal {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Purged::Absent,
                 Err(_) => return Purged::Refused,

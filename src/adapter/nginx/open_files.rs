@@ -26,7 +26,7 @@ pub struct OpenFiles {
 
 /// Zeroes the version in a file's header, which nginx reads anew for each request. A reply that is
 /// being sent is not touched.
-pub fn spoil(file: &File) -> std::io::Result<()> {
+pub fn invalidate(file: &File) -> std::io::Result<()> {
     file.write_all_at(&[0; 8], 0)
 }
 

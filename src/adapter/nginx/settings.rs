@@ -12,7 +12,7 @@ use crate::{
 };
 
 const KEYS_PER_MIB: u64 = 8000;
-/// Taken for the size of an object until some have been seen.
+/// The size that objects are assumed to have until some have been seen.
 const TYPICAL_BYTES: u64 = 32 << 10;
 const MIN_INACTIVE_S: u64 = 86_400;
 /// nginx goes on counting a deleted file until its own LRU reaches it. So without the purge module,

@@ -50,9 +50,9 @@ pub struct Tree {
     root_identity: Option<(u64, u64)>,
     /// How many digits name each level of directories. Unknown until there is a file to go by.
     pub levels: Option<Vec<u8>>,
-    /// For files, which are many, and are read in batches.
+    /// The inotify instance for files, whose many events are read in batches.
     files: OwnedFd,
-    /// For new directories, which cannot wait.
+    /// The inotify instance for new directories, which must be watched at once.
     parents: OwnedFd,
     parent_paths: HashMap<i32, PathBuf>,
     buffer: Vec<MaybeUninit<u8>>,

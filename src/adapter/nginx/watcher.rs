@@ -167,7 +167,7 @@ impl Watcher {
             Change::Deleted => {
                 self.evicted.remove(&id);
                 self.hits.forget_own_opens_of(id);
-                // It may have been a namesake in a directory that was moved aside.
+                // The event may be about a file of the same name in a directory that was moved aside.
                 if feed.ledger().get(id).is_some() && !self.tree.path(id).exists() {
                     feed.observe(Observation::Evicted(id));
                 }
@@ -197,7 +197,7 @@ impl Watcher {
     }
 
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        // First, so that each logged miss has its store among the events.
+        // The log is read first, so that each logged miss has its store among the events.
         let log_has_more = self.log.as_mut().map_or(Ok(false), |log| log.tail.fill())?;
         let (happened, now_ms) = (self.tree.read()?, now_ms());
         feed.observe(Observation::LinesRead(happened.changes.len() as u64));

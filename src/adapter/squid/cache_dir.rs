@@ -93,7 +93,7 @@ impl CacheDir {
     }
 
     pub fn journal(&self) -> Journal {
-        // While Squid starts up, it writes to the second and has not yet replaced the first.
+        // While Squid starts up, it writes `swap.state.new`, and has not yet replaced `swap.state`.
         let files = ["swap.state.new", "swap.state"].map(|name| File::open(self.root.join(name)));
         let keys = files[1].is_ok().then(HashMap::default);
         let unread =

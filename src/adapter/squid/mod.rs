@@ -120,7 +120,8 @@ impl Squid {
         self.stores.iter().any(Store::is_rock)
     }
 
-    /// If it cannot be read now, what was read before stands. So does the manager's word on the stores.
+    /// Reads the configuration again. If that fails the old one is kept, and the manager's list of
+    /// stores always is.
     fn read_conf_again(&mut self) {
         let reported = (self.has_reported).then(|| self.stores.clone());
         if self.read_conf().is_ok()

@@ -51,7 +51,7 @@ impl OpenSquid {
         Ok(Self { squid, follower })
     }
 
-    /// What counts is the table afterwards, since the answer says nothing.
+    /// Drops entries from a rock store. Squid's answer says nothing, so the table is read afterwards.
     fn invalidate(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
         let Follower { directories, rock_scanner, .. } = &mut self.follower;
         let request = |&id: &Id| {
@@ -160,7 +160,7 @@ impl Proxy for OpenSquid {
             return results;
         }
         let results = self.send_purges(ids, feed.ledger());
-        // An answer may be about a marker alone, or about some other key. What counts is the release.
+        // An answer may be about a marker alone, or about some other key, so only a logged release counts.
         let is_unsure = |(&id, &result): (&Id, &Purged)| {
             let varies = || feed.ledger().get(id).is_some_and(|unit| unit.varies);
             result == Purged::Absent || (result == Purged::Removed && varies())

@@ -90,7 +90,7 @@ pub fn by_headers(url: &[u8], variant: Option<&[u8]>) -> Option<Request> {
     let items = variant.into_iter().flat_map(|variant| variant.split(|&byte| byte == b' '));
     let varied: Vec<_> = items.filter_map(header).collect();
     let mut headers: Vec<_> = varied.iter().map(|(name, value)| (*name, &value[..])).collect();
-    // It would name another variant of a reply that varies by it.
+    // Our `User-Agent` is left out if the reply varies by that header, since it would name another variant.
     if !variant.is_some_and(|variant| contains(&variant.to_ascii_lowercase(), "user-agent")) {
         headers.push(AGENT);
     }

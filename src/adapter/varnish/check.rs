@@ -63,22 +63,22 @@ pub fn run(varnish: &mut Varnish, capacity_bytes: Option<u64>) -> Vec<Finding> {
         true => overflow::lease_number(&mut varnish.connection, &storages).err(),
         false => None,
     };
-    let exposure = overflow
+    let no_overflow = overflow
         .map_or("evictd prevents that only while the adapter runs".into(), |error| {
             format!("{error:#}")
         });
-    findings.push(nuke_limit(varnish, &exposure));
+    findings.push(nuke_limit(varnish, &no_overflow));
     findings
 }
 
-/// `exposure` says when evictd cannot keep Varnish from making room by itself.
-pub fn nuke_limit(varnish: &Varnish, exposure: &str) -> Finding {
+/// `no_overflow` says when evictd cannot keep Varnish from making room by itself.
+pub fn nuke_limit(varnish: &Varnish, no_overflow: &str) -> Finding {
     let is_ample = varnish.tools.nuke_limit().is_some_and(|limit| limit >= AMPLE_NUKE_LIMIT);
     Finding::advise(
         "nuke_limit",
         is_ample,
         format!(
-            "{NUKE_LIMIT}, and steering keeps more small objects; {exposure}. {}",
+            "{NUKE_LIMIT}, and steering keeps more small objects; {no_overflow}. {}",
             raise_nuke_limit()
         ),
     )

@@ -37,7 +37,7 @@ impl Name {
         self.strings.is_empty() || self.strings.iter().eq([&self.url, &self.host])
     }
 
-    /// The same for all requests with the same hash, and free of whatever else was hashed.
+    /// A key that is the same for all requests with this hash, and that shows nothing but the host and URL.
     pub fn key(&self) -> Vec<u8> {
         if self.has_builtin_strings() {
             return [&self.host[..], &self.url].concat();
@@ -113,8 +113,8 @@ impl Solver {
         let Some(wanted) = wanted else {
             return known.map(|pattern| join(strings, pattern)).next();
         };
-        let is_it = |input: &Vec<u8>| digest(&SHA256, input).as_ref() == wanted;
-        if let Some(input) = known.map(|pattern| join(strings, pattern)).find(is_it) {
+        let is_match = |input: &Vec<u8>| digest(&SHA256, input).as_ref() == wanted;
+        if let Some(input) = known.map(|pattern| join(strings, pattern)).find(is_match) {
             return Some(input);
         }
         if let Some(resting) = self.resting.checked_sub(1) {
@@ -122,7 +122,8 @@ impl Solver {
             return None;
         }
         let (mut pattern, mut trials) = (usual, 0..MAX_TRIALS);
-        let mut fits = |pattern: &[u8]| trials.next().is_some() && is_it(&join(strings, pattern));
+        let mut fits =
+            |pattern: &[u8]| trials.next().is_some() && is_match(&join(strings, pattern));
         if !(1..=4).any(|changes| search(&mut pattern, 0, changes, &mut fits)) {
             self.resting = REST_AFTER_FAILURE;
             return None;

@@ -128,7 +128,7 @@ impl Objects {
             }
             (half, _) => {
                 if reader.halves.len() >= MAX_HALVES {
-                    // Their other halves were lost when the log overran.
+                    // The matching requests or fetches were lost when the log overran.
                     reader.halves.clear();
                 }
                 reader.halves.insert(first, half);

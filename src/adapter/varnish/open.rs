@@ -46,14 +46,14 @@ pub struct OpenVarnish {
     /// By how much Varnish holds more than the ledger lists, on average, and less, at the last look.
     drift_bytes: u64,
     missing_bytes: u64,
-    /// The objects that are still to be asked after.
+    /// The objects that Varnish is still to be asked about.
     unverified: Vec<Id>,
     /// Searching the log is costly, so it stops once it has found nothing wrong.
     are_parameters_right: bool,
     lease: Lease,
-    /// Why Varnish cannot overflow, if it cannot.
-    exposure: Option<String>,
-    /// Varnish's count of them when its settings were last looked at.
+    /// Why Varnish cannot overflow into Transient, if it cannot.
+    no_overflow: Option<String>,
+    /// Varnish's count of failed fetches when its settings were last checked.
     failed_fetches: u64,
 }
 
@@ -71,7 +71,7 @@ impl OpenVarnish {
             unverified: Vec::new(),
             are_parameters_right: false,
             lease: Lease::default(),
-            exposure: None,
+            no_overflow: None,
             failed_fetches: storages.failed_fetches,
             capacity_bytes,
             storages,
@@ -123,7 +123,7 @@ impl OpenVarnish {
         };
         self.lease.review(number.as_ref().ok().copied(), unknown_bytes, limit_bytes);
         let renewed = number.and_then(|_| self.lease.renew(now_ms() / 1000));
-        self.exposure = renewed.err().map(|error| format!("{error:#}"));
+        self.no_overflow = renewed.err().map(|error| format!("{error:#}"));
     }
 
     fn vcl(&mut self) -> anyhow::Result<Vcl> {
@@ -137,8 +137,9 @@ impl OpenVarnish {
         Ok(self.storages.used_bytes().saturating_add(self.objects.overflowed_bytes(ledger)))
     }
 
-    /// Asks after some objects, if many have gone unreported: the log may overrun, and the ban lurker
-    /// holds its records back. Only a fresh object with no variants is sure to be found.
+    /// Asks Varnish whether it still holds some objects, if many have gone unreported: the log may
+    /// overrun, and the ban lurker holds its records back. Only a fresh object with no variants is
+    /// sure to be found.
     fn verify(&mut self, feed: &mut Feed) {
         let (ledger, now_ms) = (feed.ledger(), now_ms());
         let is_due = std::mem::take(&mut self.missing_bytes) > ledger.bytes() / DRIFT_DIVISOR;
@@ -211,7 +212,7 @@ impl Proxy for OpenVarnish {
         if self.varnish.mode == Mode::Steer {
             findings.extend(check::headroom(&self.storages, capacity_bytes));
             findings
-                .extend(self.exposure.as_ref().map(|why| check::nuke_limit(&self.varnish, why)));
+                .extend(self.no_overflow.as_ref().map(|why| check::nuke_limit(&self.varnish, why)));
             let before = std::mem::replace(&mut self.failed_fetches, self.storages.failed_fetches);
             findings.push(check::failed_fetches(self.failed_fetches.saturating_sub(before)));
         }

@@ -12,12 +12,13 @@ const MAX_CONFLICTS: f64 = 0.005;
 /// Sizes tell objects apart if no one size has more than this share of the paths.
 const MAX_COMMONEST_SIZE: f64 = 0.6;
 
-/// About the pairs of URLs that differ in one parameter, and would have one key.
+/// Counts of the pairs of URLs that differ in one parameter, and would have one key without it.
 #[derive(Clone, Default)]
 pub struct Merges {
     pub count: u64,
     pub conflicts: u64,
-    /// On some path most of them conflict, though each URL there keeps its size.
+    /// On some path most pairs differ in size though each URL keeps its own, so the parameter
+    /// selects content.
     selects_somewhere: bool,
     /// Some pair had one URL with no query at all.
     has_bare_twin: bool,

@@ -47,7 +47,7 @@ fn harmless(sample: &Sample, evidence: &Evidence) -> Names {
             None => break,
         }
     }
-    // One may have been blamed for another's conflicts.
+    // A parameter may have been blamed for another's conflicts, so each is tried again.
     for name in members(all & !ignored) {
         let (more, trial) = (ignored | 1 << name, trial(ignored | 1 << name));
         if members(more).all(|name| trial.supports(&trial.by_name[name])) {
@@ -159,7 +159,7 @@ fn sorting(sample: &Sample, trial: &Trial, ignored: Names) -> Option<Candidate> 
         |name: &String| members(ignored).any(|own| sample.candidates[own].name == *name);
     let mut counts = HashMap::<Vec<String>, u64>::default();
     for (names, count) in &sample.unsorted {
-        // The sets must also be found after other changes have taken parameters out.
+        // Each set is also counted without the ignored parameters, which an earlier change may remove.
         let fewer = names.iter().filter(|name| !is_ignored(name)).cloned().collect();
         for names in [fewer, names.clone()] {
             *counts.entry(names).or_default() += count;
@@ -191,7 +191,8 @@ pub fn candidates(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
         are_telling(evidence.traffic.objects.iter().take(1 << 20).map(|own| own.bytes));
     let is_proven = |&name: &usize| {
         let (merges, usage) = (&trial.by_name[name], Usage::of(&sample, evidence, harmless, name));
-        // Tiles of one path may all have one size. But then they are asked for again, and never without it.
+        // Map tiles on one path may all have one size. But their values repeat, and the parameter
+        // is never absent.
         let is_no_selector = merges.has_bare_twin() || usage.is_mostly_once();
         !usage.is_like_a_version()
             && (merges.has_telling_sizes() || has_telling_sizes && is_no_selector)

@@ -114,7 +114,7 @@ impl Sample {
             let parts = KeyParts::of(key);
             let path = path_of(&parts);
             let urls = u64::from(per_path[path as usize % PATH_COUNTERS]);
-            // A path with many of the URLs is always taken, since it may be the whole story.
+            // A path that has many of the URLs is always sampled, since it may account for most of the waste.
             if urls > 0
                 && ((path >> 20) % total < SAMPLED_URLS || urls >= total / 100)
                 && let Some(bytes) = size_of(object)

@@ -32,7 +32,7 @@ pub struct SavedCapped {
 }
 
 impl Capped {
-    /// Beyond what its policy takes.
+    /// The memory for each resident, beyond what the group's policy takes.
     pub const BYTES_EACH: u64 = 24;
 
     pub fn new(config: &Config) -> Self {

@@ -58,25 +58,25 @@ impl Tally {
 }
 
 #[derive(Default)]
-pub(super) struct Member {
+pub(super) struct GroupState {
     pub tally: Tally,
     pub floor: u128,
     pub cap: u64,
     pub capped: Option<Capped>,
-    /// The sheltered, by when they were.
+    /// The sheltered residents, in the order in which they were sheltered.
     sheltered: BTreeSet<(u64, Slot)>,
 }
 
 pub(super) struct Groups {
     matcher: RecentHosts,
-    /// The named groups, and last the other.
-    pub members: Vec<Member>,
+    /// The named groups, and then `_other`.
+    pub states: Vec<GroupState>,
     of_slot: Vec<u8>,
-    /// The group of the event at hand.
-    pub at_hand: usize,
+    /// The group of the event that is being applied.
+    pub current: usize,
     pub has_limits: bool,
-    turns: HashMap<Slot, u64>,
-    last_turn: u64,
+    shelter_sequences: HashMap<Slot, u64>,
+    last_sequence: u64,
 }
 
 /// A group's tally, its sheltered residents in order, and its own policy.
@@ -88,19 +88,19 @@ impl Groups {
 
     /// Groups with no residents, or `None` if the configuration has no groups.
     pub fn new(config: &Config) -> Option<Box<Self>> {
-        let member = |group: &Group| Member {
+        let state = |group: &Group| GroupState {
             capped: (group.max_bytes > 0).then(|| Capped::new(config)),
-            ..Member::default()
+            ..GroupState::default()
         };
         (!config.groups.is_empty()).then(|| {
             Box::new(Self {
                 matcher: RecentHosts::new(GroupMatcher::new(&config.groups)),
-                members: config.groups.iter().chain([&Group::default()]).map(member).collect(),
+                states: config.groups.iter().chain([&Group::default()]).map(state).collect(),
                 of_slot: Vec::new(),
-                at_hand: 0,
+                current: 0,
                 has_limits: config.groups.iter().any(Group::has_limits),
-                turns: HashMap::default(),
-                last_turn: 0,
+                shelter_sequences: HashMap::default(),
+                last_sequence: 0,
             })
         })
     }
@@ -109,14 +109,13 @@ impl Groups {
     pub fn set_limits(&mut self, config: &Config, scale: Scale) {
         let floors: u128 = config.groups.iter().map(|group| u128::from(group.min_bytes)).sum();
         let room = floors.min(config.high_bytes().into());
-        for (member, group) in
-            self.members.iter_mut().zip(config.groups.iter().chain([&Group::default()]))
+        for (state, group) in
+            self.states.iter_mut().zip(config.groups.iter().chain([&Group::default()]))
         {
-            member.floor = u128::from(scale.shrink(group.min_bytes)) * room / floors.max(1);
-            member.cap =
-                if group.max_bytes == 0 { u64::MAX } else { scale.shrink(group.max_bytes) };
-            if let Some(capped) = &mut member.capped {
-                capped.policy.set_capacity(member.cap);
+            state.floor = u128::from(scale.shrink(group.min_bytes)) * room / floors.max(1);
+            state.cap = if group.max_bytes == 0 { u64::MAX } else { scale.shrink(group.max_bytes) };
+            if let Some(capped) = &mut state.capped {
+                capped.policy.set_capacity(state.cap);
                 capped.policy.set_stride(1 << scale.halvings);
             }
         }
@@ -127,10 +126,10 @@ impl Groups {
         self.of_slot[slot as usize].into()
     }
 
-    /// Makes a key's group the one at hand. Its slot is given if it is resident.
+    /// Makes a key's group the current one. Its slot is given if it is resident.
     #[inline(always)]
-    pub fn focus(&mut self, key: &[u8], slot: Option<Slot>) {
-        self.at_hand = match slot {
+    pub fn set_current(&mut self, key: &[u8], slot: Option<Slot>) {
+        self.current = match slot {
             Some(slot) => self.of(slot),
             None => self.matcher.group_of(key).into(),
         };
@@ -138,21 +137,21 @@ impl Groups {
 
     #[inline(always)]
     pub fn count(&mut self, is_hit: bool, size_bytes: u64) {
-        let tally = &mut self.members[self.at_hand].tally;
+        let tally = &mut self.states[self.current].tally;
         tally.requests += 1;
         tally.hits += u64::from(is_hit);
         tally.requested_bytes += u128::from(size_bytes);
         tally.hit_bytes += u128::from(size_bytes * u64::from(is_hit));
     }
 
-    /// Counts a new resident toward the group at hand.
+    /// Counts a new resident toward the current group.
     #[inline(always)]
     pub fn enroll(&mut self, slot: Slot, space: u64) {
         if self.of_slot.len() <= slot as usize {
             self.of_slot.resize(slot as usize + 1, 0);
         }
-        self.of_slot[slot as usize] = self.at_hand as u8;
-        let tally = &mut self.members[self.at_hand].tally;
+        self.of_slot[slot as usize] = self.current as u8;
+        let tally = &mut self.states[self.current].tally;
         (tally.used_bytes, tally.objects) =
             (tally.used_bytes + u128::from(space), tally.objects + 1);
     }
@@ -160,24 +159,24 @@ impl Groups {
     #[inline(always)]
     pub fn insert(&mut self, slot: Slot, request: &Request) {
         self.enroll(slot, request.space);
-        if let Some(capped) = &mut self.members[self.at_hand].capped {
+        if let Some(capped) = &mut self.states[self.current].capped {
             capped.insert(slot, request);
         }
     }
 
     #[inline(always)]
     pub fn miss(&mut self, request: &Request) {
-        if let Some(capped) = &mut self.members[self.at_hand].capped {
+        if let Some(capped) = &mut self.states[self.current].capped {
             capped.policy.miss(request);
         }
     }
 
     /// To the shared policy, a hit on a sheltered resident is a miss and a store.
     pub fn hit(&mut self, slot: Slot, request: &Request, shared: &mut dyn Policy) {
-        if let Some(capped) = &mut self.members[self.at_hand].capped {
+        if let Some(capped) = &mut self.states[self.current].capped {
             capped.hit(slot, request);
         }
-        if !self.turns.is_empty() && self.unshelter(slot) {
+        if !self.shelter_sequences.is_empty() && self.unshelter(slot) {
             shared.miss(request);
             shared.insert(slot, request);
         } else {
@@ -187,18 +186,18 @@ impl Groups {
 
     pub fn resize(&mut self, slot: Slot, old_space: u64, request: &Request) {
         let group = self.of(slot);
-        let Member { tally, capped, .. } = &mut self.members[group];
+        let GroupState { tally, capped, .. } = &mut self.states[group];
         tally.used_bytes = tally.used_bytes - u128::from(old_space) + u128::from(request.space);
         capped.iter_mut().for_each(|capped| capped.resize(slot, request));
     }
 
     #[inline(always)]
     pub fn forget(&mut self, slot: Slot, space: u64) {
-        if !self.turns.is_empty() {
+        if !self.shelter_sequences.is_empty() {
             self.unshelter(slot);
         }
         let group = self.of(slot);
-        let Member { tally, capped, .. } = &mut self.members[group];
+        let GroupState { tally, capped, .. } = &mut self.states[group];
         (tally.used_bytes, tally.objects) =
             (tally.used_bytes - u128::from(space), tally.objects - 1);
         capped.iter_mut().for_each(|capped| capped.remove(slot));
@@ -206,56 +205,56 @@ impl Groups {
 
     #[inline]
     pub fn is_sheltered(&self, slot: Slot) -> bool {
-        !self.turns.is_empty() && self.turns.contains_key(&slot)
+        !self.shelter_sequences.is_empty() && self.shelter_sequences.contains_key(&slot)
     }
 
-    /// For a resident that the shared policy has just given up.
+    /// Keeps a resident that the shared policy has just chosen as its victim.
     pub fn shelter(&mut self, slot: Slot) {
-        self.last_turn += 1;
-        self.turns.insert(slot, self.last_turn);
+        self.last_sequence += 1;
+        self.shelter_sequences.insert(slot, self.last_sequence);
         let group = self.of(slot);
-        self.members[group].sheltered.insert((self.last_turn, slot));
+        self.states[group].sheltered.insert((self.last_sequence, slot));
     }
 
     /// Returns whether it was sheltered.
     fn unshelter(&mut self, slot: Slot) -> bool {
-        let Some(turn) = self.turns.remove(&slot) else { return false };
+        let Some(sequence) = self.shelter_sequences.remove(&slot) else { return false };
         let group = self.of(slot);
-        self.members[group].sheltered.remove(&(turn, slot))
+        self.states[group].sheltered.remove(&(sequence, slot))
     }
 
     /// Each group's sheltered residents in turn, longest sheltered first.
     pub fn sheltered(&self) -> impl Iterator<Item = Slot> + '_ {
-        self.members.iter().flat_map(Member::sheltered)
+        self.states.iter().flat_map(GroupState::sheltered)
     }
 
     /// The memory that grows with the residents, given that of the cache's policy for each.
     pub fn memory_bytes(&self, per_resident: u64) -> u64 {
-        let capped = self.members.iter().filter_map(|member| member.capped.as_ref());
+        let capped = self.states.iter().filter_map(|state| state.capped.as_ref());
         capped.map(|capped| capped.len() as u64).sum::<u64>() * (per_resident + Capped::BYTES_EACH)
-            + self.turns.len() as u64 * Self::BYTES_PER_SHELTERED
+            + self.shelter_sequences.len() as u64 * Self::BYTES_PER_SHELTERED
     }
 
     pub fn save(&self) -> postcard::Result<Vec<SavedGroup>> {
-        let save = |member: &Member| {
-            let capped = member.capped.as_ref().map(Capped::save).transpose()?;
-            Ok(SavedGroup(member.tally, member.sheltered().collect(), capped))
+        let save = |state: &GroupState| {
+            let capped = state.capped.as_ref().map(Capped::save).transpose()?;
+            Ok(SavedGroup(state.tally, state.sheltered().collect(), capped))
         };
-        self.members.iter().map(save).collect()
+        self.states.iter().map(save).collect()
     }
 
-    /// Every resident must have been enrollled. `None` if the state does not fit them.
+    /// Restores the saved state, once every resident has been enrolled. `None` if it does not fit them.
     pub fn load(
         &mut self,
         saved: Vec<SavedGroup>,
         is_resident: impl Fn(Slot) -> bool,
     ) -> Option<()> {
-        (saved.len() == self.members.len()).then_some(())?;
+        (saved.len() == self.states.len()).then_some(())?;
         for (at, SavedGroup(tally, sheltered, capped)) in saved.into_iter().enumerate() {
-            let member = &mut self.members[at];
-            let Tally { used_bytes, objects, .. } = member.tally;
-            member.tally = Tally { used_bytes, objects, ..tally };
-            if let Some(own) = &mut member.capped {
+            let state = &mut self.states[at];
+            let Tally { used_bytes, objects, .. } = state.tally;
+            state.tally = Tally { used_bytes, objects, ..tally };
+            if let Some(own) = &mut state.capped {
                 own.load(capped?).ok()?;
             }
             for slot in sheltered {
@@ -269,8 +268,8 @@ impl Groups {
     /// its key differently.
     pub fn reconcile(&mut self, slot: Slot, request: &Request) {
         let own = self.of(slot);
-        for (group, member) in self.members.iter_mut().enumerate() {
-            match &mut member.capped {
+        for (group, state) in self.states.iter_mut().enumerate() {
+            match &mut state.capped {
                 Some(capped) if group != own => capped.remove(slot),
                 Some(capped) if !capped.contains(slot) => capped.insert(slot, request),
                 _ => {}
@@ -279,7 +278,7 @@ impl Groups {
     }
 }
 
-impl Member {
+impl GroupState {
     pub fn sheltered(&self) -> impl Iterator<Item = Slot> + '_ {
         self.sheltered.iter().map(|&(_, slot)| slot)
     }

@@ -41,7 +41,7 @@ fn head_of(key: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// Picks a head's entry. Heads that share one only take turns in it, so a weak hash will do.
+/// Picks a head's entry. A collision only costs a second lookup, so a weak hash will do.
 #[inline(always)]
 fn entry_of(head: &[u8]) -> usize {
     let words = head.as_chunks().0.iter().chain(head.last_chunk());

@@ -119,13 +119,13 @@ async fn evict(
 async fn evict_at_member(
     client: &Client,
     request: EvictRequest,
-    patience: Duration,
+    timeout: Duration,
 ) -> anyhow::Result<EvictionProgress> {
     let mut victims = Vec::new();
     let last = evict(client, &request, &mut victims).await?;
     let (objects, freed_bytes) = (victims.len() as u64, last.freed_bytes);
     if last.eviction_id != 0 {
-        return confirmation(client, request, last.eviction_id, patience).await;
+        return confirmation(client, request, last.eviction_id, timeout).await;
     }
     let problem = match request.dry_run || objects == 0 {
         true => "",
@@ -143,7 +143,7 @@ async fn evict_everywhere(
     client: &Client,
     request: EvictRequest,
     fleet: String,
-    patience: Duration,
+    timeout: Duration,
     if_nothing_matches: &str,
     output: Output,
 ) -> anyhow::Result<()> {
@@ -152,7 +152,7 @@ async fn evict_everywhere(
         evict_at_member(
             client,
             EvictRequest { cache: member.cache.clone(), ..request.clone() },
-            patience,
+            timeout,
         )
     };
     let failed =
@@ -191,7 +191,7 @@ async fn confirmation(
     client: &Client,
     EvictRequest { tenant, cache, .. }: EvictRequest,
     id: u64,
-    patience: Duration,
+    timeout: Duration,
 ) -> anyhow::Result<EvictionProgress> {
     let (mut admin, started) = (client.admin(&tenant)?, Instant::now());
     let request = GetEvictionRequest { tenant, cache, id };
@@ -209,7 +209,7 @@ async fn confirmation(
             }
             Err(status) => format!("the service does not answer ({})", status.message()),
         };
-        if started.elapsed() >= patience {
+        if started.elapsed() >= timeout {
             bail!(
                 "the eviction is pending, since {cause}; it stays accepted, and `evictd cache get` shows it until it is done"
             );

@@ -15,14 +15,14 @@ use crate::trace::CacheStatus;
 
 const FITTED_KEYS: usize = 40_000;
 const ROUNDS: usize = 24;
-/// Reloads, purges and variants miss too, so no hit is certain.
-const SUREST_HIT: f64 = 0.98;
-/// The odds against eviction at which a key proves a lifetime.
-const PROOF: f64 = 2000.0;
+/// The highest chance of a hit. Reloads, purges and variants miss too, so no hit is certain.
+const MAX_HIT_CHANCE: f64 = 0.98;
+/// A key proves a lifetime when that explains its misses this many times better than eviction does.
+const PROOF_ODDS: f64 = 2000.0;
 /// The chance that a proxy fetches a copy again before its lifetime is over.
 const EARLY_REFETCH: f64 = 0.01;
-/// The keys' worth of evidence that a class needs to differ from the rest.
-const CLASS_DOUBT: f64 = 2.0;
+/// The weight of the wider prior in a class's lifetimes, in keys.
+const PRIOR_WEIGHT: f64 = 2.0;
 
 type Chances = [f64; LIFETIME_STEPS];
 
@@ -42,15 +42,16 @@ impl Survival {
         let by_gap: Vec<[f64; 2]> = counts.chunks(SIZES).map(sum).collect();
 
         let chances = counts.chunks(SIZES).enumerate().flat_map(|(gap, cells)| {
-            // What survives a longer gap would have survived this one.
+            // An object that survives a longer gap would have survived this one, so longer gaps are
+            // pooled in.
             let pooled = by_gap[gap..].iter().scan([0.0; 2], |total, next| {
                 *total = sum(&[*total, *next]);
                 Some(total[0] / (total[1] + 1.0))
             });
             let general = pooled.fold(0.0, f64::max);
-            cells
-                .iter()
-                .map(move |[hits, tries]| ((hits + 4.0 * general) / (tries + 4.0)).min(SUREST_HIT))
+            cells.iter().map(move |[hits, tries]| {
+                ((hits + 4.0 * general) / (tries + 4.0)).min(MAX_HIT_CHANCE)
+            })
         });
         chances.collect()
     }
@@ -130,7 +131,7 @@ fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
             let likelihoods = survival.likelihoods(key, repeats);
             let mut chances = posterior(&prior, &likelihoods);
             add(&mut shares, &chances);
-            if likelihoods[usize::from(ENDLESS)] * PROOF < 1.0 {
+            if likelihoods[usize::from(ENDLESS)] * PROOF_ODDS < 1.0 {
                 // A key that was never seen in the store proves no lifetime, however short.
                 let provable = if key.at_least == NEVER_STORED { 1 } else { LIFETIME_STEPS };
                 add(
@@ -140,7 +141,7 @@ fn fit(keys: &[(&Key, &[Repeat])]) -> (Survival, Chances) {
                     }),
                 );
             }
-            // Now the chance that the lifetime is at least each.
+            // Turns the chance of each lifetime into the chance of at least that lifetime.
             (1..LIFETIME_STEPS)
                 .rev()
                 .for_each(|lifetime| chances[lifetime - 1] += chances[lifetime]);
@@ -182,9 +183,9 @@ fn class_priors<'a>(
         let mut shares: HashMap<u32, Chances> = HashMap::default();
         for &(key, repeats) in fitted {
             let prior = priors.get(&class(key)).unwrap_or_else(|| wider(key));
-            let doubt = || wider(key).map(|share| share * CLASS_DOUBT);
+            let prior_counts = || wider(key).map(|share| share * PRIOR_WEIGHT);
             let chances = posterior(prior, &survival.likelihoods(key, repeats));
-            add(shares.entry(class(key)).or_insert_with(doubt), &chances);
+            add(shares.entry(class(key)).or_insert_with(prior_counts), &chances);
         }
         priors = shares.into_iter().map(|(class, shares)| (class, normalized(shares))).collect();
     }
@@ -213,7 +214,7 @@ pub fn lifetimes(keys: &[Key], repeats: Vec<Repeat>) -> Vec<LifetimeStep> {
         .max()
         .unwrap_or(0);
     let class = |key: &Key| if key.size > largest { 0 } else { key.class };
-    // URLs with queries seldom repeat, so they lean on those without that are otherwise like them.
+    // URLs with queries seldom repeat, so their prior comes from similar URLs without one.
     let families = class_priors(&fitted, &survival, |key| class(key) >> 1, |_| &prior);
     let of_family = |key: &Key| families.get(&(class(key) >> 1)).unwrap_or(&prior);
     let priors = class_priors(&fitted, &survival, class, of_family);

@@ -32,9 +32,9 @@ struct Key {
     fetched_ms: u64,
     /// The bytes that the proxy had fetched by this key's last request.
     traffic: u64,
-    /// Stands for the keys that are likely to be treated alike.
+    /// A hash that is the same for keys which the proxy is likely to treat alike.
     class: u32,
-    /// From its `Cache-Control`, or `u32::MAX`.
+    /// The lifetime from its `Cache-Control`, or `u32::MAX`.
     stated_s: u32,
     /// Seeds the draw of its lifetime, where the log leaves that open.
     seed: u16,
@@ -82,7 +82,7 @@ pub struct History {
 /// How long each key is of use once fetched.
 #[derive(Default)]
 pub struct Lifetimes {
-    /// In milliseconds. 0 is for ever, and the two highest values are marks.
+    /// In milliseconds. 0 is for ever, and the two highest values stand for never stored and never fresh.
     by_key: Vec<u32>,
     /// The log has hits, so that misses could be told apart.
     pub is_inferred: bool,
@@ -114,7 +114,7 @@ fn class_of(event: &Event, caching: Caching) -> u32 {
 
 impl History {
     /// Looks up keys that are coming, in a loop so short that its waits for memory overlap.
-    pub fn warm(&self, hashes: impl Iterator<Item = u64>) {
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>) {
         for hash in hashes {
             self.numbers
                 .get(&hash)
@@ -239,7 +239,7 @@ impl Lifetimes {
         }
     }
 
-    /// The request as any cache would have met it.
+    /// Gives a request its key's inferred lifetime, so that a cache of any size can be simulated.
     #[inline]
     pub fn apply(&self, key: u32, event: &mut Event) {
         match self.of(key) {

@@ -3,9 +3,9 @@
 /// A step on the scale of lifetimes.
 pub type LifetimeStep = u8;
 
-/// It is never stored.
+/// The step of a reply that is never stored.
 pub const NEVER_STORED: LifetimeStep = 0;
-/// It is stored, but no later request can use it.
+/// The step of a reply that is stored, but that no later request can use.
 pub const ALWAYS_STALE: LifetimeStep = 1;
 pub const ENDLESS: LifetimeStep = (ENDS_MS.len() + 2) as LifetimeStep;
 pub const LIFETIME_STEPS: usize = ENDLESS as usize + 1;

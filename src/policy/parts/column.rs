@@ -20,7 +20,7 @@ impl<T: Default + Clone> Column<T> {
         self[slot] = value;
     }
 
-    /// Starts to fetch a value into the processor's cache. Any slot will do.
+    /// Starts to fetch a value into the processor's cache. The slot may be vacant or out of range.
     #[inline]
     pub fn prefetch(&self, slot: Slot) {
         prefetch_index(&self.0, slot as usize);

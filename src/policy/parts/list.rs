@@ -78,7 +78,7 @@ impl Links {
         }
     }
 
-    /// The next newer member, whose own link is prefetched. Any slot will do.
+    /// The next newer member, whose own link is prefetched. The slot need not be a member.
     #[inline]
     pub fn peek_newer(&self, slot: Slot) -> Option<Slot> {
         some(self.0.get(slot)?.newer).inspect(|&newer| self.0.prefetch(newer))
@@ -138,7 +138,7 @@ impl Queue {
         self.links.0.prefetch(slot);
     }
 
-    /// Starts to fetch what [`Self::requeue`] writes. Any slot will do.
+    /// Starts to fetch what [`Self::requeue`] writes. The slot need not be a member.
     #[inline]
     pub fn prefetch_neighbours(&self, slot: Slot) {
         let Link { older, newer } = self.links.0.get(slot).copied().unwrap_or_default();

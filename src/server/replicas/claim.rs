@@ -11,9 +11,9 @@ use crate::base::now_ms;
 
 #[derive(Default)]
 pub struct TenantClaim {
-    /// The tenant's calls share this. A search for the tenant, or its departure, has it alone.
+    /// Each call for the tenant holds this for reading. A search or a handover holds it for writing.
     pub calls: Arc<RwLock<()>>,
-    /// Held while the tenant is received. That may end a search, so it cannot wait for `calls`.
+    /// Held while the tenant is being received. A search may be waiting for that, so it cannot use `calls`.
     pub receiving: Mutex<()>,
     /// 0 if the tenant is not here, or came before there were replicas.
     arrived_ms: AtomicU64,
@@ -33,7 +33,7 @@ impl TenantClaim {
         now_ms().abs_diff(self.arrived_ms())
     }
 
-    /// The arrival is later than the one before it, whatever the nodes' clocks say.
+    /// Records an arrival that is later than the previous one, even if the nodes' clocks disagree.
     pub fn arrive_after(&self, previous_ms: u64) {
         self.arrived_ms.store(now_ms().max(previous_ms.saturating_add(1)), SeqCst);
         self.is_stored.store(false, SeqCst);

@@ -144,7 +144,7 @@ impl Kubernetes {
             "apis/discovery.k8s.io/v1/namespaces/{namespace}/endpointslices?labelSelector=kubernetes.io/service-name%3D{name}"
         ))?;
         let mut addresses: Vec<_> = slices.items.iter().flat_map(grpc_addresses).collect();
-        // Of a pod's two addresses the later one stays, which is then IPv4.
+        // A dual-stack pod has two addresses. The later one is kept, so IPv4 is sorted last.
         addresses.sort_by_key(|(_, address)| address.is_ipv4());
         let addresses = addresses.into_iter().collect();
         Ok(Membership { count: scale.spec.replicas.into(), addresses })

@@ -57,12 +57,12 @@ pub struct Replica {
     pod: Pod,
     kubernetes: Kubernetes,
     credentials: PeerCredentials,
-    /// The last that was read, and when.
+    /// The membership that was last read, and when.
     membership: Mutex<Option<(Membership, Instant)>>,
-    /// Is there while this is the only replica, and is cancelled when that ends.
+    /// Present while this is the only replica, and cancelled when another joins.
     while_alone: Mutex<Option<CancellationToken>>,
     claims: Mutex<HashMap<String, Arc<TenantClaim>>>,
-    /// Put wherever their tenants are.
+    /// The caches of the configuration file. Each is put on the replica that has its tenant.
     declared: Vec<(CacheId, Definition)>,
     warnings: Throttle,
 }

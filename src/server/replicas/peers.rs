@@ -14,7 +14,7 @@ use crate::{
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// What a replica proves itself with. The files are its own, which all replicas share.
+/// The credentials for calling other replicas. All replicas have the same files.
 pub struct PeerCredentials {
     pub tokens: Option<PathBuf>,
     pub tls: Option<TlsFiles>,

@@ -110,7 +110,8 @@ impl Replica {
             let is_held = answer.map_err(|status| peer.unavailable(status))?.get_ref().held;
             Ok::<_, Status>(is_held.then_some(peer.ordinal))
         };
-        // A tenant that is moving can slip past one round of questions. It then stays put for the second.
+        // A tenant that is moving can be missed by one round of questions. It cannot move again
+        // before the second.
         for _ in 0..2 {
             let answers = join_all(peers.iter().map(ask)).await;
             match answers.iter().find_map(|answer| *answer.as_ref().ok()?) {

@@ -30,7 +30,7 @@ impl Managed {
             return Ok(reply);
         }
         let allowance = self.allowance(account);
-        self.budget(&[], allowance, account)?;
+        self.limit_memory_for(&[], allowance, account)?;
         let mut victims = Victims::within(RESPONSE_BYTES);
         let freed_bytes = self.cache.evict(selection, self.clock.wall(wall_ms), &mut victims);
         self.settle_memory(allowance, account);
@@ -52,9 +52,9 @@ impl Managed {
         Ok(Arc::new(self.reply(victims, freed_bytes)))
     }
 
-    /// The orders with one more, and the reply to give once they are stored.
+    /// Returns the orders with a new one added, and the reply to give once they are stored.
     ///
-    /// There is an order even if nothing matches here, since the client may hold more than it has said.
+    /// An order is made even if no resident matches, since the client may hold more than it has reported.
     pub(in crate::tenants) fn order(
         &self,
         target: Target,
@@ -79,14 +79,14 @@ impl Managed {
     }
 
     pub(in crate::tenants) fn relays_evictions(&self) -> bool {
-        self.stored.is_steered() || self.has_plain_taker
+        self.stored.is_steered() || self.has_direct_evictor
     }
 
-    pub(in crate::tenants) fn has_plain_taker(&self) -> bool {
-        self.has_plain_taker
+    pub(in crate::tenants) fn has_direct_evictor(&self) -> bool {
+        self.has_direct_evictor
     }
 
-    /// A client that does not fetch orders gets their keys among its victims.
+    /// Turns due orders into victims, for a client that never checks in to fetch orders.
     pub(super) fn condemn_ordered(&mut self, is_due: impl Fn(u64) -> bool) {
         if self.stored.adapter.is_none() {
             let due = self.stored.orders.pending().iter().filter(|order| is_due(order.expected.id));
@@ -94,9 +94,10 @@ impl Managed {
         }
     }
 
-    /// Such a client has them all when it comes back, and none is left to announce.
+    /// The orders that such a client has received in full: it has sent another batch, and no victim
+    /// is waiting.
     pub(super) fn delivered_orders(&self) -> Vec<Receipt> {
-        if !self.has_plain_taker || self.stored.adapter.is_some() || self.cache.has_condemned() {
+        if !self.has_direct_evictor || self.stored.adapter.is_some() || self.cache.has_condemned() {
             return Vec::new();
         }
         self.stored.orders.pending().iter().map(|order| order.expected.clone()).collect()

@@ -42,21 +42,22 @@ impl Managed {
         self.shadows.as_ref().map_or(0, Shadows::memory_bytes)
     }
 
-    /// The most that the cache may take in all. Call it before the cache has changed.
+    /// The most memory that the cache may take in all. Call it before the cache has changed.
     pub(super) fn allowance(&self, account: &Account) -> u64 {
         let own = self.memory_bytes();
         own.saturating_add_signed(account.room(own))
     }
 
-    /// The most that the residents may take, once there are no shadows. Models cannot squeeze them out.
+    /// The most memory that the residents may take once the shadows are dropped. It is at least a
+    /// quarter of the cache's share, however large its models are.
     fn resident_allowance(&self, allowance: u64, more_requests: usize, account: &Account) -> u64 {
         let rest = self.memory_bytes() - self.shadow_bytes() - self.cache.memory_bytes();
         let fixed = rest + self.cache.fixed_bytes_after(more_requests as u64);
         allowance.saturating_sub(fixed).max(account.cache_share() / 4)
     }
 
-    /// Sets the limits for a batch, or refuses one that no eviction could make room for.
-    pub(super) fn budget(
+    /// Sets the memory limit for a batch, or refuses a batch that no eviction could make room for.
+    pub(super) fn limit_memory_for(
         &mut self,
         events: &[Event],
         allowance: u64,
@@ -71,7 +72,7 @@ impl Managed {
         let is_tight = resident + growth > limit;
         let grows_model =
             self.cache.fixed_bytes_after(events.len() as u64) > self.cache.fixed_bytes_after(0);
-        // What a proxy has stored must be taken in, and only its client can make room.
+        // A cache that evicts on request cannot make room for what its proxy has stored, so it must refuse.
         let is_overrun = || {
             self.cache.config().eviction == Eviction::OnRequest && {
                 let stored: Vec<Event> =
@@ -87,18 +88,18 @@ impl Managed {
         Ok(())
     }
 
-    /// Ends a change. What the shadows add is only known by now.
+    /// Drops the shadows if the cache is now over its allowance, and notes whether it is at its quota.
     pub(super) fn settle_memory(&mut self, allowance: u64, account: &Account) {
         if self.memory_bytes() > allowance && self.shadow_bytes() > 0 {
             self.shadows = None;
         }
         let limit = self.resident_allowance(allowance, 0, account);
-        // It takes more to leave the quota than to reach it, so that the state does not flicker.
+        // The two margins differ so that the state does not flicker.
         let margin = limit / if self.is_at_quota { 8 } else { 32 };
         self.is_at_quota = self.cache.resident_memory_bytes() + margin > limit;
     }
 
-    /// Gives back what the cache owes, with no client there to take victims. Returns the residents lost.
+    /// Forgets residents until an idle cache is within its allowance. Returns how many it forgot.
     pub fn give_back_memory(&mut self, account: &Account) -> usize {
         let (allowance, before) = (self.allowance(account), self.cache.objects());
         self.cache.forget_down_to(self.resident_allowance(allowance, 0, account));
@@ -109,7 +110,7 @@ impl Managed {
         before - self.cache.objects()
     }
 
-    /// An inventory may be a little too large, since the next batch evicts the excess.
+    /// Checks that an inventory fits. It may be an eighth too large, since the next batch evicts the excess.
     pub(super) fn admit_inventory(
         &self,
         inventory: &Inventory,

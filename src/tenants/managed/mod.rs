@@ -35,7 +35,7 @@ fn unique() -> u64 {
     (RandomState::new().hash_one(0) >> 11).max(1)
 }
 
-/// All of a cache that is on disk before a change is acknowledged.
+/// The part of a cache that is written to disk before a change to it is acknowledged.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Stored {
     pub definition: Definition,
@@ -57,8 +57,9 @@ impl Stored {
         Self { definition, model, ..self.clone() }
     }
 
-    /// Whether it is worth writing. The headroom follows the traffic, and its adapter sets it anew.
-    pub(super) fn is_news_to(&self, old: &Self) -> bool {
+    /// Whether it differs from `old` in more than the headroom, which follows the traffic and which
+    /// the adapter sets again after a restart.
+    pub(super) fn needs_saving_over(&self, old: &Self) -> bool {
         let mut new = self.clone();
         new.definition.config.headroom_bytes = old.definition.config.headroom_bytes;
         new != *old
@@ -85,9 +86,9 @@ pub struct Managed {
     evictors: Writers,
     #[serde(deserialize_with = "since::<2, _, _>")]
     clock: Clock,
-    /// The latest batch's writer deletes what others evict, and is no adapter that checks in.
+    /// The latest batch came from a client that takes evictions among its victims, and not as orders.
     #[serde(deserialize_with = "since::<2, _, _>")]
-    has_plain_taker: bool,
+    has_direct_evictor: bool,
     /// When the adapter last sent a batch.
     #[serde(deserialize_with = "since::<3, _, _>")]
     heard_ms: u64,
@@ -116,7 +117,7 @@ impl Managed {
             recorders,
             evictors,
             clock: Clock::default(),
-            has_plain_taker: false,
+            has_direct_evictor: false,
             heard_ms: 0,
             is_at_quota: false,
             history: History::default(),
@@ -147,9 +148,9 @@ impl Managed {
         }
         let old = std::mem::replace(&mut self.stored, stored);
         if self.stored.adapter.is_some() && self.stored.adapter_id() != old.adapter_id() {
-            // Whatever its predecessor still has on the way is refused.
+            // A new epoch refuses any batch that the previous adapter still has in flight.
             self.change_epoch();
-            self.has_plain_taker = false;
+            self.has_direct_evictor = false;
         }
         self.condemn_ordered(|id| old.adapter.is_some() || !old.orders.is_pending(id));
     }
@@ -196,7 +197,7 @@ impl Managed {
         ))
     }
 
-    /// With its time as the client has it.
+    /// What steering saves, with times on the client's clock.
     pub fn gain(&self, presence: Option<&Presence>) -> Gain {
         let mut gain =
             self.shadows.as_ref().map(|shadows| shadows.gain(&self.cache)).unwrap_or_else(|| {
@@ -210,7 +211,7 @@ impl Managed {
             (Some(obstacle), _) if !obstacle.is_empty() => {
                 gain.saving = Err(format!("a set-up that can be steered: {obstacle}"))
             }
-            (_, Ok(saving)) => saving.since_ms = self.clock.outward(saving.since_ms),
+            (_, Ok(saving)) => saving.since_ms = self.clock.to_client_time(saving.since_ms),
             (_, Err(_)) => {}
         }
         gain
@@ -220,12 +221,12 @@ impl Managed {
         &self.clock
     }
 
-    /// With times as the client has them.
+    /// What is known about a key, with times on the client's clock.
     pub fn explain(&self, key: &[u8]) -> Explanation {
         let mut explanation = self.cache.explain(key);
         if let Some(resident) = &mut explanation.resident {
-            resident.object.last_ms = self.clock.outward(resident.object.last_ms);
-            resident.expires_ms = resident.expires_ms.map(|at_ms| self.clock.outward(at_ms));
+            resident.object.last_ms = self.clock.to_client_time(resident.object.last_ms);
+            resident.expires_ms = resident.expires_ms.map(|at_ms| self.clock.to_client_time(at_ms));
         }
         explanation
     }

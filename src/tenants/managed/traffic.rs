@@ -32,12 +32,12 @@ impl Managed {
             return Ok(reply);
         }
         let allowance = self.allowance(account);
-        self.budget(events, allowance, account)?;
+        self.limit_memory_for(events, allowance, account)?;
         let is_adapter = self.stored.adapter_id() == Some(sender.writer_id);
-        self.has_plain_taker = sender.takes_evictions && !is_adapter;
+        self.has_direct_evictor = sender.takes_evictions && !is_adapter;
         self.heard_ms = if is_adapter { wall_ms } else { self.heard_ms };
         let confirmed = self.delivered_orders();
-        let mistimed = self.clock.convert(events, self.cache.now_ms(), wall_ms);
+        let time_warning = self.clock.convert(events, self.cache.now_ms(), wall_ms);
         events
             .first()
             .inspect(|first| self.history.advance(first.time_ms, &self.cache.stats().lifetime));
@@ -51,20 +51,20 @@ impl Managed {
                 shadows.observe(event, served, now_ms);
             }
         });
-        if self.has_plain_taker {
+        if self.has_direct_evictor {
             self.cache.evict_overdue(&mut victims);
         }
-        // Until an adapter has synced, the residents here are no ground for evicting any.
+        // Until an adapter has synced, the residents here may be out of date, so none is evicted.
         if !is_adapter || sender.takes_evictions {
             self.cache.settle(&mut victims);
         }
         self.settle_memory(allowance, account);
-        let mistimed = mistimed.map(TimeFault::message);
+        let time_warning = time_warning.map(TimeFault::message);
         let reply = Arc::new(Reply {
             decisions,
-            mistimed,
+            time_warning,
             confirmed,
-            is_for_plain_taker: self.has_plain_taker,
+            is_for_direct_evictor: self.has_direct_evictor,
             ..self.reply(victims, 0)
         });
         self.recorders.remember(sender, &reply);
@@ -108,9 +108,9 @@ impl Managed {
             freed_bytes,
             epoch,
             order_id: 0,
-            is_for_plain_taker: false,
+            is_for_direct_evictor: false,
             confirmed: Vec::new(),
-            mistimed: None,
+            time_warning: None,
             is_at_quota,
         }
     }

@@ -270,7 +270,7 @@ fn headless_web_log(lines: &Numbered, delimiter: u8, options: &ReadOptions) -> O
 fn words(lines: &Numbered, anchor: Anchor, options: &ReadOptions) -> Option<Attempt> {
     let mut syntax = Syntax::Words(anchor);
     let mut sample = sample(&mut syntax, lines, Vec::new());
-    // A format may have gained a field.
+    // The longer of two late rows is taken as typical, since a format may have gained a field.
     let usual = |row: &&Cells| row.iter().count() - row.anchor();
     let first = [sample.rows.last()?, sample.rows.get(sample.rows.len() / 2)?]
         .into_iter()

@@ -18,14 +18,14 @@ const SAMPLE_LINES: usize = 400;
 
 /// Numbered lines that are not blank.
 type Numbered = [(u64, Vec<u8>)];
-/// The lines that a reading gets through, and whether it is more than a last resort.
+/// How many lines a reading can parse, and whether it is more than a last resort.
 type Score = (usize, bool);
 type Attempt = Result<Reading, String>;
 
 /// How a file is read.
 pub struct Reading {
     pub name: String,
-    pub peeler: Unwrapper,
+    pub unwrapper: Unwrapper,
     pub parser: Parser,
     /// The lines before the data.
     pub preamble: u64,
@@ -37,14 +37,14 @@ impl Reading {
     fn new(name: &str, parser: Parser, preamble: u64) -> Self {
         Self {
             name: name.into(),
-            peeler: Unwrapper::default(),
+            unwrapper: Unwrapper::default(),
             parser,
             preamble,
             is_batched: false,
         }
     }
 
-    /// A value that is ambiguous counts, so that the error is about it.
+    /// Whether a line parses. One with an ambiguous value counts, so that the error will be about that value.
     fn reads(&mut self, (number, text): &(u64, Vec<u8>)) -> bool {
         *number <= self.preamble || !matches!(self.parser.parse(text), Err(Problem::Skip(_)))
     }
@@ -90,7 +90,7 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
             Ok((score, reading)) if best.as_ref().is_none_or(|(most, ..)| score >= *most) => {
                 best = Some((
                     score,
-                    Reading { peeler: Unwrapper::new(wrappers.clone()), ..reading },
+                    Reading { unwrapper: Unwrapper::new(wrappers.clone()), ..reading },
                     peeled.clone(),
                 ));
             }
@@ -105,10 +105,10 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
         }
         let Some(wrapper) = Wrapper::ALL.into_iter().find(fits) else { break };
         wrappers.push(wrapper);
-        let mut peeler = Unwrapper::new(wrappers.clone());
+        let mut unwrapper = Unwrapper::new(wrappers.clone());
         peeled = lines
             .iter()
-            .filter_map(|(number, text)| Some((*number, peeler.peel(text)?.0.to_vec())))
+            .filter_map(|(number, text)| Some((*number, unwrapper.peel(text)?.0.to_vec())))
             .collect();
     }
     let Some((_, mut reading, mut unread)) = best else {
@@ -140,7 +140,7 @@ fn reading_of(lines: &Numbered, options: &ReadOptions) -> Attempt {
     }
     reading.name.extend(
         reading
-            .peeler
+            .unwrapper
             .wrappers
             .iter()
             .rev()

@@ -87,7 +87,7 @@ pub fn is_header(names: &[String], asked: &[FieldChoice]) -> bool {
                 .iter()
                 .any(|choice| choice.field == own.field && plain(&choice.column) == plain(name))
         };
-        // The last name for a time is any at all.
+        // The last pattern for a time matches any name, so it is no sign of a header.
         let last = own.rank("").map_or(usize::MAX, |(rank, _)| rank);
         names
             .iter()
@@ -196,7 +196,7 @@ impl Sample {
         });
         let (fitting, runner_up) = (fitting.next(), fitting.next());
         let is_required = matches!(names.field, Field::Key | Field::Size);
-        // A date alone is a clock too, if there is no better.
+        // A column named `date` serves as the time if there is no better one.
         let is_usable = |name: &str| {
             is_required
                 && !name.contains('.')
@@ -239,8 +239,8 @@ impl Sample {
 
     fn asked_for(&self, choice: &FieldChoice) -> Result<(Column, String), String> {
         let wanted = choice.column.trim_start_matches(['$', '.']);
-        let by = |is_it: &dyn Fn(&str) -> bool| {
-            self.columns.iter().find(|(_, name)| !name.is_empty() && is_it(name)).cloned()
+        let by = |is_match: &dyn Fn(&str) -> bool| {
+            self.columns.iter().find(|(_, name)| !name.is_empty() && is_match(name)).cloned()
         };
         let by_number = choice
             .number()

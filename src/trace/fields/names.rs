@@ -124,7 +124,7 @@ impl Names {
     /// The last step of a JSON path counts as its name.
     pub fn rank(&self, name: &str) -> Option<(usize, bool)> {
         let name = ENVELOPES.iter().fold(name, |name, own| name.strip_prefix(own).unwrap_or(name));
-        // Such a name is the store's own, as `_id` is.
+        // A name such as `_id` is the log store's own field, and not the request's key.
         if name.starts_with('_') && self.field == Key {
             return None;
         }

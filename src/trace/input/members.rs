@@ -42,7 +42,7 @@ impl Read for LimitedReader<'_> {
 enum Place {
     Disk,
     Memory(Arc<[u8]>),
-    /// It can be read only once.
+    /// A pipe, which can be read only once.
     Pipe(Option<Input>),
 }
 

@@ -35,7 +35,7 @@ impl Json {
 
     pub fn split(&mut self, line: &[u8], cells: &mut Cells) -> Option<()> {
         cells.reset(b"");
-        // Out of bounds, which is how a cell is absent.
+        // An absent cell has a span that is out of bounds.
         cells.spans.resize(self.columns.len(), usize::MAX..usize::MAX);
         walk(line, &mut self.path, &mut |path, value| {
             if let Some(&at) = self.columns.get(path) {

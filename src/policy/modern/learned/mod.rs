@@ -1,4 +1,4 @@
-//! `learned`: keeping an object is a bet, so evict the worst one.
+//! `learned`: evicts the object with the fewest expected hits for the space and time that it takes.
 //!
 //! Between two requests an object costs size x time, and pays one hit if it returns. A small network
 //! predicts *when* it returns, as a rate in each of 16 buckets of age. Its worth at age a is then

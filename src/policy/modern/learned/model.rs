@@ -33,7 +33,7 @@ const LARGE_TIMES_MEAN: f32 = 1.5;
 const SPAN_TIMES_REACH: f32 = 12.0;
 const HOT_REQUESTS: f32 = 16.0;
 
-/// No return is ever ruled out, so that a tiny object is not given up for a trifle.
+/// A floor on every rate of return, so that a tiny object is kept even if it is unlikely to return.
 const MIN_RATE: f32 = 0.0005;
 /// The rate to hope for at ages that the cache is too young to have seen. Without it, a young cache
 /// evicts everything old and so never profits from the first long cycle.

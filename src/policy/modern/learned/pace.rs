@@ -9,13 +9,13 @@ use crate::policy::Objective;
 pub const LONGEST_PAUSE: u32 = 256;
 /// Large objects can refill a cache in a few hundred requests. They get this many steps to a refill.
 const STEPS_PER_REFILL: f32 = 1000.0;
-/// The hurried steps that a calm spell can save up for a burst.
+/// The most extra steps that calm traffic can save up for a burst of large objects.
 const MAX_CREDIT: f32 = 8192.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct TrainingSchedule {
     until_step: u32,
-    /// The hurried steps that are paid for, and what each request pays. This bounds their cost.
+    /// The extra steps that have been saved up, and what each request adds. This bounds their cost.
     credit: f32,
     income: f32,
 }

@@ -41,8 +41,9 @@ pub struct Recency {
     squares: f32,
     /// The space that LRU has fetched since the score last faded.
     fetched: f32,
-    /// From 0 to 1: the returns that every object is granted while its age grows e-fold.
-    doubt: f32,
+    /// The weight of LRU's order, from 0 to 1: the returns that every object is granted while its
+    /// age grows e-fold.
+    lru_weight: f32,
 }
 
 impl Recency {
@@ -50,13 +51,13 @@ impl Recency {
         Self { room, ..Self::default() }
     }
 
-    /// The logarithm of a predicted rate, with the doubt added.
+    /// The logarithm of a predicted rate, with LRU's weight added.
     #[inline]
     pub fn hedge(&self, predicted: f32, age: u32) -> f32 {
-        if self.doubt == 0.0 {
+        if self.lru_weight == 0.0 {
             return predicted;
         }
-        log2(exp2(predicted) + self.doubt / (age as f32 + 4.0))
+        log2(exp2(predicted) + self.lru_weight / (age as f32 + 4.0))
     }
 
     #[inline(always)]
@@ -78,8 +79,8 @@ impl Recency {
     fn take(&mut self, now: u32, last: u32, space: f32) -> bool {
         let age = now.wrapping_sub(last);
         let mut newer = [0u32; SPANS];
-        for at in 0..SPANS {
-            newer[at] = u32::from(now.wrapping_sub(self.starts[at]) < age) << at;
+        for (at, (bit, start)) in newer.iter_mut().zip(self.starts).enumerate() {
+            *bit = u32::from(now.wrapping_sub(start) < age) << at;
         }
         let span = newer.into_iter().fold(0, |all, bit| all | bit).trailing_ones() as usize;
         let Some(held) = self.spaces[..self.len].get_mut(span) else { return false };
@@ -115,16 +116,16 @@ impl Recency {
         (self.starts[0], self.spaces[0]) = (now, 0.0);
         // Summed afresh, so that rounding errors cannot build up.
         self.held = self.spaces[..self.len].iter().sum();
-        self.update_doubt();
+        self.update_lru_weight();
     }
 
     /// LRU is ahead by its lead, less the standard deviation that chance alone would give.
-    fn update_doubt(&mut self) {
+    fn update_lru_weight(&mut self) {
         let keep = exp2(-std::mem::take(&mut self.fetched) / (self.room * HALF_LIFE_REFILLS));
         (self.wins, self.losses) = (self.wins * keep, self.losses * keep);
         self.squares *= keep * keep;
         let lead = self.losses - self.wins - self.squares.sqrt();
-        self.doubt = at_least(lead / (self.losses + self.wins), 0.0);
+        self.lru_weight = at_least(lead / (self.losses + self.wins), 0.0);
     }
 }
 
@@ -132,21 +133,21 @@ impl Recency {
 mod tests {
     use super::*;
 
-    /// Cycles through `keys` keys in a room for 100, and returns the doubt.
-    fn doubt_after(keys: u32, is_hit: bool, was_rejected: bool) -> f32 {
+    /// Cycles through `keys` keys in a room for 100, and returns LRU's weight.
+    fn lru_weight_after(keys: u32, is_hit: bool, was_rejected: bool) -> f32 {
         let mut recency = Recency::with_room(100.0);
         for now in 0..5000u32 {
             let last = now.checked_sub(keys);
             recency.observe(&Visit { now, last, space: 1.0, value: 1.0, is_hit, was_rejected });
         }
-        recency.doubt
+        recency.lru_weight
     }
 
     #[test]
     fn only_misses_of_our_making_that_lru_would_have_hit_raise_the_doubt() {
-        assert!(doubt_after(90, false, true) > 0.9);
-        assert_eq!(doubt_after(110, false, true), 0.0);
-        assert_eq!(doubt_after(90, false, false), 0.0);
-        assert_eq!(doubt_after(90, true, false), 0.0);
+        assert!(lru_weight_after(90, false, true) > 0.9);
+        assert_eq!(lru_weight_after(110, false, true), 0.0);
+        assert_eq!(lru_weight_after(90, false, false), 0.0);
+        assert_eq!(lru_weight_after(90, true, false), 0.0);
     }
 }

@@ -6,7 +6,8 @@ use super::{
 };
 use crate::policy::{Room, Slot};
 
-/// Draws that stand for all the bytes, when a newcomer needs a share of them that shows in so few.
+/// The draws by size that stand for all residents, when a newcomer is large enough for so few to
+/// show its victims.
 const ADMISSION_DRAWS: usize = 64;
 
 impl Residents {
@@ -28,7 +29,7 @@ impl Residents {
         let limit = Candidate::new(worth, 0);
         let live =
             self.search.candidates.iter().rev().filter(|c| self.entries[c.slot()].is_candidate());
-        // If it beats every candidate, there are surely more like them.
+        // If it is worth more than every candidate, enough other residents are taken to be worth less too.
         self.search.candidates.first().is_none_or(|&best| best < limit)
             || room.is_made_by(live.take_while(|&&c| c < limit).map(|c| c.slot()))
     }

@@ -68,7 +68,7 @@ impl Residents {
         self.entries[slot]
     }
 
-    /// Any slot will do.
+    /// A resident's tag. The slot may be vacant or out of range.
     #[inline]
     pub fn tag(&self, slot: Slot) -> Option<u32> {
         self.listings.get(slot).map(|&(tag, _)| tag)

@@ -18,11 +18,11 @@ const ARRIVALS: usize = 1024;
 const DRAWN_BY_REVIEW: usize = 2;
 const DRAWN_BY_SIZE: f32 = 4.0;
 const DRAWN_BY_ARRIVAL: f32 = 2.0;
-/// A blind draw is a find if it is this many octaves below the price. Nearer ones would save little.
+/// A blind draw is a *find* if it is this many octaves below the price. Nearer ones would save little.
 const FIND_MARGIN: f32 = 0.25;
 /// While there are no finds, a round draws blind as if it had only this many evictions.
 const IDLE_EVICTIONS: f32 = 1.6;
-/// The share of finds at which it draws for them all.
+/// The share of finds at which a round draws blind for each of its evictions.
 const FULL_SEARCH_SHARE: f32 = 0.1;
 /// Candidates that carry over to the next round.
 const RUNNERS_UP: usize = 16;
