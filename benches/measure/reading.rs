@@ -59,7 +59,7 @@ pub fn run(_: &str) {
     std::fs::write(&file, lines(json)).unwrap();
     println!("| JSON lines parsed | {:.0} |", best(&|| logs(&file).read(&mut |_| true).unwrap()));
 
-    let Some(proxy) = Proxy::start(Kind::Squid, 1 << 30, |config| config) else { return };
+    let proxy = Proxy::start(Kind::Squid, 1 << 30, |config| config);
     let service = Service::start("");
     let (adapter, cache) = (proxy.adapter(&service, "--policy lru"), service.cache("proxy"));
     let feed = lines(|n, url, size| {
