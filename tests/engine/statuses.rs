@@ -73,8 +73,9 @@ fn a_shield_s_lines_are_no_requests_and_each_encoding_is_an_object() {
 }
 
 #[test]
-fn the_reference_shapes_give_their_ratios() {
-    for folder in ["logs/more-shapes", "logs/status-shapes"].into_iter().filter_map(shared) {
+#[ignore = "needs the reference data"]
+fn the_ratios_are_right_on_reference_data() {
+    for folder in ["logs/more-shapes", "logs/status-shapes"].map(shared) {
         let expected: Value =
             serde_json::from_slice(&std::fs::read(folder.join("expected.json")).unwrap()).unwrap();
         for (name, expected) in expected.as_object().unwrap() {
