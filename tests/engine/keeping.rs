@@ -69,8 +69,8 @@ fn mixed(name: u64) -> u64 {
 fn a_mix_is_predicted_at_the_proxys_size_and_at_others() {
     let (log, scored) = proxy("lru", CAPACITY, mixed);
     let naive = simulated(&log, CAPACITY, true);
-    println!("LAB {naive} {scored}");
-    assert!(naive > scored + 0.05, "{naive} against {scored}");
+    // This is a property of the log and not of the inference: ignoring lifetimes must be far off.
+    assert!(naive > scored + 0.08, "{naive} against {scored}");
     for capacity_bytes in [CAPACITY, CAPACITY / 4, 16 * CAPACITY] {
         let (predicted, real) =
             (simulated(&log, capacity_bytes, false), proxy("lru", capacity_bytes, mixed).1);
@@ -102,7 +102,6 @@ fn eviction_by_any_policy_is_not_taken_for_expiry() {
     ] {
         let (log, _) = proxy(policy, capacity_bytes, |_| u64::MAX);
         let lost = simulated(&log, 1 << 40, true) - simulated(&log, 1 << 40, false);
-        println!("LAB {policy} {lost}");
         assert!(lost < allowed, "{policy} in {capacity_bytes}: {lost}");
     }
 }

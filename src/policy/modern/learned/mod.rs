@@ -53,7 +53,7 @@ use residents::{Residents, v1};
 pub const SPEC: Spec = Spec {
     name: "learned",
     family: Family::Modern,
-    summary: "Learns when each object will return, and evicts the worst bet per byte",
+    summary: "Learns when each object will return, and evicts the fewest expected hits per byte",
     params: &[MEMORY, OBJECTIVE],
     footprint: Footprint::per_resident(108).plus_kib(200),
     build: |settings| Box::new(Learned::new(settings)),
