@@ -94,24 +94,28 @@ impl Chunk {
     #[inline]
     pub fn iter<'a>(&'a self, lifetimes: &'a Lifetimes) -> impl Iterator<Item = Event<'a>> {
         let (mut keys, mut content_types) = (&self.keys[..], &self.content_types[..]);
-        self.records.iter().map(move |record| {
-            let [size_bytes, time_ms, ttl_ms, fetch, lengths] = record.map(u64::from_ne_bytes);
-            let (key, content_type);
-            (key, keys) = keys.split_at(lengths as u16 as usize);
-            (content_type, content_types) = content_types.split_at((lengths >> 16) as u16 as usize);
-            let (fetch_ms, hops) = (fetch as u32, (fetch >> 32) as u32);
-            let mut event = Event {
-                kind: KINDS[(size_bytes >> SIZE_BITS) as usize % KINDS.len()],
-                time_ms,
-                fetch_ms,
-                content_type,
-                ttl_ms,
-                hops,
-                ..Event::access(key, size_bytes % (1 << SIZE_BITS))
-            };
-            lifetimes.apply((lengths >> 32) as u32, &mut event);
-            event
-        })
+        self.records.iter().map(
+            #[inline(always)]
+            move |record| {
+                let [size_bytes, time_ms, ttl_ms, fetch, lengths] = record.map(u64::from_ne_bytes);
+                let (key, content_type);
+                (key, keys) = keys.split_at(lengths as u16 as usize);
+                (content_type, content_types) =
+                    content_types.split_at((lengths >> 16) as u16 as usize);
+                let (fetch_ms, hops) = (fetch as u32, (fetch >> 32) as u32);
+                let mut event = Event {
+                    kind: KINDS[(size_bytes >> SIZE_BITS) as usize % KINDS.len()],
+                    time_ms,
+                    fetch_ms,
+                    content_type,
+                    ttl_ms,
+                    hops,
+                    ..Event::access(key, size_bytes % (1 << SIZE_BITS))
+                };
+                lifetimes.apply((lengths >> 32) as u32, &mut event);
+                event
+            },
+        )
     }
 
     /// Adds the chunk to a file that ends with `last`.

@@ -75,24 +75,12 @@ impl Entry {
         self.value + model.recency.hedge(predicted, age)
     }
 
-    /// [`Self::worth`] by the curve that the entry has, which may be from before its last request.
-    #[inline(always)]
-    pub fn rough_worth(&self, model: &Model) -> f32 {
-        self.value + self.curve.near(model.horizon.position(self.age(model)))
-    }
-
     /// Requests from now until `worth` falls to `price`. Negative if it is lower already.
     #[inline(always)]
     pub fn review_delay(&self, worth: f32, price: f32, reach: f32, model: &Model) -> f32 {
         if worth <= price || self.is_stale(model) {
             return at_least(at_most(worth - price, 0.0), -MAX_OCTAVES_BELOW) * BACKDATING * reach;
         }
-        self.time_until(price, reach, model)
-    }
-
-    /// Requests from now until the curve that the entry has falls to `price`.
-    #[inline(always)]
-    pub fn time_until(&self, price: f32, reach: f32, model: &Model) -> f32 {
         let (horizon, age) = (&model.horizon, self.age(model));
         let until = horizon.age_at(self.curve.falls_to(price - self.value, horizon.position(age)));
         at_most(at_least(until - age as f32, 0.0), MAX_REVIEW_DELAY * reach)

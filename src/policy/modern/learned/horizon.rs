@@ -151,11 +151,6 @@ impl Horizon {
     }
 }
 
-#[inline(always)]
-fn octaves_past_end(position: f32) -> f32 {
-    at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET
-}
-
 /// Log worth at the start of each bucket.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Curve {
@@ -165,9 +160,6 @@ pub struct Curve {
 }
 
 impl Curve {
-    /// Stands in until there has been a prediction.
-    pub const WORTHLESS: Self = Self { peak: i16::MIN, drops: [0; BUCKETS] };
-
     #[inline(always)]
     fn new(worths: &PerBucket) -> Self {
         let mut peaks = *worths;
@@ -212,16 +204,8 @@ impl Curve {
             (here - self.drop(bucket.saturating_sub(1)), self.drop(bucket + 1) - here);
         let slope = 2.0 * at_least(before * after, 0.0) / (before + after + 1e-3);
         let past_middle = position - bucket as f32 - 0.5;
-        let beyond = octaves_past_end(position);
+        let beyond = at_least(position - BUCKETS as f32, 0.0) * OCTAVES_PER_BUCKET;
         self.peak() - (here + slope * at_most(past_middle, 0.5)) * (1.0 / STEPS_PER_OCTAVE) - beyond
-    }
-
-    /// The lower worth of the two buckets whose middles are around this position.
-    #[inline(always)]
-    pub fn near(&self, position: f32) -> f32 {
-        let later = (round(position).1 as usize).min(BUCKETS - 1);
-        let drop = self.drops[later].max(self.drops[later.saturating_sub(1)]);
-        self.peak() - f32::from(drop) * (1.0 / STEPS_PER_OCTAVE) - octaves_past_end(position)
     }
 
     /// About the first position after `from` where the worth is down to `price`.

@@ -3,7 +3,6 @@
 mod admission;
 mod by_size;
 mod reviews;
-mod screening;
 mod search;
 pub mod v1;
 
@@ -12,7 +11,6 @@ use serde::{Deserialize, Serialize};
 use super::{
     entry::{Entry, Role},
     fleet::Member,
-    horizon::Curve,
     math::at_most,
     model::Model,
     past::Past,
@@ -91,7 +89,6 @@ impl Residents {
     pub fn insert(&mut self, slot: Slot, tag: u32, mut entry: Entry, size: u64, model: &Model) {
         // An object that was not weighed against others has no curve yet, and is due at once.
         let delay = if entry.is_stale(model) {
-            entry.curve = Curve::WORTHLESS;
             0.0
         } else {
             let worth = entry.worth(model);

@@ -100,12 +100,12 @@ impl Search {
         self.arrived += 1;
     }
 
-    /// The candidates from `blind_from` on are what screening has left of `blind_draws`.
-    fn count_finds(&mut self, blind_from: usize, blind_draws: usize) {
-        let bar = Candidate::new(self.price - FIND_MARGIN, 0);
-        let finds =
-            self.candidates[blind_from..].iter().filter(|&&candidate| candidate < bar).count();
-        follow(&mut self.find_share, finds as f32 / blind_draws.max(1) as f32, 1.0 / PRICE_ROUNDS);
+    /// The candidates from `blind_from` on were drawn blind.
+    fn count_finds(&mut self, blind_from: usize) {
+        let (blind, bar) =
+            (&self.candidates[blind_from..], Candidate::new(self.price - FIND_MARGIN, 0));
+        let finds = blind.iter().filter(|&&candidate| candidate < bar).count();
+        follow(&mut self.find_share, finds as f32 / blind.len().max(1) as f32, 1.0 / PRICE_ROUNDS);
     }
 
     fn open_round(&mut self, evictions: usize, now: u32) {
@@ -160,18 +160,13 @@ impl Residents {
 
     #[inline(never)]
     fn start_round(&mut self, evictions: usize, model: &Model, fleet: Option<&Member>) {
-        let mut blind_from = dispatch!(model.level, _ => self.draw(evictions, model.now()));
-        let blind_draws = self.search.drawn.len() - blind_from;
+        let blind_from = dispatch!(model.level, _ => self.draw(evictions, model.now()));
         self.refresh_drawn(model, fleet);
         if model.is_trusted() {
-            // A small cache has too few draws to spare any.
-            if evictions == LONGEST_ROUND {
-                blind_from = dispatch!(model.level, _ => self.screen(blind_from, model));
-            }
             dispatch!(model.level, _ => self.predict_drawn(model));
         }
         dispatch!(model.level, _ => self.score(model));
-        self.search.count_finds(blind_from, blind_draws);
+        self.search.count_finds(blind_from);
         dispatch!(model.level, _ => self.keep_lowest(evictions + RUNNERS_UP, model));
         self.search.open_round(evictions, model.now());
     }
