@@ -71,7 +71,7 @@ const BENCHMARKS: &[Benchmark] = &[
         "a tenant's latency while another syncs, and 10,000 caches",
         service::isolation,
     ),
-    ("reading", "", "log lines read and purges sent per second", reading::run),
+    ("reading", "", "log lines read per second", reading::run),
     ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
     ("fleets", "TRACES", "misses with sharing, over those without", fleets::ratios),

@@ -1,4 +1,4 @@
-//! How fast logs are read and purges sent.
+//! How fast logs are read.
 
 use std::{fs::File, io::Write};
 
@@ -6,7 +6,7 @@ use super::{
     support::{
         Run, equal, eventually,
         proxy::{Kind, Proxy},
-        service::{self, Service},
+        service::Service,
     },
     *,
 };
@@ -61,7 +61,7 @@ pub fn run(_: &str) {
 
     let proxy = Proxy::start(Kind::Squid, 1 << 30, |config| config);
     let service = Service::start("");
-    let (adapter, cache) = (proxy.adapter(&service, "--policy lru"), service.cache("proxy"));
+    let (_adapter, cache) = (proxy.adapter(&service, "--policy lru"), service.cache("proxy"));
     let feed = lines(|n, url, size| {
         format!(
             "{}.000 squid:TCP_MISS 200 GET {size} {size} 20 image/jpeg max-age=60 - - {url}\n",
@@ -80,48 +80,5 @@ pub fn run(_: &str) {
     println!(
         "| Access lines through the Squid adapter and into the service | {:.0} |",
         LINES as f64 / took
-    );
-    purges(&proxy, &adapter, &cache);
-}
-
-/// Squid is filled twice. A bare loop empties it once, and the adapter once.
-fn purges(proxy: &Proxy, adapter: &support::proxy::Adapter, cache: &service::Cache) {
-    const OBJECTS: u64 = 10_000;
-    let path = |n| format!("/100/object{n}");
-    let fill = || {
-        let mut client = proxy.client();
-        (0..OBJECTS).for_each(|n| _ = client(path(n).as_bytes(), "").unwrap());
-        eventually(|| equal("objects", cache.info().unwrap().objects, OBJECTS));
-    };
-    fill();
-    let mut stream = support::http::connect_from([127, 69, 86, 68], proxy.port).unwrap();
-    let bare = seconds(|| {
-        for batch in 0..OBJECTS / 50 {
-            let request = |n| {
-                [
-                    b"PURGE ",
-                    &proxy.key(path(batch * 50 + n).as_bytes())[..],
-                    b" HTTP/1.1\r\nHost: h\r\n\r\n",
-                ]
-                .concat()
-            };
-            stream.get_mut().write_all(&(0..50).flat_map(request).collect::<Vec<_>>()).unwrap();
-            (0..50).for_each(|_| {
-                assert!(support::http::read_head(&mut stream).unwrap().starts_with("http/1.1 200"))
-            });
-        }
-    });
-    eventually(|| equal("objects", cache.info().unwrap().objects, 0));
-    fill();
-    cache.put(service::config("lru", 1)).unwrap();
-    // The adapter hears of it within a second, which is not part of purging.
-    eventually(|| equal("objects", cache.info().unwrap().objects, 0));
-    let ours = seconds(|| {
-        eventually(|| equal("purged", adapter.metric("purges_total", "removed"), OBJECTS as f64))
-    });
-    println!(
-        "| Purges from a bare pipelined loop | {:.0} |\n| Purges from the adapter | {:.0} |",
-        OBJECTS as f64 / bare,
-        OBJECTS as f64 / ours
     );
 }

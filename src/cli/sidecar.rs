@@ -22,6 +22,8 @@ pub struct Args {
 pub fn run(Args { directory }: Args) -> anyhow::Result<()> {
     let install = || -> anyhow::Result<()> {
         let (program, script) = (directory.join("evictd"), directory.join("start"));
+        fs::create_dir_all(&directory)
+            .with_context(|| format!("cannot create {}", directory.display()))?;
         fs::copy(std::env::current_exe()?, &program)
             .with_context(|| format!("cannot write {}", program.display()))?;
         write_file(&script, START_SCRIPT)?;

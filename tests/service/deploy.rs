@@ -135,8 +135,11 @@ fn the_chart_refuses_values_that_it_would_ignore() {
 #[test]
 fn a_sidecar_starts_its_adapter_again_and_never_fails_its_container() {
     let folder = tempfile::tempdir().unwrap();
-    evictd("sidecar /nowhere/at/all").succeeds();
     evictd("sidecar").arg(folder.path()).succeeds();
+    evictd("sidecar").arg(folder.path().join("start/is-no-directory")).succeeds();
+    // In an image's build, no volume has made the directory.
+    evictd("sidecar").arg(folder.path().join("new")).succeeds();
+    assert!(folder.path().join("new/start").exists());
     // Outside a container, the first process's log is not the test's to write to.
     let script = fs::read_to_string(folder.path().join("start")).unwrap();
     fs::write(folder.path().join("start"), script.replace("/proc/1/", "/nowhere/")).unwrap();
