@@ -4,7 +4,7 @@ use std::process::Command;
 
 use super::{
     drive::{Evicting::*, HASTE, Setup, together},
-    support::{Run, evictd, process::Process, proxy::Kind},
+    support::{Run, advised::ncsa_format, evictd, process::Process, proxy::Kind},
     *,
 };
 
@@ -77,10 +77,9 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
     let proxy = setup.start();
     let log = proxy.folder.path().join("usual.log");
     let mut logger = (kind == Kind::Varnish).then(|| {
-        let format = r#"%h %l %u %t "%r" %s %b "%{Referer}i" "%{User-agent}i" %{Varnish:hitmiss}x"#;
         let mut command = Command::new("varnishncsa");
         command
-            .args(["-F", format, "-n"])
+            .args(["-F", &ncsa_format(), "-n"])
             .arg(proxy.folder.path().join("varnish"))
             .arg("-w")
             .arg(&log);

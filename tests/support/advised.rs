@@ -39,6 +39,14 @@ fn nginx(store: &str, lines: &str) -> String {
     )
 }
 
+/// The combined format with a cache status, whose name Vinyl Cache has changed.
+pub fn ncsa_format() -> String {
+    let version = Command::new("varnishncsa").arg("-V").output().unwrap().stderr;
+    let family =
+        if String::from_utf8_lossy(&version).contains("vinyl-cache") { "Vinyl" } else { "Varnish" };
+    format!(r#"%h %l %u %t "%r" %s %b "%{{Referer}}i" "%{{User-agent}}i" %{{{family}:hitmiss}}x"#)
+}
+
 impl Logging {
     /// Each proxy is set to evict as promptly as it can, so that a fast replay does not outrun it.
     pub fn start(command: Command, kind: Kind, mib: u64, lines: &str) -> Self {
@@ -57,10 +65,8 @@ impl Logging {
         let proxy = site::start_with(command, kind, mib << 20, &site);
         let mut logging = Self { proxy, logger: None };
         if kind == Kind::Varnish {
-            let format =
-                r#"%h %l %u %t "%r" %s %b "%{Referer}i" "%{User-agent}i" %{Varnish:hitmiss}x"#;
             let mut command = Command::new("varnishncsa");
-            command.args(["-F", format, "-w", "usual.log"]);
+            command.args(["-F", &ncsa_format(), "-w", "usual.log"]);
             command.arg("-n").arg(logging.proxy.folder.path().join("varnish"));
             logging.logger = Some(Process::start(command.current_dir(&logging.proxy.folder)));
             logging.wait_for_log();
