@@ -187,6 +187,7 @@ fn certificates() -> tempfile::TempDir {
 }
 
 #[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn a_running_adapter_takes_up_a_new_token_and_a_new_authority() {
     let proxy = Proxy::start(Kind::Nginx, 1 << 20, |config| config);
     let (folder, port) = (certificates(), free_port());
