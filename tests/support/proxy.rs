@@ -303,7 +303,10 @@ impl Proxy {
             // With several workers, Squid's total leaves stores out.
             Kind::Squid if self.read("conf.d/site.conf").contains("workers") => {
                 let (_, page) = http::get(self.port, "/squid-internal-mgr/storedir").unwrap();
-                let sizes = page.lines().filter_map(|line| line.strip_prefix("Current Size: "));
+                // The shared memory cache has such a line too, before each process's stores.
+                let sizes = page.split("Store Directory #").skip(1).filter_map(|store| {
+                    store.lines().find_map(|line| line.strip_prefix("Current Size: "))
+                });
                 sizes
                     .map(|size| {
                         size.split(' ').next().unwrap().parse::<f64>().unwrap() as u64 * 1024
