@@ -149,7 +149,11 @@ fn it_holds(kind: Kind, site: &str, request: impl Fn(&Proxy, &str)) -> (Proxy, S
     let (proxy, service) = (support::site::start(kind, BUDGET, site), Service::start(""));
     support::site::follow_guide(&proxy, &service, false);
     let send = |n| request(&proxy, str::from_utf8(&path(n)).unwrap());
-    (0..100).for_each(send);
+    // Squid's workers serve for a moment before they can write to a rock store.
+    eventually(|| {
+        (0..100).for_each(send);
+        equal("is warm", proxy.stored_bytes() > BUDGET / 20, true)
+    });
     let adapter = proxy.adapter(&service, "");
     (100..700).for_each(send);
     eventually(|| {
