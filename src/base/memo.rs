@@ -108,9 +108,10 @@ impl<V: Copy + Default> Memo<V> {
         self.place(tag, value);
     }
 
-    /// Whether a few thousand more entries could make the table rebuild itself.
+    /// Whether a few thousand more entries could make the table rebuild itself, with more than a few to move.
     pub fn is_about_to_grow(&self, limit: usize) -> bool {
-        self.must_grow(self.len + 4096, limit + 4096)
+        const FEW: usize = 4096;
+        self.len > FEW && self.must_grow(self.len + FEW, limit)
     }
 
     #[inline]

@@ -172,6 +172,6 @@ impl Cache {
                     || self.memory_limit.is_some()
                     || self.deadlines.first_due(Deadlines::CONDEMNED).is_some()
                     || self.limited_groups().is_some()
-                    || self.policy.may_take_long())
+                    || self.policy.may_take_long(events))
     }
 }

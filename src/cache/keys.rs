@@ -78,12 +78,17 @@ impl Keys {
     }
 
     pub fn is_nearly_sparse(&self) -> bool {
-        self.bytes.len() > 2 * self.live_bytes - self.live_bytes / 16
+        self.bytes.len() + self.live_bytes / 16 > self.sparse_above_bytes()
     }
 
     /// Whether free cells dominate, as they do after the lengths of keys have shifted.
     #[inline]
     pub fn is_sparse(&self) -> bool {
-        self.bytes.len() > 2 * self.live_bytes + (1 << 20)
+        self.bytes.len() > self.sparse_above_bytes()
+    }
+
+    #[inline]
+    fn sparse_above_bytes(&self) -> usize {
+        2 * self.live_bytes + (1 << 20)
     }
 }

@@ -112,8 +112,8 @@ pub trait Policy: Send + Saved {
         None
     }
 
-    /// Whether the next requests could cost time in proportion to the residents.
-    fn may_take_long(&self) -> bool {
+    /// Whether this many more requests could cost time in proportion to the residents.
+    fn may_take_long(&self, _requests: usize) -> bool {
         false
     }
 

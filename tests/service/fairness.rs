@@ -50,6 +50,29 @@ fn a_policy_that_samples_much_is_never_run_on_a_shared_thread() {
     assert_eq!(["pccia:samples=4096", "lru"].map(may_take_long), [true, false]);
 }
 
+/// Handing one event to another thread takes several times as long as the event.
+#[test]
+fn a_steady_cache_takes_single_events_on_the_shared_thread() {
+    use evictd::internals::{Cache, Config, Event, Victims};
+    // Each phase has a capacity in objects, and a number of new keys.
+    let may_take_long = |policy: &str, phases: &[(u64, u64)]| {
+        let config = |objects| Config::new(objects, policy.parse().unwrap());
+        let (mut cache, mut keys) = (Cache::new(config(1)), 0u64..);
+        for &(objects, requests) in phases {
+            cache.reconfigure(config(objects));
+            for n in keys.by_ref().take(requests as usize) {
+                let key = format!("{n:032}");
+                cache.record(&Event::access(key.as_bytes(), 1), &mut Victims::discarded());
+            }
+        }
+        cache.may_take_long(1, 1)
+    };
+    let never_full = may_take_long("learned", &[(50_000, 20_000)]);
+    let history_nearly_outgrown = may_take_long("learned", &[(50_000, 100_000), (61_000, 20_000)]);
+    let keys_nearly_sparse = may_take_long("lru", &[(42_000, 42_000), (20_000, 30_000)]);
+    assert_eq!([never_full, history_nearly_outgrown, keys_nearly_sparse], [false; 3]);
+}
+
 #[test]
 fn silent_connections_make_way_and_are_closed() {
     let folder = tempfile::tempdir().unwrap();

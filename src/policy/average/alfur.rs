@@ -116,7 +116,7 @@ impl Policy for Alfur {
         self.sweep.and_then(|_| self.pop())
     }
 
-    fn may_take_long(&self) -> bool {
+    fn may_take_long(&self, _requests: usize) -> bool {
         self.sweeps
     }
 

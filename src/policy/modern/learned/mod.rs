@@ -264,9 +264,10 @@ impl Policy for Learned {
         self.observer.model.stride = requests;
     }
 
-    fn may_take_long(&self) -> bool {
-        self.absent.is_about_to_grow(self.max_history())
-            || self.member.as_ref().is_some_and(Member::is_history_about_to_grow)
+    fn may_take_long(&self, requests: usize) -> bool {
+        // Each request may add a resident, which raises the history's limit.
+        self.absent.is_about_to_grow(self.max_history() + requests)
+            || self.member.as_ref().is_some_and(|member| member.is_history_about_to_grow(requests))
     }
 
     fn expect(&self, key: &[u8], slot: Option<Slot>) {

@@ -15,7 +15,7 @@ use super::{
         model::Model,
         past::Past,
     },
-    Audience, Demand, Record, Shared,
+    Audience, Demand, MAX_KEYS_PER_RESIDENT, Record, Shared,
 };
 use crate::{
     base::{lock, tag_of},
@@ -164,9 +164,10 @@ impl Member {
         lock(&self.demand.shared).learner.traffic.describe(request)
     }
 
-    pub fn is_history_about_to_grow(&self) -> bool {
+    pub fn is_history_about_to_grow(&self, requests: usize) -> bool {
         let shared = lock(&self.demand.shared);
-        shared.history.is_about_to_grow(shared.learner.history_limit())
+        let limit = shared.learner.history_limit() + requests * MAX_KEYS_PER_RESIDENT;
+        shared.history.is_about_to_grow(limit)
     }
 
     pub fn traffic(&self) -> Traffic {
