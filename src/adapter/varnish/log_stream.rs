@@ -30,7 +30,7 @@ pub enum Interruption {
 /// `varnishlog` is killed when this is dropped.
 pub struct LogStream {
     child: Child,
-    decoder: Decoder,
+    pub decoder: Decoder,
     records: File,
     pipe_bytes: usize,
     /// Its start holds the part of a record that has been read so far.

@@ -249,7 +249,7 @@ impl Proxy for OpenVarnish {
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
         let start = Instant::now();
         if self.recall_at.take_if(|at| *at <= start).is_some() {
-            self.past = Some((self.varnish.tools.recall()?, Reader::default()));
+            self.past = Some((self.varnish.tools.recall(&self.live.0)?, Reader::default()));
         }
         if let Some((stream, reader)) = &mut self.past {
             while stream

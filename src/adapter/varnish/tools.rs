@@ -77,20 +77,20 @@ impl Tools {
             .context("varnishlog is missing, or has a binary format that is newer than this evictd")
     }
 
-    fn stream(&self, arguments: &[&str]) -> anyhow::Result<LogStream> {
+    fn stream(&self, arguments: &[&str], decoder: Decoder) -> anyhow::Result<LogStream> {
         let mut command = self.command("log", arguments);
         command.args(["-g", "raw", "-i", &vsl::selection()]);
-        LogStream::start(command, self.decoder()?)
+        LogStream::start(command, decoder)
     }
 
     /// Follows the log from now, across restarts.
     pub fn follow(&self) -> anyhow::Result<LogStream> {
-        self.stream(&["-t", "off"])
+        self.stream(&["-t", "off"], self.decoder()?)
     }
 
-    /// Reads what the log remembers, and ends.
-    pub fn recall(&self) -> anyhow::Result<LogStream> {
-        self.stream(&["-d", "-t", TIMEOUT_SECONDS])
+    /// Reads the older records of the log that `live` follows, and ends.
+    pub fn recall(&self, live: &LogStream) -> anyhow::Result<LogStream> {
+        self.stream(&["-d", "-t", TIMEOUT_SECONDS], live.decoder.clone())
     }
 
     /// Each remembered record with one of these tags that matches `pattern`.
