@@ -277,26 +277,29 @@ fn what_is_stale_for_good_goes_first() {
     freshness_decides(Kind::Squid, |config| config + "minimum_expiry_time 0 seconds\n");
 }
 
+fn a_rock_store_is_adopted_and_held_with_its_variants(workers: &str) {
+    let site =
+        format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
+    let request = |proxy: &Proxy, path: &str| {
+        let variety = if path.ends_with('3') { "-vary" } else { "" };
+        get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
+    };
+    let (proxy, service, _adapter) = it_holds(Kind::Squid, &site, request);
+    let report = proxy.adapt(&service, "--check").json();
+    let removal = report.as_array().unwrap().iter().find(|row| row["check"] == "removal");
+    assert!(removal.unwrap()["not_tested"].is_null(), "{report}");
+}
+
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
-fn a_rock_store_is_adopted_and_held_with_its_variants_by_one_worker_or_two() {
-    for workers in ["", "workers 2\ncache_mem 1 MB"] {
-        let site =
-            format!("cache_dir rock @DIR@/cache 64 slot-size=4096\naccess_log none\n{workers}\n");
-        let request = |proxy: &Proxy, path: &str| {
-            let variety = if path.ends_with('3') { "-vary" } else { "" };
-            get(proxy, &format!("{path}{variety}?query"), "Accept-Language: en\r\n");
-        };
-        // The workers of Squid 5 leak locks on entries, which nobody can free then.
-        let version = Kind::Squid.command().arg("-v").succeeds();
-        if !workers.is_empty() && version.contains("Version 5") {
-            return;
-        }
-        let (proxy, service, _adapter) = it_holds(Kind::Squid, &site, request);
-        let report = proxy.adapt(&service, "--check").json();
-        let removal = report.as_array().unwrap().iter().find(|row| row["check"] == "removal");
-        assert!(removal.unwrap()["not_tested"].is_null(), "{report}");
-    }
+fn one_worker_holds_a_rock_store() {
+    a_rock_store_is_adopted_and_held_with_its_variants("");
+}
+
+#[test]
+#[ignore = "the workers of Squid 5 leak locks on entries; tests/newer-squid runs it"]
+fn two_workers_hold_a_rock_store_since_version_6() {
+    a_rock_store_is_adopted_and_held_with_its_variants("workers 2\ncache_mem 1 MB");
 }
 
 #[test]
