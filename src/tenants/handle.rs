@@ -278,9 +278,9 @@ impl Handle {
         let (stored, output) = locked.read(|managed| Ok(change(managed)))??;
         let growth = locked.peek().memory_to_apply(&stored);
         // A change that needs no write is not checked against the memory quota either.
-        let is_news = stored.needs_saving_over(locked.peek().stored());
+        let needs_saving = stored.needs_saving_over(locked.peek().stored());
         drop(locked);
-        if is_news {
+        if needs_saving {
             self.account.admit(growth)?;
             write(&stored).map_err(Error::from)?;
         }

@@ -87,14 +87,14 @@ impl OpenZone {
             let Some(unit) = ledger.get(id) else { return Purged::Absent };
             let removal =
                 if is_purged { Ok(()) } else { fs::remove_file(self.watcher.tree.path(id)) };
-            let is_spoiled = banned.is_some_and(|file| open_files::invalidate(&file).is_ok());
+            let is_invalidated = banned.is_some_and(|file| open_files::invalidate(&file).is_ok());
             match removal {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Purged::Absent,
                 Err(_) => return Purged::Refused,
                 Ok(()) => _ = self.watcher.evicted.insert(id, (unit.key.clone(), unit.size_bytes)),
             }
             if let Some(validity) = self.open_file_validity()
-                && !(is_purged || is_spoiled)
+                && !(is_purged || is_invalidated)
             {
                 self.open_files.deleted(id, &unit.key, validity);
             }
