@@ -1,10 +1,8 @@
 //! Real proxies on a workload in which some replies may not be kept, and some not for long.
 
-use std::process::Command;
-
 use super::{
     drive::{Evicting::*, HASTE, Setup, together},
-    support::{Run, advised::ncsa_format, evictd, process::Process, proxy::Kind},
+    support::{Run, advised::start_varnishncsa, evictd, proxy::Kind},
     *,
 };
 
@@ -76,15 +74,7 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
     ]);
     let proxy = setup.start();
     let log = proxy.folder.path().join("usual.log");
-    let mut logger = (kind == Kind::Varnish).then(|| {
-        let mut command = Command::new("varnishncsa");
-        command
-            .args(["-F", &ncsa_format(), "-n"])
-            .arg(proxy.folder.path().join("varnish"))
-            .arg("-w")
-            .arg(&log);
-        Process::start(&mut command)
-    });
+    let mut logger = (kind == Kind::Varnish).then(|| start_varnishncsa(&proxy));
     let driven = setup.drive(proxy, &paths);
     logger.iter_mut().for_each(|logger| _ = logger.terminate());
     let block = if kind == Kind::Varnish { 0 } else { 4096 };
@@ -92,9 +82,6 @@ fn logged(kind: Kind, is_steered: bool) -> serde_json::Value {
         "--policy lru,learned --keep-expired --capacity {:.0} --block-size {block}",
         driven.mean_held_bytes
     );
-    if let Ok(folder) = std::env::var("EVICTD_BENCH_KEEP_LOGS") {
-        std::fs::copy(&log, format!("{folder}/{kind:?}-{is_steered}.log")).unwrap();
-    }
     evictd(&format!("simulate {} {flags}", log.display())).json()
 }
 

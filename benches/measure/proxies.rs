@@ -10,6 +10,8 @@ use super::{
 };
 
 const REQUESTS: usize = 100_000;
+/// As many paced proxies as two cores keep up with.
+const RUNS_AT_ONCE: usize = 4;
 
 pub fn body_bytes(path: &str) -> u64 {
     path.split('/').nth(1).unwrap().parse().unwrap()
@@ -115,7 +117,11 @@ pub fn run(trace: &str) {
     heading(&format!(
         "In {store_mib} MiB | Held, MiB | Misses | Spread | Missed MiB | Misses over `simulate`'s | Bytes over `simulate`'s | Evicted by the proxy | Failed"
     ));
-    rows.map(|(kind, layout, evicting)| Setup { kind, layout, evicting, store_mib, lines: "" })
+    let setups: Vec<_> = rows
+        .map(|(kind, layout, evicting)| Setup { kind, layout, evicting, store_mib, lines: "" })
         .filter(|setup| is_wanted(&setup.name()))
-        .for_each(|setup| println!("{}", row(&setup, &paths, runs)));
+        .collect();
+    for setups in setups.chunks((RUNS_AT_ONCE / runs).max(1)) {
+        println!("{}", together(setups, |setup| row(setup, &paths, runs)).join("\n"));
+    }
 }

@@ -39,12 +39,18 @@ fn nginx(store: &str, lines: &str) -> String {
     )
 }
 
-/// The combined format with a cache status, whose name Vinyl Cache has changed.
-pub fn ncsa_format() -> String {
+/// Has a Varnish write `usual.log`, in the combined format with a cache status.
+pub fn start_varnishncsa(proxy: &Proxy) -> Process {
+    // Vinyl Cache has changed the name of the status.
     let version = Command::new("varnishncsa").arg("-V").output().unwrap().stderr;
     let family =
         if String::from_utf8_lossy(&version).contains("vinyl-cache") { "Vinyl" } else { "Varnish" };
-    format!(r#"%h %l %u %t "%r" %s %b "%{{Referer}}i" "%{{User-agent}}i" %{{{family}:hitmiss}}x"#)
+    let format = format!(
+        r#"%h %l %u %t "%r" %s %b "%{{Referer}}i" "%{{User-agent}}i" %{{{family}:hitmiss}}x"#
+    );
+    let mut command = Command::new("varnishncsa");
+    command.args(["-F", &format, "-w", "usual.log", "-n"]).arg(proxy.folder.path().join("varnish"));
+    Process::start(command.current_dir(&proxy.folder))
 }
 
 impl Logging {
@@ -63,12 +69,9 @@ impl Logging {
             ),
         };
         let proxy = site::start_with(command, kind, mib << 20, &site);
-        let mut logging = Self { proxy, logger: None };
-        if kind == Kind::Varnish {
-            let mut command = Command::new("varnishncsa");
-            command.args(["-F", &ncsa_format(), "-w", "usual.log"]);
-            command.arg("-n").arg(logging.proxy.folder.path().join("varnish"));
-            logging.logger = Some(Process::start(command.current_dir(&logging.proxy.folder)));
+        let logger = (kind == Kind::Varnish).then(|| start_varnishncsa(&proxy));
+        let logging = Self { proxy, logger };
+        if logging.logger.is_some() {
             logging.wait_for_log();
         }
         logging
