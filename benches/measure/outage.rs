@@ -51,10 +51,11 @@ fn row(kind: Kind, is_frozen: bool) -> String {
     let mut service = Service::start_on(support::free_port(), "");
     let _adapter = proxy.adapter(&service, "");
     let (is_done, counts) = (AtomicBool::new(false), Default::default());
-    let [during, after] = std::thread::scope(|scope| {
+    let [before, during, after] = std::thread::scope(|scope| {
         let (proxy, is_done, counts) = (&proxy, &is_done, &counts);
         (0..CLIENTS).for_each(|first| _ = scope.spawn(move || load(proxy, first, is_done, counts)));
         std::thread::sleep(AROUND);
+        let before = held(proxy, AROUND);
         if is_frozen {
             service.process.signal(Signal::STOP)
         } else {
@@ -68,15 +69,15 @@ fn row(kind: Kind, is_frozen: bool) -> String {
         }
         let after = held(proxy, AROUND);
         is_done.store(true, Relaxed);
-        [during, after]
+        [before, during, after]
     });
     let [served, failed] = counts.map(AtomicU64::into_inner);
     let fate = if is_frozen { "frozen" } else { "killed" };
-    format!("| {kind:?}, service {fate} | {during} | {after} | {served} | {failed} |")
+    format!("| {kind:?}, service {fate} | {before} | {during} | {after} | {served} | {failed} |")
 }
 
 pub fn run(_: &str) {
-    println!("| | Held in the outage | Held after it | Served | Failed |\n|---|---|---|---|---|");
+    heading("Proxy | Held before | In the outage | After it | Served | Failed");
     for is_frozen in [false, true] {
         let rows = drive::together(&[Kind::Squid, Kind::Nginx, Kind::Varnish], |&kind| {
             row(kind, is_frozen)
