@@ -12,6 +12,7 @@ mod squid;
 mod support;
 mod twins;
 mod varnish;
+mod warming;
 mod zones;
 
 use std::{
