@@ -1,4 +1,4 @@
-# Build from the top of the repository: docker build -f deploy/Dockerfile -t evictd:0.3.0 .
+# Build from the top of the repository: docker build -f deploy/Dockerfile -t evictd:0.4.0 .
 FROM rust:1.95-slim-bookworm AS build
 WORKDIR /src
 COPY . .

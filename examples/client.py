@@ -33,7 +33,8 @@ def main(address: str) -> None:
     decisions = decision_rpc.DecisionServiceStub(channel)
 
     config = admin_pb.CacheConfig(capacity_bytes=1_000_000)
-    admin.PutCache(admin_pb.PutCacheRequest(**NAMES, config=config), metadata=HEADERS)
+    # Unlike PutCache, this keeps what an operator has set, such as groups.
+    admin.UpdateCache(admin_pb.UpdateCacheRequest(**NAMES, config=config), metadata=HEADERS)
     # This program starts out holding nothing, whatever the service remembers.
     synced = decisions.Sync(iter([decision_pb.SyncRequest(**NAMES)]), metadata=HEADERS)
 
@@ -42,7 +43,10 @@ def main(address: str) -> None:
     for _ in range(50):
         keys = [b"/page/%d" % (1000 * visitors.random() ** 4) for _ in range(100)]
         events = [decision_pb.Event(key=key, size_bytes=size_of(key)) for key in keys]
-        request = decision_pb.RecordRequest(**NAMES, events=events, expected_epoch=synced.epoch)
+        # With takes_evictions, the victims of `evictd cache evict` come in the answer too.
+        request = decision_pb.RecordRequest(
+            **NAMES, events=events, expected_epoch=synced.epoch, takes_evictions=True
+        )
         answer = decisions.Record(request, metadata=HEADERS)
         # First the stores, then the victims.
         for key, decision in zip(keys, answer.decisions, strict=True):

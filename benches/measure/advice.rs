@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::{
     drive::{HASTE, PER_SECOND, hasten, together},
     support::{
-        advised::{Logging, planted_paths},
+        advised::{Logging, planted_paths, with_change},
         evictd,
         process::Process,
         proxy::Kind,
@@ -33,7 +33,7 @@ fn drive(kind: Kind, mib: u64, lines: &str, is_steered: bool, paths: &[String]) 
     let (logging, service) = (Logging::start(command, kind, mib, lines), Service::start(""));
     let _adapter = is_steered.then(|| {
         site::follow_guide(&logging.proxy, &service, false);
-        logging.proxy.adapter(&service, "--objective balanced --capacity auto --shadows false")
+        logging.proxy.adapter(&service, "--capacity auto --shadows false")
     });
     let (mut client, start) = (logging.proxy.client(), Instant::now());
     for (n, path) in (0u32..).zip(paths) {
@@ -61,13 +61,9 @@ fn compare(name: &str, kind: Kind, mib: u64, paths: &[String]) {
     };
     let afters = together(&best, |change| {
         let mib = if change["kind"] == "capacity" { 2 * mib } else { mib };
-        counts(&drive(
-            kind,
-            mib,
-            change["lines"].as_str().unwrap(),
-            change["kind"] == "steer",
-            paths,
-        ))
+        let name = change["kind"].as_str().unwrap();
+        let paths: Vec<_> = paths.iter().map(|path| with_change(name, path)).collect();
+        counts(&drive(kind, mib, change["lines"].as_str().unwrap(), name == "steer", &paths))
     });
     for (change, after) in best.iter().zip(afters) {
         let [fetches, bytes] = [0, 1].map(|at| 100.0 * (1.0 - after[at] / counts(&before)[at]));

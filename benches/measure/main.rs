@@ -154,7 +154,7 @@ fn traces(folder: &str) -> Vec<(String, Spool)> {
 }
 
 fn config(policy: &str, capacity_bytes: u64, objective: Objective) -> Config {
-    Config { objective, ..Config::new(capacity_bytes, policy.parse().unwrap()) }
+    Config { objective: Some(objective), ..Config::new(capacity_bytes, policy.parse().unwrap()) }
 }
 
 fn score(spool: &Spool, config: Config) -> Counters {

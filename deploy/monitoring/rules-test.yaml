@@ -8,6 +8,11 @@ tests:
       - {series: 'evictd_hits_total{tenant="t",cache="c"}', values: 0+360x120 43320+120x59}
       - {series: 'evictd_requested_bytes_total{tenant="t",cache="c"}', values: 0+960x180}
       - {series: 'evictd_hit_bytes_total{tenant="t",cache="c"}', values: 0+480x180}
+      - {series: 'evictd_hit_ratio{tenant="t",cache="c"}', values: 0.5x180}
+      - {series: 'evictd_byte_hit_ratio{tenant="t",cache="c"}', values: 0.5x180}
+      # This cache's adapter cannot see every request, so it gets no ratio.
+      - {series: 'evictd_requests_total{tenant="t",cache="partial"}', values: 0+480x180}
+      - {series: 'evictd_hits_total{tenant="t",cache="partial"}', values: 0+360x180}
     promql_expr_test:
       - expr: evictd:hit_ratio:rate5m
         eval_time: 140m
@@ -137,3 +142,20 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: evictd-adapters, pod: bad}
             exp_annotations: {summary: "A proxy's pod has no adapter running. See the log of the proxy's container."}
+  - name: the service's only pod goes, after a cache has stepped back
+    interval: 1m
+    input_series:
+      - {series: 'up{job="evictd"}', values: 1x20 stale}
+      - {series: 'evictd_client_alarm{tenant="t",cache="c",kind="steering_loses"}', values: 1x20 stale}
+    alert_rule_test:
+      - {alertname: EvictdDown, eval_time: 20m}
+      - alertname: EvictdDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: evictd}
+            exp_annotations: {summary: evictd is down. Its adapters evict by age until it is back.}
+      - alertname: EvictdSteeringLoses
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: t, cache: c, kind: steering_loses}
+            exp_annotations: {summary: "Steering cost the origin more, so the cache evicts as its proxy would. See its gain."}

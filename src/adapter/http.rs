@@ -6,7 +6,7 @@
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
     net::{SocketAddr, TcpStream, ToSocketAddrs},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use socket2::{Domain, Socket, Type};
@@ -14,7 +14,10 @@ use socket2::{Domain, Socket, Type};
 use super::{OWN_ADDRESS, Purged};
 
 const PIPELINE: usize = 64;
-const TIMEOUT: Duration = Duration::from_secs(5);
+/// The adapter does nothing else meanwhile, and counts as silent after ten seconds.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// After a timeout, requests fail at once for this long.
+const FROZEN_PAUSE: Duration = Duration::from_secs(3);
 /// Failures in a row, with no answer in between, after which the proxy counts as down.
 const ATTEMPTS: u32 = 3;
 const LONGEST_HEAD: u64 = 64 << 10;
@@ -99,6 +102,7 @@ pub struct Connection {
     address: String,
     source: Source,
     stream: Option<BufReader<TcpStream>>,
+    timed_out_at: Option<Instant>,
 }
 
 impl Connection {
@@ -108,22 +112,12 @@ impl Connection {
             address: address.trim_start_matches("http://").trim_end_matches('/').into(),
             source,
             stream: None,
+            timed_out_at: None,
         }
     }
 
     pub fn address(&self) -> &str {
         &self.address
-    }
-
-    pub fn source(&self) -> Source {
-        self.source
-    }
-
-    pub fn by_other_source(&self) -> Self {
-        Self::new(
-            &self.address,
-            if self.source == Source::Own { Source::Localhost } else { Source::Own },
-        )
     }
 
     pub fn send(&mut self, request: Option<Request>) -> io::Result<Response> {
@@ -154,12 +148,19 @@ impl Connection {
 
     /// A proxy may close the connection after any answer. What it left unanswered is sent again.
     fn send_all(&mut self, requests: &[&Request], responses: &mut Vec<Response>) -> io::Result<()> {
+        if self.timed_out_at.is_some_and(|at| at.elapsed() < FROZEN_PAUSE) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
         let mut failures = 0;
         while responses.len() < requests.len() {
             let answered = responses.len();
             // After a failure, one at a time: a reset can discard the answers that came before it.
             let end = requests.len().min(answered + if failures == 0 { PIPELINE } else { 1 });
             match self.exchange(&requests[answered..end], responses) {
+                Err(error) if is_timeout(&error) => {
+                    self.timed_out_at = Some(Instant::now());
+                    return Err(error);
+                }
                 Err(error) if responses.len() == answered => {
                     failures += 1;
                     if failures == ATTEMPTS {
@@ -178,8 +179,9 @@ impl Connection {
         stream.get_mut().write_all(
             &requests.iter().map(|request| &request.0[..]).collect::<Vec<_>>().concat(),
         )?;
-        for _ in requests {
-            let (response, stays_open) = read_response(&mut stream)?;
+        for request in requests {
+            let (response, stays_open) =
+                read_response(&mut stream, request.0.starts_with(b"HEAD "))?;
             responses.push(response);
             if !stays_open {
                 return Ok(());
@@ -197,7 +199,10 @@ impl Connection {
             if self.source == Source::Own {
                 stream = stream.or_else(|_| connect_from_own_address(address));
             }
-            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
+            stream = stream.or_else(|error| match is_timeout(&error) {
+                true => Err(error),
+                false => TcpStream::connect_timeout(&address, TIMEOUT),
+            });
         }
         let stream = stream?;
         stream.set_nodelay(true)?;
@@ -205,6 +210,10 @@ impl Connection {
         stream.set_write_timeout(Some(TIMEOUT))?;
         Ok(BufReader::with_capacity(64 << 10, stream))
     }
+}
+
+fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock)
 }
 
 /// It fails for a proxy on another host, or one that only speaks IPv6.
@@ -228,7 +237,7 @@ fn read_exactly(stream: &mut impl BufRead, count: u64, body: &mut Vec<u8>) -> io
 }
 
 /// Also returns whether the connection can be used again.
-fn read_response(stream: &mut BufReader<TcpStream>) -> io::Result<(Response, bool)> {
+fn read_response(stream: &mut BufReader<TcpStream>, is_head: bool) -> io::Result<(Response, bool)> {
     let mut head = Vec::new();
     while !head.ends_with(b"\r\n\r\n") {
         read_line(stream, &mut head)?;
@@ -242,13 +251,14 @@ fn read_response(stream: &mut BufReader<TcpStream>) -> io::Result<(Response, boo
     let (mut body, length) = (Vec::new(), header("content-length").and_then(crate::trace::number));
     let is_chunked = header("transfer-encoding").is_some();
     match length {
+        _ if is_head => {}
         _ if is_chunked => read_chunks(stream, &mut body)?,
         Some(length) => read_exactly(stream, length, &mut body)?,
         None => _ = stream.take(LONGEST_BODY).read_to_end(&mut body)?,
     }
     let closes = header("connection").is_some_and(|value| value.eq_ignore_ascii_case(b"close"));
     let (status, reason) = (parsed.code.unwrap_or(0), parsed.reason.unwrap_or("").into());
-    Ok((Response { status, reason, body }, (is_chunked || length.is_some()) && !closes))
+    Ok((Response { status, reason, body }, (is_head || is_chunked || length.is_some()) && !closes))
 }
 
 fn read_chunks(stream: &mut impl BufRead, body: &mut Vec<u8>) -> io::Result<()> {

@@ -27,7 +27,7 @@ pub struct CacheMetrics {
 
 /// The series of all of an adapter's caches.
 pub struct Metrics {
-    caches: Vec<Arc<CacheMetrics>>,
+    caches: Mutex<Vec<Arc<CacheMetrics>>>,
     started_ms: u64,
 }
 
@@ -135,11 +135,13 @@ impl CacheMetrics {
 }
 
 impl Metrics {
-    pub fn of(drivers: &[Driver]) -> Arc<Self> {
-        Arc::new(Self {
-            caches: drivers.iter().map(Driver::metrics).collect(),
-            started_ms: now_ms(),
-        })
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { caches: Mutex::default(), started_ms: now_ms() })
+    }
+
+    /// From now on, the series are those of these drivers.
+    pub fn show(&self, drivers: &[Driver]) {
+        *lock(&self.caches) = drivers.iter().map(Driver::metrics).collect();
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
@@ -151,7 +153,7 @@ impl Metrics {
 
     fn render(&self) -> String {
         let scrape = Scrape::new();
-        self.caches.iter().for_each(|cache| cache.describe(&scrape));
+        lock(&self.caches).iter().for_each(|cache| cache.describe(&scrape));
         scrape.finish(self.started_ms)
     }
 }

@@ -17,18 +17,19 @@ pub mod nginx;
 mod observation;
 mod running;
 pub mod squid;
+mod supervisor;
 mod tail;
 pub mod varnish;
 
 use std::{net::Ipv4Addr, time::Duration};
 
 pub use control::Plan;
-pub use driver::Driver;
 pub use finding::{CheckResult, Finding};
-pub use metrics::Metrics;
+pub use supervisor::Supervisor;
 
 use crate::cache::Selector;
 use control::Feed;
+use driver::Driver;
 use ledger::{Id, Ledger};
 use observation::{Access, Observation, Unit};
 
@@ -50,7 +51,7 @@ pub enum Mode {
 }
 
 /// A proxy that is not being followed yet. No capacity means whatever its own limit allows.
-pub trait Setup {
+pub trait Setup: Send {
     /// The lines that the proxy's configuration needs.
     fn config(&mut self, capacity_bytes: u64) -> String;
 
@@ -59,6 +60,9 @@ pub trait Setup {
 
     /// Whether the proxy has a limit that `--capacity auto` can go by.
     fn check_limit(&mut self) -> anyhow::Result<()>;
+
+    /// The facts that [`Self::open`] settles for good. When they change, the proxy is opened anew.
+    fn outline(&mut self) -> String;
 
     /// Starts to follow the proxy from now, or says why the job cannot be done at all.
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>>;
@@ -92,6 +96,10 @@ pub struct Profile {
     /// The policy that is most like its own, and what that leaves out.
     pub own_policy: String,
     pub own_policy_caveat: Option<&'static str>,
+    /// Whether a log counts the requests, while demand for stored objects is seen some other way.
+    pub is_logged_apart: bool,
+    /// Why some requests go unseen, if they do.
+    pub ratios_caveat: Option<&'static str>,
 }
 
 /// What became of an attempt to remove one stored unit.
@@ -114,14 +122,23 @@ impl Purged {
     }
 }
 
-/// How far a proxy has stopped serving the objects that no purge reaches.
+/// Someone's order to stop serving some keys.
+pub struct Ban<'a> {
+    pub selector: &'a Selector,
+    /// When the adapter received it. A copy is covered if its fetch began before then.
+    pub since_ms: u64,
+    /// Whether any stored key has matched.
+    pub has_matched: bool,
+}
+
+/// What a proxy may still serve under a [`Ban`], beyond the units that the ledger lists.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Banned {
-    Wholly,
-    /// It may serve some of them for this much longer.
-    After(Duration),
-    /// It may go on serving some, for this reason.
-    Partly(String),
+pub enum Unlisted {
+    Nothing,
+    /// This has to pass first, such as a download.
+    Pending(String),
+    /// Some copies cannot be found or cannot be removed, for this reason.
+    OutOfReach(String),
 }
 
 /// A running proxy.
@@ -151,11 +168,13 @@ pub trait Proxy: Send {
     /// Removes these units, and answers for each in turn. Those of one key are adjacent.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged>;
 
-    /// Stops the proxy from serving what `selector` matches, where purging `ids` will not be enough.
-    ///
-    /// After an error it is called again.
-    fn ban(&mut self, _selector: &Selector, _ids: &[Id], _: &Ledger) -> anyhow::Result<Banned> {
-        Ok(Banned::Wholly)
+    /// Drops what a ban covers and the ledger does not list, as far as that can be done, and says what is
+    /// left. It is called until nothing is pending.
+    fn ban_unlisted(&mut self, ban: &Ban, feed: &mut Feed) -> Unlisted;
+
+    /// Whether anything on this host listens on the proxy's port, if that is known.
+    fn is_listening(&mut self) -> Option<bool> {
+        None
     }
 
     /// The proxy's own count of its bytes, if it gives one. An error means that it is down.

@@ -10,7 +10,10 @@ use crate::cache::Outcome;
 pub struct Access<'a> {
     pub key: &'a [u8],
     pub outcome: Outcome,
+    /// What a miss takes from the origin, or 0 if that is not known.
     pub size_bytes: u64,
+    /// What the client was sent, which for a range is less.
+    pub sent_bytes: u64,
     pub time_ms: u64,
     pub fetch_ms: u32,
     pub content_type: &'a str,
@@ -18,7 +21,15 @@ pub struct Access<'a> {
 
 impl<'a> Access<'a> {
     pub fn new(key: &'a [u8], outcome: Outcome, size_bytes: u64, time_ms: u64) -> Self {
-        Self { key, outcome, size_bytes, time_ms, fetch_ms: 0, content_type: "" }
+        Self {
+            key,
+            outcome,
+            size_bytes,
+            sent_bytes: size_bytes,
+            time_ms,
+            fetch_ms: 0,
+            content_type: "",
+        }
     }
 }
 
@@ -46,6 +57,8 @@ pub enum Observation<'a> {
     Request(Access<'a>),
     /// A hit whose object may well be unknown: it has gone since, or is not for evictd to manage.
     LooseHit(Access<'a>),
+    /// A request as the proxy's log has it, where [`super::Profile::is_logged_apart`].
+    Logged(Access<'a>),
     /// A miss has just been stored.
     Stored(Id, Unit),
     /// A unit has been stored in the background, so no miss belongs to it.
@@ -60,6 +73,8 @@ pub enum Observation<'a> {
     Evicted(Id),
     /// An earlier release has turned out to be such an eviction.
     ReleaseWasEviction,
+    /// The proxy would not purge a unit, which was removed some other way.
+    PurgeRefused,
     /// Each unit that is not reported between these two counts as released.
     ListingBegan,
     ListingEnded,

@@ -103,7 +103,9 @@ pub struct Change {
     pub evidence: String,
     /// What the log cannot prove about this change. May be empty.
     pub warning: String,
+    /// A change has either lines for the proxy, or words.
     pub lines: String,
+    pub how: String,
 }
 
 pub struct Together {
@@ -111,8 +113,6 @@ pub struct Together {
     pub changes: Vec<usize>,
     pub saving: Saving,
     pub lines: String,
-    /// The part of those that is about the cache key, if several of the changes are.
-    pub key_lines: Option<String>,
 }
 
 pub struct Advice {
@@ -240,8 +240,10 @@ pub fn advise(
     };
     let price = |candidates: Vec<Candidate>| -> io::Result<Vec<Change>> {
         let price = |Candidate { setting, evidence, warning }| {
-            let (saving, lines) = (saving(&[&setting])?, lines::lines(proxy, &[&setting]));
-            Ok(Change { setting, saving, evidence, warning, lines })
+            let saving = saving(&[&setting])?;
+            let lines = lines::lines(proxy, &setting);
+            let how = lines::words(proxy, &setting);
+            Ok(Change { setting, saving, evidence, warning, lines, how })
         };
         candidates.into_par_iter().with_max_len(1).map(price).collect()
     };
@@ -259,15 +261,13 @@ pub fn advise(
 
     let places = compatible(&changes);
     let settings: Vec<_> = places.iter().map(|&place| &changes[place].setting).collect();
-    let of_keys: Vec<_> =
-        settings.iter().copied().filter(|setting| setting.changes_keys()).collect();
-    let key_lines = (of_keys.len() > 1).then(|| lines::lines(proxy, &of_keys));
+    let each_lines = places.iter().map(|&place| changes[place].lines.as_str());
+    let all_lines: Vec<_> = each_lines.filter(|lines| !lines.is_empty()).collect();
     let together = match settings.len() {
         0 | 1 => None,
         _ => Some(Together {
             saving: saving(&settings)?,
-            lines: lines::lines(proxy, &settings),
-            key_lines,
+            lines: all_lines.join("\n"),
             changes: places,
         }),
     };

@@ -110,7 +110,7 @@ impl<'a> Model<'a> {
                     let large = self.entries.iter_mut().filter(|entry| entry.bytes > *from as f32);
                     large.for_each(|entry| entry.is_never_kept = false);
                 }
-                Setting::Capacity(bytes) => self.config.capacity_bytes = *bytes,
+                Setting::Capacity { bytes, .. } => self.config.capacity_bytes = *bytes,
                 Setting::ProxyPolicy(policy) => {
                     self.config.policy = policy.simulated_as().parse().map_err(io::Error::other)?;
                 }

@@ -80,24 +80,6 @@ impl Scope {
     pub fn narrowness(&self) -> (bool, PathMatch, usize, bool) {
         (self.path != "/", self.matching, self.path.len(), !self.host.is_empty())
     }
-
-    /// For a path with its query, from the path's first slash.
-    pub fn path_regex(&self) -> String {
-        let path = self.path.replace('.', r"\.");
-        match self.matching {
-            PathMatch::Extension => format!(r"/[^?]*\.{path}(\?|$)"),
-            PathMatch::Prefix => path,
-            PathMatch::Exact => format!(r"{path}(\?|$)"),
-        }
-    }
-
-    /// For a host with or without its port.
-    pub fn host_regex(&self) -> String {
-        match &*self.host {
-            "" => "[^/]+".into(),
-            host => format!("{}(:[0-9]+)?", host.replace('.', r"\.")),
-        }
-    }
 }
 
 impl fmt::Display for Scope {

@@ -23,7 +23,11 @@ pub enum Setting {
         from: u64,
         to: u64,
     },
-    Capacity(u64),
+    /// Twice the present size, which may be only a guess.
+    Capacity {
+        bytes: u64,
+        is_known: bool,
+    },
     /// One of Squid's heap policies.
     ProxyPolicy(HeapPolicy),
     Steer,
@@ -61,7 +65,7 @@ impl Setting {
             Self::MakeCacheable { .. } => "uncacheable",
             Self::MinUses(_) => "min_uses",
             Self::LowerSizeLimit(_) | Self::RaiseSizeLimit { .. } => "max_object_size",
-            Self::Capacity(_) => "capacity",
+            Self::Capacity { .. } => "capacity",
             Self::ProxyPolicy(_) => "proxy_policy",
             Self::Steer => "steer",
         }
@@ -76,7 +80,8 @@ impl Setting {
             Self::MinUses(uses) => uses.to_string(),
             Self::LowerSizeLimit(bytes)
             | Self::RaiseSizeLimit { to: bytes, .. }
-            | Self::Capacity(bytes) => bytes.to_string(),
+            | Self::Capacity { bytes, is_known: true } => bytes.to_string(),
+            Self::Capacity { .. } => "2x".into(),
             Self::ProxyPolicy(policy) => policy.name().into(),
             Self::Steer => "learned".into(),
         }
@@ -99,7 +104,10 @@ impl Setting {
             Self::RaiseSizeLimit { to, .. } => {
                 format!("Store objects of up to {}", show_bytes(*to))
             }
-            Self::Capacity(bytes) => format!("Double the cache, to {}", show_bytes(*bytes)),
+            Self::Capacity { bytes, is_known: true } => {
+                format!("Double the cache, to {}", show_bytes(*bytes))
+            }
+            Self::Capacity { .. } => "Double the cache".into(),
             Self::ProxyPolicy(policy) => format!("Use Squid's {}", policy.name()),
             Self::Steer => "Let evictd steer".into(),
         }
@@ -107,11 +115,7 @@ impl Setting {
 
     /// Whether it needs neither more disk nor another program.
     pub fn is_free(&self) -> bool {
-        !matches!(self, Self::Capacity(_) | Self::Steer)
-    }
-
-    pub fn changes_keys(&self) -> bool {
-        matches!(self, Self::IgnoreParams(_) | Self::SortParams(_))
+        !matches!(self, Self::Capacity { .. } | Self::Steer)
     }
 
     /// These all decide which objects deserve the disk, so one of them is enough.

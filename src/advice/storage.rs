@@ -82,7 +82,8 @@ pub fn candidates(evidence: &Evidence, capacity_bytes: u64, evictions: u64) -> V
         candidates.push(Candidate { setting, evidence: evidence.into(), warning: String::new() });
     };
     add(Setting::Steer, &evicted);
-    add(Setting::Capacity(capacity_bytes.saturating_mul(2)), &evicted);
+    let is_known = options.capacity_bytes.is_some();
+    add(Setting::Capacity { bytes: capacity_bytes.saturating_mul(2), is_known }, &evicted);
     match options.proxy {
         Some(ProxyKind::Squid) => {
             add(Setting::ProxyPolicy(HeapPolicy::Gdsf), &evicted);

@@ -46,7 +46,7 @@ impl VictimPrefetcher {
         while self.predicted < evicted + VICTIMS_AHEAD {
             let previous = (self.predicted > evicted)
                 .then(|| self.slots[(self.predicted - 1) % VICTIMS_AHEAD]);
-            let Some(slot) = cache.policy.victim_after(previous) else { break };
+            let Some(slot) = cache.policy.own.victim_after(previous) else { break };
             cache.index.prefetch_entry(slot);
             self.slots[self.predicted % VICTIMS_AHEAD] = slot;
             self.predicted += 1;
@@ -83,12 +83,12 @@ impl Cache {
             let guess = guesses[at % guesses.len()];
             let soon = guesses[(at + STRIDE) % guesses.len()].unwrap_or(0);
             self.index.prefetch_key(soon);
-            self.policy.expect_soon(soon);
+            self.policy.own.expect_soon(soon);
             if let Some(later) = events.get(at + 2 * STRIDE) {
                 let later_guess = self.index.guess(hashes[at + 2 * STRIDE]);
                 guesses[at % guesses.len()] = later_guess;
                 self.index.prefetch_entry(later_guess.unwrap_or(0));
-                self.policy.expect(later.key, later_guess);
+                self.policy.own.expect(later.key, later_guess);
             }
             let slot = self.index.confirm(guess, event.key, hash);
             let served = self.record_found(event, hash, slot, victims);

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Group, Invalid, MAX_SIZE_BYTES, groups};
 use crate::{
-    base::since,
+    base::{changed, since},
     policy::{Choice, Objective},
 };
 
@@ -35,7 +35,9 @@ impl std::str::FromStr for Eviction {
 pub struct Config {
     pub capacity_bytes: u64,
     pub policy: Choice,
-    pub objective: Objective,
+    /// `None` leaves it to the policy. See [`Self::objective`].
+    #[serde(deserialize_with = "changed::<4, Objective, _, _>")]
+    pub objective: Option<Objective>,
     pub eviction: Eviction,
     /// Eviction starts above this share of the capacity.
     pub high_watermark_percent: f64,
@@ -61,7 +63,7 @@ pub struct Config {
     pub headroom_bytes: u64,
 }
 
-/// What the origin costs, in any one currency. Two zeros weigh requests and bytes evenly.
+/// What the origin costs, in any one currency. Two zeros mean that no prices are given.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Costs {
     pub request: f64,
@@ -70,6 +72,10 @@ pub struct Costs {
 }
 
 impl Costs {
+    pub fn of(self, requests: f64, bytes: f64) -> f64 {
+        requests * self.request + bytes / 1e9 * self.gigabyte
+    }
+
     /// The size at which an object's bytes cost as much as the request for it.
     pub fn break_even_bytes(self) -> Option<f64> {
         (self.gigabyte > 0.0).then(|| (1e9 * self.request / self.gigabyte).clamp(1e-3, 1e18))
@@ -81,7 +87,7 @@ impl Config {
         Self {
             capacity_bytes,
             policy,
-            objective: Objective::default(),
+            objective: None,
             eviction: Eviction::default(),
             high_watermark_percent: 100.0,
             low_watermark_percent: 100.0,
@@ -94,6 +100,16 @@ impl Config {
             groups: Vec::new(),
             headroom_bytes: 0,
         }
+    }
+
+    /// What the cache's policy optimizes.
+    pub fn objective(&self) -> Objective {
+        self.policy.objective(self.objective)
+    }
+
+    /// Whether the goal is the fewest fetches for no more bytes than the baseline takes.
+    pub fn limits_bytes(&self) -> bool {
+        self.objective() == Objective::Balanced && self.costs == Costs::default()
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
@@ -158,6 +174,13 @@ impl Config {
             groups: self.groups.iter().map(group).collect(),
             ..self.clone()
         }
+    }
+
+    /// Whether anything but the capacity bounds what is held.
+    pub fn has_further_limits(&self) -> bool {
+        self.low_watermark_percent < 100.0
+            || self.max_objects > 0
+            || self.groups.iter().any(Group::has_limits)
     }
 
     /// Each group's name, ending with `_other`. Empty if there are no groups.

@@ -41,12 +41,15 @@ pub enum Kind {
     Removed,
     /// A request that no stored copy could serve. It misses, and is otherwise an access.
     Refetch,
+    /// A request as a proxy's log has it. It counts in the statistics, and teaches nothing.
+    Logged(Outcome),
 }
 
 impl Kind {
+    /// Whether it is demand for an object.
     #[inline]
     pub fn is_request(self) -> bool {
-        !matches!(self, Self::Stored | Self::Removed)
+        !matches!(self, Self::Stored | Self::Removed | Self::Logged(_))
     }
 }
 
@@ -63,6 +66,12 @@ pub struct Event<'a> {
     pub ttl_ms: u64,
     pub hops: u32,
     pub held_elsewhere: bool,
+    /// What the client was sent, if that is known apart from the object's size.
+    #[serde(skip)]
+    pub sent_bytes: Option<u64>,
+    /// A [`Kind::Logged`] event counts this request, so this one is only demand.
+    #[serde(skip)]
+    pub is_logged_apart: bool,
 }
 
 impl<'a> Event<'a> {
@@ -77,6 +86,8 @@ impl<'a> Event<'a> {
             ("key", "must be 1 to 16384 bytes; send a hash of a longer key")
         } else if self.size_bytes > MAX_SIZE_BYTES {
             ("size_bytes", "must be at most 2^48")
+        } else if self.sent_bytes > Some(MAX_SIZE_BYTES) {
+            ("sent_bytes", "must be at most 2^48")
         } else if self.time_ms > MAX_TIME_MS {
             ("time_unix_ms", "must be at most 2^48; send milliseconds, or 0 for now")
         } else {

@@ -40,11 +40,11 @@ impl Cache {
     }
 
     pub fn health(&self) -> Option<Health> {
-        self.policy.health()
+        self.policy.own.health()
     }
 
     pub fn shares_demand(&self) -> bool {
-        self.policy.shares_demand()
+        self.policy.own.shares_demand()
     }
 
     /// The keys and sizes of the residents that are fit to serve, from the last to be evicted.
@@ -106,7 +106,7 @@ impl Cache {
             let expires_ms = self.deadlines.get(slot).map(|(at_ms, _)| at_ms);
             Resident { object: self.index.get(slot), expires_ms, objects_ahead, bytes_ahead }
         });
-        Explanation { resident, recall: self.policy.recall(key, slot) }
+        Explanation { resident, recall: self.policy.own.recall(key, slot) }
     }
 
     /// The memory that quotas count: keys, entries, and the policy's state and history.
@@ -143,8 +143,8 @@ impl Cache {
 
     /// The memory that does not depend on the residents, once there have been this many more requests.
     pub fn fixed_bytes_after(&self, more_requests: u64) -> u64 {
-        let requests = self.stats.lifetime.requests + more_requests;
-        let most = self.limits.fixed_bytes.saturating_sub(self.policy.spare_bytes());
+        let requests = self.stats.lifetime.requests.max(self.balance.requests) + more_requests;
+        let most = self.limits.fixed_bytes.saturating_sub(self.policy.own.spare_bytes());
         most.min(requests.saturating_mul(FIXED_BYTES_PER_REQUEST))
     }
 
@@ -172,6 +172,6 @@ impl Cache {
                     || self.memory_limit.is_some()
                     || self.deadlines.first_due(Deadlines::CONDEMNED).is_some()
                     || self.limited_groups().is_some()
-                    || self.policy.may_take_long(events))
+                    || self.policy.own.may_take_long(events))
     }
 }

@@ -3,6 +3,7 @@
 //! A victim that does not fit in a response simply stays resident until a later call announces it.
 //! So the cache never believes that its client has deleted something that it was not told about.
 
+mod balance;
 mod batch;
 mod config;
 mod deadlines;
@@ -14,6 +15,7 @@ mod index;
 mod inspect;
 mod keys;
 mod prefix;
+mod ranking;
 mod rebuild;
 mod record;
 mod scale;
@@ -44,19 +46,21 @@ use std::sync::Arc;
 use crate::{
     base::Memo,
     policy::{
-        Demand, NEVER, Policy, Request, Slot,
+        Demand, NEVER, Request, Slot, Weights,
         classifier::{Model, ModelError},
     },
 };
+use balance::Balance;
 use deadlines::Deadlines;
 use groups::Groups;
 use index::{Index, Object};
+use ranking::Ranking;
 
 pub struct Cache {
     config: Config,
     scale: Scale,
     limits: Limits,
-    policy: Box<dyn Policy>,
+    policy: Ranking,
     index: Index,
     groups: Option<Box<Groups>>,
     deadlines: Deadlines,
@@ -64,6 +68,8 @@ pub struct Cache {
     fetch_times: Memo<u32>,
     /// The space in use. It has 128 bits because a cache that evicts on request may run over without limit.
     used: u128,
+    /// No resident is larger. It spares a look at each of them when the room shrinks a little.
+    largest_bytes: u64,
     /// The high watermark was passed, and the low one has not been reached since.
     draining: bool,
     now_ms: u64,
@@ -72,6 +78,8 @@ pub struct Cache {
     stats: Stats,
     /// For the balanced objective. Zero until something is known of sizes.
     break_even_bytes: f32,
+    balance: Balance,
+    weights: Weights,
     /// The most that [`Self::resident_memory_bytes`] may be, while a quota is in the way.
     memory_limit: Option<u64>,
     /// Deadlines after this time make no victims. Simulations of a stock proxy lower it.
@@ -113,24 +121,27 @@ impl Cache {
         let mut cache = Self {
             scale: Scale::default(),
             limits: Limits::new(&config, Scale::default()),
-            policy: config.policy.build(config.objective, config.seed),
+            policy: Ranking::new(config.policy.build(config.objective, config.seed)),
             groups: Groups::new(&config),
             config,
             index: Index::default(),
             deadlines: Deadlines::default(),
             fetch_times: Memo::default(),
             used: 0,
+            largest_bytes: 0,
             draining: false,
             now_ms: 0,
             next_use: NEVER,
             stats: Stats::default(),
             break_even_bytes: 0.0,
+            balance: Balance::default(),
+            weights: Weights::default(),
             memory_limit: None,
             expiry_counts_until_ms: u64::MAX,
             fleet: None,
         };
         cache.set_limits();
-        cache.weigh(0.0);
+        cache.weigh();
         cache
     }
 
@@ -141,12 +152,19 @@ impl Cache {
         self.groups.iter_mut().for_each(|groups| groups.set_limits(&self.config, self.scale));
     }
 
-    /// Sets what bytes weigh against requests: by their costs, or else by the misses' mean size.
-    ///
-    /// Without prices, saving 1% of the fetched bytes counts as much as saving 2% of the fetches.
-    pub fn weigh(&mut self, mean_missed_bytes: f64) {
-        self.break_even_bytes =
-            self.config.costs.break_even_bytes().unwrap_or(mean_missed_bytes / 2.0) as f32;
+    /// Says whether some of the proxy's requests go unseen. Once all are seen, the counts start afresh,
+    /// since the earlier ones would skew the ratios. Returns whether they did.
+    pub fn set_partial(&mut self, is_partial: bool) -> bool {
+        let was_partial = std::mem::replace(&mut self.stats.lifetime.is_partial, is_partial);
+        let restarts = was_partial && !is_partial;
+        if restarts {
+            self.stats.restart();
+            for state in self.groups.iter_mut().flat_map(|groups| &mut groups.states) {
+                let Tally { used_bytes, objects, .. } = state.tally;
+                state.tally = Tally { used_bytes, objects, ..Tally::default() };
+            }
+        }
+        restarts
     }
 
     /// From now on, evicts to keep its residents' memory within this.
@@ -170,17 +188,17 @@ impl Cache {
         if self.fleet.is_some() {
             self.leave_fleet();
         }
-        self.policy.join_fleet(demand.clone(), name);
+        self.policy.own.join_fleet(demand.clone(), name);
         self.fleet = Some((demand, name.into()));
     }
 
     pub fn leave_fleet(&mut self) {
         self.fleet = None;
-        self.policy.leave_fleet();
+        self.policy.own.leave_fleet();
     }
 
     pub fn put_model(&mut self, model: Model) -> Result<(), ModelError> {
-        self.policy.put_model(model)
+        self.policy.own.put_model(model)
     }
 
     /// Tells a yardstick the trace position of the next request for the coming event's key.
@@ -213,8 +231,9 @@ impl Cache {
             size: size.max(1),
             space: self.scale.space(size),
             bytes: object.size_bytes,
-            break_even_bytes: self.break_even_bytes,
+            weights: self.weights,
             is_reported: matches!(event.kind, Kind::Reported(_)),
+            must_miss: matches!(event.kind, Kind::Refetch | Kind::Reported(Outcome::Miss)),
             count: object.count,
             time_ms: self.now_ms,
             fetch_ms: object.fetch_ms,
@@ -231,6 +250,7 @@ impl Cache {
     fn insert(&mut self, hash: u32, object: Object, request: &Request) -> Slot {
         let slot = self.index.insert(request.key, hash, object);
         self.used += u128::from(request.space);
+        self.largest_bytes = self.largest_bytes.max(object.size_bytes);
         self.policy.insert(slot, request);
         if let Some(groups) = &mut self.groups {
             groups.insert(slot, request);
@@ -242,6 +262,7 @@ impl Cache {
     #[inline]
     fn update(&mut self, slot: Slot, object: Object, request: &Request) {
         if self.index.get(slot).size_bytes != object.size_bytes {
+            self.largest_bytes = self.largest_bytes.max(object.size_bytes);
             self.resize(slot, self.space_of(slot), request);
         }
         self.index.set(slot, object);

@@ -10,6 +10,16 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 const SCHEMES: [(&str, &str); 2] = [("http", ":80"), ("https", ":443")];
 const METHODS: [&str; 3] = ["", "GET", "HEAD"];
 
+fn is_in_host(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"._-:[]".contains(&byte)
+}
+
+/// Whether the rest of a key is more of a host, and then a path.
+fn continues_host(rest: &[u8]) -> bool {
+    let end = rest.iter().position(|&byte| !is_in_host(byte));
+    end.is_some_and(|end| end > 0 && rest[end] == b'/')
+}
+
 /// A prefix that reads as the beginning of a URL.
 #[derive(Debug, PartialEq)]
 pub struct UrlPrefix {
@@ -32,7 +42,6 @@ impl UrlPrefix {
         let (scheme, usual_port, rest) = with_scheme.unwrap_or((None, "", prefix));
         let (host, path) = rest.split_at(memchr::memchr(b'/', rest).unwrap_or(rest.len()));
         let host = str::from_utf8(host).ok()?.to_ascii_lowercase();
-        let is_in_host = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:[]".contains(&byte);
         let is_host = !host.is_empty() && host.bytes().all(is_in_host);
         if !is_host || (scheme.is_none() && !host.contains('.')) {
             return None;
@@ -60,6 +69,8 @@ impl UrlPrefix {
 #[derive(Debug)]
 pub struct Prefix {
     literal: Box<[u8]>,
+    /// Whether it is a host with no path, which does not stand for a longer host.
+    ends_with_host: bool,
     url: Option<(UrlPrefix, Vec<String>)>,
 }
 
@@ -69,12 +80,18 @@ impl Prefix {
             let openings = url.openings();
             (url, openings)
         });
-        Self { literal: prefix.into(), url }
+        let after_scheme =
+            memchr::memmem::find(prefix, b"://").map_or(prefix, |at| &prefix[at + 3..]);
+        let ends_with_host = url.is_some()
+            && !after_scheme.contains(&b'/')
+            && prefix.last().is_some_and(u8::is_ascii_alphanumeric);
+        Self { literal: prefix.into(), ends_with_host, url }
     }
 
     #[inline]
     pub fn matches(&self, key: &[u8]) -> bool {
-        key.starts_with(&self.literal)
+        key.strip_prefix(&*self.literal)
+            .is_some_and(|rest| !(self.ends_with_host && continues_host(rest)))
             || self.url.as_ref().is_some_and(|(url, openings)| {
                 openings.iter().any(|opening| {
                     let rest = key.strip_prefix(opening.as_bytes());
@@ -105,6 +122,10 @@ mod tests {
             ("http://shop.example/", "myshop.example/a", false),
             ("http://shop.example", "shop.example.org/a", false),
             ("http://shop.example/A", "shop.example/a", false),
+            ("http://shop.example", "http://shop.example.org/a", false),
+            ("http://shop.example", "http://shop.example:8080/a", false),
+            ("shop.example", "shop.example.org/a", false),
+            ("user.1", "user.12", true),
             ("users/1", "users/12", true),
             ("users/1", "http://users/1", false),
         ];

@@ -1,15 +1,17 @@
 //! Changes that touch every resident: a new configuration, or a smaller sample.
 
-use super::{Cache, Config, Deadlines, Event, Group, Groups, Reason, Scale, Tally, Victims};
+use super::{
+    Cache, Config, Deadlines, Event, Group, Groups, Ranking, Reason, Scale, Tally, Victims,
+};
 use crate::{base::fingerprint, policy::Slot};
 
 impl Cache {
     /// Changes the configuration, keeping residents and statistics. Victims wait for the next call.
     pub fn reconfigure(&mut self, config: Config) {
-        let (old, old_high) = (std::mem::replace(&mut self.config, config), self.limits.high);
+        let old = std::mem::replace(&mut self.config, config);
         let new = &self.config;
         let is_new_policy =
-            (&old.policy, old.objective, old.seed) != (&new.policy, new.objective, new.seed);
+            (&old.policy, old.objective(), old.seed) != (&new.policy, new.objective(), new.seed);
         let is_new_space =
             (old.block_bytes, old.overhead_bytes) != (new.block_bytes, new.overhead_bytes);
         let is_regrouped = old.groups != new.groups;
@@ -17,7 +19,7 @@ impl Cache {
             is_new_space || is_regrouped || old.max_object_bytes != new.max_object_bytes;
         self.draining = false;
         if old.costs != new.costs {
-            self.weigh(self.stats.lifetime.mean_missed_bytes());
+            self.weigh();
         }
         if is_new_policy || is_regrouped {
             self.rank_anew(&old, is_new_policy);
@@ -26,7 +28,7 @@ impl Cache {
         if is_new_space {
             self.remeasure();
         }
-        if self.limits.high < old_high || has_new_limits {
+        if has_new_limits || self.space(self.largest_bytes) > self.limits.high {
             self.condemn_oversized();
         }
     }
@@ -37,9 +39,10 @@ impl Cache {
         let slots: Vec<Slot> = self.ranked(self.now_ms).collect();
         let old_groups = std::mem::replace(&mut self.groups, Groups::new(&self.config));
         if is_new_policy {
-            self.policy = self.config.policy.build(self.config.objective, self.config.seed);
+            let own = self.config.policy.build(self.config.objective, self.config.seed);
+            self.policy = Ranking::new(own);
             if let Some((demand, name)) = &self.fleet {
-                self.policy.join_fleet(demand.clone(), name);
+                self.policy.own.join_fleet(demand.clone(), name);
             }
         }
         self.set_limits();
@@ -106,7 +109,7 @@ impl Cache {
         }
         self.scale = scale;
         self.set_limits();
-        self.policy.set_stride(1 << scale.halvings);
+        self.policy.own.set_stride(1 << scale.halvings);
         self.remeasure();
         self.settle(&mut Victims::discarded());
     }
@@ -125,8 +128,11 @@ impl Cache {
 
     /// An object that can never fit leaves first, so that it does not push out all the rest.
     pub(super) fn condemn_oversized(&mut self) {
+        self.largest_bytes = 0;
         for slot in self.index.slots() {
-            if self.is_too_large(self.index.get(slot).size_bytes, Some(slot)) {
+            let size_bytes = self.index.get(slot).size_bytes;
+            self.largest_bytes = self.largest_bytes.max(size_bytes);
+            if self.is_too_large(size_bytes, Some(slot)) {
                 self.deadlines.set(slot, Deadlines::CONDEMNED, Reason::TooLarge);
             }
         }

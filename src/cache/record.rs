@@ -10,8 +10,6 @@ use crate::{
 const WAITING_FETCH_TIMES: usize = 8192;
 /// Proxies count lifetimes in whole seconds, so a hit this late proves nothing.
 const LATE_HIT_MS: u64 = 2000;
-/// The mean size is read again after this many requests.
-const WEIGH_EVERY: u64 = 64;
 /// A proxy's stored copy may be this much larger than the reply that it reports.
 const MAX_HEADER_BYTES: u64 = 4096;
 
@@ -56,6 +54,8 @@ impl Cache {
             }
             (Kind::Access | Kind::Refetch, None) => self.miss(event, hash, object, victims),
             (Kind::Reported(outcome), _) => self.report(event, outcome, slot, object),
+            (Kind::Logged(Outcome::Hit), _) => Decision::Hit,
+            (Kind::Logged(_), _) => Decision::Bypass,
             (Kind::Stored, Some(slot)) => self.replace(event, slot, object, victims),
             (Kind::Stored, None) => self.stored(event, hash, object, victims),
             (Kind::Removed, _) => {
@@ -70,31 +70,34 @@ impl Cache {
             // is counted at its miss.
             Kind::Reported(outcome) => outcome == Outcome::Miss && slot.is_some(),
             Kind::Stored => slot.is_none(),
-            Kind::Removed => false,
+            Kind::Removed | Kind::Logged(_) => false,
         };
         self.stats.lifetime.written_bytes += u128::from(size_bytes * u64::from(is_written));
+        let is_hit = decision == Decision::Hit;
+        if !matches!(event.kind, Kind::Stored | Kind::Removed) && !event.is_logged_apart {
+            self.count(is_hit, event.sent_bytes.unwrap_or(size_bytes), fetch_ms);
+        }
         if event.kind.is_request() {
-            self.count(decision == Decision::Hit, size_bytes, fetch_ms);
+            self.stats.lifetime.fetched_bytes += u128::from(size_bytes * u64::from(!is_hit));
+            if self.balance.count(is_hit, size_bytes, self.scale) {
+                self.weigh();
+            }
         }
         Served { decision, size_bytes, fetch_ms, was_resident: slot.is_some() }
     }
 
     #[inline(always)]
-    fn count(&mut self, is_hit: bool, size_bytes: u64, fetch_ms: u32) {
-        self.stats.lifetime.count(is_hit, size_bytes, fetch_ms);
+    fn count(&mut self, is_hit: bool, sent_bytes: u64, fetch_ms: u32) {
+        self.stats.lifetime.count(is_hit, sent_bytes, fetch_ms);
         if let Some(groups) = &mut self.groups {
-            groups.count(is_hit, size_bytes);
-        }
-        // A sample leans toward large objects, so a shadow is told the mean by its owner.
-        if self.stats.lifetime.requests % WEIGH_EVERY == 1 && self.scale.halvings == 0 {
-            self.weigh(self.stats.lifetime.mean_missed_bytes());
+            groups.count(is_hit, sent_bytes);
         }
     }
 
     #[inline(always)]
     fn tell_hit(&mut self, slot: Slot, request: &Request) {
         match &mut self.groups {
-            Some(groups) if groups.has_limits => groups.hit(slot, request, self.policy.as_mut()),
+            Some(groups) if groups.has_limits => groups.hit(slot, request, &mut self.policy),
             _ => self.policy.hit(slot, request),
         }
     }
@@ -214,7 +217,8 @@ impl Cache {
         match (outcome, slot) {
             (Outcome::Uncacheable, _) => return Decision::Bypass,
             (_, Some(slot)) => {
-                let (sent, stored) = (object.size_bytes, self.index.get(slot).size_bytes);
+                let reported = object.size_bytes;
+                let stored = self.index.get(slot).size_bytes;
                 let object = Object { size_bytes: stored, ..object };
                 self.index.set(slot, object);
                 let is_reprieved = match self.deadlines.get(slot) {
@@ -230,9 +234,11 @@ impl Cache {
                 if is_reprieved {
                     self.deadlines.clear(slot);
                 }
-                // The policy is given the size without headers, as it was for this object's miss.
-                let bytes =
-                    if stored.wrapping_sub(sent) < MAX_HEADER_BYTES { sent } else { stored };
+                // A hit saves the reply alone, and not its headers or the URL's other variants. Where the
+                // bytes sent are not given apart, a much smaller size is that of a range.
+                let is_whole =
+                    event.sent_bytes.is_some() || stored.wrapping_sub(reported) < MAX_HEADER_BYTES;
+                let bytes = if is_whole { reported } else { stored };
                 self.tell_hit(slot, &Request { bytes, ..self.request(event, object) });
             }
             (_, None) => {

@@ -41,6 +41,12 @@ impl Scale {
             .then(|| (typical as f64 / share as f64 / self.rate()).max(1.0))
     }
 
+    /// The objects that a sampled one of this size stands for, over those that a typical one does.
+    #[inline]
+    pub fn relative_weight(self, size: u64) -> f64 {
+        if self.halvings == 0 { 1.0 } else { self.space(size.max(1)) as f64 / size.max(1) as f64 }
+    }
+
     #[inline]
     pub fn space(self, size: u64) -> u64 {
         if self.halvings == 0 { size } else { size.min(self.typical_bytes).max(self.shrink(size)) }

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use super::{Group, GroupMatcher, Prefix};
+use super::{Group, GroupMatcher, Prefix, UrlPrefix};
 use crate::base::fingerprint;
 
 /// A key is selected if it meets every part that is given.
@@ -26,6 +26,13 @@ impl Selector {
                 && group.as_ref().is_none_or(|(all, one)| usize::from(all.group_of(key)) == *one)
                 && listed.as_ref().is_none_or(|listed| listed.contains(&fingerprint(key)))
         }
+    }
+
+    /// Whether its group is picked by the host in a key.
+    pub fn names_hosts(&self) -> bool {
+        let group = self.group.as_ref().and_then(|(all, one)| all.get(*one));
+        let is_url = |prefix: &String| UrlPrefix::parse(prefix.as_bytes()).is_some();
+        group.is_some_and(|group| !group.hosts.is_empty() || group.prefixes.iter().any(is_url))
     }
 
     /// About what it takes in memory, and in a message.

@@ -9,7 +9,7 @@ use serde::{
 };
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::{Cache, Config, Event, Index, Object, Scale, groups::SavedGroup};
+use super::{Balance, Cache, Config, Event, Index, Object, Scale, groups::SavedGroup};
 use crate::{
     base::since,
     policy::{Loading, Saving, Slot},
@@ -77,6 +77,8 @@ struct State<I, D, F, S> {
     /// The version of the policy's state. Snapshots from before this field have version 1.
     #[serde(deserialize_with = "since::<2, _, _>")]
     policy_version: Option<u32>,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    balance: Balance,
 }
 
 impl Serialize for Cache {
@@ -94,9 +96,10 @@ impl Serialize for Cache {
             stats: &self.stats,
             break_even_bytes: self.break_even_bytes,
             groups: groups.map_err(ser::Error::custom)?,
-            policy_version: Some(self.policy.state_version()),
+            policy_version: Some(self.policy.own.state_version()),
+            balance: self.balance,
         };
-        (state, Saving(self.policy.as_ref())).serialize(serializer)
+        (state, Saving(self.policy.own.as_ref())).serialize(serializer)
     }
 }
 
@@ -131,6 +134,7 @@ impl<'de> Visitor<'de> for Parts {
             break_even_bytes,
             groups,
             policy_version,
+            balance,
         } = parts.next_element::<State<Slab<Index>, _, _, _>>()?.ok_or_else(unsound)?;
         // A shadow may be eight times the largest cache.
         config.scaled(1, 8).check_without_floors().map_err(de::Error::custom)?;
@@ -149,15 +153,17 @@ impl<'de> Visitor<'de> for Parts {
             draining,
             now_ms,
             stats,
-            break_even_bytes,
+            balance,
             ..Cache::new(config)
         };
         cache.set_limits();
+        cache.set_break_even(break_even_bytes.into());
         let version = policy_version.unwrap_or(1);
-        parts.next_element_seed(Loading { policy: cache.policy.as_mut(), version })?;
+        parts.next_element_seed(Loading { policy: cache.policy.own.as_mut(), version })?;
         for slot in cache.index.slots() {
             let space = cache.space_of(slot);
             cache.used += u128::from(space);
+            cache.largest_bytes = cache.largest_bytes.max(cache.index.get(slot).size_bytes);
             if let Some(groups) = &mut cache.groups {
                 groups.set_current(cache.index.key(slot), None);
                 groups.enroll(slot, space);

@@ -27,6 +27,12 @@ pub struct Counters {
     /// The sizes of the objects that were stored, if only for a moment.
     #[serde(deserialize_with = "since::<3, _, _>")]
     pub written_bytes: u128,
+    /// What the misses took from the origin, which for a range may be the whole object.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub fetched_bytes: u128,
+    /// Whether some requests go unseen, so that the proxy's HR and BHR cannot be told from these counts.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub is_partial: bool,
 }
 
 /// `part / whole`, and 0 of nothing.
@@ -44,6 +50,8 @@ impl<'a> std::iter::Sum<&'a Self> for Counters {
             fetch_ms: a.fetch_ms + b.fetch_ms,
             saved_ms: a.saved_ms + b.saved_ms,
             written_bytes: a.written_bytes + b.written_bytes,
+            fetched_bytes: a.fetched_bytes + b.fetched_bytes,
+            is_partial: a.is_partial || b.is_partial,
             removals: std::array::from_fn(|at| a.removals[at] + b.removals[at]),
         })
     }
@@ -70,8 +78,9 @@ impl Counters {
         ratio(self.hit_bytes as f64, self.requested_bytes as f64)
     }
 
-    pub fn mean_missed_bytes(&self) -> f64 {
-        ratio((self.requested_bytes - self.hit_bytes) as f64, (self.requests - self.hits) as f64)
+    /// HR and BHR, if they are the proxy's.
+    pub fn known_ratios(&self) -> Option<(f64, f64)> {
+        (!self.is_partial).then(|| (self.hit_ratio(), self.byte_hit_ratio()))
     }
 
     pub fn reduced_latency(&self) -> f64 {
@@ -87,6 +96,8 @@ impl Counters {
             fetch_ms: self.fetch_ms - earlier.fetch_ms,
             saved_ms: self.saved_ms - earlier.saved_ms,
             written_bytes: self.written_bytes - earlier.written_bytes,
+            fetched_bytes: self.fetched_bytes - earlier.fetched_bytes,
+            is_partial: self.is_partial,
             removals: std::array::from_fn(|at| self.removals[at] - earlier.removals[at]),
         }
     }
@@ -126,6 +137,13 @@ pub struct Stats {
 impl Stats {
     pub fn recent(&self) -> Counters {
         self.checkpoints.opening().map_or(self.lifetime, |opening| self.lifetime.since(opening))
+    }
+
+    /// Forgets the requests. What was written and removed stays counted.
+    pub(super) fn restart(&mut self) {
+        let Counters { removals, written_bytes, .. } = self.lifetime;
+        let lifetime = Counters { removals, written_bytes, ..Counters::default() };
+        *self = Self { lifetime, checkpoints: Checkpoints::default() };
     }
 
     #[inline]

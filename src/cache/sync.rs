@@ -66,10 +66,8 @@ impl Cache {
                 None => self.remove(slot, Reason::Synced),
             }
         }
-        if self.stats.lifetime.requests == 0 {
-            let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
-            self.weigh(ratio(bytes, new.len() as f64));
-        }
+        let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
+        self.guess_mean_miss(ratio(bytes, new.len() as f64));
         self.take_in(&new, &ttls_ms);
         self.condemn_oversized();
     }

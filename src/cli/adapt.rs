@@ -1,10 +1,9 @@
 //! `evictd adapt`.
 
-use std::{path::PathBuf, str::FromStr, time::Duration};
+use std::{path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use clap::value_parser;
-use tokio::task::JoinSet;
 
 use super::{
     LogFormat,
@@ -14,7 +13,7 @@ use super::{
 };
 use crate::{
     adapter::{
-        CheckResult, Driver, Finding, Metrics, Mode, Part, Plan, Setup,
+        CheckResult, Finding, Mode, Plan, Setup, Supervisor,
         nginx::{self, Nginx},
         squid::{self, Squid},
         varnish::Varnish,
@@ -52,7 +51,7 @@ enum Which {
         /// Each cache_dir [default: Squid's, or /var/spool/squid]
         #[arg(long, value_name = "DIR")]
         cache_dir: Vec<PathBuf>,
-        /// Squid's cache_swap_low, where its own eviction starts [default: Squid's, or 95]
+        /// Squid's cache_swap_low, where its own eviction starts [default: Squid's, or 90]
         #[arg(long, value_parser = value_parser!(u8).range(1..=100), value_name = "PERCENT")]
         swap_low: Option<u8>,
         /// Squid's configuration [default: that of the Squid on the port of --proxy]
@@ -72,7 +71,7 @@ enum Which {
         /// With --print-config: nginx has the purge module, though no load_module line shows it
         #[arg(long)]
         purge_module: bool,
-        /// A log in the adapter's format, which adds uncacheable requests and fetch times
+        /// The zone's access log, which HR and BHR come from [default: one in nginx's configuration that will do]
         #[arg(long, value_name = "FILE")]
         access_log: Option<PathBuf>,
         /// The zone's levels [default: nginx's]
@@ -194,28 +193,29 @@ impl Common {
 }
 
 impl Which {
-    fn build(self) -> anyhow::Result<(Box<dyn Setup>, Common)> {
+    fn common(&self) -> &Common {
+        match self {
+            Self::Squid { common, .. }
+            | Self::Nginx { common, .. }
+            | Self::Varnish { common, .. } => common,
+        }
+    }
+
+    /// Reads the proxy's configuration as it is now.
+    fn read(&self) -> anyhow::Result<Box<dyn Setup>> {
+        let mode = self.common().mode();
         Ok(match self {
             Self::Squid {
-                proxy,
-                access_log,
-                store_log,
-                cache_dir,
-                swap_low,
-                squid_conf,
-                common,
-            } => {
-                let options = squid::Options {
-                    mode: common.mode(),
-                    address: proxy,
-                    access_log,
-                    store_log,
-                    cache_dirs: cache_dir,
-                    swap_low_percent: swap_low,
-                    conf: squid_conf,
-                };
-                (Box::new(Squid::new(options)?), common)
-            }
+                proxy, access_log, store_log, cache_dir, swap_low, squid_conf, ..
+            } => Box::new(Squid::new(squid::Options {
+                mode,
+                address: proxy.clone(),
+                access_log: access_log.clone(),
+                store_log: store_log.clone(),
+                cache_dirs: cache_dir.clone(),
+                swap_low_percent: *swap_low,
+                conf: squid_conf.clone(),
+            })?),
             Self::Nginx {
                 cache_dir,
                 all_zones,
@@ -223,43 +223,46 @@ impl Which {
                 access_log,
                 levels,
                 nginx_conf,
-                common,
+                ..
             } => {
                 ensure!(
                     levels.as_ref().is_none_or(|levels| levels.len() <= 3),
                     "--levels takes up to three numbers, such as 1:2"
                 );
-                let options = nginx::Options {
-                    mode: common.mode(),
-                    cache_dirs: (!all_zones).then_some(cache_dir),
-                    access_log,
-                    levels,
-                    conf: nginx_conf,
-                    has_purge_module: purge_module,
-                };
-                (Box::new(Nginx::new(options)?), common)
+                Box::new(Nginx::new(nginx::Options {
+                    mode,
+                    cache_dirs: (!all_zones).then(|| cache_dir.clone()),
+                    access_log: access_log.clone(),
+                    levels: levels.clone(),
+                    conf: nginx_conf.clone(),
+                    has_purge_module: *purge_module,
+                })?)
             }
-            Self::Varnish { proxy, instance, storage, common } => {
-                (Box::new(Varnish::new(common.mode(), &proxy, instance, storage)), common)
+            Self::Varnish { proxy, instance, storage, .. } => {
+                Box::new(Varnish::new(mode, proxy, instance.clone(), storage.clone()))
             }
         })
     }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (mut proxy, common) = args.proxy.build()?;
+    let common = args.proxy.common();
     let plan = common.plan()?;
     if common.print_config {
-        return Ok(say(proxy.config(plan.capacity_bytes.unwrap_or(EXAMPLE_BYTES)).trim_end())?);
+        return Ok(say(args
+            .proxy
+            .read()?
+            .config(plan.capacity_bytes.unwrap_or(EXAMPLE_BYTES))
+            .trim_end())?);
     }
     ensure!(
         common.capacity.is_some(),
         "say how much space the proxy may use, such as --capacity 10GiB or --capacity auto"
     );
     if common.check {
-        check(proxy.as_mut(), &common).await
+        check(args.proxy.read()?.as_mut(), common).await
     } else {
-        drive(proxy, plan, common).await
+        drive(Arc::new(args.proxy), plan).await
     }
 }
 
@@ -301,7 +304,8 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow::Result<()> {
+async fn drive(proxy: Arc<Which>, plan: Plan) -> anyhow::Result<()> {
+    let common = proxy.common();
     ensure!(
         plan.config.eviction() != Eviction::OnRequest,
         "an adapter evicts inline; to evict nothing, pass --observe"
@@ -310,28 +314,20 @@ async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow:
     super::allocator::be_frugal();
     common.max_memory.iter().try_for_each(|&Size(bytes)| super::allocator::exit_above(bytes))?;
     let (stopping, client) = (super::stop_signal()?, common.connection.client()?);
-    if plan.capacity_bytes.is_none() {
-        setup.check_limit().context("cannot find the proxy's limit for --capacity auto")?;
-    }
-    let mut drivers = Vec::new();
-    for Part { name, has_own_audience, capacity_bytes, proxy } in setup.open(plan.capacity_bytes)? {
-        let (mut plan, ending) =
-            (plan.clone(), name.map_or(String::new(), |name| format!("-{name}")));
-        plan.cache = CacheId::new(&plan.tenant, &(plan.cache + &ending))?.cache;
-        if has_own_audience && !plan.config.fleet.is_empty() {
-            plan.config.fleet += &ending;
-        }
-        drivers.push(Driver::new(Plan { capacity_bytes, ..plan }, proxy, &client)?);
-    }
+    let own = proxy.clone();
+    let supervisor = Supervisor::new(Box::new(move || own.read()), plan.clone(), client)?;
     let Plan { tenant, cache, capacity_bytes, .. } = plan;
     let mut metrics_listen = None;
     if let Some(address) = &common.metrics_listen {
-        let listener = tokio::net::TcpListener::bind(address).await;
+        let listener = match address.parse() {
+            Ok(address) => crate::net::listen(address).await,
+            Err(_) => tokio::net::TcpListener::bind(address).await,
+        };
         let listener = listener.with_context(|| {
             format!("cannot listen on {address}; pick another with --metrics-listen")
         })?;
         metrics_listen = Some(listener.local_addr()?.to_string());
-        tokio::spawn(Metrics::of(&drivers).serve(listener));
+        supervisor.serve_metrics(listener);
     }
     tracing::info!(
         tenant,
@@ -341,14 +337,5 @@ async fn drive(mut setup: Box<dyn Setup>, plan: Plan, common: Common) -> anyhow:
         metrics_listen,
         "following the proxy"
     );
-    let mut running = JoinSet::new();
-    for driver in drivers {
-        let stopping = stopping.clone();
-        running.spawn_blocking(move || {
-            // The caches share a process, so they end together and are restarted together.
-            let _stop_all = stopping.clone().drop_guard();
-            driver.run(&stopping)
-        });
-    }
-    running.join_all().await.into_iter().collect()
+    supervisor.run(&stopping).await
 }

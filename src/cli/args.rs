@@ -22,10 +22,6 @@ pub fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
     std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
-pub fn write_file(path: &Path, contents: impl AsRef<[u8]>) -> anyhow::Result<()> {
-    std::fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
-}
-
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
@@ -113,13 +109,13 @@ pub struct Settings {
     /// A policy with any parameters, such as gdsf:cost=packets [default: learned]
     #[arg(long, env = "EVICTD_POLICY")]
     policy: Option<Choice>,
-    /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
+    /// What to optimize: hits, bytes, balanced or latency [default: balanced for learned, else hits]
     #[arg(long, env = "EVICTD_OBJECTIVE")]
     objective: Option<Objective>,
     /// Learn together with the tenant's other caches of this fleet; an empty name is none
     #[arg(long, env = "EVICTD_FLEET", value_name = "NAME")]
     fleet: Option<String>,
-    /// For balanced: what one origin request costs [default: as much as half of a mean miss's bytes]
+    /// For balanced: what one origin request costs [default: no prices, and no more bytes than the proxy alone takes]
     #[arg(long, value_name = "PRICE")]
     request_cost: Option<f64>,
     /// For balanced: what a gigabyte from the origin costs, in the same currency
@@ -216,11 +212,6 @@ impl Settings {
         set(&mut config.policy, self.policy.as_ref().map(Choice::to_string));
         set(&mut config.objective, self.objective.map(|o| proto::Objective::from(o).into()));
         set(&mut config.eviction, self.eviction.map(|e| proto::Eviction::from(e).into()));
-        if self.high_watermark.is_some()
-            && config.low_watermark_percent == config.high_watermark_percent
-        {
-            config.low_watermark_percent = 0.0;
-        }
         set(&mut config.high_watermark_percent, self.high_watermark);
         set(&mut config.low_watermark_percent, self.low_watermark);
         set(&mut config.max_objects, self.max_objects);

@@ -8,7 +8,7 @@ use super::{
 use crate::{
     base::{show_bytes, show_count},
     client::{self, Client},
-    proto::{CacheConfig, GetStatsRequest, Objective, PutCacheRequest, ShadowConfig},
+    proto::{CacheConfig, GetStatsRequest, PutCacheRequest, ShadowConfig},
     server::{Options, Server},
     trace::Workload,
 };
@@ -50,7 +50,6 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         let config = Some(CacheConfig {
             capacity_bytes: CAPACITY_BYTES,
             policy: policy.into(),
-            objective: Objective::Balanced.into(),
             shadows: Some(ShadowConfig {
                 disabled: !keep || policy != "learned",
                 ..Default::default()

@@ -1,19 +1,21 @@
 //! `evictd generate`.
 
 use std::{
-    fs::File,
     io::{self, BufWriter, Write},
     path::PathBuf,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::value_parser;
 
 use super::{
+    destination::{Destination, Kind, is_gzip},
     progress,
     units::{Size, fraction},
 };
 use crate::trace::{Pattern, Source, Workload};
+
+const HEADING: &str = "time,key,size,fetch_time_ms,content_type";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -78,9 +80,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let Some(path) = args.file.filter(|path| path != "-") else {
         return write(workload, &mut io::stdout().lock());
     };
-    let mut file =
-        File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
-    if path.extension().is_none_or(|extension| extension != "gz") {
+    let kind = Kind { name: "a generated trace", opening: HEADING.as_bytes() };
+    let mut file = Destination::new(&path, kind)?.create()?;
+    if !is_gzip(&path) {
         return write(workload, &mut file);
     }
     let mut compressed = flate2::write::GzEncoder::new(file, flate2::Compression::fast());
@@ -91,7 +93,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn write(mut workload: Workload, output: &mut dyn Write) -> anyhow::Result<()> {
     let (mut output, bar) =
         (BufWriter::with_capacity(1 << 16, output), progress::bar("generating", workload.requests));
-    let mut written = writeln!(output, "time,key,size,fetch_time_ms,content_type");
+    let mut written = writeln!(output, "{HEADING}");
     workload.read(&mut |event| {
         let (seconds, ms, key) =
             (event.time_ms / 1000, event.time_ms % 1000, String::from_utf8_lossy(event.key));

@@ -6,6 +6,7 @@ mod allocator;
 mod args;
 mod cache;
 mod demo;
+mod destination;
 mod files;
 mod generate;
 mod groups;

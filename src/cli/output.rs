@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use comfy_table::{CellAlignment, presets};
 use serde::{Serialize, Serializer};
 
-use crate::base::{show_bytes, show_count, show_ratio};
+use crate::base::{show_bytes, show_change, show_count, show_ratio};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -40,6 +40,8 @@ pub enum Cell {
     Count(u64),
     Bytes(u64),
     Ratio(f64),
+    /// A share that is saved. A table says "more" of a loss.
+    Saving(f64),
     Number(f64),
     /// Shown with all its digits.
     Price(f64),
@@ -69,6 +71,7 @@ impl Cell {
             Self::Count(count) => show_count(*count),
             Self::Bytes(bytes) => show_bytes(*bytes),
             Self::Ratio(ratio) => show_ratio(*ratio),
+            Self::Saving(share) => show_change(*share),
             Self::Number(number) => format!("{number:.1}"),
             Self::Price(price) => price.to_string(),
             Self::Id(id) => id.to_string(),

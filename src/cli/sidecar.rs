@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Context;
 
-use super::{args::write_file, progress::note};
+use super::progress::note;
 
 const START_SCRIPT: &str = include_str!("../../deploy/kubernetes/sidecars/start");
 
@@ -26,7 +26,8 @@ pub fn run(Args { directory }: Args) -> anyhow::Result<()> {
             .with_context(|| format!("cannot create {}", directory.display()))?;
         fs::copy(std::env::current_exe()?, &program)
             .with_context(|| format!("cannot write {}", program.display()))?;
-        write_file(&script, START_SCRIPT)?;
+        std::fs::write(&script, START_SCRIPT)
+            .with_context(|| format!("cannot write {}", script.display()))?;
         Ok(fs::set_permissions(script, Permissions::from_mode(0o755))?)
     };
     if let Err(error) = install() {

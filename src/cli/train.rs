@@ -6,7 +6,7 @@ use anyhow::Context;
 use clap::ValueEnum;
 
 use super::{
-    args::write_file,
+    destination::{Destination, Kind},
     files::Files,
     output::{Cell, Output, Row, say},
     progress,
@@ -20,6 +20,9 @@ use crate::{
         parts::Random,
     },
 };
+
+const MODEL: Kind = Kind { name: "a model", opening: Model::MAGIC };
+const ARFF: Kind = Kind { name: "rows for WEKA", opening: b"@relation" };
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Split {
@@ -70,6 +73,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    let model_file = args.model.as_deref().map(|path| Destination::new(path, MODEL)).transpose()?;
+    let mut arff_files = Vec::new();
+    if let Some(prefix) = &args.arff {
+        for part in ["train", "test"] {
+            let path =
+                format!("{}-{part}.arff", prefix.to_string_lossy().trim_end_matches(".arff"));
+            arff_files.push(Destination::new(path.as_ref(), ARFF)?);
+        }
+    }
     let window_ms = args.window.0.as_millis() as u64;
     let set = match (args.features, args.classifier) {
         (Some(Inputs::Five), _) | (None, Classifier::Bayes | Classifier::C45) => FeatureSet::Five,
@@ -87,12 +99,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Random::new(args.seed).shuffle(&mut rows);
     }
     let (training, test) = rows.split_at(rows.len() * 7 / 10);
-    if let Some(prefix) = &args.arff {
-        for (part, rows) in [("train", training), ("test", test)] {
-            let path =
-                format!("{}-{part}.arff", prefix.to_string_lossy().trim_end_matches(".arff"));
-            write_file(path.as_ref(), arff(rows, set)?)?;
-        }
+    for (file, rows) in arff_files.iter().zip([training, test]) {
+        file.write(arff(rows, set)?)?;
     }
     let spinner = progress::bar("training", 0);
     spinner.enable_steady_tick(std::time::Duration::from_millis(100));
@@ -103,9 +111,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         score("majority", Confusion::of_majority(training, test), training.len()),
     ];
     drop(spinner);
-    if let Some(path) = &args.model {
-        write_file(path, model.to_bytes()?)?;
-        progress::note(format_args!("wrote {}", path.display()));
+    if let Some(file) = model_file {
+        file.write(model.to_bytes()?)?;
     }
     args.output.list(&scores)?;
     if args.output.is_table() {

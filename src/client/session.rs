@@ -14,7 +14,9 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(60);
 /// Queues events and sends them in batches over one stream, each exactly once.
 ///
 /// The first flush puts the cache and syncs it. So does any later one that finds the cache missing or
-/// under a new epoch.
+/// under a new epoch. Settings that the configuration leaves out stay as an operator has made them.
+///
+/// Unless the cache evicts on request, the victims of anyone's `Evict` come with the next flush.
 #[derive(Debug)]
 pub struct Session {
     headers: Headers,
@@ -34,6 +36,7 @@ impl Session {
         cache: &str,
         config: CacheConfig,
     ) -> Result<Self, Error> {
+        let takes_evictions = config.eviction() != Eviction::OnRequest;
         Ok(Self {
             headers: client.headers(tenant)?,
             config,
@@ -41,6 +44,7 @@ impl Session {
                 tenant: tenant.into(),
                 cache: cache.into(),
                 writer_id: new_writer_id(),
+                takes_evictions,
                 ..Default::default()
             },
             is_unanswered: false,
@@ -114,12 +118,17 @@ impl Session {
         self.is_unanswered = false;
     }
 
-    /// Puts the cache and replaces its residents. Returns the epoch.
+    /// Creates or updates the cache, and replaces its residents. Returns the epoch.
     async fn sync(&mut self, inventory: &mut impl FnMut() -> Vec<Object>) -> Result<u64, Status> {
         let (tenant, cache) = (self.request.tenant.clone(), self.request.cache.clone());
         let config = Some(self.config.clone());
-        let request = PutCacheRequest { tenant: tenant.clone(), cache: cache.clone(), config };
-        self.headers.admin().put_cache(request).await?;
+        let request = UpdateCacheRequest {
+            tenant: tenant.clone(),
+            cache: cache.clone(),
+            config,
+            fields: Vec::new(),
+        };
+        self.headers.admin().update_cache(request).await?;
         let mut objects = inventory().into_iter();
         let total_objects = Some(objects.len() as u64);
         let first = SyncRequest { tenant, cache, total_objects, ..Default::default() };

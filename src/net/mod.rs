@@ -2,7 +2,11 @@
 
 mod acceptor;
 
-use std::time::Duration;
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
 
 use axum::Router;
 use hyper::server::conn::http1;
@@ -11,7 +15,7 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 
 pub use acceptor::{Accepted, admit};
 
@@ -21,6 +25,7 @@ pub const GREETING: Duration = Duration::from_secs(10);
 const LONGEST_HTTP_CONNECTION: Duration = Duration::from_secs(120);
 /// Descriptors that are kept for files.
 const FILES: u64 = 48;
+const BACKLOG: u32 = 1024;
 
 /// Raises the limit on open files as far as is allowed, and shares it out.
 #[derive(Clone, Copy)]
@@ -37,6 +42,20 @@ impl Descriptors {
         let http = (limit / 8).clamp(4, 256);
         Self { http: http as usize, grpc: limit.saturating_sub(http + FILES).max(8) as usize }
     }
+}
+
+/// `[::]` takes IPv4 too, and IPv4 alone on a host that has no IPv6.
+pub async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    if address.ip() != Ipv6Addr::UNSPECIFIED {
+        return TcpListener::bind(address).await;
+    }
+    let Ok(socket) = TcpSocket::new_v6() else {
+        return TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await;
+    };
+    socket2::SockRef::from(&socket).set_only_v6(false)?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 /// Serves HTTP/1 on at most this many connections.

@@ -56,7 +56,8 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> 
 }
 
 /// One row for each group of a cache.
-pub fn groups(config: &Config, tallies: &[Tally]) -> Markup {
+pub fn groups(config: &Config, tallies: &[Tally], is_partial: bool) -> Markup {
+    let ratio = |share| if is_partial { "not known".into() } else { show_ratio(share) };
     let limit =
         |bytes: Option<u64>| bytes.filter(|&bytes| bytes > 0).map_or("-".into(), show_bytes);
     let rows = config.group_names().zip(tallies).enumerate().map(|(at, (name, tally))| {
@@ -64,8 +65,8 @@ pub fn groups(config: &Config, tallies: &[Tally]) -> Markup {
         vec![
             name.into(),
             show_count(tally.requests),
-            show_ratio(tally.hit_ratio()),
-            show_ratio(tally.byte_hit_ratio()),
+            ratio(tally.hit_ratio()),
+            ratio(tally.byte_hit_ratio()),
             show_bytes(u64::try_from(tally.used_bytes).unwrap_or(u64::MAX)),
             limit(group.map(|group| group.min_bytes)),
             limit(group.map(|group| group.max_bytes)),

@@ -177,7 +177,7 @@ impl Shadows {
     }
 
     pub fn compare(&self, window: Window) -> Comparison {
-        let (tallies, objective) = (self.tallies(window), self.real.objective);
+        let (tallies, objective) = (self.tallies(window), self.real.objective());
         let (own, evidence) =
             ((self.real.policy.clone(), tallies.shadow(SAME_SIZE)), self.evidence(&tallies));
         let rivals = (EIGHTHS.len()..).zip(&self.rivals);
@@ -191,7 +191,9 @@ impl Shadows {
             .map_or(0.5, |even| ratio(bytes, bytes + even * requests));
         let worth = |(_, estimate): &(Choice, Estimate)| estimate.of(objective, byte_share);
         scores.sort_by(|a, b| worth(b).total_cmp(&worth(a)));
-        let is_clear = worth(&scores[0]) - worth(&own) > CLEAR_GAIN;
+        let costs_bytes =
+            self.real.limits_bytes() && scores[0].1.byte_hit_ratio < own.1.byte_hit_ratio;
+        let is_clear = worth(&scores[0]) - worth(&own) > CLEAR_GAIN && !costs_bytes;
         let recommended =
             if is_clear && evidence.caveat.is_none() { scores[0].0.clone() } else { own.0 };
         Comparison { scores, recommended, actual: tallies.estimate(tallies.missed), evidence }

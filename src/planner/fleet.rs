@@ -39,7 +39,7 @@ impl Fleet {
 
     pub(super) fn enroll(&self, members: &mut [Cache], config: &Config) {
         if self.shares_demand {
-            let objective = config.policy.objective(config.objective);
+            let objective = config.objective();
             let demand = Arc::new(Demand::new(objective, config.seed));
             for (number, member) in members.iter_mut().enumerate() {
                 member.join_fleet(demand.clone(), &number.to_string());

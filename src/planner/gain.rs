@@ -8,19 +8,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Shadows, backlog::Sampled, shadows::SAME_SIZE};
+use super::{
+    Shadows,
+    backlog::Sampled,
+    parts::{self, PARTS, Share},
+    shadows::SAME_SIZE,
+    trial::Trial,
+};
 use crate::{
-    base::{fingerprint, show_count},
+    base::{show_change, show_count, since},
     cache::{Cache, Config, Costs, Decision, Event, Kind, Outcome, Scale, Victims, ratio},
-    policy::Choice,
+    policy::{ByteScore, Choice},
 };
 
-/// The keys are split into this many parts, whose disagreement gives the bounds.
-const PARTS: usize = 16;
-/// Student's t for 95%, with one degree of freedom fewer than that.
+/// Student's t for 95%, with one degree of freedom fewer than there are parts.
 const CONFIDENCE_FACTOR: f64 = 2.13;
-/// Added to each bound for what no model of a proxy gets right.
-const MODEL_ERROR: f64 = 0.01;
 const MIN_SAMPLED_REQUESTS: u64 = 10_000;
 /// An observed proxy is its own baseline only while it holds about the capacity.
 const COMPARABLE_FILL: std::ops::RangeInclusive<f64> = 0.8..=1.25;
@@ -59,14 +61,16 @@ pub(super) struct GainMeter {
     /// For a forecast: the span before `count`, and the sampled requests of all spans before `count`.
     earlier: Option<Box<Count>>,
     earlier_requests: u64,
-}
-
-/// A share of the baseline's misses, with bounds that hold it 19 times in 20.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Share {
-    pub value: f64,
-    pub low: f64,
-    pub high: f64,
+    /// The proxy's policy within the cache's own limits, if it has any. Stepping back would not lift them.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    limited_baseline: Option<Cache>,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub trial: Trial,
+    /// The bytes that the real cache and its shadow have missed beside the baseline, until they are taken.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub real_score: ByteScore,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub steered_score: ByteScore,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -84,8 +88,17 @@ pub struct Gain {
     /// Whether the cache is steered. If not, the saving is a forecast.
     pub is_steering: bool,
     pub baseline: Choice,
+    /// Whether steering has been losing, so that the cache evicts as the baseline would.
+    pub has_stepped_back: bool,
     /// The saving, or what the meter is still waiting for.
     pub saving: Result<Saving, String>,
+}
+
+impl std::fmt::Display for Saving {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (fetches, bytes) = (show_change(self.fetches.value), show_change(self.bytes.value));
+        write!(f, "{fetches} fetches, {bytes} bytes")
+    }
 }
 
 fn add(total: &mut Volume, size_bytes: u64, weight: f64) {
@@ -102,21 +115,49 @@ impl GainMeter {
             ..Config::new(capacity_bytes, policy.in_miniature())
         });
         baseline.rescale(scale);
-        let (count, earlier, earlier_requests) = Default::default();
-        Self { baseline, is_steering: false, has_filled: false, count, earlier, earlier_requests }
+        let mut meter = Self {
+            baseline,
+            is_steering: false,
+            has_filled: false,
+            count: None,
+            earlier: None,
+            earlier_requests: 0,
+            limited_baseline: None,
+            trial: Trial::default(),
+            real_score: ByteScore::default(),
+            steered_score: ByteScore::default(),
+        };
+        meter.follow_limits(real, scale);
+        meter
+    }
+
+    pub fn follow_limits(&mut self, real: &Config, scale: Scale) {
+        let policy = self.baseline.config().policy.clone();
+        let config = Config { policy, objective: None, ..real.clone() };
+        match &mut self.limited_baseline {
+            _ if !real.has_further_limits() => self.limited_baseline = None,
+            Some(cache) => cache.reconfigure(config),
+            None => self.limited_baseline.insert(Cache::new(config)).rescale(scale),
+        }
+    }
+
+    fn caches(&mut self) -> impl Iterator<Item = &mut Cache> {
+        std::iter::once(&mut self.baseline).chain(&mut self.limited_baseline)
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.baseline.memory_bytes() + 2 * size_of::<Count>() as u64
+        let limited = self.limited_baseline.as_ref().map_or(0, Cache::memory_bytes);
+        self.baseline.memory_bytes() + limited + 2 * size_of::<Count>() as u64 + Trial::MEMORY_BYTES
     }
 
     pub fn rescale(&mut self, scale: Scale) {
-        self.baseline.rescale(scale);
+        self.caches().for_each(|cache| cache.rescale(scale));
     }
 
     pub fn set_mode(&mut self, is_steering: bool) {
         if std::mem::replace(&mut self.is_steering, is_steering) != is_steering {
             (self.count, self.earlier, self.earlier_requests) = Default::default();
+            self.trial = Trial::default();
         }
     }
 
@@ -137,10 +178,18 @@ impl GainMeter {
         self.baseline.config().policy.spec().name == "lru-min-uses"
     }
 
+    /// Whether a cache needs this meter's score in bytes. The default policy follows LRU by itself, on every key.
+    pub fn keeps_score_for(&self, cache: &Cache) -> bool {
+        let is_lru = self.baseline.config().policy.spec().name == "lru";
+        cache.config().limits_bytes() && !(is_lru && cache.config().policy.is_default())
+    }
+
     /// Shows the baseline a request that it may count toward a later store.
     pub fn note_unstored(&mut self, access: &Event) {
         let miss = Event { kind: Kind::Reported(Outcome::Miss), ..*access };
-        self.baseline.record(&miss, &mut Victims::discarded());
+        for cache in self.caches() {
+            cache.record(&miss, &mut Victims::discarded());
+        }
     }
 
     /// `steered` is the shadow of the cache's own policy, and `steered_misses` are its misses of these.
@@ -149,14 +198,24 @@ impl GainMeter {
             requests.iter().zip(steered_misses)
         {
             if access.kind == Kind::Stored {
-                self.baseline.renew(access);
+                self.caches().for_each(|cache| cache.renew(access));
                 continue;
             }
-            let is_baseline_miss =
-                self.baseline.record(access, &mut Victims::discarded()).decision != Decision::Hit;
+            let misses = |cache: &mut Cache| {
+                cache.record(access, &mut Victims::discarded()).decision != Decision::Hit
+            };
+            let is_baseline_miss = misses(&mut self.baseline);
+            let is_rival_miss = self.limited_baseline.as_mut().map_or(is_baseline_miss, misses);
             let Some(count) = &mut self.count else { continue };
-            // The low bits pick the part, since sampling uses the high ones.
-            let part = &mut count.parts[fingerprint(access.key) as usize % PARTS];
+            let bytes = weight * access.size_bytes as f64;
+            self.real_score.count(bytes, *is_miss, is_rival_miss);
+            self.steered_score.count(bytes, is_steered_miss, is_rival_miss);
+            if self.is_steering && *weight > 0.0 {
+                let is_tried_miss =
+                    if self.trial.has_stepped_back { is_steered_miss } else { *is_miss };
+                self.trial.count(access, *weight, [is_rival_miss, is_tried_miss], steered.config());
+            }
+            let part = &mut count.parts[parts::of(access.key)];
             add(&mut part.real, access.size_bytes, weight * f64::from(*is_miss));
             add(&mut part.steered, access.size_bytes, weight * f64::from(is_steered_miss));
             add(&mut part.baseline, access.size_bytes, weight * f64::from(is_baseline_miss));
@@ -201,7 +260,7 @@ impl GainMeter {
         };
         let [(fetches, saved_fetches), (bytes, saved_bytes)] =
             [0, 1].map(|unit| count.compare(unit, sides));
-        let money = saved_fetches * costs.request + saved_bytes / 1e9 * costs.gigabyte;
+        let money = costs.of(saved_fetches, saved_bytes);
         let span_ms = count.until_ms.saturating_sub(count.since_ms);
         let money_per_month =
             (costs != Costs::default() && span_ms > 0).then(|| money * MONTH_MS / span_ms as f64);
@@ -233,18 +292,9 @@ impl Count {
         // The sample's misses are scaled to the real misses of all keys, which corrects for its luck.
         let in_sample: f64 = self.parts.iter().map(|part| part.real[unit]).sum();
         let scale = if in_sample > 0.0 { self.missed[unit] / in_sample } else { 1.0 };
-        let [before, after] = [0, 1].map(|side| parts.iter().map(|part| part[side]).sum::<f64>());
-        let (saved, whole) = (scale * (before - after), scale * before + self.uncacheable[unit]);
-        let residuals =
-            parts.map(|[own_before, own_after]| own_after - ratio(after, before) * own_before);
-        let variance = residuals.iter().map(|residual| residual * residual).sum::<f64>()
-            * PARTS as f64
-            / (PARTS - 1) as f64;
-        let (value, margin) = (
-            ratio(saved, whole),
-            CONFIDENCE_FACTOR * ratio(scale * variance.sqrt(), whole) + MODEL_ERROR,
-        );
-        (Share { value, low: value - margin, high: (value + margin).min(1.0) }, saved)
+        let difference = parts::compare(&parts);
+        let whole = difference.before + ratio(self.uncacheable[unit], scale);
+        (difference.as_share_of(whole, CONFIDENCE_FACTOR), scale * difference.saved)
     }
 }
 
@@ -260,7 +310,29 @@ impl Shadows {
         };
         let is_steering =
             self.meter.as_ref().map_or(!self.is_on_request, |meter| meter.is_steering);
-        Gain { is_steering, baseline: self.baseline_policy(), saving }
+        let has_stepped_back = real.has_stepped_back();
+        Gain { is_steering, baseline: self.baseline_policy(), has_stepped_back, saving }
+    }
+
+    /// Passes on to the real cache what the baseline has shown: its lead in bytes, and whether to step back.
+    pub fn steer(&mut self, real: &mut Cache) {
+        let is_guarded = self.is_guarded();
+        let Some(meter) = &mut self.meter else { return real.resume_steering() };
+        let score = std::mem::take(&mut meter.real_score);
+        real.add_byte_score(meter.keeps_score_for(real).then_some(score));
+        match (is_guarded && meter.trial.has_stepped_back, real.has_stepped_back()) {
+            (true, false) => real.step_back(&self.baseline_policy()),
+            (false, true) => real.resume_steering(),
+            _ => {}
+        }
+    }
+
+    /// Whoever has picked a policy and named no baseline gets that policy, whatever it scores.
+    fn is_guarded(&self) -> bool {
+        match &self.baseline {
+            Some(baseline) => *baseline != self.real.policy,
+            None => self.real.policy.is_default(),
+        }
     }
 
     fn sample_caveat(&self) -> Option<String> {

@@ -18,7 +18,7 @@ use crate::{
     base::{Memo, fingerprint, since, tag},
     cache::{
         Cache, Checkpoints, Config, Decision, Event, Eviction, Kind, Outcome, Scale, Served,
-        Victims, ratio,
+        Victims,
     },
     policy::Choice,
 };
@@ -45,12 +45,12 @@ const USELESS_KEYS: usize = 16_384;
 pub(super) type Amount = [f64; 3];
 
 #[inline]
-fn amount(size_bytes: u64, fetch_ms: u32) -> Amount {
+pub(super) fn amount(size_bytes: u64, fetch_ms: u32) -> Amount {
     [1.0, size_bytes.cast_signed() as f64, f64::from(fetch_ms)]
 }
 
 #[inline]
-fn add(total: &mut Amount, amount: Amount, weight: f64) {
+pub(super) fn add(total: &mut Amount, amount: Amount, weight: f64) {
     total.iter_mut().zip(amount).for_each(|(total, amount)| *total += amount * weight);
 }
 
@@ -91,7 +91,7 @@ pub struct Shadows {
     #[serde(deserialize_with = "since::<2, _, _>")]
     useless: Memo<u32>,
     #[serde(deserialize_with = "since::<3, _, _>")]
-    baseline: Option<Choice>,
+    pub(super) baseline: Option<Choice>,
     /// Absent until the first request.
     #[serde(deserialize_with = "since::<3, _, _>")]
     pub(super) meter: Option<GainMeter>,
@@ -169,6 +169,9 @@ impl Shadows {
             self.meter.iter_mut().for_each(|meter| meter.set_mode(was_on_request));
         }
         self.caches.iter_mut().for_each(|cache| cache.reconfigure(moved(cache.config())));
+        if let Some(meter) = &mut self.meter {
+            meter.follow_limits(&self.real, self.scale);
+        }
         true
     }
 
@@ -177,7 +180,14 @@ impl Shadows {
     pub fn observe(&mut self, event: &Event, served: Served, now_ms: u64) {
         let Served { decision, size_bytes, fetch_ms, was_resident } = served;
         let amount = amount(size_bytes, fetch_ms);
-        let access = |kind| Event { kind, size_bytes, fetch_ms, time_ms: now_ms, ..*event };
+        let access = |kind| Event {
+            kind,
+            size_bytes,
+            fetch_ms,
+            time_ms: now_ms,
+            is_logged_apart: false,
+            ..*event
+        };
         if !event.kind.is_request() {
             // A proxy tells an object's lifetime only when it stores it.
             if event.kind == Kind::Stored
@@ -274,9 +284,6 @@ impl Shadows {
         for (which, (cache, missed)) in
             self.caches.iter_mut().zip(&mut self.tallies.shadows).enumerate()
         {
-            if self.scale.halvings > 0 {
-                cache.weigh(ratio(missed[1], missed[0]));
-            }
             for (request, steered_miss) in requests.iter().zip(&mut steered_misses) {
                 if request.access.kind == Kind::Stored {
                     cache.renew(&request.access);
@@ -294,7 +301,11 @@ impl Shadows {
             }
         }
         if let Some(meter) = &mut self.meter {
-            meter.simulate(requests, &self.caches[SAME_SIZE], &steered_misses);
+            let steered = &mut self.caches[SAME_SIZE];
+            meter.simulate(requests, steered, &steered_misses);
+            // A shadow's room and bytes are those of the sample.
+            let score = std::mem::take(&mut meter.steered_score).scaled(self.scale.rate());
+            steered.add_byte_score(meter.keeps_score_for(steered).then_some(score));
         }
         for request in requests {
             count(&mut self.tallies.missed_in_sample, request, request.is_miss);

@@ -4,6 +4,7 @@
 
 mod assisted;
 mod average;
+mod byte_score;
 mod classic;
 pub mod classifier;
 mod combined;
@@ -21,10 +22,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::fingerprint;
+pub use byte_score::ByteScore;
 use classifier::{Model, ModelError};
 pub use modern::learned::Demand;
 pub use registry::{DEFAULT_POLICY, POLICIES};
-pub use request::{NEVER, Request, Url};
+pub use request::{NEVER, Request, Url, Weights};
 pub use saved::{Loading, Saved, Saving};
 pub use spec::{Choice, Family, parse_duration_ms};
 
@@ -35,11 +37,10 @@ pub type Slot = u32;
 pub type Order<'a> = Box<dyn Iterator<Item = Slot> + 'a>;
 
 /// What a hit is worth.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Objective {
     /// One, whatever the object.
-    #[default]
     Hits,
     /// The object's size.
     Bytes,
@@ -151,6 +152,14 @@ pub trait Policy: Send + Saved {
     fn spare_bytes(&self) -> u64 {
         0
     }
+
+    /// The bytes missed beside LRU since this was last called, if the policy follows what LRU would hit.
+    fn take_byte_score(&mut self) -> Option<ByteScore> {
+        None
+    }
+
+    /// Bends the order toward LRU's by at least this weight, from 0 to 1.
+    fn lean_toward_lru(&mut self, _weight: f32) {}
 
     /// The version of the policy's stored state. Raise it with any change to the policy's fields.
     fn state_version(&self) -> u32 {

@@ -17,10 +17,11 @@ pub struct Request<'a> {
     pub space: u64,
     /// The bytes that a miss fetches.
     pub bytes: u64,
-    /// The size at which an object's bytes cost as much as the request for it, or 0 if not known.
-    pub break_even_bytes: f32,
+    pub weights: Weights,
     /// A proxy has served it, so a store may follow much later.
     pub is_reported: bool,
+    /// It went to the origin, whether or not a copy was held.
+    pub must_miss: bool,
     /// Requests during this stay in the cache, this one included. At least 1.
     pub count: u32,
     /// Never earlier than that of an earlier request.
@@ -36,6 +37,19 @@ pub struct Request<'a> {
     pub next_use: u64,
     /// A classifier's chance of a revisit. Set for the base of an assisted policy that has a model.
     pub revisit: Option<f32>,
+}
+
+/// What a request and a byte cost under the balanced objective, in any one unit.
+#[derive(Debug, Clone, Copy)]
+pub struct Weights {
+    pub request: f32,
+    pub byte: f32,
+}
+
+impl Default for Weights {
+    fn default() -> Self {
+        Self { request: 1.0, byte: 0.0 }
+    }
 }
 
 /// A key read as a URL. Parts that it lacks are empty.
@@ -94,11 +108,10 @@ impl<'a> Request<'a> {
         Url::new(self.key)
     }
 
-    /// What a miss costs in requests, when requests and bytes both count.
+    /// What a miss costs when requests and bytes both count.
     #[inline]
     pub fn balanced_cost(&self) -> f32 {
-        let is_known = self.break_even_bytes > 0.0;
-        0.5 + 0.5 * if is_known { self.bytes as f32 / self.break_even_bytes } else { 1.0 }
+        self.weights.request + self.weights.byte * self.bytes as f32
     }
 
     /// The classifier's class, if there is a classifier.

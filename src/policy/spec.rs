@@ -159,17 +159,23 @@ impl Choice {
     }
 
     /// An empty policy of this kind.
-    pub fn build(&self, objective: Objective, seed: u64) -> Box<dyn Policy> {
+    pub fn build(&self, objective: Option<Objective>, seed: u64) -> Box<dyn Policy> {
         (self.spec.build)(&Settings { choice: self, objective: self.objective(objective), seed })
     }
 
-    /// What the policy optimizes in a cache with this objective.
-    pub fn objective(&self, of_cache: Objective) -> Objective {
-        self.value(&OBJECTIVE).parse().unwrap_or(of_cache)
+    pub fn is_default(&self) -> bool {
+        self.spec.name == DEFAULT_POLICY
+    }
+
+    /// What the policy optimizes in a cache with this objective. Where none is named, the default policy
+    /// is balanced, and the others count hits as their textbooks do.
+    pub fn objective(&self, of_cache: Option<Objective>) -> Objective {
+        let unnamed = if self.is_default() { Objective::Balanced } else { Objective::Hits };
+        self.value(&OBJECTIVE).parse().ok().or(of_cache).unwrap_or(unnamed)
     }
 
     /// Whether the two decide alike in a cache with this objective.
-    pub fn acts_as(&self, other: &Self, of_cache: Objective) -> bool {
+    pub fn acts_as(&self, other: &Self, of_cache: Option<Objective>) -> bool {
         let mut params = self.spec.params.iter().filter(|param| param.name != OBJECTIVE.name);
         self.spec.name == other.spec.name
             && self.objective(of_cache) == other.objective(of_cache)

@@ -2,7 +2,7 @@
 //!
 //! An empty list item is two bytes on the wire and a hundred in memory, so items are counted first.
 
-use std::marker::PhantomData;
+use std::{any::TypeId, marker::PhantomData};
 
 use bytes::{Buf, BufMut, Bytes};
 use prost::{Message, encoding};
@@ -12,8 +12,13 @@ use tonic::{
     codec::{DecodeBuf, Decoder, EncodeBuf, Encoder},
 };
 
+use super::{CheckInRequest, PutCacheRequest, UpdateCacheRequest};
+
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 const MAX_ITEMS: usize = 1 << 20;
+/// For a request with a configuration, whose deepest list is `config.groups.hosts`.
+const MAX_NESTED_ITEMS: usize = 1 << 16;
+const MAX_DEPTH: u32 = 3;
 /// Decoding more than this would hold up the other tasks on a worker thread.
 pub const LARGE_BYTES: usize = 512 << 10;
 
@@ -94,13 +99,47 @@ impl<T, U: Wire> Decoder for Codec<T, U> {
     }
 }
 
-fn decode<U: Message + Default>(bytes: Bytes) -> Result<U, Status> {
+fn decode<U: Message + Default + 'static>(bytes: Bytes) -> Result<U, Status> {
+    if has_nested_lists::<U>() && nested_items(&bytes, MAX_DEPTH) > MAX_NESTED_ITEMS {
+        let message = format!("the request holds over {MAX_NESTED_ITEMS} items in all");
+        return Err(Status::resource_exhausted(message));
+    }
     if bytes.len() > 2 * MAX_ITEMS && most_of_one_field(&bytes) > MAX_ITEMS {
         let message =
             format!("events or objects holds over {MAX_ITEMS} items; send smaller batches");
         return Err(Status::resource_exhausted(message));
     }
     U::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))
+}
+
+fn has_nested_lists<U: 'static>() -> bool {
+    [
+        TypeId::of::<PutCacheRequest>(),
+        TypeId::of::<UpdateCacheRequest>(),
+        TypeId::of::<CheckInRequest>(),
+    ]
+    .contains(&TypeId::of::<U>())
+}
+
+/// The messages and strings within `depth` levels. A string that happens to read as a message counts for more.
+fn nested_items(mut bytes: &[u8], depth: u32) -> usize {
+    let mut items = 0;
+    while depth > 0
+        && let Ok((tag, wire_type)) = encoding::decode_key(&mut bytes)
+    {
+        let mut value = bytes;
+        if encoding::skip_field(wire_type, tag, &mut bytes, encoding::DecodeContext::default())
+            .is_err()
+        {
+            break;
+        }
+        if wire_type == encoding::WireType::LengthDelimited
+            && encoding::decode_varint(&mut value).is_ok()
+        {
+            items += 1 + nested_items(&value[..value.len() - bytes.len()], depth - 1);
+        }
+    }
+    items
 }
 
 /// Fields with high numbers are counted together.

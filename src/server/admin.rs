@@ -82,14 +82,43 @@ fn merged(a: ListCachesResponse, b: ListCachesResponse, size: usize) -> ListCach
     page_of(caches, size, has_more)
 }
 
+impl Admin {
+    /// Runs a call that may create a cache, and so a tenant, which no other replica may have.
+    async fn define<T: Send + 'static, U: Send + 'static>(
+        &self,
+        tenant: &str,
+        request: Request<T>,
+        call: fn(&Tenants, T, u64) -> Result<U, Status>,
+    ) -> Result<U, Status> {
+        let (app, caller) = (self.0.clone(), Caller::of(&request));
+        caller.authorize(&app, tenant)?;
+        // A call that names its tenant in a header has been located already.
+        let _stays_here = match &app.replica {
+            Some(replica) if !caller.names_tenant() => {
+                Some(replica.enter(&app, tenant, false).await?)
+            }
+            _ => None,
+        };
+        let work = move || Ok(call(&app.tenants, request.into_inner(), now_ms()));
+        self.0.block(tenant, work).await?
+    }
+}
+
 #[tonic::async_trait]
 impl AdminService for Admin {
     async fn put_cache(&self, request: Request<PutCacheRequest>) -> Answer<PutCacheResponse> {
-        let PutCacheRequest { tenant, cache, .. } = request.get_ref().clone();
-        Caller::of(&request).authorize(&self.0, &tenant)?;
-        let app = self.0.clone();
-        let put = move || Ok(calls::put_cache(&app.tenants, request.into_inner(), now_ms()));
-        let response = self.0.block(&tenant, put).await??;
+        let (tenant, cache) = (request.get_ref().tenant.clone(), request.get_ref().cache.clone());
+        let response = self.define(&tenant, request, calls::put_cache).await?;
+        tracing::info!(tenant, cache, created = response.created, "cache put");
+        Ok(Response::new(response))
+    }
+
+    async fn update_cache(
+        &self,
+        request: Request<UpdateCacheRequest>,
+    ) -> Answer<UpdateCacheResponse> {
+        let (tenant, cache) = (request.get_ref().tenant.clone(), request.get_ref().cache.clone());
+        let response = self.define(&tenant, request, calls::update_cache).await?;
         tracing::info!(tenant, cache, created = response.created, "cache put");
         Ok(Response::new(response))
     }
@@ -143,10 +172,8 @@ impl AdminService for Admin {
     }
 
     async fn check_in(&self, request: Request<CheckInRequest>) -> Answer<CheckInResponse> {
-        let (app, tenant) = (self.0.clone(), request.get_ref().tenant.clone());
-        Caller::of(&request).authorize(&app, &tenant)?;
-        let check_in = move || Ok(calls::check_in(&app.tenants, request.into_inner(), now_ms()));
-        self.0.block(&tenant, check_in).await?.map(Response::new)
+        let tenant = request.get_ref().tenant.clone();
+        self.define(&tenant, request, calls::check_in).await.map(Response::new)
     }
 
     async fn get_eviction(
@@ -155,6 +182,6 @@ impl AdminService for Admin {
     ) -> Answer<GetEvictionResponse> {
         let GetEvictionRequest { tenant, cache, id } = request.get_ref();
         let handle = self.0.find(&Caller::of(&request), tenant, cache)?;
-        calls::get_eviction(&handle, *id, now_ms()).map(Response::new)
+        calls::get_eviction(&self.0.tenants, &handle, *id, now_ms()).map(Response::new)
     }
 }

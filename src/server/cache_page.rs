@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use super::now_ms;
 use crate::{
     base::{show_bytes, show_count, show_ratio},
-    cache::{Config, ratio},
+    cache::{Config, Counters, ratio},
     page::{self, Axis, Line, Point},
     planner::{Curve, Gain, Share, Window},
     tenants::{Handle, Minute, Presence, Status},
@@ -21,10 +21,12 @@ pub fn page(handle: &Handle) -> String {
         (managed.gain(presence.as_ref()), managed.last_hour(now_ms()), curve)
     });
     let caveat = presence.as_ref().map_or("", |presence| &presence.troubles.baseline_caveat);
+    let alarms = Vec::from_iter(handle.alarms());
     let body = html! {
         h1 { a href="?" { "evictd" } ": " a href={ "?tenant=" (id.tenant) } { (id.tenant) } "/" (id.cache) }
         @if let Some((own, ..)) = &details { (gain(own, caveat)) }
         @if let Some(presence) = &presence { (adapter(presence)) }
+        @if !alarms.is_empty() { p.warning { "Its alarms: " (alarms.join(", ")) ". See the log." } }
         @if let pending @ 1.. = status.stored.orders.pending().len() {
             p.warning { "Evictions that await confirmation: " (pending) "." }
         }
@@ -32,7 +34,10 @@ pub fn page(handle: &Handle) -> String {
             p.warning { "This cache is at its memory quota, so it may not fill its capacity." }
         }
         (facts(&status))
-        @if !status.groups.is_empty() { h3 { "Groups" } (page::groups(config, &status.groups)) }
+        @if let Some(adapter) = status.stored.adapter.as_ref().filter(|_| status.counters.is_partial) {
+            p.warning { "HR and BHR are not known: " (adapter.ratios_caveat) "." }
+        }
+        @if !status.groups.is_empty() { h3 { "Groups" } (page::groups(config, &status.groups, status.counters.is_partial)) }
         @match &details {
             None => p.note { "The cache is busy. Reload for its charts." },
             Some((_, minutes, Ok(curve))) => { (last_hour(minutes)) (capacities(config, curve)) },
@@ -50,6 +55,10 @@ pub fn last_heard(presence: &Presence) -> String {
     if presence.heard_ms == 0 { "before a restart".into() } else { format!("{age:#} ago") }
 }
 
+pub fn hit_ratio(counters: &Counters, share: f64) -> String {
+    if counters.is_partial { "not known".into() } else { show_ratio(share) }
+}
+
 /// An observed proxy may hold more than the capacity that it was given.
 pub fn fill(Status { stored, used_bytes, .. }: &Status) -> String {
     match ratio(*used_bytes as f64, stored.definition.config.capacity_bytes as f64) {
@@ -59,16 +68,13 @@ pub fn fill(Status { stored, used_bytes, .. }: &Status) -> String {
 }
 
 fn adapter(presence: &Presence) -> Markup {
-    let Presence { adapter, troubles, .. } = presence;
+    let Presence { adapter, .. } = presence;
     let (who, mode) = (format!("The {} adapter ({})", adapter.kind, adapter.name), adapter.mode());
     html! {
         @if presence.is_silent(now_ms()) {
             p.warning { (who) " is silent. It was " (mode) " when last heard, " (last_heard(presence)) "." }
         } @else {
             p.note { (who) " is " (mode) "." }
-            @if !troubles.alarms.is_empty() {
-                p.warning { "Its alarms: " (troubles.alarms.join(", ")) ". See its log." }
-            }
         }
     }
 }
@@ -82,12 +88,12 @@ fn facts(status: &Status) -> Markup {
     page::facts([
         (
             "Hit ratio",
-            show_ratio(counters.hit_ratio()),
+            hit_ratio(counters, counters.hit_ratio()),
             format!("of {} requests", show_count(counters.requests)),
         ),
         (
             "Byte hit ratio",
-            show_ratio(counters.byte_hit_ratio()),
+            hit_ratio(counters, counters.byte_hit_ratio()),
             format!("of {}; {written} written to the store", show_bytes(requested)),
         ),
         (
@@ -95,15 +101,11 @@ fn facts(status: &Status) -> Markup {
             fill(status),
             format!("{used} of {capacity}, in {} objects", show_count(*objects)),
         ),
-        (
-            "Policy",
-            config.policy.to_string(),
-            format!("objective: {}", config.policy.objective(config.objective).name()),
-        ),
+        ("Policy", config.policy.to_string(), format!("objective: {}", config.objective().name())),
     ])
 }
 
-fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> Markup {
+fn gain(Gain { is_steering, baseline, has_stepped_back, saving }: &Gain, caveat: &str) -> Markup {
     let saving = match saving {
         Ok(saving) => saving,
         Err(awaited) => {
@@ -118,9 +120,13 @@ fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> Markup {
     let (fetches, bytes) =
         (change(saving.fetches, "origin fetches"), change(saving.bytes, "bytes"));
     let verb = if *is_steering { "has meant" } else { "would mean" };
-    let money = saving
-        .money_per_month
-        .map_or(String::new(), |money| format!(" At your prices that saves {money:.2} a month."));
+    let money = match saving.money_per_month {
+        Some(money) if money < 0.0 => {
+            format!(" At your prices that costs {:.2} more a month.", -money)
+        }
+        Some(money) => format!(" At your prices that saves {money:.2} a month."),
+        None => String::new(),
+    };
     let since = Timestamp::from_millisecond(saving.since_ms as i64).unwrap_or_default();
     let mut method = format!(
         "Against the proxy's own policy, {baseline}, in the same space, since {}. The ranges are 95% intervals.",
@@ -131,6 +137,9 @@ fn gain(Gain { is_steering, baseline, saving }: &Gain, caveat: &str) -> Markup {
     }
     html! {
         p { "Steering " (verb) " about " (fetches) " and " (bytes) "." (money) }
+        @if *has_stepped_back {
+            p.warning { "Steering was losing, so the cache evicts as " (baseline) " would until its own policy is ahead again." }
+        }
         p.note { (method) }
     }
 }

@@ -9,12 +9,14 @@ use crate::{
     cache::Selector,
     proto::*,
     tenants::{
-        Adapter, AdapterAlarms, CacheId, CheckIn, Definition, Handle, Order, Receipt, Sender,
-        Target, Tenants, check_name,
+        Adapter, AdapterAlarms, CacheId, CheckIn, Definition, Error, Handle, Order, Receipt,
+        Sender, Target, Tenants, check_name,
     },
 };
 
 const MAX_ALARMS: usize = 32;
+/// The pending evictions whose reason is kept.
+const MAX_WAITS: usize = 32;
 const MAX_TEXT_BYTES: usize = 1024;
 /// One response holds orders until they take this much.
 const ORDER_BYTES_PER_RESPONSE: u64 = 1 << 20;
@@ -25,18 +27,50 @@ pub fn put_cache(
     now_ms: u64,
 ) -> Result<PutCacheResponse, Status> {
     let id = CacheId::new(&request.tenant, &request.cache)?;
+    let config = request.config.unwrap_or_default();
+    let (info, created) = configure(tenants, &id, now_ms, |_| Ok(config.clone()))?;
+    Ok(PutCacheResponse { epoch: info.epoch, info: Some(info), created })
+}
+
+pub fn update_cache(
+    tenants: &Tenants,
+    request: UpdateCacheRequest,
+    now_ms: u64,
+) -> Result<UpdateCacheResponse, Status> {
+    let id = CacheId::new(&request.tenant, &request.cache)?;
+    let config = request.config.unwrap_or_default();
+    let fields = if request.fields.is_empty() { settings::set_in(&config) } else { request.fields };
+    if !fields.iter().all(|name| settings::exists(name)) {
+        return Err(Status::invalid_argument("fields must name fields of CacheConfig"));
+    }
+    let (info, created) = configure(tenants, &id, now_ms, |old| {
+        if old.is_none() && !fields.iter().any(|name| name == "capacity_bytes") {
+            return Err(Error::NotFound(id.clone()).into());
+        }
+        Ok(settings::overlay(old.cloned().unwrap_or_default(), &config, &fields))
+    })?;
+    Ok(UpdateCacheResponse { info: Some(info), created })
+}
+
+/// Gives a cache the configuration that `change` makes of its old one, but for what a running adapter owns.
+/// Also says whether the cache is new.
+fn configure(
+    tenants: &Tenants,
+    id: &CacheId,
+    now_ms: u64,
+    change: impl Fn(Option<&CacheConfig>) -> Result<CacheConfig, Status>,
+) -> Result<(CacheInfo, bool), Status> {
     let presence = tenants.get(&id.tenant, &id.cache).ok().and_then(|handle| handle.presence());
     let owner = presence.filter(|presence| !presence.is_silent(now_ms));
-    let (handle, created) = tenants.put_with(&id, |old| {
-        let mut config = request.config.clone().unwrap_or_default();
-        if let (Some(old), Some(owner)) = (old, &owner) {
-            let old = configs::definition_to_proto(old);
-            config = settings::overlay(config, &old, &owner.adapter.settings);
+    let (handle, created) = tenants.put_with(id, |old| {
+        let old = old.map(configs::definition_to_proto);
+        let mut config = change(old.as_ref())?;
+        if let (Some(old), Some(owner)) = (&old, &owner) {
+            config = settings::overlay(config, old, &owner.adapter.settings);
         }
         configs::definition_from_proto(&config)
     })?;
-    let info = configs::info(&handle, now_ms);
-    Ok(PutCacheResponse { epoch: info.epoch, info: Some(info), created })
+    Ok((configs::info(&handle, now_ms), created))
 }
 
 pub fn check_in(
@@ -47,15 +81,36 @@ pub fn check_in(
     let CheckInRequest { tenant, cache, writer_id, client, config, evictions } = request;
     let (client, config) = (client.unwrap_or_default(), config.unwrap_or_default());
     check_client(&writer_id, &client, &evictions)?;
-    let ClientInfo { kind, mode, alarms, name, settings, obstacle, baseline_caveat, .. } = client;
+    let ClientInfo {
+        kind,
+        mode,
+        alarms,
+        name,
+        settings,
+        obstacle,
+        baseline_caveat,
+        ratios_caveat,
+        ..
+    } = client;
     let is_steering = mode == Adapter::MODES[1];
     let in_hand: HashSet<u64> = evictions.iter().map(|progress| progress.id).collect();
+    let waiting =
+        evictions.iter().filter(|progress| !progress.done && !progress.problem.is_empty());
+    let waits =
+        waiting.take(MAX_WAITS).map(|progress| (progress.id, progress.problem.clone())).collect();
     let receipt = |EvictionProgress { id, done, objects, freed_bytes, problem }| {
         done.then_some(Receipt { id, objects, freed_bytes, problem })
     };
     let call = CheckIn {
-        adapter: Adapter { writer_id, kind, name, is_steering, settings: settings.clone() },
-        troubles: AdapterAlarms { alarms, obstacle, baseline_caveat },
+        adapter: Adapter {
+            writer_id,
+            kind,
+            name,
+            is_steering,
+            settings: settings.clone(),
+            ratios_caveat,
+        },
+        troubles: AdapterAlarms { alarms, obstacle, baseline_caveat, waits },
         receipts: evictions.into_iter().filter_map(receipt).collect(),
         now_ms,
     };
@@ -95,10 +150,12 @@ fn check_client(
     require(are_fields, "client.settings must name fields of CacheConfig, each once")?;
     let problems = evictions.iter().map(|progress| &progress.problem);
     let mut texts =
-        [&client.name, &client.obstacle, &client.baseline_caveat].into_iter().chain(problems);
+        [&client.name, &client.obstacle, &client.baseline_caveat, &client.ratios_caveat]
+            .into_iter()
+            .chain(problems);
     require(
         texts.all(|text| text.len() <= MAX_TEXT_BYTES),
-        "client.name, obstacle and baseline_caveat, and evictions.problem, must each be at most 1 KiB",
+        "client.name, obstacle, baseline_caveat and ratios_caveat, and evictions.problem, must each be at most 1 KiB",
     )
 }
 
@@ -136,6 +193,13 @@ pub fn evict(
     let digest = fingerprint(&[&bytes.to_le_bytes(), group.as_bytes(), b"/", prefix].concat());
     let sender = Sender { writer_id, sequence, digest, expected_epoch, ..Sender::default() };
     let target = Target { bytes, prefix, group };
+    let is_observed =
+        handle.status().stored.adapter.as_ref().is_some_and(|adapter| !adapter.is_steering);
+    if is_observed && !request.dry_run && !(prefix.is_empty() && group.is_empty()) {
+        return Err(Status::failed_precondition(
+            "the cache's adapter only observes, so its proxy would go on serving all of this; run it without --observe, or use the proxy's own purge",
+        ));
+    }
     let reply = match request.dry_run {
         true => handle.lock().read(|managed| managed.preview(target, sender, now_ms))?,
         false => tenants.evict(handle, target, sender, now_ms)?,
@@ -151,21 +215,34 @@ pub fn evict(
     })
 }
 
-pub fn get_eviction(handle: &Handle, id: u64, now_ms: u64) -> Result<GetEvictionResponse, Status> {
+pub fn get_eviction(
+    tenants: &Tenants,
+    handle: &Handle,
+    id: u64,
+    now_ms: u64,
+) -> Result<GetEvictionResponse, Status> {
     let orders = handle.status().stored.orders.clone();
     let progress = match orders.receipt(id).cloned() {
         Some(Receipt { id, objects, freed_bytes, problem }) => {
             EvictionProgress { id, done: true, objects, freed_bytes, problem }
         }
-        None if orders.is_pending(id) => EvictionProgress { id, ..EvictionProgress::default() },
+        None if orders.is_pending(id) => {
+            let problem =
+                handle.presence().and_then(|mut presence| presence.troubles.waits.remove(&id));
+            EvictionProgress {
+                id,
+                problem: problem.unwrap_or_default(),
+                ..EvictionProgress::default()
+            }
+        }
         None => {
             return Err(Status::not_found(
                 "the cache has no eviction with this id; it remembers the last 64 that have ended",
             ));
         }
     };
-    let client = handle.presence().map(|presence| configs::client(presence, now_ms));
-    Ok(GetEvictionResponse { progress: Some(progress), client })
+    let client = configs::client(handle, now_ms);
+    Ok(GetEvictionResponse { progress: Some(progress), client, stored: tenants.has_store() })
 }
 
 /// A batch, as the server would decode, apply and answer it.
@@ -181,9 +258,7 @@ pub fn record(
     let batch = bytes::Bytes::from(request.encode_to_vec());
     let (header, mut events) = (wire::Header::of(&batch)?, wire::events(&batch, now_ms)?);
     let handle = tenants.get(&header.tenant, &header.cache)?;
-    let reply = handle.lock().write(|managed, account| {
-        managed.record(&mut events, header.sender(&batch), now_ms, account)
-    })?;
+    let reply = handle.lock().record(&mut events, header.sender(&batch), now_ms)?;
     RecordStreamResponse::decode(wire::response(&reply))
         .map_err(|error| Status::internal(error.to_string()))
 }

@@ -51,10 +51,11 @@ pub fn definition_from_proto(config: &proto::CacheConfig) -> Result<Definition, 
         capacity_bytes: config.capacity_bytes,
         policy: choice("policy", &config.policy)?,
         objective: match known("config.objective", config.objective)? {
-            proto::Objective::Unspecified | proto::Objective::Hits => Objective::Hits,
-            proto::Objective::Bytes => Objective::Bytes,
-            proto::Objective::Latency => Objective::Latency,
-            proto::Objective::Balanced => Objective::Balanced,
+            proto::Objective::Unspecified => None,
+            proto::Objective::Hits => Some(Objective::Hits),
+            proto::Objective::Bytes => Some(Objective::Bytes),
+            proto::Objective::Latency => Some(Objective::Latency),
+            proto::Objective::Balanced => Some(Objective::Balanced),
         },
         eviction: match known("config.eviction", config.eviction)? {
             proto::Eviction::Unspecified | proto::Eviction::Inline => Eviction::Inline,
@@ -101,7 +102,7 @@ pub fn definition_to_proto(definition: &Definition) -> proto::CacheConfig {
     proto::CacheConfig {
         capacity_bytes: config.capacity_bytes,
         policy: config.policy.to_string(),
-        objective: proto::Objective::from(config.objective).into(),
+        objective: config.objective.map(proto::Objective::from).unwrap_or_default().into(),
         eviction: proto::Eviction::from(config.eviction).into(),
         high_watermark_percent: config.high_watermark_percent,
         low_watermark_percent: config.low_watermark_percent,
@@ -125,34 +126,41 @@ pub fn definition_to_proto(definition: &Definition) -> proto::CacheConfig {
     }
 }
 
-pub fn client(presence: Presence, now_ms: u64) -> proto::ClientInfo {
+pub fn client(handle: &Handle, now_ms: u64) -> Option<proto::ClientInfo> {
+    let presence = handle.presence()?;
     let silent = presence.is_silent(now_ms);
     let Presence { adapter, heard_ms, troubles, .. } = presence;
-    proto::ClientInfo {
+    Some(proto::ClientInfo {
         kind: adapter.kind.clone(),
         mode: adapter.mode().into(),
         last_heard_unix_ms: heard_ms,
-        alarms: troubles.alarms,
+        alarms: handle.alarms().into_iter().collect(),
         name: adapter.name.clone(),
         silent,
         settings: adapter.settings.clone(),
         obstacle: troubles.obstacle,
         baseline_caveat: troubles.baseline_caveat,
-    }
+        ratios_caveat: adapter.ratios_caveat.clone(),
+    })
 }
 
 pub fn info(handle: &Handle, now_ms: u64) -> proto::CacheInfo {
     let status = handle.status();
+    let definition = &status.stored.definition;
+    let mut config = definition_to_proto(definition);
+    config
+        .set_objective(definition.config.objective.unwrap_or(definition.config.objective()).into());
     proto::CacheInfo {
         tenant: handle.id().tenant.clone(),
         cache: handle.id().cache.clone(),
-        config: Some(definition_to_proto(&status.stored.definition)),
+        config: Some(config),
         used_bytes: status.used_bytes,
         objects: status.objects,
         epoch: status.epoch,
         tracked_memory_bytes: status.memory_bytes,
         at_memory_quota: status.is_at_quota,
-        client: handle.presence().map(|presence| client(presence, now_ms)),
+        client: client(handle, now_ms),
+        stepped_back: status.has_stepped_back,
         pending_evictions: status.stored.orders.pending().len() as u32,
     }
 }

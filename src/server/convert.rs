@@ -53,14 +53,23 @@ pub fn known<T: TryFrom<i32>>(field: &str, value: i32) -> Result<T, Invalid> {
 
 #[inline]
 pub fn kind(kind: i32, outcome: i32) -> Result<Kind, Invalid> {
-    Ok(match (known("kind", kind)?, known("outcome", outcome)?) {
-        (proto::Kind::Stored, _) => Kind::Stored,
-        (proto::Kind::Removed, _) => Kind::Removed,
-        (_, proto::Outcome::Unspecified) => Kind::Access,
-        (_, proto::Outcome::Hit) => Kind::Reported(Outcome::Hit),
-        (_, proto::Outcome::Miss) => Kind::Reported(Outcome::Miss),
-        (_, proto::Outcome::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
-    })
+    let kind = known("kind", kind)?;
+    let outcome = match known("outcome", outcome)? {
+        proto::Outcome::Unspecified => None,
+        proto::Outcome::Hit => Some(Outcome::Hit),
+        proto::Outcome::Miss => Some(Outcome::Miss),
+        proto::Outcome::Uncacheable => Some(Outcome::Uncacheable),
+    };
+    match (kind, outcome) {
+        (proto::Kind::Stored, _) => Ok(Kind::Stored),
+        (proto::Kind::Removed, _) => Ok(Kind::Removed),
+        (proto::Kind::Logged, Some(outcome)) => Ok(Kind::Logged(outcome)),
+        (proto::Kind::Logged, None) => {
+            Err(Invalid { field: "outcome".into(), rule: "must be given with KIND_LOGGED" })
+        }
+        (_, Some(outcome)) => Ok(Kind::Reported(outcome)),
+        (_, None) => Ok(Kind::Access),
+    }
 }
 
 pub fn object(message: &proto::Object) -> Result<Event<'_>, Invalid> {
@@ -112,11 +121,13 @@ pub fn saturate(total: u128) -> u64 {
 
 pub fn stats(counters: &Counters) -> proto::Stats {
     let removals = Reason::ALL.into_iter().zip(counters.removals);
+    let (hit_ratio, byte_hit_ratio) = counters.known_ratios().unwrap_or_default();
     proto::Stats {
+        partial: counters.is_partial,
         requests: counters.requests,
         hits: counters.hits,
-        hit_ratio: counters.hit_ratio(),
-        byte_hit_ratio: counters.byte_hit_ratio(),
+        hit_ratio,
+        byte_hit_ratio,
         requested_bytes: saturate(counters.requested_bytes),
         hit_bytes: saturate(counters.hit_bytes),
         reduced_latency: counters.reduced_latency(),
@@ -143,6 +154,7 @@ pub fn gain(gain: planner::Gain, baseline_caveat: &str) -> proto::Gain {
         fewer_bytes_low: bytes.low,
         fewer_bytes_high: bytes.high,
         money_per_month,
+        stepped_back: gain.has_stepped_back,
         baseline_policy: gain.baseline.to_string(),
         baseline_caveat: baseline_caveat.into(),
         waiting_for: gain.saving.err().unwrap_or_default(),
@@ -150,14 +162,15 @@ pub fn gain(gain: planner::Gain, baseline_caveat: &str) -> proto::Gain {
 }
 
 pub fn group_stats(cache: &Cache) -> Vec<proto::GroupStats> {
+    let is_partial = cache.stats().lifetime.is_partial;
     let named = cache.config().group_names().zip(cache.group_tallies_of_lifetime());
     let stats = named.map(|(name, tally)| proto::GroupStats {
         name: name.into(),
         requests: tally.requests,
         hits: tally.hits,
         used_bytes: saturate(tally.used_bytes),
-        hit_ratio: tally.hit_ratio(),
-        byte_hit_ratio: tally.byte_hit_ratio(),
+        hit_ratio: if is_partial { 0.0 } else { tally.hit_ratio() },
+        byte_hit_ratio: if is_partial { 0.0 } else { tally.byte_hit_ratio() },
         requested_bytes: saturate(tally.requested_bytes),
         hit_bytes: saturate(tally.hit_bytes),
         objects: tally.objects,

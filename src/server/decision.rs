@@ -36,7 +36,7 @@ impl App {
         // Held for as long as the work goes on, even if the call is cancelled.
         let grant = lock(&caller.inbox).grant.take();
         let apply = move |mut locked: Locked, events: &mut [Event], sender: Sender| {
-            locked.write(|managed, account| managed.record(events, sender, now_ms, account))
+            locked.record(events, sender, now_ms)
         };
         let mut brief = None;
         if batch.0.len() <= LARGE_BYTES {
@@ -168,6 +168,7 @@ impl DecisionService for Decisions {
                 groups: convert::group_stats(managed.cache()),
                 gain: Some(convert::gain(managed.gain(presence.as_ref()), caveat)),
                 written_bytes: all.written_bytes,
+                ratios_caveat: managed.ratios_caveat().into(),
             })
         };
         self.0.ask(handle, answer).await

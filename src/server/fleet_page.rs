@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::now_ms;
 use crate::{
-    base::{show_count, show_ratio},
+    base::{show_change, show_count, show_ratio},
     cache::Counters,
     page,
     tenants::{FleetStats, Handle, Side},
@@ -14,18 +14,15 @@ use crate::{
 
 const MAX_FLEETS: usize = 100;
 const HEADINGS: [&str; 7] =
-    ["Fleet", "Members", "HR, BHR", "Observed now", "Steered now", "Fewer fetches", "Fewer bytes"];
+    ["Fleet", "Members", "HR, BHR", "Observed now", "Steered now", "Fetches", "Bytes"];
 const METHOD: &str = "The last four columns cover five minutes, and need no model. They compare members of about one \
     size, and assume that the balancer gives all of them the same kind of traffic.";
 
 fn hit_ratios(counters: &Counters) -> String {
-    match counters.requests {
-        0 => "-".into(),
-        _ => format!(
-            "{}, {}",
-            show_ratio(counters.hit_ratio()),
-            show_ratio(counters.byte_hit_ratio())
-        ),
+    match counters.known_ratios() {
+        _ if counters.requests == 0 => "-".into(),
+        Some((hits, bytes)) => format!("{}, {}", show_ratio(hits), show_ratio(bytes)),
+        None => "not known".into(),
     }
 }
 
@@ -50,7 +47,7 @@ pub fn table(caches: &[Arc<Handle>]) -> Markup {
         let stats = FleetStats::of(members, now_ms());
         let totals = [name, show_count(stats.members.len() as u64), hit_ratios(&stats.lifetime())];
         let fewer =
-            stats.fewer_misses().map_or(["-", "-"].map(String::from), |both| both.map(show_ratio));
+            stats.fewer_misses().map_or(["-", "-"].map(String::from), |both| both.map(show_change));
         [&totals[..], &stats.sides().map(side), &fewer].concat()
     });
     html! {

@@ -70,6 +70,8 @@ pub struct Intake {
     /// Whether large messages bypass tonic through the inbox. Otherwise a stream's buffer would
     /// stay as large as its largest message.
     pub diverts: bool,
+    /// Whether the call needs no token. It may then reserve nothing.
+    pub is_open_to_all: bool,
 }
 
 struct Reader {
@@ -109,7 +111,7 @@ impl Reader {
                     None => return Err(Status::aborted(CUT_OFF)),
                 }
             }
-            if self.open_message().await {
+            if self.open_message().await? {
                 return self.divert().await.map(Some);
             }
         }
@@ -117,20 +119,22 @@ impl Reader {
     }
 
     /// Waits for memory for the message whose header has been read. Returns whether it goes to the inbox.
-    async fn open_message(&mut self) -> bool {
-        let Intake { memory, party, inbox, diverts } = &self.intake;
+    async fn open_message(&mut self) -> Result<bool, Status> {
+        let Intake { memory, party, inbox, diverts, is_open_to_all } = &self.intake;
         let (is_compressed, len) = (self.held[0] != 0, (&self.held[1..]).get_u32() as usize);
         let most = if is_compressed { len.saturating_mul(MAX_GZIP_RATIO) } else { len };
         self.left = HEADER_BYTES + len;
         lock(inbox).grant = None;
         // tonic refuses one that is too long as soon as it sees the header.
         if most <= FREE_BYTES || len > MAX_REQUEST_BYTES {
-            return false;
+            return Ok(false);
+        } else if *is_open_to_all {
+            return Err(Status::resource_exhausted("a health check must be at most 256 KiB"));
         }
         let grant = memory.grant(*party, most.min(MAX_REQUEST_BYTES)).await;
         lock(inbox).grant = grant;
         self.deadline = tokio::time::Instant::now().checked_add(memory.timeout);
-        *diverts && !is_compressed
+        Ok(*diverts && !is_compressed)
     }
 
     async fn divert(&mut self) -> Result<Bytes, Status> {

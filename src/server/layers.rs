@@ -21,7 +21,7 @@ const SYNC: &str = "Sync";
 const OTHER: &str = "other";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
-const METHODS: [&str; 19] = [
+const METHODS: [&str; 20] = [
     "Record",
     RECORD_STREAM,
     "Evict",
@@ -34,6 +34,7 @@ const METHODS: [&str; 19] = [
     "ListHottest",
     "GetFleetStats",
     "PutCache",
+    "UpdateCache",
     "GetCache",
     "ListCaches",
     "DeleteCache",
@@ -124,7 +125,14 @@ pub async fn limit(State(app): State<Arc<App>>, request: Request, next: Next) ->
         };
     caller.ticket = ticket.as_ref().map(Arc::downgrade).unwrap_or_default();
     let (memory, inbox) = (app.large_messages.clone(), caller.inbox.clone());
-    let body = Intake { memory, party, inbox, diverts: method == RECORD_STREAM }.wrap(body);
+    let body = Intake {
+        memory,
+        party,
+        inbox,
+        diverts: method == RECORD_STREAM,
+        is_open_to_all: is_health_check,
+    }
+    .wrap(body);
     parts.extensions.insert(caller);
     let response = next.run(Request::from_parts(parts, body));
     if has_own_limits {

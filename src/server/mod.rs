@@ -147,7 +147,7 @@ pub struct Server {
 impl Server {
     pub async fn bind(options: Options) -> anyhow::Result<Self> {
         let bind = async |address, flag| {
-            let bound = TcpListener::bind(address).await;
+            let bound = crate::net::listen(address).await;
             bound.with_context(|| format!("cannot listen on {address}; pick another with --{flag}"))
         };
         let grpc = bind(options.listen, "listen").await?;

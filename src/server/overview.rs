@@ -6,14 +6,14 @@ use maud::{Markup, html};
 
 use super::{cache_page, fleet_page, now_ms};
 use crate::{
-    base::{show_bytes, show_count, show_ratio},
+    base::{show_bytes, show_count},
     page,
-    tenants::{Handle, Presence, Status, Tenants},
+    tenants::{Estimates, Handle, Presence, Status, Tenants},
 };
 
 const CACHES_PER_PAGE: usize = 100;
 const HEADINGS: [&str; 8] =
-    ["Cache", "Mode", "Last heard", "Fill", "HR", "BHR", "Fewer fetches", "Alarms"];
+    ["Cache", "Mode", "Last heard", "Fill", "HR", "BHR", "At the origin", "Alarms"];
 
 /// `query` may hold `page=NUMBER`, `tenant=NAME`, and with that `cache=NAME`. `None` if there is no such page.
 pub fn page(tenants: &Tenants, query: &str) -> Option<String> {
@@ -99,7 +99,7 @@ impl Row {
         ];
         let mut troubles: Vec<String> =
             signs.into_iter().filter(|(shows, _)| *shows).map(|(_, name)| name.into()).collect();
-        troubles.extend(presence.iter().flat_map(|presence| presence.troubles.alarms.clone()));
+        troubles.extend(handle.alarms());
         Self { handle, status, presence, is_silent, troubles }
     }
 
@@ -107,19 +107,19 @@ impl Row {
         if self.presence.as_ref().is_some_and(|presence| !presence.troubles.obstacle.is_empty()) {
             return "cannot be steered".into();
         }
-        let Some(locked) = self.handle.lock_soon() else { return "busy".into() };
-        let gain = locked.peek().gain(self.presence.as_ref());
+        let Some(Estimates { gain, .. }) = self.handle.estimates() else { return "busy".into() };
         match gain.saving {
-            Ok(saving) if gain.is_steering => show_ratio(saving.fetches.value),
-            Ok(saving) => format!("forecast {}", show_ratio(saving.fetches.value)),
+            Ok(saving) if gain.is_steering => saving.to_string(),
+            Ok(saving) => format!("forecast: {saving}"),
             Err(_) => "not known yet".into(),
         }
     }
 
     fn html(&self) -> Markup {
         let (id, counters) = (self.handle.id(), &self.status.counters);
-        let of_requests =
-            |share| if counters.requests > 0 { show_ratio(share) } else { "-".into() };
+        let of_requests = |share| {
+            if counters.requests > 0 { cache_page::hit_ratio(counters, share) } else { "-".into() }
+        };
         let cells = [
             self.presence.as_ref().map_or("no adapter", |presence| presence.adapter.mode()).into(),
             self.presence.as_ref().map_or("-".into(), cache_page::last_heard),

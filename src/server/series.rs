@@ -7,9 +7,9 @@ use metrics::Label;
 use super::{convert::saturate, now_ms};
 use crate::{
     cache::{Group, Reason, Tally},
-    planner::{Comparison, Curve, Estimate, Gain, Saving, Window},
+    planner::{Estimate, Saving},
     scrape::{Labels, Scrape},
-    tenants::{Handle, MemberStats, Presence, Quotas, Status, Tenants},
+    tenants::{Estimates, Handle, MemberStats, Presence, Quotas, Status, Tenants},
 };
 
 /// The sizes of a curve's points, as multiples of the capacity.
@@ -39,9 +39,8 @@ struct Exported {
     labels: Labels,
     status: Status,
     presence: Option<Presence>,
-    /// Absent if there is too little data, or if the cache is busy for longer than a scrape should wait.
-    shadows: Option<(Curve, Comparison)>,
-    gain: Option<Gain>,
+    alarms: BTreeSet<String>,
+    estimates: Option<Estimates>,
 }
 
 impl Exported {
@@ -49,13 +48,13 @@ impl Exported {
         let label = |name, value: &str| Label::new(name, Arc::<str>::from(value));
         let labels =
             Arc::new([label("tenant", &handle.id().tenant), label("cache", &handle.id().cache)]);
-        let (presence, locked) = (handle.presence(), handle.lock_soon());
-        let gain = locked.as_ref().map(|locked| locked.peek().gain(presence.as_ref()));
-        let shadows = locked.and_then(|locked| {
-            let shadows = locked.peek().shadows().ok().filter(|shadows| shadows.is_reliable())?;
-            Some((shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime)))
-        });
-        Self { labels, status: handle.status(), presence, shadows, gain }
+        Self {
+            labels,
+            status: handle.status(),
+            presence: handle.presence(),
+            alarms: handle.alarms(),
+            estimates: handle.estimates(),
+        }
     }
 
     fn with(&self, extra: impl IntoIterator<Item = Label>) -> Labels {
@@ -89,12 +88,21 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
     counter("evictd_latency_saved_seconds_total", "Fetch time that hits saved.", |s| {
         s.counters.saved_ms / 1000
     });
-    gauge("evictd_hit_ratio", "Hits over requests, for the cache's lifetime.", |s| {
-        s.counters.hit_ratio()
-    });
-    gauge("evictd_byte_hit_ratio", "Hit bytes over requested bytes, for its lifetime.", |s| {
-        s.counters.byte_hit_ratio()
-    });
+    let ratios = || {
+        caches
+            .iter()
+            .filter_map(|cache| Some((cache.labels.clone(), cache.status.counters.known_ratios()?)))
+    };
+    scrape.gauge(
+        "evictd_hit_ratio",
+        "Hits over requests, for the cache's lifetime.",
+        ratios().map(|(labels, (hits, _))| (labels, hits)),
+    );
+    scrape.gauge(
+        "evictd_byte_hit_ratio",
+        "Hit bytes over requested bytes, for its lifetime.",
+        ratios().map(|(labels, (_, bytes))| (labels, bytes)),
+    );
     gauge("evictd_used_bytes", "Space that residents take.", |s| s.used_bytes as f64);
     gauge("evictd_capacity_bytes", "Space managed.", |s| {
         s.stored.definition.config.capacity_bytes as f64
@@ -127,7 +135,7 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
         (
             cache.with([
                 Label::new("policy", config.policy.to_string()),
-                Label::new("objective", config.objective.name()),
+                Label::new("objective", config.objective().name()),
             ]),
             1.0,
         )
@@ -162,11 +170,10 @@ fn export_adapters(scrape: &Scrape, caches: &[Exported]) {
         (cache.with(labels), 1.0)
     });
     scrape.gauge("evictd_client_info", "The adapter's proxy, and whether it steers.", kinds);
-    let alarms = each().flat_map(|(cache, own)| {
-        let kinds: BTreeSet<&String> = own.troubles.alarms.iter().collect();
-        kinds.into_iter().map(|kind| (cache.with([Label::new("kind", kind.clone())]), 1.0))
+    let alarms = caches.iter().flat_map(|cache| {
+        cache.alarms.iter().map(|kind| (cache.with([Label::new("kind", kind.clone())]), 1.0))
     });
-    scrape.gauge("evictd_client_alarm", "An alarm that the adapter had raised then.", alarms);
+    scrape.gauge("evictd_client_alarm", "An alarm that is raised for the cache.", alarms);
     let pending = caches
         .iter()
         .map(|cache| (cache.labels.clone(), cache.status.stored.orders.pending().len() as f64));
@@ -208,7 +215,7 @@ fn export_fleets(scrape: &Scrape, tenants: &Tenants) {
 }
 
 fn export_groups(scrape: &Scrape, caches: &[Exported]) {
-    let mut groups: Vec<(Labels, &Tally, Option<&Group>)> = Vec::new();
+    let mut groups: Vec<(Labels, &Tally, Option<&Group>, bool)> = Vec::new();
     for cache in caches {
         let config = &cache.status.stored.definition.config;
         for (at, (name, tally)) in config.group_names().zip(&cache.status.groups).enumerate() {
@@ -216,6 +223,7 @@ fn export_groups(scrape: &Scrape, caches: &[Exported]) {
                 cache.with([Label::new("group", name.to_owned())]),
                 tally,
                 config.groups.get(at),
+                cache.status.counters.is_partial,
             ));
         }
     }
@@ -223,20 +231,20 @@ fn export_groups(scrape: &Scrape, caches: &[Exported]) {
         scrape.counter(
             name,
             help,
-            groups.iter().map(|(labels, tally, _)| (labels.clone(), saturate(value(tally)))),
+            groups.iter().map(|(labels, tally, ..)| (labels.clone(), saturate(value(tally)))),
         );
     };
     let gauge = |name, help, value: fn(&Tally) -> f64| {
         scrape.gauge(
             name,
             help,
-            groups.iter().map(|(labels, tally, _)| (labels.clone(), value(tally))),
+            groups.iter().map(|(labels, tally, ..)| (labels.clone(), value(tally))),
         );
     };
     let limit = |name, help, value: fn(&Group) -> u64| {
         let set = groups
             .iter()
-            .filter_map(|(labels, _, group)| Some((labels.clone(), value((*group)?) as f64)));
+            .filter_map(|(labels, _, group, _)| Some((labels.clone(), value((*group)?) as f64)));
         scrape.gauge(name, help, set.filter(|(_, bytes)| *bytes > 0.0));
     };
     counter("evictd_group_requests_total", "A group's accesses.", |t| t.requests.into());
@@ -245,8 +253,12 @@ fn export_groups(scrape: &Scrape, caches: &[Exported]) {
         t.requested_bytes
     });
     counter("evictd_group_hit_bytes_total", "Bytes of its hits.", |t| t.hit_bytes);
-    gauge("evictd_group_hit_ratio", "A group's HR, since it was named.", Tally::hit_ratio);
-    gauge(
+    let ratio = |name, help, value: fn(&Tally) -> f64| {
+        let known = groups.iter().filter(|(.., is_partial)| !is_partial);
+        scrape.gauge(name, help, known.map(|(labels, tally, ..)| (labels.clone(), value(tally))));
+    };
+    ratio("evictd_group_hit_ratio", "A group's HR, since it was named.", Tally::hit_ratio);
+    ratio(
         "evictd_group_byte_hit_ratio",
         "A group's BHR, since it was named.",
         Tally::byte_hit_ratio,
@@ -286,7 +298,9 @@ fn export_tenants(scrape: &Scrape, tenants: &Tenants) {
 fn export_shadows(scrape: &Scrape, caches: &[Exported]) {
     let (mut points, mut policies) = (Vec::new(), Vec::new());
     for cache in caches {
-        let Some((curve, comparison)) = &cache.shadows else { continue };
+        let Some(Estimates { shadows: Some((curve, comparison)), .. }) = &cache.estimates else {
+            continue;
+        };
         let scaled = SCALES.into_iter().zip(&curve.points);
         points.extend(
             scaled.map(|(scale, point)| (cache.with([Label::new("scale", scale)]), point.estimate)),
@@ -328,7 +342,7 @@ fn export_shadows(scrape: &Scrape, caches: &[Exported]) {
 
 fn export_gains(scrape: &Scrape, caches: &[Exported]) {
     let known = caches.iter().filter_map(|cache| {
-        let gain = cache.gain.as_ref()?;
+        let gain = &cache.estimates.as_ref()?.gain;
         let mode = Label::new("mode", if gain.is_steering { "steering" } else { "forecast" });
         Some((cache.with([mode]), *gain.saving.as_ref().ok()?))
     });

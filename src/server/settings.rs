@@ -27,6 +27,17 @@ pub fn exists(name: &str) -> bool {
     SETTINGS.iter().any(|(own, _)| *own == name)
 }
 
+/// The fields that do not have their default.
+pub fn set_in(config: &CacheConfig) -> Vec<String> {
+    let unset = CacheConfig { shadows: Some(Default::default()), ..CacheConfig::default() };
+    let is_set = |copy: Copier| {
+        let mut alone = unset.clone();
+        copy(&mut alone, config);
+        alone != unset
+    };
+    SETTINGS.iter().filter(|(_, copy)| is_set(*copy)).map(|(name, _)| (*name).into()).collect()
+}
+
 /// Returns `base` with the named fields taken from `owner`. Fields that depend on those are adjusted to fit.
 pub fn overlay(mut base: CacheConfig, owner: &CacheConfig, names: &[String]) -> CacheConfig {
     let is_owned = |name: &str| names.iter().any(|own| own == name);

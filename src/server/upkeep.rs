@@ -8,7 +8,10 @@ use std::{
 };
 
 use super::{App, Options, auth::Tokens, now_ms, tls::Tls};
-use crate::tenants::{CacheId, Handle};
+use crate::{
+    cache::Eviction,
+    tenants::{CacheId, Handle, Status},
+};
 
 /// A cache that is over its share of the memory has this long to shrink by evicting, before
 /// residents are forgotten.
@@ -66,12 +69,23 @@ pub fn start(app: &Arc<App>, options: &Options) {
         }
         let mut debtors = app.tenants.all();
         debtors.retain(|handle| handle.account().room(handle.status().memory_bytes) < 0);
-        watch.idle_for(REPAYMENT_TIME, debtors).iter().for_each(|handle| reclaim_memory(handle));
+        // A cache that evicts on request repays nothing, however busy it is.
+        let repayments = |status: &Status| match status.stored.definition.config.eviction {
+            Eviction::Inline => status.revision,
+            Eviction::OnRequest => 0,
+        };
+        watch
+            .idle_for(REPAYMENT_TIME, debtors, repayments)
+            .iter()
+            .for_each(|handle| reclaim_memory(handle));
     });
     if let Some(limit) = options.drop_idle_after {
-        drop_when_idle(app, options, limit, |_| true);
+        drop_when_idle(app, options, limit, |handle| {
+            handle.status().stored.orders.pending().is_empty()
+        });
     }
     if let Some(limit) = options.drop_silent_members_after {
+        // Its pending evictions go with it. A replaced pod would never confirm them.
         drop_when_idle(app, options, limit, |handle| {
             handle.status().stored.definition.fleet.is_some()
                 && handle.presence().is_some_and(|adapter| adapter.is_silent(now_ms()))
@@ -86,7 +100,10 @@ fn drop_when_idle(app: &Arc<App>, options: &Options, limit: Duration, may_go: fn
     every(app, limit / 8, move |app| {
         let mut caches = app.tenants.all();
         caches.retain(|handle| may_go(handle) && !declared.contains(handle.id()));
-        watch.idle_for(limit, caches).iter().for_each(|handle| drop_unless_wanted(app, handle));
+        watch
+            .idle_for(limit, caches, |status| status.revision)
+            .iter()
+            .for_each(|handle| drop_unless_wanted(app, handle));
     });
 }
 
@@ -96,11 +113,16 @@ struct IdleWatch(BTreeMap<CacheId, ((u64, u64), Instant)>);
 
 impl IdleWatch {
     /// Returns the caches that have been passed in, unchanged, on every call for `limit`.
-    fn idle_for(&mut self, limit: Duration, mut caches: Vec<Arc<Handle>>) -> Vec<Arc<Handle>> {
+    fn idle_for(
+        &mut self,
+        limit: Duration,
+        mut caches: Vec<Arc<Handle>>,
+        revision: fn(&Status) -> u64,
+    ) -> Vec<Arc<Handle>> {
         let before = std::mem::take(&mut self.0);
         caches.retain(|handle| {
             let (id, status) = (handle.id(), handle.status());
-            let version = (status.epoch, status.revision);
+            let version = (status.epoch, revision(&status));
             let unchanged = before.get(id).filter(|seen| seen.0 == version);
             let since = unchanged.map_or_else(Instant::now, |seen| seen.1);
             self.0.insert(id.clone(), (version, since));
@@ -122,8 +144,7 @@ fn reclaim_memory(handle: &Handle) {
 }
 
 fn drop_unless_wanted(app: &App, handle: &Handle) {
-    let is_wanted = !handle.status().stored.orders.pending().is_empty()
-        || handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));
+    let is_wanted = handle.presence().is_some_and(|adapter| !adapter.is_silent(now_ms()));
     match (!is_wanted).then(|| app.tenants.delete(handle)) {
         Some(Ok(())) => tracing::info!(cache = %handle.id(), "idle cache dropped"),
         Some(Err(error)) => {

@@ -57,7 +57,7 @@ async fn ready(State(loaded): State<Loaded>) -> (StatusCode, &'static str) {
 async fn replicas(State(loaded): State<Loaded>) -> Result<String, StatusCode> {
     let app = loaded.get().ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
     let replica = app.replica.as_ref().ok_or(StatusCode::NOT_FOUND)?;
-    replica.discovery_response().ok_or(StatusCode::SERVICE_UNAVAILABLE)
+    replica.discovery_response().await.ok_or(StatusCode::SERVICE_UNAVAILABLE)
 }
 
 async fn render<T: Send + 'static>(

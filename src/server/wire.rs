@@ -177,7 +177,9 @@ fn event(message: &[u8]) -> Option<(Event<'_>, i32, i32)> {
             (8, Varint) => event.ttl_ms = fields.number()?,
             (9, Varint) => event.held_elsewhere = fields.number()? != 0,
             (10, Varint) => event.hops = fields.number()? as u32,
-            (1..=10, _) => return None,
+            (11, Varint) => event.sent_bytes = Some(fields.number()?),
+            (12, Varint) => event.is_logged_apart = fields.number()? != 0,
+            (1..=12, _) => return None,
             unknown => fields.skip(unknown)?,
         }
     }
@@ -244,6 +246,8 @@ mod tests {
             ttl_ms,
             held_elsewhere,
             hops,
+            sent_bytes,
+            logged_apart: is_logged_apart,
         } = message;
         let kind = convert::kind(kind, outcome).ok()?;
         let time_ms = if time_unix_ms == 0 { 7 } else { time_unix_ms };
@@ -257,6 +261,8 @@ mod tests {
             ttl_ms,
             hops,
             held_elsewhere,
+            sent_bytes,
+            is_logged_apart,
         };
         event.check().ok().map(|()| event)
     }
@@ -274,6 +280,8 @@ mod tests {
             ttl_ms: 9000,
             held_elsewhere: true,
             hops: 4,
+            sent_bytes: Some(500),
+            logged_apart: true,
         };
         let request = proto::RecordStreamRequest {
             tenant: "t".into(),

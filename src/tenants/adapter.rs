@@ -1,8 +1,10 @@
 //! Which adapter holds a cache, and whether it is still there.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
+
+use crate::base::since;
 
 /// Adapters check in each second.
 const SILENT_AFTER_MS: u64 = 10_000;
@@ -17,6 +19,9 @@ pub struct Adapter {
     pub is_steering: bool,
     /// The fields of the configuration that it owns.
     pub settings: Vec<String>,
+    /// Why it cannot see all of its proxy's requests. Empty if it can.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub ratios_caveat: String,
 }
 
 impl Adapter {
@@ -35,6 +40,8 @@ pub struct AdapterAlarms {
     pub obstacle: String,
     /// What the simulated baseline leaves out of the proxy's own behaviour. May be empty.
     pub baseline_caveat: String,
+    /// What each pending eviction is waiting for.
+    pub waits: BTreeMap<u64, String>,
 }
 
 /// A cache's adapter, as it was last heard.

@@ -73,12 +73,16 @@ impl FleetStats {
     pub fn fewer_misses(&self) -> Option<[f64; 2]> {
         let [observed, steered] = self.sides();
         let is_comparable = observed.recent.requests.min(steered.recent.requests) >= MIN_REQUESTS
+            && !(observed.recent.is_partial || steered.recent.is_partial)
             && COMPARABLE_SIZE
                 .contains(&ratio(steered.mean_capacity_bytes, observed.mean_capacity_bytes));
-        let fewer = |hit_ratio: fn(&Counters) -> f64| {
-            let before = hit_ratio(&observed.recent);
-            ratio(hit_ratio(&steered.recent) - before, 1.0 - before)
+        let fewer = |missed: fn(&Counters) -> f64| {
+            let before = missed(&observed.recent);
+            ratio(before - missed(&steered.recent), before)
         };
-        is_comparable.then(|| [fewer(Counters::hit_ratio), fewer(Counters::byte_hit_ratio)])
+        let fetches = fewer(|counters| 1.0 - counters.hit_ratio());
+        let bytes =
+            fewer(|counters| ratio(counters.fetched_bytes as f64, counters.requested_bytes as f64));
+        is_comparable.then_some([fetches, bytes])
     }
 }

@@ -119,7 +119,7 @@ impl Tenants {
             let linked = managed.fleet().map(|fleet| &fleet.id.fleet);
             if let Some(name) = definition.fleet.as_ref().filter(|&name| Some(name) != linked) {
                 let (id, config) = (FleetId::new(&handle.id().tenant, name)?, &definition.config);
-                let new = || Demand::new(config.policy.objective(config.objective), config.seed);
+                let new = || Demand::new(config.objective(), config.seed);
                 let fleet = self.fleets.get_or_add(id, handle.account(), new);
                 managed.join(fleet, &handle.id().cache);
             }

@@ -1,12 +1,16 @@
 //! One cache's lock, and what can be read of the cache without it.
 
 use std::{
+    collections::BTreeSet,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, Mutex, MutexGuard, TryLockError},
+    sync::{
+        Arc, Mutex, MutexGuard, TryLockError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use super::{
-    CacheId, Error, Managed, Presence, Reply, StoreError,
+    CacheId, Error, Managed, Presence, Reply, Sender, StoreError,
     account::{Account, Reservation},
     lock,
     managed::Stored,
@@ -14,9 +18,12 @@ use super::{
     writers::AT_QUOTA,
 };
 use crate::{
-    cache::{Counters, Tally},
+    cache::{Counters, Event, Tally},
+    planner::{Comparison, Curve, Gain, Window},
     policy::Health,
 };
+
+pub const STEERING_LOSES: &str = "steering_loses";
 
 /// A cache as of its last change.
 #[derive(Debug, Clone)]
@@ -32,11 +39,21 @@ pub struct Status {
     pub groups: Vec<Tally>,
     pub is_at_quota: bool,
     pub has_shadows: bool,
+    /// Whether steering has been losing, so that it evicts as the proxy would.
+    pub has_stepped_back: bool,
     /// Whether its policy ranks by the whole fleet's requests.
     pub shares_demand: bool,
     pub corrected_times: u64,
     /// Rises with every change.
     pub revision: u64,
+}
+
+/// What a cache's shadows say.
+#[derive(Clone)]
+pub struct Estimates {
+    pub gain: Gain,
+    /// Absent while there is too little data.
+    pub shadows: Option<(Curve, Comparison)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,6 +75,8 @@ pub struct Handle {
     state: Mutex<State>,
     status: Mutex<Status>,
     presence: Mutex<Option<Presence>>,
+    estimates: Mutex<Option<Estimates>>,
+    are_estimates_wanted: AtomicBool,
     /// The last revision that was saved. It is locked while the cache's files are written, before `state` is.
     files: Mutex<Option<u64>>,
 }
@@ -83,6 +102,7 @@ fn status_of(managed: &Managed, stored: Arc<Stored>, revision: u64) -> Status {
         groups: cache.group_tallies(),
         is_at_quota: managed.is_at_quota(),
         has_shadows: managed.shadows().is_ok(),
+        has_stepped_back: cache.has_stepped_back(),
         corrected_times: managed.clock().corrected,
         revision,
     }
@@ -104,6 +124,38 @@ impl Locked<'_> {
         work: impl FnOnce(&mut Managed, &Account) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.guarded(work).inspect(|_| self.publish())
+    }
+
+    /// Applies a batch. An adapter's heartbeat that brings no victim is no change, so the cache stays idle.
+    pub fn record(
+        &mut self,
+        events: &mut [Event],
+        sender: Sender,
+        wall_ms: u64,
+    ) -> Result<Arc<Reply>, Error> {
+        let is_heartbeat =
+            events.is_empty() && self.peek().stored().adapter_id() == Some(sender.writer_id);
+        let objects = self.peek().cache().objects();
+        let reply =
+            self.guarded(|managed, account| managed.record(events, sender, wall_ms, account))?;
+        if is_heartbeat && self.peek().cache().objects() == objects {
+            self.publish_as(0);
+        } else {
+            self.publish();
+        }
+        Ok(reply)
+    }
+
+    fn refresh_estimates(&self) {
+        let managed = self.peek();
+        let reliable = managed.shadows().ok().filter(|shadows| shadows.is_reliable());
+        let estimates = Estimates {
+            gain: managed.gain(self.handle.presence().as_ref()),
+            shadows: reliable.map(|shadows| {
+                (shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime))
+            }),
+        };
+        *lock(&self.handle.estimates) = Some(estimates);
     }
 
     /// Catches a panic, which empties this cache and leaves all others as they are.
@@ -132,14 +184,28 @@ impl Locked<'_> {
     }
 
     fn publish(&mut self) {
+        self.publish_as(1);
+    }
+
+    fn publish_as(&mut self, revisions: u64) {
+        if self.handle.are_estimates_wanted.swap(false, Relaxed) {
+            self.refresh_estimates();
+        }
         let State { managed, charged, .. } = &mut *self.state;
         let mut status = lock(&self.handle.status);
-        let new = status_of(managed, status.stored.clone(), status.revision + 1);
+        let new = status_of(managed, status.stored.clone(), status.revision + revisions);
         let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
         managed.fleet().inspect(|fleet| fleet.recharge());
         if old.has_shadows && !status.has_shadows && status.stored.definition.shadows.enabled {
             tracing::warn!(cache = %id, "shadows were shed to keep within the memory quota");
+        }
+        match (old.has_stepped_back, status.has_stepped_back) {
+            (false, true) => {
+                tracing::warn!(cache = %id, "steering loses, so the cache evicts as its proxy would")
+            }
+            (true, false) => tracing::info!(cache = %id, "the cache's own policy evicts again"),
+            _ => {}
         }
         match (old.is_at_quota, status.is_at_quota) {
             (false, true) => tracing::warn!(cache = %id, objects = status.objects, "{AT_QUOTA}"),
@@ -164,6 +230,8 @@ impl Handle {
             state: Mutex::new(state),
             status: Mutex::new(status),
             presence: Mutex::new(presence),
+            estimates: Mutex::new(None),
+            are_estimates_wanted: AtomicBool::new(false),
             files: Mutex::new(None),
         }
     }
@@ -203,9 +271,29 @@ impl Handle {
         })
     }
 
+    /// As they are now, or if the cache is busy, as they last were. It then works them out for the next call.
+    pub fn estimates(&self) -> Option<Estimates> {
+        match self.lock_soon() {
+            Some(locked) => locked.refresh_estimates(),
+            None => self.are_estimates_wanted.store(true, Relaxed),
+        }
+        lock(&self.estimates).clone()
+    }
+
     /// The cache's adapter, if it has had one. Never waits for work on the cache.
     pub fn presence(&self) -> Option<Presence> {
         lock(&self.presence).clone()
+    }
+
+    /// The alarms of the cache's adapter, and the service's own.
+    pub fn alarms(&self) -> BTreeSet<String> {
+        let of_adapter = self.presence().into_iter().flat_map(|presence| presence.troubles.alarms);
+        // An adapter only repeats this one, and does so late.
+        let mut alarms: BTreeSet<_> = of_adapter.filter(|alarm| alarm != STEERING_LOSES).collect();
+        if lock(&self.status).has_stepped_back {
+            alarms.insert(STEERING_LOSES.into());
+        }
+        alarms
     }
 
     /// Notes that a writer has closed its stream.
@@ -351,8 +439,8 @@ impl Handle {
 mod tests {
     use super::*;
     use crate::{
-        cache::{Config, Event},
-        tenants::{Definition, Quotas, Sender, Tenants},
+        cache::Config,
+        tenants::{Definition, Quotas, Tenants},
     };
 
     #[test]
@@ -384,5 +472,22 @@ mod tests {
         assert_eq!([broken.status().objects, other.status().objects], [0, 1]);
         assert_ne!(record(&broken), epochs[0]);
         assert_eq!(record(&other), epochs[1]);
+    }
+
+    #[test]
+    fn a_busy_cache_gives_the_estimates_that_it_last_had() {
+        let definition = Definition {
+            config: Config::new(100, "lru".parse().unwrap()),
+            shadows: Default::default(),
+            fleet: None,
+        };
+        let tenants = Tenants::in_memory(Quotas::default());
+        let (handle, _) = tenants.put(&CacheId::new("t", "c").unwrap(), definition).unwrap();
+        let mut locked = handle.lock();
+        assert!(handle.estimates().is_none());
+
+        locked.record(&mut [Event::access(b"key", 1)], Sender::default(), 1).unwrap();
+
+        assert!(handle.estimates().is_some());
     }
 }

@@ -36,16 +36,15 @@ impl History {
 
     pub fn minutes(&self, now_ms: u64, counters: &Counters) -> Vec<Minute> {
         let ends = self.0.iter().skip(1).map(|(_, totals)| *totals).chain([totals(counters)]);
-        let minutes = self.0.iter().zip(ends).filter_map(|((minute, start), end)| {
-            let [requests, hits, bytes, hit_bytes] = std::array::from_fn(|at| end[at] - start[at]);
-            let minutes_ago = (now_ms / MINUTE_MS).saturating_sub(*minute);
-            let (hit_ratio, byte_hit_ratio) = (ratio(hits, requests), ratio(hit_bytes, bytes));
-            (requests > 0.0 && minutes_ago <= MINUTES).then_some(Minute {
-                minutes_ago,
-                hit_ratio,
-                byte_hit_ratio,
-            })
-        });
+        let minutes =
+            self.0.iter().zip(ends).filter_map(|((minute, start), end)| {
+                let [requests, hits, bytes, hit_bytes] =
+                    std::array::from_fn(|at| end[at] - start[at]);
+                let minutes_ago = (now_ms / MINUTE_MS).saturating_sub(*minute);
+                let (hit_ratio, byte_hit_ratio) = (ratio(hits, requests), ratio(hit_bytes, bytes));
+                (requests > 0.0 && !counters.is_partial && minutes_ago <= MINUTES)
+                    .then_some(Minute { minutes_ago, hit_ratio, byte_hit_ratio })
+            });
         minutes.collect()
     }
 }

@@ -32,7 +32,7 @@ pub use adapter::{Adapter, AdapterAlarms, Presence};
 pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::Error;
 pub use fleet_stats::{FleetStats, MemberStats, Side};
-pub use handle::{Handle, Locked, Status};
+pub use handle::{Estimates, Handle, Locked, STEERING_LOSES, Status};
 pub use history::Minute;
 pub use hottest::{Limits, hottest};
 pub use managed::{Managed, Target, check_addressable};
@@ -95,6 +95,10 @@ impl Tenants {
         Ok((tenants, notices))
     }
 
+    pub fn has_store(&self) -> bool {
+        self.store.is_some()
+    }
+
     fn store(&self) -> Result<&Store, StoreError> {
         self.store.as_ref().ok_or(StoreError::Absent)
     }
@@ -153,13 +157,19 @@ impl Tenants {
             if is_new {
                 return Ok((handle, true));
             }
-            let changed = handle.update_stored(self.store.as_ref(), |managed| {
+            let changed: Result<(), E> = handle.update_stored(self.store.as_ref(), |managed| {
                 let old = managed.stored();
                 Ok((old.redefined(checked(Some(&old.definition))?), ()))
             });
             // If it was deleted meanwhile, it is created afresh.
             if changed.is_ok() || !handle.is_deleted() {
-                return changed.and_then(|()| Ok(self.enroll(&handle)?)).map(|()| (handle, false));
+                changed?;
+                self.enroll(&handle)?;
+                handle.lock().write(|managed, _| {
+                    managed.restore_shadows();
+                    Ok(())
+                })?;
+                return Ok((handle, false));
             }
         }
     }

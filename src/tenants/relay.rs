@@ -43,19 +43,10 @@ impl Tenants {
         // An adapter is most needed when the disk is full, and it sends all of this again with each check-in.
         handle.update_stored_best_effort(self.store.as_ref(), |managed| {
             let old = managed.stored();
-            let mut definition = old.definition.clone();
-            if managed.has_direct_evictor()
-                && adapter.settings.iter().any(|s| s == "headroom_bytes")
-            {
-                // The adapters of evictd 0.1 did not check in, and set the watermarks to leave
-                // their headroom.
-                definition.config.high_watermark_percent = 100.0;
-                definition.config.low_watermark_percent = 100.0;
-            }
             Ok::<_, E>(Stored {
                 adapter: Some(adapter.clone()),
                 orders: Arc::new(old.orders.ended(&receipts)),
-                ..old.redefined(define(Some(&definition))?)
+                ..old.redefined(define(Some(&old.definition))?)
             })
         })?;
         self.enroll(&handle)?;

@@ -25,6 +25,9 @@ pub struct Served<'a> {
     pub line: Line<'a>,
     /// `None` for what never reached the cache: denials, tunnels, the proxy's own pages.
     pub outcome: Option<Outcome>,
+    /// What the client was sent of the body.
+    pub sent_bytes: u64,
+    pub varies: bool,
     /// Whether the URL has been percent-encoded once more.
     pub is_encoded: bool,
 }
@@ -41,7 +44,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         code.strip_prefix(b"squid:").map_or((false, code), |code| (true, code));
     let url = if is_encoded && store_id != b"-" { store_id } else { fields.rest() };
     let status = number(status)?;
-    optional_number(sent)?;
+    let (body_bytes, sent_bytes) = (optional_number(body)?, optional_number(sent)?);
     let outcome = if !code.starts_with(b"TCP_")
         || code.starts_with(b"TCP_DENIED")
         || matches!(method, b"CONNECT" | b"PURGE" | b"EVICTD")
@@ -65,7 +68,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         method,
         status,
         url,
-        bytes: optional_number(body)?,
+        bytes: body_bytes,
         fetch_ms: milliseconds(fetch_ms),
         content_type: content_type(kind),
         cache_status: Some(if vary == b"*" {
@@ -79,18 +82,29 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         may_lack_query: !is_encoded,
         ..Line::default()
     };
-    (!url.is_empty()).then_some(Served { line, outcome, is_encoded })
+    // Squid counts the headers among what it has sent.
+    let sent_bytes = if method == b"HEAD" { 0 } else { sent_bytes.min(body_bytes) };
+    (!url.is_empty()).then_some(Served {
+        line,
+        outcome,
+        sent_bytes,
+        varies: vary != b"-",
+        is_encoded,
+    })
 }
 
 pub fn nginx(line: &[u8]) -> Option<Served<'_>> {
-    tagged(line, thousandths, |tag| {
-        Some(match tag.strip_prefix(b"nginx:")? {
-            b"HIT" | b"STALE" | b"UPDATING" | b"REVALIDATED" => Some(Outcome::Hit),
-            b"MISS" | b"EXPIRED" => Some(Outcome::Miss),
-            b"BYPASS" => Some(Outcome::Uncacheable),
-            _ => None,
-        })
-    })
+    tagged(line, thousandths, |tag| Some(nginx_outcome(tag.strip_prefix(b"nginx:")?)))
+}
+
+/// Reads `$upstream_cache_status`.
+pub fn nginx_outcome(status: &[u8]) -> Option<Outcome> {
+    match status {
+        b"HIT" | b"STALE" | b"UPDATING" | b"REVALIDATED" => Some(Outcome::Hit),
+        b"MISS" | b"EXPIRED" => Some(Outcome::Miss),
+        b"BYPASS" => Some(Outcome::Uncacheable),
+        _ => None,
+    }
 }
 
 /// What `varnishncsa` wrote for evictd 0.1.
@@ -132,5 +146,6 @@ fn tagged<'a>(
         status_text,
         ..Line::default()
     };
-    (outcome.is_none() || !url.is_empty()).then_some(Served { line, outcome, is_encoded: false })
+    let served = Served { sent_bytes: line.bytes, line, outcome, varies: false, is_encoded: false };
+    (outcome.is_none() || !url.is_empty()).then_some(served)
 }

@@ -33,7 +33,7 @@ pub use format::{Format, ReadOptions};
 pub use generate::{Pattern, Workload};
 pub use reader::Logs;
 pub use report::{Amount, Report, Skip};
-pub use syntax::Layout;
+pub use syntax::{Cells, Column, Layout};
 pub use text::{Fields, content_type, number, thousandths};
 
 use crate::cache::Event;

@@ -65,8 +65,10 @@ fn configs(policy: &str) -> impl Strategy<Value = Config> + use<> {
     (any::<[bool; 4]>(), 0..4usize, groups()).prop_map(
         move |([on_request, watermarks, limited, blocks], objective, groups)| Config {
             groups,
-            objective: [Objective::Hits, Objective::Bytes, Objective::Latency, Objective::Balanced]
-                [objective],
+            objective: Some(
+                [Objective::Hits, Objective::Bytes, Objective::Latency, Objective::Balanced]
+                    [objective],
+            ),
             eviction: if on_request && limited { Eviction::OnRequest } else { Eviction::Inline },
             high_watermark_percent: if watermarks { 90.0 } else { 100.0 },
             low_watermark_percent: if watermarks { 60.0 } else { 100.0 },

@@ -180,7 +180,8 @@ fn learned_does_not_flush_its_hot_set_for_a_huge_newcomer() {
         turn => (10_000 + turn, if turn % 1000 == 0 { 1100 } else { 1 }),
     };
     let requests = (0..60_000).map(request).map(|(key, size)| (key.to_le_bytes().into(), size));
-    let config = Config { objective: Objective::Bytes, ..Config::new(1200, Choice::default()) };
+    let config =
+        Config { objective: Some(Objective::Bytes), ..Config::new(1200, Choice::default()) };
     let hits = counters(&mut Script(requests.collect()), config).hits;
     assert!(hits > 30_000, "{hits}, and the best possible is 35,000");
 }
@@ -191,7 +192,8 @@ fn learned_is_best_at_whichever_objective_it_is_given() {
         [Counters::hit_ratio, Counters::byte_hit_ratio, Counters::reduced_latency];
     let objectives = [Objective::Hits, Objective::Bytes, Objective::Latency];
     let score = |policy: &str, objective| {
-        let config = Config { objective, ..Config::new(32 << 20, policy.parse().unwrap()) };
+        let config =
+            Config { objective: Some(objective), ..Config::new(32 << 20, policy.parse().unwrap()) };
         counters(
             &mut Workload { requests: 100_000, objects: 20_000, ..Workload::default() },
             config,

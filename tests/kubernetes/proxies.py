@@ -2,12 +2,12 @@
 
 from commands import NODE, apply
 
-PORTS = {"squid": 3128, "nginx": 8080, "varnish": 6081}
+PORTS = {"squid": 3128, "nginx": 8080, "varnish": 80}
 USERS = {"squid": 13, "nginx": 33, "varnish": 65532}
 COMMANDS = {
     "squid": "squid -N -z -f /etc/own/conf && exec squid -N -f /etc/own/conf",
     "nginx": "exec nginx -e stderr -c /etc/own/conf",
-    "varnish": "exec varnishd -F -j none -a :6081 -f /etc/own/conf -s malloc,12m"
+    "varnish": "exec varnishd -F -j none -a :80 -f /etc/own/conf -s malloc,12m"
     " -p vsl_mask=+ExpKill,+Hash -p vsl_reclen=4084b",
 }
 CONFIGURATIONS = {

@@ -1,49 +1,49 @@
-//! The lines that `advise` prints are taken by each proxy, and do what it says. `cargo bench -- advice` has evictions too.
+//! What `advise` predicts from each proxy's own log comes true. `cargo bench -- advice` has evictions too.
 
 use std::time::Duration;
 
 use crate::support::{
-    advised::{Logging, planted_paths},
+    advised::{Logging, planted_paths, with_change},
     proxy::Kind,
 };
 
 const STORE_MIB: u64 = 100;
 
 /// Returns the proxy, and its fetches. The pauses let the short-lived objects expire.
-fn drive(kind: Kind, lines: &str) -> (Logging, f64) {
-    let logging = Logging::start(kind.command(), kind, STORE_MIB, lines);
+fn drive(kind: Kind, changes: &[&str]) -> (Logging, f64) {
+    let logging = Logging::start(kind.command(), kind, STORE_MIB, "");
     let mut client = logging.proxy.client();
     for paths in planted_paths(2400, 200, 2).chunks(400) {
-        paths.iter().for_each(|path| assert_eq!(client(path.as_bytes(), "").unwrap(), 200));
-        std::thread::sleep(Duration::from_millis(if lines.is_empty() { 3100 } else { 500 }));
+        for path in paths {
+            let path = changes.iter().fold(path.clone(), |path, kind| with_change(kind, &path));
+            assert_eq!(client(path.as_bytes(), "").unwrap(), 200);
+        }
+        std::thread::sleep(Duration::from_millis(if changes.is_empty() { 3100 } else { 500 }));
     }
     let fetches = logging.proxy.origin.fetches() as f64;
     (logging, fetches)
 }
 
 fn the_origin_s_count_falls_as_predicted(kind: Kind) {
-    let (before, fetches_before) = drive(kind, "");
+    let (before, fetches_before) = drive(kind, &[]);
     let advice = before.analyse(&format!("advise --capacity {STORE_MIB}MiB"));
     assert_eq!(advice["proxy"], format!("{kind:?}").to_lowercase());
     let changes = advice["changes"].as_array().unwrap();
     let kinds: Vec<_> = changes.iter().map(|change| change["kind"].as_str().unwrap()).collect();
     assert_eq!(kinds[2..], ["sort_params", "lifetime"], "{advice:#}");
 
+    // Lines for these could serve one user's page to another.
+    for change in changes {
+        assert_eq!(change["lines"], "", "{change:#}");
+        assert_ne!(change["how"].as_str().unwrap(), "");
+    }
+
     // The fourth is not among those that are advised together.
     let both = [&advice["together"], &changes[3]];
-    let lines = both.map(|own| own["lines"].as_str().unwrap()).join("\n");
     let predicted: f64 = both.iter().map(|own| own["fewer_fetches"].as_f64().unwrap()).sum();
-    let (after, fetches_after) = drive(kind, &lines);
+    let (_, fetches_after) = drive(kind, &kinds);
     let saved = 1.0 - fetches_after / fetches_before;
     assert!((saved - predicted).abs() < 0.03, "{saved} for {predicted}: {advice:#}");
-
-    // What may be one user's still goes to the origin.
-    let (mut client, origin) = (after.proxy.client(), &after.proxy.origin);
-    let before = origin.fetches();
-    for _ in 0..2 {
-        assert_eq!(client(b"/500/own.postdated-nostore", "Cookie: user=1\r\n").unwrap(), 200);
-    }
-    assert_eq!(origin.fetches() - before, 2);
 }
 
 #[test]

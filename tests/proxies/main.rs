@@ -6,7 +6,6 @@ mod dropping;
 mod groups;
 mod harmless;
 mod nginx;
-mod released;
 mod squid;
 #[path = "../support/mod.rs"]
 mod support;

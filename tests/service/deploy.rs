@@ -186,7 +186,7 @@ fn the_squid_pod_s_settings_steer_squid_and_outlast_an_emptied_log() {
         ("http_port 3128", format!("http_port 127.0.0.1:{port}")),
         ("port 80 443", format!("port {}", origin.port)),
         ("http_access deny to_localhost", String::new()),
-        ("0.0.0.0:7072", "127.0.0.1:0".into()),
+        ("[::]:7072", "127.0.0.1:0".into()),
         ("8192 16 256", "20 4 16".into()),
         ("65536", "1024".into()),
         ("squid -N", format!("/usr/sbin/squid -n pod{port} -N")),
@@ -275,7 +275,7 @@ fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_pr
             });
             let ports = container["ports"].as_array().unwrap().iter();
             ports.fold(text, |text, port| {
-                text.replace(&format!("0.0.0.0:{}", port["containerPort"]), "127.0.0.1:0")
+                text.replace(&format!("[::]:{}", port["containerPort"]), "127.0.0.1:0")
             })
         };
         mounts.iter().for_each(|mount| fs::create_dir_all(local(mount)).unwrap());
@@ -284,7 +284,7 @@ fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_pr
                 .as_str()
                 .unwrap(),
         );
-        assert!(!settings.contains("0.0.0.0"));
+        assert!(!settings.contains("[::]"));
         fs::write(local("/etc/evictd/evictd.toml"), settings).unwrap();
         fs::write(local("/run/secrets/evictd/tokens"), "admin secret\n").unwrap();
         Command::new("cp").arg(EVICTD).arg(root.path()).succeeds();

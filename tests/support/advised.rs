@@ -18,24 +18,15 @@ pub struct Logging {
     logger: Option<Process>,
 }
 
-const PASS_ON: &str = "proxy_cache site; proxy_pass http://origin;";
-
-/// Puts each line where its comment says.
-fn nginx(store: &str, lines: &str) -> String {
-    let (mut http, mut server, mut is_in_location) = (String::new(), String::new(), false);
-    for line in lines.lines() {
-        is_in_location |= line.starts_with("location");
-        let line = line.replace("# Repeat your proxy_pass and proxy_cache here.", PASS_ON) + "\n";
-        *(if is_in_location { &mut server } else { &mut http }) += &line;
-        is_in_location &= line != "}\n";
-    }
+fn nginx(store: &str, http: &str) -> String {
     format!(
         "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d {store};\n{http}\
          log_format usual '$remote_addr - $remote_user [$time_local] \"$request\" $status $body_bytes_sent \
          \"$http_referer\" \"$http_user_agent\" $upstream_cache_status';\n\
          upstream origin {{ server 127.0.0.1:@ORIGIN@; keepalive 8; }}\n\
          proxy_http_version 1.1; proxy_set_header Connection '';\n\
-         server {{ listen 127.0.0.1:@PORT@; access_log @DIR@/usual.log usual;\n{server} location / {{ {PASS_ON} }} }}"
+         server {{ listen 127.0.0.1:@PORT@; access_log @DIR@/usual.log usual;\n\
+         location / {{ proxy_cache site; proxy_pass http://origin; }} }}"
     )
 }
 
@@ -91,16 +82,7 @@ impl Logging {
     /// The JSON of `evictd COMMAND` on the log.
     pub fn analyse(&self, command: &str) -> Value {
         self.wait_for_log();
-        // Squid's user must be able to run the helper, which is the program that gave the advice.
-        let program = self.proxy.folder.path().join("evictd");
-        if !program.exists() {
-            Command::new("cp").arg(super::EVICTD).arg(&program).succeeds();
-        }
-        let mut analysis = Command::new(program);
-        analysis
-            .args(evictd(command).get_args())
-            .arg(self.proxy.folder.path().join("usual.log"))
-            .json()
+        evictd(command).arg(self.proxy.folder.path().join("usual.log")).json()
     }
 }
 
@@ -126,4 +108,20 @@ pub fn planted_paths(requests: usize, objects: u64, lifetime_s: u32) -> Vec<Stri
         }
     };
     (0..requests).map(path).collect()
+}
+
+/// A planted path as it is after a change that `advise` gives in words.
+pub fn with_change(kind: &str, path: &str) -> String {
+    let (plain, query) = path.split_once('?').unwrap_or((path, ""));
+    match kind {
+        "ignore_params" if query.starts_with("zqk=") => plain.to_owned(),
+        "sort_params" if query.contains('&') => {
+            let mut params: Vec<_> = query.split('&').collect();
+            params.sort_unstable();
+            format!("{plain}?{}", params.join("&"))
+        }
+        "lifetime" if path.contains("-bare-for") => format!("{}9999s", path.trim_end_matches('s')),
+        "make_cacheable" => path.replace("-nostore", "-for9999s"),
+        _ => path.to_owned(),
+    }
 }

@@ -28,7 +28,7 @@ tls:
 
 # Caches that always exist. Their keys are the flags of `evictd cache put`, with underscores.
 caches: []
-#  - {tenant: shop, cache: images, capacity: 200 GB, objective: balanced}
+#  - {tenant: shop, cache: images, capacity: 200 GB}
 
 # More keys for evictd.toml: the flags of `evictd serve`, with underscores.
 config:
@@ -48,6 +48,8 @@ affinity: {}
 
 router:
   replicas: 2
+  # It takes IPv4 too. Set 0.0.0.0 on nodes whose kernel has no IPv6.
+  address: "::"
   image: envoyproxy/envoy:distroless-v1.40.2
   resources:
     requests: {cpu: 250m, memory: 256Mi}

@@ -10,11 +10,15 @@ spec:
     spec:
       initContainers:
         - name: evictd
-          image: evictd:0.3.0
+          image: evictd:0.4.0
           args: [sidecar, /evictd]
           resources:
             requests: {cpu: 10m, memory: 64Mi}
           securityContext:
+            runAsNonRoot: true
+            # The image's own user. It is named, since the pod may say that its containers run as root.
+            runAsUser: 65532
+            seccompProfile: {type: RuntimeDefault}
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities:
@@ -37,10 +41,10 @@ spec:
             - name: EVICTD_CACHE
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
-            - {name: EVICTD_PROXY, value: "127.0.0.1:6081"}
+            # The official image listens on 80, and Debian's Varnish on 6081.
+            - {name: EVICTD_PROXY, value: "127.0.0.1:80"}
             - {name: EVICTD_CAPACITY, value: auto}
-            - {name: EVICTD_OBJECTIVE, value: balanced}
-            - {name: EVICTD_ADAPTER_METRICS_LISTEN, value: "0.0.0.0:7072"}
+            - {name: EVICTD_ADAPTER_METRICS_LISTEN, value: "[::]:7072"}
             # Add this much to the container's memory limit. It is enough for about two million objects.
             - {name: EVICTD_ADAPTER_MAX_MEMORY, value: 512MiB}
           volumeMounts:

@@ -3,7 +3,10 @@
 use std::collections::VecDeque;
 
 use super::feed::Counts;
-use crate::adapter::{CheckResult, Finding};
+use crate::{
+    adapter::{CheckResult, Finding},
+    tenants::STEERING_LOSES,
+};
 
 /// The number of reviews that each alarm looks back over.
 const WINDOW: usize = 60;
@@ -20,16 +23,22 @@ pub enum Alarm {
     Setting,
     FloorsExceedCapacity,
     UnreadableFiles,
+    SteeringLoses,
+    ProxyDown,
+    PurgesRefused,
 }
 
 impl Alarm {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 9] = [
         Self::ProxyEvicts,
         Self::PurgesFreeNothing,
         Self::DemandMismatch,
         Self::Setting,
         Self::FloorsExceedCapacity,
         Self::UnreadableFiles,
+        Self::SteeringLoses,
+        Self::ProxyDown,
+        Self::PurgesRefused,
     ];
 
     pub fn name(self) -> &'static str {
@@ -40,6 +49,9 @@ impl Alarm {
             Self::Setting => "setting",
             Self::FloorsExceedCapacity => "floors_exceed_capacity",
             Self::UnreadableFiles => "unreadable_files",
+            Self::SteeringLoses => STEERING_LOSES,
+            Self::ProxyDown => "proxy_down",
+            Self::PurgesRefused => "purges_refused",
         }
     }
 
@@ -61,6 +73,11 @@ impl Alarm {
             Self::UnreadableFiles => {
                 "some of the proxy's files cannot be read, so they are neither counted nor evicted"
             }
+            Self::SteeringLoses => {
+                "steering cost the origin more, so the cache evicts as the proxy would until its policy is ahead again"
+            }
+            Self::ProxyDown => "the proxy is not running, or does not answer",
+            Self::PurgesRefused => "the proxy refuses purges; run with --check to find out why",
         }
     }
 }
@@ -72,6 +89,7 @@ pub struct Totals {
     pub purges: u64,
     /// The purges that removed something.
     pub removed: u64,
+    pub refused: u64,
 }
 
 #[derive(Default)]
@@ -133,6 +151,7 @@ impl Alarms {
         self.set(Alarm::ProxyEvicts, steers && is_much(own, own + purges, 10));
         let is_futile = is_much(purges - since(|t| t.removed), purges, 2);
         self.set(Alarm::PurgesFreeNothing, is_futile || unevictable_share > MAX_UNEVICTABLE_SHARE);
+        self.set(Alarm::PurgesRefused, is_much(since(|t| t.refused), purges, 10));
         let is_mismatched = is_much(since(|t| t.counts.stray_hits), since(|t| t.counts.hits), 2)
             || is_much(since(|t| t.counts.stray_stores), since(|t| t.counts.stores), 2);
         self.set(Alarm::DemandMismatch, knows_stores && is_mismatched);

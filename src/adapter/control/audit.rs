@@ -22,6 +22,10 @@ pub struct Audit {
     /// The proxy's total less the ledger's, if it gives one.
     pub drift: Option<i64>,
     pub proxy_was_down: bool,
+    /// The proxy is silent, and nothing listens on its port.
+    pub has_no_listener: bool,
+    /// Whether its port can be seen from here, which is known once it has been busy.
+    shows_listener: Option<bool>,
     pub scans: u64,
     /// The time spent on the scan under way, if one is, and when its last slice began.
     scanning: Option<Duration>,
@@ -41,6 +45,8 @@ impl Audit {
         Self {
             drift: None,
             proxy_was_down: false,
+            has_no_listener: false,
+            shows_listener: None,
             scans: 0,
             scanning: Some(Duration::ZERO),
             sliced_at: Duration::ZERO,
@@ -84,6 +90,14 @@ impl Audit {
         let is_idle = std::mem::replace(&mut self.events, feed.counts.events) == feed.counts.events;
         self.idle_audits = if is_idle { self.idle_audits.wrapping_add(1) } else { 0 };
         let is_due = self.idle_audits < IDLE_AUDITS || self.idle_audits.is_multiple_of(IDLE_AUDITS);
+        if !is_idle {
+            self.has_no_listener = false;
+        } else if (is_due || self.has_no_listener) && self.shows_listener != Some(false) {
+            self.has_no_listener = proxy.is_listening() == Some(false);
+        }
+        if self.shows_listener.is_none() && feed.counts.stores > 0 {
+            self.shows_listener = proxy.is_listening();
+        }
         let was_down = self.proxy_was_down;
         if is_due || was_down {
             let total = proxy.total_bytes(feed);

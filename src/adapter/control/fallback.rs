@@ -11,6 +11,8 @@ use crate::{
 /// One pass over the ledger picks this share of the objects, so its cost is spread over many evictions.
 const CANDIDATE_SHARE: usize = 16;
 const MIN_CANDIDATES: usize = 256;
+/// Where the floors fill the budget, they give way a little, so that one pass finds many victims.
+const FLOOR_SHARES: [f64; 4] = [1.0, 15.0 / 16.0, 0.5, 0.0];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
@@ -50,12 +52,9 @@ impl Fallback {
     pub fn evict(&mut self, feed: &mut Feed, config: &Config) -> Option<Vec<Id>> {
         while used_bytes(&feed.ledger, config) > config.high_bytes().max(self.tolerated_bytes) {
             if self.candidates.is_empty() {
-                self.candidates = oldest(&feed.ledger, config, true);
-            }
-            if self.candidates.is_empty() {
-                self.candidates = oldest(&feed.ledger, config, false);
-                // One is enough, since the floors may be within reach again after it.
-                self.candidates.drain(..self.candidates.len().saturating_sub(1));
+                let mut passes =
+                    FLOOR_SHARES.into_iter().map(|share| oldest(&feed.ledger, config, share));
+                self.candidates = passes.find(|found| !found.is_empty())?;
             }
             let Candidate { used_ms, id, .. } = self.candidates.pop()?;
             let Some(key) = feed.ledger.get(id).map(|entry| entry.key.clone()) else { continue };
@@ -71,9 +70,9 @@ impl Fallback {
 }
 
 /// The objects that were used longest ago, with the oldest last.
-fn oldest(ledger: &Ledger, config: &Config, keeps_floors: bool) -> Vec<Candidate> {
+fn oldest(ledger: &Ledger, config: &Config, floor_share: f64) -> Vec<Candidate> {
     let floors: f64 = config.groups.iter().map(|group| group.min_bytes as f64).sum();
-    let groups = if keeps_floors && floors > 0.0 { &config.groups[..] } else { &[] };
+    let groups = if floor_share * floors > 0.0 { &config.groups[..] } else { &[] };
     let (matcher, mut by_group) = (GroupMatcher::new(groups), vec![Vec::new(); groups.len() + 1]);
     for first in ledger.first_units() {
         let units = ledger.chain(first).map(|unit| ledger.space(unit.size_bytes));
@@ -87,7 +86,7 @@ fn oldest(ledger: &Ledger, config: &Config, keeps_floors: bool) -> Vec<Candidate
     }
     let (count, mut all) = (MIN_CANDIDATES.max(ledger.objects() / CANDIDATE_SHARE), Vec::new());
     // Floors that do not fit shrink in proportion.
-    let scale = (config.high_bytes() as f64 / floors.max(1.0)).min(1.0);
+    let scale = floor_share * (config.high_bytes() as f64 / floors.max(1.0)).min(1.0);
     for (number, mut members) in by_group.into_iter().enumerate() {
         let floor = groups.get(number).map_or(0, |group| (group.min_bytes as f64 * scale) as u64);
         let held = members.iter().map(|member| member.bytes).fold(0, u64::saturating_add);
@@ -152,5 +151,19 @@ mod tests {
         let hosts = ["a", "a", "a", "b", "b"];
         assert_eq!(victims(feed(&hosts), 30, 20), [0, 3]);
         assert_eq!(victims(feed(&hosts), 15, 500), [0, 3, 4, 1]);
+    }
+
+    #[test]
+    fn floors_that_fill_the_budget_still_leave_many_victims_to_one_pass() {
+        let group = Group {
+            name: "a".into(),
+            hosts: vec!["a".into()],
+            min_bytes: 9995,
+            ..Group::default()
+        };
+        let config = Config { groups: vec![group], ..Config::new(9995, Choice::default()) };
+        let mut fallback = Fallback::default();
+        assert_eq!(fallback.evict(&mut feed(&["a"; 1000]), &config), Some(vec![0]));
+        assert!(fallback.candidates.len() > 50);
     }
 }

@@ -45,6 +45,8 @@ pub struct Counts {
     pub proxy_evictions: u64,
     /// The proxy's evictions that took an object which evictd meant to keep.
     pub unwanted_evictions: u64,
+    /// Purges that the proxy refused, though their units were removed some other way.
+    pub refused_purges: u64,
 }
 
 /// Where a proxy reports its observations and reads the ledger. Only the controller can change more.
@@ -55,6 +57,7 @@ pub struct Feed {
     pub(super) counts: Counts,
     /// Something may have been missed, so the store should be listed again.
     pub(super) has_gap: bool,
+    pub(super) is_logged_apart: bool,
     /// Whether the first listing has ended.
     pub(super) is_listed: bool,
     /// Why a part of the store could not be read, as of the last whole listing.
@@ -84,6 +87,8 @@ impl Feed {
             Observation::LinesRead(lines) => self.counts.lines += lines,
             Observation::LineSkipped => self.counts.skipped_lines += 1,
             Observation::Request(access) => self.request(access, true),
+            Observation::Logged(access) => self.logged(&access),
+            Observation::PurgeRefused => self.counts.refused_purges += 1,
             Observation::LooseHit(access) => self.request(access, false),
             Observation::Stored(id, unit) => self.stored(id, unit),
             Observation::Refreshed(id, unit) => {
@@ -160,36 +165,55 @@ impl Feed {
         }
     }
 
-    fn request(&mut self, access: Access, is_key_known: bool) {
-        let Access { key, outcome, size_bytes, time_ms, fetch_ms, content_type } = access;
+    /// `None` for the adapter's own probes, and for what the service would refuse.
+    fn event_of(&mut self, access: &Access) -> Option<Event> {
+        let &Access { key, outcome, size_bytes, sent_bytes, time_ms, fetch_ms, content_type } =
+            access;
         if Url::new(key).path.starts_with(PROBE_PATH.as_bytes()) {
-            return;
+            return None;
         }
-        if !is_sendable(key, size_bytes, time_ms) {
+        if !is_sendable(key, size_bytes.max(sent_bytes), time_ms) {
             self.counts.skipped_lines += 1;
-            return;
+            return None;
         }
-        let unit = self.ledger.mark_used(key, self.now.unix_ms);
-        let unit = unit.map(|unit| (unit.id(), unit.life, time_ms.saturating_sub(unit.time_ms)));
-        let (outcome, is_hit) = match outcome {
-            Outcome::Hit => (proto::Outcome::Hit, true),
-            Outcome::Miss => (proto::Outcome::Miss, false),
-            Outcome::Uncacheable => (proto::Outcome::Uncacheable, false),
-        };
         self.counts.events += 1;
-        self.counts.hits += u64::from(is_hit);
-        self.counts.stray_hits +=
-            u64::from(is_hit && is_key_known && self.is_listed && unit.is_none());
-        self.outbox.access(Event {
+        let outcome = match outcome {
+            Outcome::Hit => proto::Outcome::Hit,
+            Outcome::Miss => proto::Outcome::Miss,
+            Outcome::Uncacheable => proto::Outcome::Uncacheable,
+        };
+        Some(Event {
             key: Bytes::copy_from_slice(key),
             size_bytes,
+            sent_bytes: Some(sent_bytes),
             time_unix_ms: time_ms,
             outcome: outcome.into(),
             fetch_time_ms: fetch_ms,
             content_type: content_type.into(),
+            ..Event::default()
+        })
+    }
+
+    fn logged(&mut self, access: &Access) {
+        if let Some(event) = self.event_of(access) {
+            self.outbox.access(Event { kind: proto::Kind::Logged.into(), ..event });
+        }
+    }
+
+    fn request(&mut self, access: Access, is_key_known: bool) {
+        let Some(event) = self.event_of(&access) else { return };
+        let Access { key, outcome, time_ms, .. } = access;
+        let unit = self.ledger.mark_used(key, self.now.unix_ms);
+        let unit = unit.map(|unit| (unit.id(), unit.life, time_ms.saturating_sub(unit.time_ms)));
+        let is_hit = outcome == Outcome::Hit;
+        self.counts.hits += u64::from(is_hit);
+        self.counts.stray_hits +=
+            u64::from(is_hit && is_key_known && self.is_listed && unit.is_none());
+        self.outbox.access(Event {
+            logged_apart: self.is_logged_apart,
             // The shadows need the TTL, since they may miss a request that the proxy hit.
             ttl_ms: unit.and_then(|(_, life, _)| life.useful_ms()).unwrap_or(0),
-            ..Event::default()
+            ..event
         });
         if let Some((id, life, age_ms)) = unit
             && is_hit
@@ -202,7 +226,7 @@ impl Feed {
         let is_stored = |feed: &Self| feed.ledger.units_of(key).any(|unit| !unit.life.is_marker());
         if self.waiting.contains(key) && is_stored(self) {
             self.waiting.take(key).into_iter().for_each(|key| self.outbox.change(key, 0));
-        } else if outcome == proto::Outcome::Miss {
+        } else if outcome == Outcome::Miss {
             self.missed.put(tag_of(key), (), RECENT_MISSES);
         }
     }

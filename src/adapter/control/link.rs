@@ -53,6 +53,7 @@ pub enum LinkEvent {
     None,
     CheckedIn {
         config: CacheConfig,
+        has_stepped_back: bool,
         reported: Vec<EvictionProgress>,
         orders: Vec<EvictionOrder>,
     },
@@ -310,10 +311,6 @@ impl Link {
                 Code::InvalidArgument if self.state == LinkState::Unknown => {
                     bail!(client::Error::Rpc(status))
                 }
-                Code::Unimplemented => {
-                    let problem = "the service is older than this adapter; upgrade it";
-                    self.fail(service, Status::unimplemented(problem), now)
-                }
                 _ => self.fail(service, status, now),
             },
             Answer::Record(Ok(response)) => {
@@ -348,7 +345,8 @@ impl Link {
         let Some(OpenCheckIn { revision, reported }) = self.check_in.take() else {
             return Ok(LinkEvent::None);
         };
-        let CacheInfo { config, epoch, client, .. } = response.info.unwrap_or_default();
+        let CacheInfo { config, epoch, client, stepped_back, .. } =
+            response.info.unwrap_or_default();
         if response.refused {
             let ClientInfo { kind, name, last_heard_unix_ms: heard_ms, .. } =
                 client.unwrap_or_default();
@@ -375,6 +373,7 @@ impl Link {
         (self.state, self.revision) = (LinkState::Holding { epoch }, revision);
         Ok(LinkEvent::CheckedIn {
             config: config.unwrap_or_default(),
+            has_stepped_back: stepped_back,
             reported,
             orders: response.evictions,
         })

@@ -132,15 +132,17 @@ fn shorten(text: &mut String) {
 
 impl Controller {
     pub fn new(plan: Plan, profile: Profile) -> anyhow::Result<Self> {
+        let mut feed = Feed::new(profile.block_bytes);
+        feed.is_logged_apart = profile.is_logged_apart;
         Ok(Self {
             phase: Phase::Listing,
-            feed: Feed::new(profile.block_bytes),
+            feed,
             link: Link::new(&plan),
             settings: Settings::new(&plan, &profile)?,
             auto_budget: plan.capacity_bytes.is_none().then(AutoBudget::default),
             fallback: Fallback::default(),
             purges: Purges::new(),
-            orders: Orders::new(),
+            orders: Orders::default(),
             audit: Audit::new(),
             alarms: Alarms::default(),
             pace: PollInterval::default(),
@@ -177,7 +179,7 @@ impl Controller {
         let events = self.feed.counts.events - before.events;
         self.auto_budget.iter_mut().for_each(|budget| budget.count_turn(stored_bytes));
         if !(self.is_behind || self.feed.has_gap || self.audit.is_scanning()) {
-            self.orders.start_next(proxy, &mut self.feed, &mut self.purges, now);
+            self.orders.advance(proxy, &mut self.feed, &mut self.purges, now);
         }
         self.scan(proxy);
         self.review(proxy);
@@ -230,9 +232,10 @@ impl Controller {
             match self.link.receive(service, now)? {
                 None => return Ok(false),
                 Some(LinkEvent::None) => {}
-                Some(LinkEvent::CheckedIn { config, reported, orders }) => {
+                Some(LinkEvent::CheckedIn { config, has_stepped_back, reported, orders }) => {
+                    self.alarms.set(Alarm::SteeringLoses, has_stepped_back);
                     self.settings.learn(config);
-                    self.orders.update(&reported, if steers { orders } else { Vec::new() });
+                    self.orders.update(&reported, if steers { orders } else { Vec::new() }, now);
                 }
                 Some(LinkEvent::Recorded(response)) => self.recorded(response),
                 Some(LinkEvent::Synced) => self.enter(Phase::Steering),
@@ -319,6 +322,7 @@ impl Controller {
             settings: self.settings.owned().to_vec(),
             obstacle: self.profile.obstacle.clone().unwrap_or_default(),
             baseline_caveat: self.profile.own_policy_caveat.unwrap_or_default().into(),
+            ratios_caveat: self.profile.ratios_caveat.unwrap_or_default().into(),
             ..ClientInfo::default()
         };
         [&mut client.name, &mut client.obstacle].into_iter().for_each(shorten);
@@ -341,11 +345,14 @@ impl Controller {
             }
         }
         let (config, used_bytes) = (self.settings.config(), self.used_bytes());
-        let is_comparable = config.overhead_bytes == 0
-            && config.block_bytes == self.profile.block_bytes
-            && self.feed.outbox.is_empty();
-        if !is_comparable
-            || response.used_bytes.abs_diff(used_bytes) <= used_bytes / DISAGREEMENT_DIVISOR
+        // Where the service pads objects otherwise than the proxy does, each may differ by a block.
+        let is_exact = config.overhead_bytes == 0 && config.block_bytes == self.profile.block_bytes;
+        let block_bytes =
+            if is_exact { 0 } else { config.block_bytes.max(self.profile.block_bytes) };
+        let rounding_bytes = block_bytes.saturating_mul(self.feed.ledger.objects() as u64);
+        let tolerated_bytes = rounding_bytes.saturating_add(used_bytes / DISAGREEMENT_DIVISOR);
+        if !self.feed.outbox.is_empty()
+            || response.used_bytes.abs_diff(used_bytes) <= tolerated_bytes
         {
             self.agreed_at = self.now.uptime;
         }
@@ -361,7 +368,7 @@ impl Controller {
         let was_full = !self.purges.has_room();
         self.audit.proxy_was_down |= !self.purges.run(proxy, &mut self.feed, self.now);
         self.is_behind |= was_full && self.phase != Phase::Steering;
-        self.orders.finish(&self.feed, self.now);
+        self.orders.finish(&self.feed);
         self.warn_of_unevictable();
     }
 }

@@ -1,7 +1,9 @@
 //! Evictions that someone has asked the service for, such as that of a whole site.
 //!
+//! One rule ends an order well: the proxy has said that it holds no match beyond the ledger, and every
+//! match that the ledger has listed since then has gone. Whatever else happens is given as its problem.
+//!
 //! The service stores each order until it has the receipt, so nothing here has to survive a restart.
-//! An order is matched against the ledger, which knows more than the service does.
 
 use std::time::Duration;
 
@@ -11,115 +13,141 @@ use super::{
     time::Backoff,
 };
 use crate::{
-    adapter::{Banned, Id, Proxy, ledger::State},
+    adapter::{Ban, Id, Proxy, Unlisted, ledger::State},
     cache::Selector,
     proto::{EvictionOrder, EvictionProgress},
     server::selector_from_proto,
 };
 
-const MIN_RETRY_PAUSE: Duration = Duration::from_secs(1);
-const MAX_RETRY_PAUSE: Duration = Duration::from_secs(10);
+/// Bounds on the pause before the proxy is asked again.
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy, PartialEq)]
 enum Stage {
-    Received(Selector),
-    Purging { units: Vec<Id>, unnameable: u64, ends_after: Duration },
+    Received,
+    /// The ledger's matches are being purged, while the proxy is asked what else it has.
+    Asking,
+    /// The proxy has nothing else. What it stored until then is in the ledger by the next turn.
+    Answered,
+    Purging,
     Done,
 }
 
 struct Order {
     progress: EvictionProgress,
+    selector: Selector,
+    since_ms: u64,
     stage: Stage,
+    pauses: Backoff,
+    /// The matches that have not been seen to go.
+    units: Vec<Id>,
+    has_matched: bool,
+    unnameable: u64,
+    /// Why some copies will stay.
+    problems: Vec<String>,
 }
 
-pub struct Orders {
-    orders: Vec<Order>,
-    bans: Backoff,
-}
+#[derive(Default)]
+pub struct Orders(Vec<Order>);
 
 impl Orders {
-    pub fn new() -> Self {
-        Self { orders: Vec::new(), bans: Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE) }
-    }
-
     /// Takes in the answer to a check-in that has reported `reported`.
-    pub fn update(&mut self, reported: &[EvictionProgress], new: Vec<EvictionOrder>) {
+    pub fn update(&mut self, reported: &[EvictionProgress], new: Vec<EvictionOrder>, now: Now) {
         let is_receipted = |id| reported.iter().any(|progress| progress.id == id && progress.done);
-        self.orders.retain(|order| !is_receipted(order.progress.id));
-        self.orders.extend(new.into_iter().map(|order| Order {
-            progress: EvictionProgress { id: order.id, ..EvictionProgress::default() },
-            stage: Stage::Received(selector_from_proto(&order)),
-        }));
+        self.0.retain(|order| !is_receipted(order.progress.id));
+        self.0.extend(new.iter().map(|order| Order::new(order, now)));
     }
 
     pub fn progress(&self) -> Vec<EvictionProgress> {
-        self.orders.iter().map(|order| order.progress.clone()).collect()
+        self.0.iter().map(|order| order.progress.clone()).collect()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.orders.is_empty()
+        self.0.is_empty()
     }
 
     pub fn has_receipts(&self) -> bool {
-        self.orders.iter().any(|order| order.progress.done)
+        self.0.iter().any(|order| order.progress.done)
     }
 
-    /// Starts on one order. The ledger must have all that the proxy held when that arrived.
-    pub fn start_next(
+    /// Takes one order a step further. The ledger must have all that the proxy has reported.
+    pub fn advance(
         &mut self,
         proxy: &mut dyn Proxy,
         feed: &mut Feed,
         purges: &mut Purges,
         now: Now,
     ) {
-        let next = self.orders.iter_mut().find(|order| matches!(order.stage, Stage::Received(_)));
-        if let Some(order) = next
-            && self.bans.is_over(now)
-        {
-            match order.start(proxy, feed, purges, now) {
-                Ok(()) => self.bans.reset(),
-                Err(error) => {
-                    tracing::warn!("an eviction has to wait: {error:#}");
-                    self.bans.start(now);
-                }
-            }
+        let is_due = |order: &&mut Order| {
+            !matches!(order.stage, Stage::Purging | Stage::Done) && order.pauses.is_over(now)
+        };
+        let Some(order) = self.0.iter_mut().find(is_due) else { return };
+        if order.stage == Stage::Asking {
+            return order.ask(proxy, feed, now);
         }
+        order.purge_matches(feed, purges);
+        // An order for some bytes names its victims, and is about space alone.
+        let is_ban = order.selector.fingerprints.is_none();
+        order.stage =
+            if order.stage == Stage::Received && is_ban { Stage::Asking } else { Stage::Purging };
     }
 
     /// Ends the orders whose units have all gone.
-    pub fn finish(&mut self, feed: &Feed, now: Now) {
-        self.orders.iter_mut().for_each(|order| order.finish(feed, now));
+    pub fn finish(&mut self, feed: &Feed) {
+        for order in self.0.iter_mut().filter(|order| order.stage == Stage::Purging) {
+            order.finish(feed);
+        }
     }
 }
 
 impl Order {
-    fn start(
-        &mut self,
-        proxy: &mut dyn Proxy,
-        feed: &mut Feed,
-        purges: &mut Purges,
-        now: Now,
-    ) -> anyhow::Result<()> {
-        let Stage::Received(selector) = &self.stage else { return Ok(()) };
-        let matches = selector.matcher();
-        let objects = by_key(feed.ledger.entries().filter(|entry| matches(&entry.key)));
-        let (units, mut ends_after) = (objects.concat(), now.uptime);
-        match proxy.ban(selector, &units, &feed.ledger)? {
-            Banned::Wholly => {}
-            Banned::After(delay) => ends_after += delay,
-            Banned::Partly(reason) => self.progress.problem = reason,
+    fn new(order: &EvictionOrder, now: Now) -> Self {
+        Self {
+            progress: EvictionProgress { id: order.id, ..EvictionProgress::default() },
+            selector: selector_from_proto(order),
+            since_ms: now.unix_ms,
+            stage: Stage::Received,
+            pauses: Backoff::new(MIN_PAUSE, MAX_PAUSE),
+            units: Vec::new(),
+            has_matched: false,
+            unnameable: 0,
+            problems: Vec::new(),
         }
-        if let Some(reason) = &feed.unreadable {
-            self.progress.problem = format!("a part of the store was passed over: {reason}");
-        }
-        for ids in objects {
-            self.mark_evicted(&ids, feed);
-            purges.add(ids);
-        }
-        self.stage = Stage::Purging { units, unnameable: 0, ends_after };
-        Ok(())
     }
 
-    /// Counts the units of one key, and marks them for purging whatever was tried on them before.
+    fn ask(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) {
+        let ban = Ban {
+            selector: &self.selector,
+            since_ms: self.since_ms,
+            has_matched: self.has_matched,
+        };
+        match proxy.ban_unlisted(&ban, feed) {
+            Unlisted::Nothing => {}
+            Unlisted::OutOfReach(reason) => self.problems.push(reason),
+            Unlisted::Pending(reason) => {
+                self.set_problem(reason);
+                return self.pauses.start(now);
+            }
+        }
+        self.stage = Stage::Answered;
+    }
+
+    /// The first time this takes every match, whatever was tried on it before. Later it takes the new ones.
+    fn purge_matches(&mut self, feed: &mut Feed, purges: &mut Purges) {
+        let matches = self.selector.matcher();
+        let entries = feed.ledger.entries();
+        let untried =
+            entries.filter(|entry| self.stage == Stage::Received || entry.state == State::Live);
+        for ids in by_key(untried.filter(|entry| matches(&entry.key))) {
+            self.has_matched = true;
+            self.mark_evicted(&ids, feed);
+            self.units.extend(&ids);
+            purges.add(ids);
+        }
+    }
+
+    /// Counts the units of one key, and marks them for purging.
     fn mark_evicted(&mut self, ids: &[Id], feed: &mut Feed) {
         let entries = || ids.iter().filter_map(|&id| feed.ledger.get(id));
         let Some(key) = entries().next().map(|entry| entry.key.clone()) else { return };
@@ -132,26 +160,41 @@ impl Order {
         feed.changed(key);
     }
 
-    fn finish(&mut self, feed: &Feed, now: Now) {
-        let Stage::Purging { units, unnameable, ends_after } = &mut self.stage else { return };
-        while let Some(id) = units.pop_if(|id| !awaits_purge(&feed.ledger, *id)) {
+    fn finish(&mut self, feed: &Feed) {
+        while let Some(id) = self.units.pop_if(|id| !awaits_purge(&feed.ledger, *id)) {
             if let Some(lost) = feed.ledger.get(id).filter(|entry| entry.state == State::Lost) {
                 let space = feed.ledger.space(lost.size_bytes);
                 self.progress.freed_bytes = self.progress.freed_bytes.saturating_sub(space);
-                *unnameable += 1;
+                self.unnameable += 1;
             }
         }
-        if !units.is_empty() || now.uptime < *ends_after {
-            return;
+        if let Some(&id) = self.units.last() {
+            let is_stuck = feed.ledger.get(id).is_some_and(|entry| entry.state == State::Stuck);
+            let reason =
+                if is_stuck { "the proxy refuses its purges, or does not answer" } else { "" };
+            return self.set_problem(reason.into());
         }
-        if *unnameable > 0 {
-            self.progress.problem = format!(
-                "no purge can name {unnameable} of the stored replies, so the proxy still has them; run the adapter with --check to find out why"
-            );
+        if self.unnameable > 0 {
+            self.problems.push(format!(
+                "no purge can name {} of the stored replies, so the proxy still has them; run the adapter with --check to find out why",
+                self.unnameable
+            ));
         }
+        if let Some(reason) = &feed.unreadable {
+            self.problems.push(format!("a part of the store was passed over: {reason}"));
+        }
+        self.set_problem(self.problems.join(". Also, "));
+        let EvictionProgress { objects, freed_bytes, problem, .. } = &self.progress;
+        match problem.is_empty() {
+            true => tracing::info!(objects, freed_bytes, "evicted on request"),
+            false => tracing::warn!(objects, freed_bytes, "evicted on request, but {problem}"),
+        }
+        self.progress.done = true;
+        self.stage = Stage::Done;
+    }
+
+    fn set_problem(&mut self, problem: String) {
+        self.progress.problem = problem;
         super::shorten(&mut self.progress.problem);
-        let EvictionProgress { objects, freed_bytes, .. } = self.progress;
-        tracing::info!(objects, freed_bytes, "evicted on request");
-        (self.progress.done, self.stage) = (true, Stage::Done);
     }
 }

@@ -77,6 +77,7 @@ impl Controller {
             counts: self.feed.counts,
             purges: purges.iter().sum(),
             removed: purges[Purged::Removed as usize],
+            refused: purges[Purged::Refused as usize] + self.feed.counts.refused_purges,
         };
         if self.now.since(self.reviewed.0) >= REVIEW_EVERY {
             let (_, before) = std::mem::replace(&mut self.reviewed, (self.now.uptime, totals));
@@ -124,6 +125,7 @@ impl Controller {
     fn review_alarms(&mut self, totals: Totals) {
         let (steers, share) = (self.steers(), self.unevictable_share());
         self.alarms.review(totals, share, steers, self.profile.shows_stores);
+        self.alarms.set(Alarm::ProxyDown, self.audit.proxy_was_down || self.audit.has_no_listener);
         let floors_fit =
             !self.settings.has_capacity() || self.settings.config().check_floors().is_ok();
         self.alarms.set(Alarm::FloorsExceedCapacity, !floors_fit);

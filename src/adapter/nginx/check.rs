@@ -7,14 +7,12 @@ use anyhow::{Context, ensure};
 use super::{
     ZoneSetup,
     file::{self, id_of},
+    log_files::{LineReader, LogFile},
     module::PurgeModule,
-    settings,
+    printed, settings,
     tree::{self, Change, Tree},
 };
-use crate::{
-    adapter::{Finding, Id, Mode, tail::Tail},
-    trace::feeds,
-};
+use crate::adapter::{Finding, Id, Mode, tail::Tail};
 
 /// The files that the check opens. They are few, since a running adapter takes each read for a hit.
 const READ_FILES: usize = 8;
@@ -38,9 +36,9 @@ pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
         let place = files.first().and_then(|(_, path, _)| path.parent());
         findings.push(Finding::of("removal", check_removal(place.unwrap_or(&tree.root))));
         let module = setup.zone.as_ref().and_then(PurgeModule::of);
-        findings.extend(module.map(|mut module| Finding::of("purge", module.probe())));
+        findings.extend(module.map(|mut module| check_purge(&mut module, &files)));
     }
-    findings.extend(setup.access_log.as_deref().map(check_log));
+    findings.push(logs(setup));
     findings.extend(settings::check(&tree, setup.zone.as_ref(), setup.mode, capacity_bytes));
     findings
 }
@@ -82,17 +80,52 @@ pub fn check_removal(directory: &Path) -> anyhow::Result<()> {
     })
 }
 
-fn check_log(path: &Path) -> Finding {
-    match Tail::last_lines(path).map(|mut lines| lines.pop()) {
-        Err(error) => Finding::of("access log", Err(error)),
-        Ok(None) => Finding::untested(
-            "access log",
-            "it is empty; check again once nginx has served a request",
+/// Purges one small file, which costs the origin one fetch at most.
+fn check_purge(module: &mut PurgeModule, files: &[(Id, PathBuf, u64)]) -> Finding {
+    let mut smallest_first = Vec::from_iter(files);
+    smallest_first.sort_by_key(|(.., space)| space);
+    let tried = module.probe().and_then(|()| {
+        for (_, path, _) in smallest_first {
+            if let Ok(Some(read)) = file::open(path).and_then(|opened| file::read(&opened))
+                && !read.unit.varies
+                && module.try_on(&read.unit.key, path)?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    });
+    match tried {
+        Ok(false) => Finding::untested(
+            "purge",
+            "nginx answers purges, but no stored file was found to try one on",
         ),
-        Ok(Some(line)) => Finding::require(
-            "access log",
-            feeds::nginx(&line).is_some(),
-            "its format is not the adapter's; use the log_format line from --print-config, or leave --access-log out",
-        ),
+        tried => Finding::of("purge", tried.map(drop)),
     }
+}
+
+pub fn logs(setup: &ZoneSetup) -> Finding {
+    let check = "access log";
+    match setup.logs() {
+        Ok(logs) => Finding::of(check, logs.iter().try_for_each(check_last_line)),
+        Err(error) if setup.access_log.is_some() => Finding::of(check, Err(error)),
+        Err(error) => {
+            let name = setup.zone.as_ref().map_or("ZONE", |zone| &zone.name);
+            let line = printed::log_line(format!("/var/log/nginx/evictd-{name}.log").as_ref());
+            let advice = format!(
+                "HR and BHR are not known, since {error:#}. Add the lines from --print-config. If that is not enough, put `{line}` beside the access_log lines that are in force there"
+            );
+            Finding::advise(check, false, advice)
+        }
+    }
+}
+
+fn check_last_line(log: &LogFile) -> anyhow::Result<()> {
+    let Some(line) = Tail::last_lines(&log.path)?.pop() else { return Ok(()) };
+    ensure!(
+        LineReader::new(log).and_then(|mut reader| reader.read(&line)).is_some(),
+        "the last line of {} is not in the expected format; reload nginx, or use the log_format line from --print-config",
+        log.path.display()
+    );
+    Ok(())
 }

@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::Context;
+use foldhash::HashMap;
 
 use crate::adapter::{PRINTED_HEADING, running};
 
@@ -34,17 +35,23 @@ pub struct Directive {
     pub file: PathBuf,
     /// Whether it is in a file that `--print-config` wrote.
     pub is_printed: bool,
+    /// The block that it is in.
+    pub block: Block,
 }
 
+/// The place in [`Conf::directives`] of the directive that opens a block. `None` is the top level.
+pub type Block = Option<usize>;
+
 pub struct Conf {
-    /// In order, with blocks flattened.
+    /// In order. A block's own directive comes before those within it.
     pub directives: Vec<Directive>,
     /// What a relative path may start from, the likeliest first.
     pub prefixes: Vec<PathBuf>,
+    by_block: HashMap<Block, Vec<usize>>,
 }
 
-/// Splits a file into its directives, with blocks flattened.
-fn directives(text: &str) -> Vec<Vec<String>> {
+/// Splits a file into its directives, each with the `;` or `{` that ends it. A `}` has no words.
+fn directives(text: &str) -> Vec<(Vec<String>, char)> {
     let (mut all, mut words, mut word) = (Vec::new(), Vec::new(), String::new());
     let mut chars = text.chars();
     while let Some(next) = chars.next() {
@@ -52,21 +59,29 @@ fn directives(text: &str) -> Vec<Vec<String>> {
             '#' if word.is_empty() => _ = chars.find(|&c| c == '\n'),
             '"' | '\'' if word.is_empty() => {
                 while let Some(inner) = chars.next().filter(|&c| c != next) {
-                    word.extend(if inner == '\\' { chars.next() } else { Some(inner) });
+                    word.extend(if inner == '\\' {
+                        chars.next().map(unescaped)
+                    } else {
+                        Some(inner)
+                    });
                 }
                 words.push(std::mem::take(&mut word));
             }
             '{' if word.ends_with('$') => word.extend(chars.by_ref().take_while(|&c| c != '}')),
             ';' | '{' | '}' | ' ' | '\t' | '\r' | '\n' => {
                 words.extend((!word.is_empty()).then(|| std::mem::take(&mut word)));
-                if !next.is_whitespace() && !words.is_empty() {
-                    all.push(std::mem::take(&mut words));
+                if !next.is_whitespace() {
+                    all.push((std::mem::take(&mut words), next));
                 }
             }
             _ => word.push(next),
         }
     }
     all
+}
+
+fn unescaped(letter: char) -> char {
+    if letter == 't' { '\t' } else { letter }
 }
 
 /// The prefix and the configuration file that each running nginx was given, if it was.
@@ -115,22 +130,33 @@ impl Conf {
         let guesses = DEFAULT_PREFIXES.map(Path::new).into_iter().chain(base.ancestors().take(2));
         let prefixes =
             prefix.map_or_else(|| guesses.map(Path::to_owned).collect(), |given| vec![given]);
-        let mut conf = Self { directives: Vec::new(), prefixes };
-        conf.include(file, base, 0).map(|()| conf)
+        let mut conf = Self { directives: Vec::new(), prefixes, by_block: HashMap::default() };
+        conf.include(file, base, None, 0)?;
+        for (at, directive) in conf.directives.iter().enumerate() {
+            conf.by_block.entry(directive.block).or_default().push(at);
+        }
+        Ok(conf)
     }
 
-    fn include(&mut self, file: &Path, base: &Path, depth: u8) -> io::Result<()> {
+    fn include(&mut self, file: &Path, base: &Path, mut block: Block, depth: u8) -> io::Result<()> {
         let text = String::from_utf8_lossy(&std::fs::read(file)?).into_owned();
         let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
-        for words in directives(&text) {
+        for (words, end) in directives(&text) {
             match &words[..] {
+                _ if end == '}' => block = block.and_then(|at| self.directives[at].block),
+                [] => {}
                 [name, pattern] if name == "include" && depth < MAX_INCLUDE_DEPTH => {
                     for file in running::included(&base.join(pattern)) {
                         // Files with secrets are often closed to the workers' user.
-                        let _ = self.include(&file, base, depth + 1);
+                        let _ = self.include(&file, base, block, depth + 1);
                     }
                 }
-                _ => self.directives.push(Directive { words, file: file.into(), is_printed }),
+                _ => {
+                    self.directives.push(Directive { words, file: file.into(), is_printed, block });
+                    if end == '{' {
+                        block = Some(self.directives.len() - 1);
+                    }
+                }
             }
         }
         Ok(())
@@ -141,6 +167,33 @@ impl Conf {
         let named =
             self.directives.iter().filter(move |directive| directive.words[0].ends_with(ending));
         named.map(|directive| &directive.words[1..])
+    }
+
+    /// The directives with this name that are in force in a block: its own, or else those that it inherits.
+    pub fn in_force(&self, block: Block, name: &str) -> Vec<&Directive> {
+        let outward = std::iter::successors(block, |&at| self.directives[at].block);
+        let own = |at| {
+            let places = self.by_block.get(&Some(at)).into_iter().flatten();
+            let directives = places.map(|&place| &self.directives[place]);
+            directives.filter(|directive| directive.words[0] == name).collect::<Vec<_>>()
+        };
+        outward.map(own).find(|found| !found.is_empty()).unwrap_or_default()
+    }
+
+    /// The first argument of the directive with this name that is in force in a block.
+    pub fn value_in(&self, block: Block, name: &str) -> Option<&str> {
+        self.in_force(block, name).first()?.words.get(1).map(String::as_str)
+    }
+
+    pub fn http_block(&self) -> Block {
+        self.directives.iter().position(|directive| directive.words == ["http"])
+    }
+
+    /// A path from the configuration, under the first prefix that has it.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        let mut places = self.prefixes.iter().map(|prefix| prefix.join(path));
+        let first = places.clone().next().unwrap_or_default();
+        places.find(|place| place.exists()).unwrap_or(first)
     }
 
     /// Whether such a directive is on anywhere.

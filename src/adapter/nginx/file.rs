@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io::{self, Read},
+    os::unix::fs::FileExt,
     path::Path,
 };
 
@@ -26,6 +27,8 @@ pub struct CacheFile {
     /// Its freshness goes by the reply's headers. The configuration may allow more, or less.
     pub unit: Unit,
     pub body_bytes: u64,
+    /// When the reply began to arrive, or 0.
+    pub began_s: u64,
 }
 
 /// The name of a key's first variant.
@@ -48,6 +51,12 @@ pub fn open_to_write(path: &Path) -> io::Result<File> {
     Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }
 
+/// Zeroes the version in a file's header, which nginx reads anew for each request. So it stops serving a
+/// file that `open_file_cache` keeps open. A reply that is being sent is not touched.
+pub fn invalidate(file: &File) -> io::Result<()> {
+    file.write_all_at(&[0; 8], 0)
+}
+
 /// `None` if the file has no key.
 pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let mut start = [0; 1024];
@@ -62,7 +71,7 @@ pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let facts = file.metadata()?;
     let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));
     let unit = Unit { key: key.into(), size_bytes, time_ms, ..Unit::default() };
-    let bare = CacheFile { unit, body_bytes: size_bytes };
+    let bare = CacheFile { unit, body_bytes: size_bytes, began_s: 0 };
     Ok(Some(match head.first_chunk() {
         Some(header) if at == HEADER_BYTES => bare.with_header(header),
         _ => bare,
@@ -72,7 +81,7 @@ pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
 impl CacheFile {
     fn with_header(self, header: &[u8; HEADER_BYTES]) -> Self {
         let words = header.as_chunks().0;
-        let [version, valid, updating, error, modified] =
+        let [version, valid, updating, error, modified, began_s] =
             std::array::from_fn(|at| u64::from_ne_bytes(words[at]));
         if version != VERSION {
             return self;
@@ -88,6 +97,7 @@ impl CacheFile {
         };
         let body_start = u16::from_ne_bytes([header[56], header[57]]);
         Self {
+            began_s,
             body_bytes: self.unit.size_bytes.saturating_sub(body_start.into()),
             unit: Unit { varies: header[VARY_AT] > 0, freshness, ..self.unit },
         }

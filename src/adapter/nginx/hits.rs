@@ -142,7 +142,7 @@ impl Hits {
 }
 
 /// Lowers a count. Returns whether there was one.
-pub fn take_one<K: std::hash::Hash + Eq>(counts: &mut HashMap<K, u32>, key: &K) -> bool {
+fn take_one<K: std::hash::Hash + Eq>(counts: &mut HashMap<K, u32>, key: &K) -> bool {
     match counts.get_mut(key) {
         Some(1) => counts.remove(key).is_some(),
         Some(count) => {

@@ -1,127 +1,132 @@
-//! The optional access log, which adds what the directory cannot show.
+//! The access logs, which count the requests and add what the directory cannot show.
 //!
-//! The log has no cache key. So a miss is paired with a recent store that has its path in the key, or
-//! failing that its size. One that pairs with none was not cacheable. A logged hit counts only if the
-//! directory has shown too few, as it does for errors that nginx keeps in memory alone.
+//! A log has no cache key. So a miss is paired with a recent store that has its path in the key, or
+//! failing that its size. One that pairs with none was not cacheable.
 
-use std::path::Path;
-
+use anyhow::Context;
 use foldhash::HashMap;
 
-use super::{file::CacheFile, hits::take_one, unstored::UnstoredMisses};
+use super::{
+    file::CacheFile,
+    log_files::{Line, LineReader, LogFile},
+    unstored::UnstoredMisses,
+};
 use crate::{
-    adapter::{Access, Feed, Id, Observation, tail::Tail},
+    adapter::{Access, Feed, Id, Observation, ledger::Key, tail::Tail},
     base::tag_of,
     cache::Outcome,
     policy::Url,
-    trace::feeds,
 };
 
-/// Stores and opens that pair with no line would pile up, so all are forgotten at this many.
+/// Stores and keys that pair with no line would pile up, so all are forgotten at this many.
 const MAX_UNPAIRED: usize = 65_536;
 
-pub struct Log {
-    pub tail: Tail,
+pub struct Logs {
+    files: Vec<(Tail, LineReader)>,
+    pairing: Pairing,
+}
+
+#[derive(Default)]
+struct Pairing {
     /// By the hash of a path or of a size: the latest store that had it, and how many such stores
     /// are unpaired.
     stores: HashMap<u32, (Id, u32)>,
-    /// The opens that no line has been paired with yet: by path, and in all.
-    opens: HashMap<u32, u32>,
-    unpaired_opens: i64,
+    /// By the hash of a path: the key that last had it, by which a line finds its group and its fetch time.
+    keys: HashMap<u32, Key>,
     unstored: UnstoredMisses,
 }
 
-fn traits(url: &[u8], body_bytes: u64) -> [u32; 2] {
+fn path_tag(url: &[u8]) -> u32 {
     let path = Url::new(url).path;
     // `slice` puts the range after the path.
-    let path = &path[..memchr::memmem::find(path, b"bytes=").unwrap_or(path.len())];
-    [tag_of(path), tag_of(&body_bytes.to_le_bytes())]
+    tag_of(&path[..memchr::memmem::find(path, b"bytes=").unwrap_or(path.len())])
 }
 
-impl Log {
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self {
-            tail: Tail::open(path)?,
-            stores: HashMap::default(),
-            opens: HashMap::default(),
-            unpaired_opens: 0,
-            unstored: UnstoredMisses::default(),
-        })
+fn traits(url: &[u8], body_bytes: u64) -> [u32; 2] {
+    [path_tag(url), tag_of(&body_bytes.to_le_bytes())]
+}
+
+impl Logs {
+    pub fn open(files: &[LogFile]) -> anyhow::Result<Self> {
+        let open = |file: &LogFile| {
+            let reader = LineReader::new(file).context("the access log's format will not do")?;
+            Ok((Tail::open(&file.path)?, reader))
+        };
+        let files = files.iter().map(open).collect::<anyhow::Result<_>>()?;
+        Ok(Self { files, pairing: Pairing::default() })
+    }
+
+    /// Reads on in each log. Returns whether more may be waiting.
+    pub fn fill(&mut self) -> anyhow::Result<bool> {
+        self.files.iter_mut().try_fold(false, |has_more, (tail, _)| Ok(tail.fill()? || has_more))
     }
 
     pub fn stored(&mut self, id: Id, file: &CacheFile) {
         for tag in traits(&file.unit.key, file.body_bytes) {
-            let store = self.stores.entry(tag).or_default();
+            let store = self.pairing.stores.entry(tag).or_default();
             *store = (id, store.1.saturating_add(1));
         }
+        self.requested(&file.unit.key);
     }
 
-    pub fn opened(&mut self, key: &[u8]) {
-        let count = self.opens.entry(traits(key, 0)[0]).or_default();
-        (*count, self.unpaired_opens) = (count.saturating_add(1), self.unpaired_opens + 1);
+    pub fn requested(&mut self, key: &Key) {
+        if !self.files.is_empty() {
+            self.pairing.keys.insert(path_tag(key), key.clone());
+        }
     }
 
     /// Applies the lines that were read before the directory's latest events.
-    pub fn apply(&mut self, feed: &mut Feed, has_min_uses: bool) {
-        while let Some(text) = self.tail.next_line() {
-            let Some(served) = feed.observe_line(feeds::nginx(text)) else { continue };
-            let (Some(outcome), line) = (served.outcome, served.line) else { continue };
-            let key = unescape(line.url);
-            if outcome == Outcome::Hit {
-                self.unpaired_opens -= 1;
-                if !take_one(&mut self.opens, &traits(&key, 0)[0]) && self.unpaired_opens < 0 {
-                    self.unpaired_opens += 1;
-                    let hit = Access::new(&key, outcome, line.bytes, line.time_ms);
-                    feed.observe(Observation::Request(hit));
+    pub fn apply(&mut self, feed: &mut Feed, has_min_uses: bool, now_ms: u64) {
+        for (tail, reader) in &mut self.files {
+            while let Some(text) = tail.next_line() {
+                if let Some(line) = feed.observe_line(reader.read(text)) {
+                    self.pairing.apply(&line, feed, has_min_uses, now_ms);
                 }
-
-                continue;
-            }
-            let paired = traits(&key, line.bytes).map(|tag| {
-                let (id, count) = self.stores.remove(&tag)?;
-                if count > 1 {
-                    self.stores.insert(tag, (id, count - 1));
-                }
-                Some(id)
-            });
-            let Some(id) = paired.into_iter().flatten().next() else {
-                let (key, outcome) = if has_min_uses && outcome == Outcome::Miss {
-                    self.unstored.identify(&key)
-                } else {
-                    (key, Outcome::Uncacheable)
-                };
-                let access = Access::new(&key, outcome, line.bytes, line.time_ms);
-                feed.observe(Observation::Request(Access { fetch_ms: line.fetch_ms, ..access }));
-                continue;
-            };
-            if has_min_uses && let Some(unit) = feed.ledger().get(id) {
-                self.unstored.note_store(&key, &unit.key);
-            }
-            if line.fetch_ms > 0 {
-                feed.observe(Observation::FetchTime(id, line.fetch_ms));
             }
         }
-        if self.stores.len() + self.opens.len() > MAX_UNPAIRED {
-            self.stores.clear();
-            self.opens.clear();
+        let Pairing { stores, keys, .. } = &mut self.pairing;
+        if stores.len() + keys.len() > MAX_UNPAIRED {
+            stores.clear();
+            keys.clear();
         }
     }
 }
 
-/// Undoes the `\xNN` with which nginx writes odd bytes.
-fn unescape(mut text: &[u8]) -> Vec<u8> {
-    let mut plain = Vec::with_capacity(text.len());
-    while let Some((&first, rest)) = text.split_first() {
-        let (byte, rest) = match (first, rest) {
-            (b'\\', [b'x', high, low, rest @ ..])
-                if let Some(byte) = crate::adapter::hex(&[*high, *low]) =>
-            {
-                (byte as u8, rest)
-            }
-            plain => plain,
+impl Pairing {
+    fn apply(&mut self, line: &Line, feed: &mut Feed, has_min_uses: bool, now_ms: u64) {
+        let &Line { outcome: Some(outcome), sent_bytes, fetch_ms, ref url } = line else { return };
+        let host = Url::new(url).host;
+        let of_same_site = |key: &&Key| memchr::memmem::find(key, host).is_some();
+        let key = self.keys.get(&path_tag(url)).filter(of_same_site).map_or(&url[..], |key| key);
+        let access = Access::new(key, outcome, sent_bytes, now_ms);
+        feed.observe(Observation::Logged(Access { fetch_ms, ..access }));
+        if outcome == Outcome::Hit {
+            return;
+        }
+        let Some(id) = self.take_store(url, sent_bytes) else {
+            let (key, outcome) = match has_min_uses && outcome == Outcome::Miss {
+                true => self.unstored.identify(url),
+                false => (url.clone(), Outcome::Uncacheable),
+            };
+            let access = Access::new(&key, outcome, sent_bytes, now_ms);
+            return feed.observe(Observation::Request(Access { fetch_ms, ..access }));
         };
-        plain.push(byte);
-        text = rest;
+        if has_min_uses && let Some(unit) = feed.ledger().get(id) {
+            self.unstored.note_store(url, &unit.key);
+        }
+        if fetch_ms > 0 {
+            feed.observe(Observation::FetchTime(id, fetch_ms));
+        }
     }
-    plain
+
+    fn take_store(&mut self, url: &[u8], sent_bytes: u64) -> Option<Id> {
+        let paired = traits(url, sent_bytes).map(|tag| {
+            let (id, count) = self.stores.remove(&tag)?;
+            if count > 1 {
+                self.stores.insert(tag, (id, count - 1));
+            }
+            Some(id)
+        });
+        paired.into_iter().flatten().next()
+    }
 }

@@ -6,12 +6,14 @@
 
 mod check;
 mod conf;
+mod downloads;
 mod file;
 mod hits;
+mod locations;
 mod log;
+mod log_files;
 mod module;
 mod open;
-mod open_files;
 mod printed;
 mod settings;
 mod tree;
@@ -23,14 +25,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
-use super::{Finding, Ledger, Mode, Part, Setup};
+use super::{Finding, Ledger, Mode, Part, Setup, running, tail::Tail};
 use conf::Conf;
+use log_files::LogFile;
 use open::OpenZone;
 use tree::Tree;
 use zone::Zone;
 
 pub const DEFAULT_CACHE_DIR: &str = "/var/cache/nginx/evictd";
-const DEFAULT_ACCESS_LOG: &str = "/var/log/nginx/evictd.log";
 
 pub struct Options {
     pub mode: Mode,
@@ -57,6 +59,8 @@ struct ZoneSetup {
     access_log: Option<PathBuf>,
     levels: Option<Vec<u8>>,
     conf_file: Option<PathBuf>,
+    /// The configuration that has the zone, if one has.
+    conf: Option<Conf>,
     zone: Option<Zone>,
 }
 
@@ -85,19 +89,23 @@ impl Nginx {
         );
         let mut zones: Vec<ZoneSetup> = Vec::new();
         for directory in cache_dirs.map_or_else(|| all_directories(conf.as_deref()), Ok)? {
-            let zone = zone::find(&directory, conf.as_deref())?.map(|(_, zone)| zone);
+            let (own_conf, zone) = zone::find(&directory, conf.as_deref())?.unzip();
             let name = may_be_several.then(|| part_name(&directory, zone.as_ref()));
             if zones.iter().any(|other| other.name == name)
                 && let Some(name) = &name
             {
                 bail!("two zones would both be called {name}; give each an adapter of its own");
             }
-            // The printed zone's own log needs no flag.
-            let has_own_log =
-                directory == *DEFAULT_CACHE_DIR && Path::new(DEFAULT_ACCESS_LOG).exists();
-            let access_log = access_log.clone().or(has_own_log.then(|| DEFAULT_ACCESS_LOG.into()));
-            let (levels, conf_file) = (levels.clone(), conf.clone());
-            zones.push(ZoneSetup { name, mode, directory, access_log, levels, conf_file, zone });
+            zones.push(ZoneSetup {
+                name,
+                mode,
+                directory,
+                access_log: access_log.clone(),
+                levels: levels.clone(),
+                conf_file: conf.clone(),
+                conf: own_conf,
+                zone,
+            });
         }
         Ok(Self { zones, has_purge_module })
     }
@@ -115,8 +123,46 @@ impl ZoneSetup {
         if let (Some(file), None) = (&self.conf_file, &self.zone) {
             bail!("{} has no zone in {}", file.display(), self.directory.display());
         }
-        let levels = self.levels.clone().or(self.zone.as_ref().map(|zone| zone.levels.clone()));
-        Tree::new(&self.directory, levels)
+        Tree::new(&self.directory, self.levels())
+    }
+
+    /// Those of the configuration, unless the files show that nginx has not loaded it yet.
+    fn levels(&self) -> Option<Vec<u8>> {
+        let Some(configured) = self.zone.as_ref().map(|zone| &zone.levels) else {
+            return self.levels.clone();
+        };
+        let on_disk = || {
+            (!tree::has_files_at(&self.directory, configured))
+                .then(|| tree::levels_in(&self.directory, 0))?
+        };
+        self.levels.clone().or_else(on_disk).or_else(|| Some(configured.clone()))
+    }
+
+    /// The logs that have each of the zone's requests once, or why there are none.
+    fn logs(&self) -> anyhow::Result<Vec<LogFile>> {
+        let known = self.conf.as_ref().zip(self.zone.as_ref());
+        let found = known.map(|(conf, zone)| log_files::find(conf, zone, |_| true));
+        let logs = match (found, &self.access_log) {
+            (Some(Ok(logs)), Some(path))
+                if logs.iter().any(|log| running::is_same(&log.path, path)) =>
+            {
+                logs
+            }
+            (_, Some(path)) => vec![LogFile::in_own_format(path)],
+            (Some(found), None) => found?,
+            (None, None) => bail!(
+                "no nginx configuration names this directory, so its log is unknown; pass --nginx-conf"
+            ),
+        };
+        for log in &logs {
+            Tail::open(&log.path)?;
+        }
+        Ok(logs)
+    }
+
+    fn outline(&self) -> String {
+        let min_uses = self.zone.as_ref().map(|zone| zone.min_uses);
+        format!("{:?}", (&self.name, &self.directory, self.levels(), min_uses, self.logs().ok()))
     }
 
     fn limit_bytes(&self, ledger: &Ledger) -> anyhow::Result<u64> {
@@ -152,6 +198,10 @@ impl Setup for Nginx {
             let limit = setup.limit_bytes(&Ledger::default());
             limit.map(drop).with_context(|| setup.directory.display().to_string())
         })
+    }
+
+    fn outline(&mut self) -> String {
+        self.zones.iter().map(ZoneSetup::outline).collect()
     }
 
     /// Each zone gets the whole of a capacity that is given.

@@ -7,10 +7,11 @@
 use std::{
     fs::File,
     os::unix::fs::FileExt,
+    path::Path,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use md5::{Digest, Md5};
 
 use super::{
@@ -23,9 +24,7 @@ use crate::adapter::{
     http::{Connection, Request, Response, Source},
 };
 
-/// The header that carries a key, and its name in nginx's configuration.
 const KEY_HEADER: &[u8] = b"Evictd-Key";
-pub const KEY_VARIABLE: &str = "$http_evictd_key";
 /// nginx's default `large_client_header_buffers` takes 8 KiB.
 const MAX_KEY_BYTES: usize = 8000;
 /// After the module has failed, files are deleted for this long.
@@ -87,6 +86,17 @@ fn headers_for(file: &File, key: &[u8], is_first: bool) -> Option<Vec<Header>> {
     file.write_all_at(&variant_of(key, &own), VARIANT_AT as u64).ok().map(|()| own)
 }
 
+/// The value of the header that names exactly this key, if any does.
+///
+/// nginx trims a header's blanks, so the printed lines take a key in quotes too. From version 2.4 the module
+/// reads a last `*` as a wildcard, which would take every key that begins so.
+fn spelled(key: &[u8]) -> Option<Vec<u8>> {
+    let is_nameable =
+        key.len() <= MAX_KEY_BYTES && !key.ends_with(b"*") && !key.iter().any(u8::is_ascii_control);
+    let needs_quotes = key.is_empty() || key.trim_ascii() != key || key.starts_with(b"\"");
+    is_nameable.then(|| if needs_quotes { [b"\"", key, b"\""].concat() } else { key.to_vec() })
+}
+
 impl PurgeModule {
     pub fn of(zone: &Zone) -> Option<Self> {
         let connection = Connection::new(zone.purge_address.as_ref()?, Source::Own);
@@ -94,20 +104,33 @@ impl PurgeModule {
     }
 
     /// A purge, and the request that frees the key after it.
-    fn requests(&self, key: &[u8], varied: &[Header]) -> [Option<Request>; 2] {
+    fn requests(&self, spelled_key: &[u8], varied: &[Header]) -> [Option<Request>; 2] {
         let varied = varied.iter().filter(|(_, value)| !value.is_empty());
         let mut headers: Vec<_> =
             varied.map(|(name, value)| (&name[..], value.as_bytes())).collect();
-        // The range keeps the reply short, in case a client has just stored the object again.
-        headers.extend([(KEY_HEADER, key), (b"Range", b"bytes=0-0")]);
-        ["purge", "forget"].map(|verb| {
-            Request::new(
-                "GET",
-                format!("/{verb}/{}", self.zone).as_bytes(),
-                PROBE_HOST.as_bytes(),
-                &headers,
-            )
+        headers.push((KEY_HEADER, spelled_key));
+        // A HEAD brings no body, in case a client has just stored the object again.
+        [("GET", "purge"), ("HEAD", "forget")].map(|(method, verb)| {
+            let target = format!("/{verb}/{}", self.zone);
+            Request::new(method, target.as_bytes(), PROBE_HOST.as_bytes(), &headers)
         })
+    }
+
+    /// Purges a file that does not vary. Returns false if no purge can name it.
+    pub fn try_on(&mut self, key: &[u8], path: &Path) -> anyhow::Result<bool> {
+        let Some(key) = spelled(key) else { return Ok(false) };
+        let [purge, forget] = self.requests(&key, &[]);
+        let status = self
+            .connection
+            .send(purge)
+            .context("nginx drops the connection of a purge; see its error log")?
+            .status;
+        let _ = self.connection.send(forget);
+        ensure!(
+            status == 200 || !path.exists(),
+            "nginx answers the purge of a stored file with {status}; print the lines again, and reload it"
+        );
+        Ok(true)
     }
 
     /// Purges a key that is not there.
@@ -126,19 +149,24 @@ impl PurgeModule {
         }
     }
 
-    /// Says for each unit whether nginx has removed it. Those of one key must be adjacent.
-    pub fn purge(&mut self, ids: &[Id], ledger: &Ledger, watcher: &mut Watcher) -> Vec<bool> {
-        let mut removed = vec![false; ids.len()];
+    /// Gives nginx's answer for each unit that it could be asked about. Those of one key must be adjacent.
+    pub fn purge(
+        &mut self,
+        ids: &[Id],
+        ledger: &Ledger,
+        watcher: &mut Watcher,
+    ) -> Vec<Option<Purged>> {
+        let mut removed = vec![None; ids.len()];
         if self.failed_at.is_some_and(|at| at.elapsed() < RETRY_AFTER) {
             return removed;
         }
         let mut units: Vec<_> =
             (0..).zip(ids).filter_map(|(at, &id)| Some((at, ledger.get(id)?))).collect();
-        units.retain(|(_, unit)| unit.key.len() <= MAX_KEY_BYTES);
         // nginx finds the other variants by way of the first, so that goes last.
         units.sort_by_cached_key(|(_, unit)| unit.id() == id_of(&unit.key));
         let (mut places, mut requests) = (Vec::<usize>::new(), Vec::new());
         for (at, unit) in units {
+            let Some(spelled_key) = spelled(&unit.key) else { continue };
             let (id, first) = (unit.id(), id_of(&unit.key));
             let headers = if unit.varies {
                 let Ok(file) = file::open_to_write(&watcher.tree.path(id)) else { continue };
@@ -151,13 +179,28 @@ impl PurgeModule {
             let opens = if id == first { &[id][..] } else { &[id, first, first] };
             opens.iter().for_each(|&id| watcher.hits.expect_own_open(id));
             places.push(at);
-            requests.extend(self.requests(&unit.key, &headers));
+            requests.extend(self.requests(&spelled_key, &headers));
         }
         let results = self.connection.purge(&requests, Response::purged);
         self.failed_at = results.contains(&Purged::Unreachable).then(Instant::now);
         for (at, result) in places.into_iter().zip(results.into_iter().step_by(2)) {
-            removed[at] = result == Purged::Removed;
+            removed[at] = Some(result);
         }
         removed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_named_exactly_or_not_at_all() {
+        let spell =
+            |key: &str| spelled(key.as_bytes()).map(|text| String::from_utf8(text).unwrap());
+        assert_eq!(spell("a.test/*/b").unwrap(), "a.test/*/b");
+        assert_eq!(spell("a.test/ ").unwrap(), "\"a.test/ \"");
+        assert_eq!(spell("\"a\"").unwrap(), "\"\"a\"\"");
+        assert_eq!([spell("a.test/*"), spell("a.test/\t")], [None, None]);
     }
 }

@@ -1,25 +1,13 @@
 //! A zone that is being followed.
 
-use std::{
-    fs::{self, File},
-    io,
-    time::Duration,
-};
-
-use anyhow::Context;
+use std::{fs, io, time::Duration};
 
 use super::{
-    ZoneSetup, check, file,
-    log::Log,
-    module::PurgeModule,
-    open_files::{self, OpenFiles},
-    settings,
-    watcher::Watcher,
-    zone,
+    ZoneSetup, check, downloads, file, locations, log::Logs, module::PurgeModule, settings,
+    watcher::Watcher, zone,
 };
-use crate::{
-    adapter::{Banned, Feed, Finding, Id, Ledger, Mode, Profile, Proxy, Purged},
-    cache::Selector,
+use crate::adapter::{
+    Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted, running,
 };
 
 /// How long an overflow of the kernel's queue counts as a setting in the way.
@@ -34,7 +22,7 @@ pub struct OpenZone {
     block_bytes: u64,
     watcher: Watcher,
     module: Option<PurgeModule>,
-    open_files: OpenFiles,
+    has_logs: bool,
 }
 
 impl OpenZone {
@@ -43,64 +31,60 @@ impl OpenZone {
         if setup.mode == Mode::Steer {
             check::check_removal(&setup.directory)?;
         }
-        let mut zone = Self {
+        // If there are none, the check of the settings says why.
+        let logs = setup.logs().unwrap_or_default();
+        Ok(Self {
             block_bytes: rustix::fs::statvfs(&setup.directory)?.f_frsize,
-            watcher: Watcher::new(tree, setup.zone.clone(), setup.mode)?,
+            watcher: Watcher::new(tree, setup.zone.clone(), Logs::open(&logs)?)?,
             module: setup.zone.as_ref().and_then(PurgeModule::of),
-            open_files: OpenFiles::default(),
+            has_logs: !logs.is_empty(),
             setup,
-        };
-        // If this fails, the check of the settings reports it.
-        let _ = zone.open_log();
-        Ok(zone)
+        })
     }
 
-    fn open_log(&mut self) -> anyhow::Result<()> {
-        if let (Some(path), None) = (&self.setup.access_log, &self.watcher.log) {
-            self.watcher.log = Some(Log::open(path).context("going on without the access log")?);
+    /// If it cannot be read now, what was read before stands.
+    fn read_conf_again(&mut self) {
+        if let Ok(Some((conf, zone))) =
+            zone::find(&self.setup.directory, self.setup.conf_file.as_deref())
+        {
+            self.module = PurgeModule::of(&zone);
+            self.watcher.set_zone(Some(zone.clone()));
+            self.setup.conf = Some(conf);
+            self.setup.zone = Some(zone);
         }
-        Ok(())
     }
 
-    /// How long nginx may serve a file that has left the directory.
-    fn open_file_validity(&self) -> Option<Duration> {
-        self.setup.zone.as_ref()?.open_file_validity
-    }
-
-    /// Opens a banned file, so that it can be invalidated after its removal. The purge module would
-    /// refuse it before.
-    fn open_if_banned(&mut self, id: Id) -> Option<File> {
-        self.open_files.banned.take(&id)?;
-        let file = file::open_to_write(&self.watcher.tree.path(id)).ok()?;
-        self.watcher.hits.expect_own_open(id);
-        Some(file)
+    /// With `open_file_cache`, nginx would go on serving a deleted file until it next looked for it.
+    fn delete(&mut self, id: Id) -> io::Result<()> {
+        let path = self.watcher.tree.path(id);
+        if self.setup.zone.as_ref().is_none_or(|zone| zone.keeps_files_open) {
+            let opened = file::open_to_write(&path)?;
+            self.watcher.hits.expect_own_open(id);
+            file::invalidate(&opened)?;
+        }
+        fs::remove_file(path)
     }
 
     /// Whatever the module does not remove is deleted.
-    fn remove(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
-        let banned: Vec<_> = ids.iter().map(|&id| self.open_if_banned(id)).collect();
-        let by_module = match &mut self.module {
-            Some(module) => module.purge(ids, ledger, &mut self.watcher),
-            None => vec![false; ids.len()],
+    fn remove(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
+        let answers = match &mut self.module {
+            Some(module) => module.purge(ids, feed.ledger(), &mut self.watcher),
+            None => vec![None; ids.len()],
         };
-        let remove = |((&id, banned), is_purged): ((&Id, Option<File>), bool)| {
-            let Some(unit) = ledger.get(id) else { return Purged::Absent };
-            let removal =
-                if is_purged { Ok(()) } else { fs::remove_file(self.watcher.tree.path(id)) };
-            let is_invalidated = banned.is_some_and(|file| open_files::invalidate(&file).is_ok());
+        let remove = |(&id, answer): (&Id, Option<Purged>)| {
+            let Some(unit) = feed.ledger().get(id) else { return Purged::Absent };
+            let removal = if answer == Some(Purged::Removed) { Ok(()) } else { self.delete(id) };
             match removal {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Purged::Absent,
                 Err(_) => return Purged::Refused,
                 Ok(()) => _ = self.watcher.evicted.insert(id, (unit.key.clone(), unit.size_bytes)),
             }
-            if let Some(validity) = self.open_file_validity()
-                && !(is_purged || is_invalidated)
-            {
-                self.open_files.deleted(id, &unit.key, validity);
+            if answer.is_some_and(|answer| answer != Purged::Removed) {
+                feed.observe(Observation::PurgeRefused);
             }
             Purged::Removed
         };
-        ids.iter().zip(banned).zip(by_module).map(remove).collect()
+        ids.iter().zip(answers).map(remove).collect()
     }
 }
 
@@ -115,6 +99,10 @@ impl Proxy for OpenZone {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
+            is_logged_apart: self.has_logs,
+            ratios_caveat: (!self.has_logs).then_some(
+                "no access log has each of the zone's requests with the cache's status; run the adapter with --check",
+            ),
             own_policy: match min_uses {
                 1 => "lru".into(),
                 _ => format!("lru-min-uses:min_uses={min_uses}"),
@@ -126,14 +114,7 @@ impl Proxy for OpenZone {
     }
 
     fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
-        // If it cannot be read now, what was read before stands.
-        if let Ok(Some((_, zone))) =
-            zone::find(&self.setup.directory, self.setup.conf_file.as_deref())
-        {
-            self.module = PurgeModule::of(&zone);
-            self.watcher.set_zone(Some(zone.clone()));
-            self.setup.zone = Some(zone);
-        }
+        self.read_conf_again();
         let ZoneSetup { zone, mode, .. } = &self.setup;
         let mut findings =
             settings::check(&self.watcher.tree, zone.as_ref(), *mode, capacity_bytes);
@@ -143,7 +124,7 @@ impl Proxy for OpenZone {
         let has_overflowed =
             self.watcher.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR);
         findings.push(Finding::require("inotify queue", !has_overflowed, settings::OVERFLOW));
-        findings.push(Finding::of("access log", self.open_log()));
+        findings.push(check::logs(&self.setup));
         findings
     }
 
@@ -171,18 +152,40 @@ impl Proxy for OpenZone {
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
         let key = |&id: &Id| feed.ledger().get(id).map(|unit| &unit.key);
         let objects: Vec<_> = ids.chunk_by(|a, b| key(a) == key(b)).collect();
-        objects
-            .chunks(KEYS_AT_ONCE)
-            .flat_map(|some| self.remove(&some.concat(), feed.ledger()))
-            .collect()
+        objects.chunks(KEYS_AT_ONCE).flat_map(|some| self.remove(&some.concat(), feed)).collect()
     }
 
-    fn ban(&mut self, selector: &Selector, ids: &[Id], ledger: &Ledger) -> anyhow::Result<Banned> {
-        if self.setup.zone.is_none() || self.open_file_validity().is_some() {
-            self.open_files.banned.retain(|&id| ledger.get(id).is_some());
-            self.open_files.banned.extend(ids);
+    fn ban_unlisted(&mut self, ban: &Ban, _: &mut Feed) -> Unlisted {
+        self.read_conf_again();
+        let Some((conf, zone)) = self.setup.conf.as_ref().zip(self.setup.zone.as_ref()) else {
+            let reason = "no nginx configuration names this zone, so its keys and its downloads are unknown; give the adapter --nginx-conf";
+            return Unlisted::OutOfReach(reason.into());
+        };
+        if self.setup.levels() != self.watcher.tree.levels {
+            return Unlisted::Pending("the zone's levels have changed".into());
         }
-        Ok(self.open_files.last_to_close(selector, ledger).map_or(Banned::Wholly, Banned::After))
+        let mut files = self.watcher.tree.temporary_files();
+        if zone.uses_temp_path {
+            match downloads::in_temp_paths(conf, zone) {
+                Ok(more) => files.extend(more),
+                Err(error) => {
+                    return Unlisted::OutOfReach(format!(
+                        "a download that was under way may still be stored, since {error:#}; give the zone `use_temp_path=off`"
+                    ));
+                }
+            }
+        }
+        match downloads::count_banned(&files, ban) {
+            0 => locations::unmatched_keys(conf, zone, ban)
+                .map_or(Unlisted::Nothing, Unlisted::OutOfReach),
+            count => Unlisted::Pending(format!("nginx is still fetching {count} of the replies")),
+        }
+    }
+
+    fn is_listening(&mut self) -> Option<bool> {
+        let (conf, zone) = self.setup.conf.as_ref().zip(self.setup.zone.as_ref())?;
+        let port = locations::of(conf, zone).find_map(|location| location.port())?;
+        Some(!running::listeners(port).is_empty())
     }
 
     fn total_bytes(&mut self, _: &mut Feed) -> io::Result<Option<u64>> {

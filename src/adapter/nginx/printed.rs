@@ -1,11 +1,14 @@
 //! The lines for `--print-config`. They replace those printed before, and turn caching on nowhere.
 
-use std::net::Ipv4Addr;
+use std::{
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+};
 
 use super::{
-    DEFAULT_ACCESS_LOG, Nginx, ZoneSetup,
+    Nginx, ZoneSetup,
     conf::Conf,
-    module::KEY_VARIABLE,
+    log_files,
     settings::{BACKSTOP_FACTOR, keys_zone_mib, min_free_mib},
     zone::{self, Zone},
 };
@@ -17,6 +20,22 @@ use crate::{
 
 const PURGE_PORT: u16 = 7075;
 const NEW_ZONE: &str = "evictd";
+const DEFAULT_ACCESS_LOG: &str = "/var/log/nginx/evictd.log";
+/// Directives that would stand in the way of purges if the http block had them, and the line that cancels
+/// each. Their modules may be absent, so a line is printed only if the configuration uses its directive.
+const INHERITED: [(&str, &str); 10] = [
+    ("limit_req", "limit_req_dry_run on"),
+    ("limit_conn", "limit_conn_dry_run on"),
+    ("auth_basic", "auth_basic off"),
+    ("auth_request", "auth_request off"),
+    ("mirror", "mirror off"),
+    ("slice", "slice 0"),
+    ("ssi", "ssi off"),
+    ("modsecurity", "modsecurity off"),
+    ("proxy_intercept_errors", "proxy_intercept_errors off"),
+    // A client's header must not be taken for its address here.
+    ("set_real_ip_from", "set_real_ip_from 0.0.0.0"),
+];
 
 pub fn lines(nginx: &Nginx, capacity_bytes: u64) -> String {
     let mut lines =
@@ -91,14 +110,34 @@ fn log(setup: &ZoneSetup, conf: Option<&Conf>) -> String {
     if own.any(|directive| directive.words.starts_with(&["log_format".into(), "evictd".into()])) {
         return String::new();
     }
+    let path = setup.access_log.clone().or_else(|| needed_log(setup, conf?));
     format!(
         include_str!("log.conf"),
         format = feeds::NGINX_FORMAT,
-        unless_asked = if setup.access_log.is_some() { "" } else { "# " },
-        access_log = quoted(
-            &setup.access_log.as_deref().unwrap_or(DEFAULT_ACCESS_LOG.as_ref()).to_string_lossy()
-        ),
+        unless_needed = if path.is_some() { "" } else { "# " },
+        line = log_line(path.as_deref().unwrap_or(DEFAULT_ACCESS_LOG.as_ref())),
     )
+}
+
+pub fn log_line(path: &Path) -> String {
+    let path = quoted(&path.to_string_lossy());
+    format!("access_log {path} evictd buffer=64k flush=1s if=$upstream_cache_status;")
+}
+
+/// Where to add a log, if the site's own will not do. It goes beside a file that the http block already
+/// writes, so that it is rotated with that, and cancels no default.
+fn needed_log(setup: &ZoneSetup, conf: &Conf) -> Option<PathBuf> {
+    let has_own = |zone: &Zone| log_files::find(conf, zone, |line| !line.is_printed).is_ok();
+    if setup.zone.as_ref().is_some_and(has_own) {
+        return None;
+    }
+    let mut lines =
+        log_files::lines_in(conf, conf.http_block()).into_iter().filter(|line| !line.is_printed);
+    let beside = lines.find_map(|line| log_files::plain_file(conf, line.words.get(1)?))?;
+    Some(match beside.file_stem()?.to_string_lossy().as_ref() {
+        "access" => beside.with_file_name("evictd.log"),
+        stem => beside.with_file_name(format!("{stem}-evictd.log")),
+    })
 }
 
 /// Each nginx on a host gets a loopback address of its own, so that they can all have the same port.
@@ -110,25 +149,24 @@ fn new_address(setup: &ZoneSetup) -> String {
 fn purging(first: &ZoneSetup, zones: &[Zone], conf: Option<&Conf>) -> String {
     let locations = zones.iter().map(|Zone { module, name, .. }| {
         let scheme = if module == "proxy" { "http://" } else { "" };
-        format!(
-            include_str!("purge-zone.conf"),
-            module = module,
-            name = name,
-            scheme = scheme,
-            key = KEY_VARIABLE
-        )
+        format!(include_str!("purge-zone.conf"), module = module, name = name, scheme = scheme,)
     });
+    let is_used = |name: &str| {
+        conf.is_some_and(|conf| {
+            conf.directives.iter().any(|own| own.words[0] == name && !own.is_printed)
+        })
+    };
+    let cancelled = INHERITED
+        .iter()
+        .filter(|(name, _)| is_used(name))
+        .map(|(_, line)| format!("    {line};\n"));
     let address = zones.iter().find_map(|zone| zone.purge_address.clone());
     format!(
         include_str!("purge.conf"),
         address = address.unwrap_or_else(|| new_address(first)),
         name = PROBE_HOST,
         own_address = OWN_ADDRESS,
-        // A client's header must not be taken for its address here.
-        real_ip = match conf.is_some_and(|conf| conf.is_on("set_real_ip_from")) {
-            true => format!("    set_real_ip_from {OWN_ADDRESS};\n"),
-            false => String::new(),
-        },
+        cancelled = cancelled.collect::<String>(),
         locations = locations.collect::<String>(),
     )
 }

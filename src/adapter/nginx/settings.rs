@@ -88,7 +88,7 @@ pub fn check(
         )),
         Finding::advise(
             "open_file_cache",
-            zone.open_file_validity.is_none(),
+            !zone.keeps_files_open,
             "each worker may keep as many evicted files open as its `max`, and their space is not freed until its `inactive` has passed; set `open_file_cache off;` beside each `proxy_cache`, or leave that much room on the disk",
         ),
     ]);

@@ -1,15 +1,19 @@
 //! A zone's directories, and what the kernel reports of them.
 
 use std::{
+    ffi::OsStr,
     fs, io,
     mem::MaybeUninit,
-    os::{fd::OwnedFd, unix::fs::MetadataExt},
+    os::{
+        fd::OwnedFd,
+        unix::{ffi::OsStrExt, fs::MetadataExt},
+    },
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{Context, anyhow};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rustix::{
     fs::inotify::{self, ReadFlags, WatchFlags},
     io::Errno,
@@ -56,10 +60,26 @@ pub struct Tree {
     parents: OwnedFd,
     parent_paths: HashMap<i32, PathBuf>,
     buffer: Vec<MaybeUninit<u8>>,
+    /// The names of the temporary files in it, which are those of cache files with a number added.
+    temporary: HashSet<Vec<u8>>,
 }
 
 fn id_named(name: &[u8]) -> Option<Id> {
     if name.len() == 32 { hex(name) } else { None }
+}
+
+/// The cache file that a temporary one is to become.
+fn id_to_be(name: &[u8]) -> Option<Id> {
+    name.split_at_checked(32)
+        .filter(|(_, number)| number.starts_with(b"."))
+        .and_then(|(id, _)| hex(id))
+}
+
+/// What a directory of the zone holds.
+pub enum Item {
+    File(Id),
+    Temporary(Vec<u8>),
+    Directory(PathBuf),
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
@@ -75,19 +95,21 @@ fn is_level(name: &[u8]) -> bool {
 }
 
 /// Links are not followed. A directory that has gone is empty.
-pub fn list(
-    directory: &Path,
-) -> anyhow::Result<impl Iterator<Item = Result<Id, PathBuf>> + Send + use<>> {
+pub fn list(directory: &Path) -> anyhow::Result<impl Iterator<Item = Item> + Send + use<>> {
     let entries = match fs::read_dir(directory) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         entries => Some(entries.with_context(|| unreadable(directory))?),
     };
     Ok(entries.into_iter().flatten().flatten().filter_map(|entry| {
         let (name, kind) = (entry.file_name(), entry.file_type().ok()?);
-        match id_named(name.as_encoded_bytes()) {
-            Some(id) => kind.is_file().then_some(Ok(id)),
-            None => (kind.is_dir() && is_level(name.as_encoded_bytes())).then(|| Err(entry.path())),
+        let name = name.into_encoded_bytes();
+        if kind.is_dir() {
+            return is_level(&name).then(|| Item::Directory(entry.path()));
         }
+        let is_temporary = id_to_be(&name).is_some();
+        let item =
+            id_named(&name).map(Item::File).or(is_temporary.then_some(Item::Temporary(name)));
+        item.filter(|_| kind.is_file())
     }))
 }
 
@@ -99,8 +121,9 @@ pub fn sample(root: &Path) -> anyhow::Result<Vec<(Id, PathBuf, u64)>> {
     {
         for entry in list(&directory)?.take(SAMPLED_FILES) {
             match entry {
-                Err(below) => directories.push(below),
-                Ok(id) => {
+                Item::Temporary(_) => {}
+                Item::Directory(below) => directories.push(below),
+                Item::File(id) => {
                     let path = directory.join(format!("{id:032x}"));
                     let space = path.metadata().map_or(0, |facts| facts.blocks() * 512);
                     found.extend((space > 0).then_some((id, path, space)));
@@ -119,12 +142,24 @@ pub fn unreadable(path: &Path) -> String {
 /// The levels of the first file below `directory`.
 pub fn levels_in(directory: &Path, depth: usize) -> Option<Vec<u8>> {
     list(directory).ok()?.find_map(|entry| match entry {
-        Ok(_) => Some(Vec::new()),
-        Err(below) if depth < DEEPEST => {
+        Item::File(_) => Some(Vec::new()),
+        Item::Directory(below) if depth < DEEPEST => {
             let digits = below.file_name()?.len() as u8;
             Some([vec![digits], levels_in(&below, depth + 1)?].concat())
         }
-        Err(_) => None,
+        _ => None,
+    })
+}
+
+/// Whether any file below `directory` lies as these levels say.
+pub fn has_files_at(directory: &Path, levels: &[u8]) -> bool {
+    list(directory).into_iter().flatten().any(|item| match (item, levels) {
+        (Item::File(_), []) => true,
+        (Item::Directory(below), [digits, deeper @ ..]) => {
+            below.file_name().is_some_and(|name| name.len() == usize::from(*digits))
+                && has_files_at(&below, deeper)
+        }
+        _ => false,
     })
 }
 
@@ -145,6 +180,7 @@ impl Tree {
             parents: new_inotify()?,
             parent_paths: HashMap::default(),
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
+            temporary: HashSet::default(),
         })
     }
 
@@ -165,6 +201,23 @@ impl Tree {
             end -= usize::from(digits);
         }
         path.join(name)
+    }
+
+    pub fn note_temporary(&mut self, name: Vec<u8>) {
+        self.temporary.insert(name);
+    }
+
+    pub fn temporary_files(&mut self) -> Vec<PathBuf> {
+        let mut paths = Vec::new();
+        for name in std::mem::take(&mut self.temporary) {
+            let Some(id) = id_to_be(&name) else { continue };
+            let path = self.path(id).with_file_name(OsStr::from_bytes(&name));
+            if path.exists() {
+                paths.push(path);
+                self.temporary.insert(name);
+            }
+        }
+        paths
     }
 
     fn depth(&self, directory: &Path) -> usize {
@@ -209,9 +262,12 @@ impl Tree {
         self.watch(directory)?;
         for entry in list(directory)? {
             match entry {
-                Ok(id) => happened.changes.push((id, Change::Stored)),
-                Err(below) if self.is_parent(directory) => self.adopt(&below, happened)?,
-                Err(_) => {}
+                Item::File(id) => happened.changes.push((id, Change::Stored)),
+                Item::Temporary(name) => self.note_temporary(name),
+                Item::Directory(below) if self.is_parent(directory) => {
+                    self.adopt(&below, happened)?
+                }
+                Item::Directory(_) => {}
             }
         }
         Ok(())
@@ -263,6 +319,12 @@ impl Tree {
                 ReadFlags::MOVED_FROM | ReadFlags::DELETE => Some(Change::Deleted),
                 _ => None,
             };
+            match change {
+                _ if id_to_be(name).is_none() => {}
+                Some(Change::Opened) => _ = self.temporary.insert(name.into()),
+                Some(Change::Deleted) => _ = self.temporary.remove(name),
+                _ => {}
+            }
             happened.changes.extend(change.and_then(|change| Some((id_named(name)?, change))));
             // A reader that is dropped loses what it has buffered.
             happened.has_more = happened.changes.len() >= EVENTS_PER_READ;

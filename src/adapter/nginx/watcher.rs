@@ -2,10 +2,9 @@
 
 use std::{
     collections::VecDeque,
-    fs::File,
     io,
     os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::{Duration, Instant},
 };
 
@@ -15,17 +14,17 @@ use foldhash::HashMap;
 use super::{
     file::{self, CacheFile},
     hits::Hits,
-    log::Log,
-    tree::{self, Change, Tree},
+    log::Logs,
+    tree::{self, Change, Item, Tree},
     zone::Zone,
 };
 use crate::{
-    adapter::{Access, Feed, Id, Mode, Observation, ledger::Key},
+    adapter::{Access, Feed, Id, Observation, ledger::Key},
     base::{now_ms, unix_ms},
     cache::Outcome,
 };
 
-type Entries = Box<dyn Iterator<Item = Result<Id, PathBuf>> + Send>;
+type Entries = Box<dyn Iterator<Item = Item> + Send>;
 
 /// A listing under way. Every directory is watched before any file is read, so demand flows soon.
 struct Scan {
@@ -40,23 +39,16 @@ pub struct Watcher {
     pub evicted: HashMap<Id, (Key, u64)>,
     zone: Option<Zone>,
     pub hits: Hits,
-    pub log: Option<Log>,
+    logs: Logs,
     scan: Option<Scan>,
     /// Whether the first scan has ended.
     is_listed: bool,
-    mode: Mode,
     /// When the kernel last dropped events.
     pub overflowed_at: Option<Instant>,
 }
 
-/// Whether this is one of the read-only files of zeros that earlier releases left in a victim's place.
-fn is_blank(file: &File, path: &Path) -> bool {
-    let (Ok(opened), Ok(named)) = (file.metadata(), path.symlink_metadata()) else { return false };
-    opened.ino() == named.ino() && opened.permissions().readonly()
-}
-
 impl Watcher {
-    pub fn new(mut tree: Tree, zone: Option<Zone>, mode: Mode) -> anyhow::Result<Self> {
+    pub fn new(mut tree: Tree, zone: Option<Zone>, logs: Logs) -> anyhow::Result<Self> {
         tree.watch(&tree.root.clone())?;
         let (evicted, hits) = Default::default();
         let mut watcher = Self {
@@ -64,10 +56,9 @@ impl Watcher {
             evicted,
             zone: None,
             hits,
-            log: None,
+            logs,
             scan: None,
             is_listed: false,
-            mode,
             overflowed_at: None,
         };
         watcher.set_zone(zone);
@@ -75,7 +66,7 @@ impl Watcher {
     }
 
     pub fn set_zone(&mut self, zone: Option<Zone>) {
-        self.hits.counts_reads = zone.as_ref().is_none_or(|zone| zone.open_file_validity.is_some());
+        self.hits.counts_reads = zone.as_ref().is_none_or(|zone| zone.keeps_files_open);
         self.zone = zone;
     }
 
@@ -88,10 +79,6 @@ impl Watcher {
         };
         self.hits.expect_own_open(id);
         let read = file::read(&opened).with_context(|| tree::unreadable(&path))?;
-        if read.is_none() && self.mode == Mode::Steer && is_blank(&opened, &path) {
-            // nginx takes no cache lock for a blank, so each client that asks goes to the origin.
-            let _ = std::fs::remove_file(&path);
-        }
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
@@ -131,7 +118,7 @@ impl Watcher {
         {
             return Ok(());
         }
-        self.log.iter_mut().for_each(|log| log.stored(id, &file));
+        self.logs.stored(id, &file);
         let unit = file.unit;
         self.hits.explain(&unit.key);
         let miss = Access::new(&unit.key, Outcome::Miss, unit.size_bytes, now_ms);
@@ -191,14 +178,16 @@ impl Watcher {
                     feed.ledger().get(id).map(|unit| &unit.key)
                 }
             };
-            self.log.iter_mut().zip(key).for_each(|(log, key)| log.opened(key));
+            if let Some(key) = key {
+                self.logs.requested(key);
+            }
         }
         Ok(())
     }
 
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
         // The log is read first, so that each logged miss has its store among the events.
-        let log_has_more = self.log.as_mut().map_or(Ok(false), |log| log.tail.fill())?;
+        let log_has_more = self.logs.fill()?;
         let (happened, now_ms) = (self.tree.read()?, now_ms());
         feed.observe(Observation::LinesRead(happened.changes.len() as u64));
         self.hits.begin_batch();
@@ -219,10 +208,9 @@ impl Watcher {
             self.evicted.clear();
             feed.observe(Observation::Gap);
         }
-        if let Some(log) = &mut self.log
-            && !happened.has_more
-        {
-            log.apply(feed, self.zone.as_ref().is_some_and(|zone| zone.min_uses > 1));
+        if !happened.has_more {
+            let has_min_uses = self.zone.as_ref().is_some_and(|zone| zone.min_uses > 1);
+            self.logs.apply(feed, has_min_uses, now_ms);
         }
         Ok(happened.has_more || log_has_more)
     }
@@ -256,11 +244,19 @@ impl Watcher {
             scan.unlisted.push_back(directory.clone());
             let watched = self.tree.watch(&directory);
             if self.tree.is_parent(&directory) {
-                scan.unwatched.extend(tree::list(&directory)?.filter_map(Result::err));
+                for item in tree::list(&directory)? {
+                    if let Item::Directory(below) = item {
+                        scan.unwatched.push(below);
+                    }
+                }
             }
             watched?;
         } else if let Some(entry) = scan.entries.next() {
-            entry.map_or(Ok(()), |id| self.look_at(id, feed))?;
+            match entry {
+                Item::File(id) => self.look_at(id, feed)?,
+                Item::Temporary(name) => self.tree.note_temporary(name),
+                Item::Directory(_) => {}
+            }
         } else if let Some(directory) = scan.unlisted.pop_front() {
             scan.entries = Box::new(tree::list(&directory)?);
         } else {

@@ -3,13 +3,9 @@
 use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    time::Duration,
 };
 
-use super::{
-    conf::{Conf, Directive},
-    module::KEY_VARIABLE,
-};
+use super::conf::{Conf, Directive};
 use crate::adapter::{PROBE_HOST, running};
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -28,11 +24,11 @@ pub struct Zone {
     pub has_purge_module: bool,
     /// Where the printed lines take purges for it, if they do.
     pub purge_address: Option<String>,
-    /// The longest `open_file_cache_valid`, if `open_file_cache` is on anywhere.
-    pub open_file_validity: Option<Duration>,
+    pub uses_temp_path: bool,
     /// The largest `proxy_cache_min_uses` anywhere.
     pub min_uses: u32,
     /// These are true if they are on anywhere.
+    pub keeps_files_open: bool,
     pub has_lock: bool,
     pub revalidates: bool,
     pub uses_stale: bool,
@@ -78,7 +74,9 @@ pub fn all(conf: &Conf) -> Vec<Zone> {
 
 /// The printed server has its `listen` just before its name.
 fn purge_address(conf: &Conf, zone_name: &str) -> Option<String> {
-    conf.all("_cache_purge").find(|words| *words == [zone_name, KEY_VARIABLE])?;
+    conf.all("_cache_purge").find(
+        |words| matches!(words, [zone, key] if zone == zone_name && key.ends_with("evictd_key")),
+    )?;
     conf.directives.windows(2).find_map(|pair| match &pair[0].words[..] {
         [name, address] if name == "listen" && pair[1].words == ["server_name", PROBE_HOST] => {
             Some(address.clone())
@@ -98,10 +96,8 @@ impl Zone {
         let mut keys_zone = value("keys_zone=").unwrap_or_default().split(':');
         let name = keys_zone.next().unwrap_or_default();
         let levels = value("levels=").into_iter().flat_map(|levels| levels.split(':'));
-        let valid_s =
-            conf.all("open_file_cache_valid").filter_map(|words| seconds(words.first()?)).max();
-        let validity = Duration::from_secs(valid_s.unwrap_or(60).min(u32::MAX.into()));
-        let min_uses = conf.all("_cache_min_uses").flatten().filter_map(|uses| uses.parse().ok());
+        let min_uses_name = format!("{module}_cache_min_uses");
+        let min_uses = conf.all(&min_uses_name).flatten().filter_map(|uses| uses.parse().ok());
         Some(Self {
             module: module.into(),
             directory,
@@ -117,7 +113,8 @@ impl Zone {
             min_free_bytes: value("min_free=").and_then(bytes),
             has_purge_module: conf.has_purge_module(),
             purge_address: purge_address(conf, name),
-            open_file_validity: conf.is_on("open_file_cache").then_some(validity),
+            uses_temp_path: value("use_temp_path=") != Some("off"),
+            keeps_files_open: conf.is_on("open_file_cache"),
             min_uses: min_uses.max().unwrap_or(1).clamp(1, 1024),
             has_lock: conf.is_on("_cache_lock"),
             revalidates: conf.is_on("_cache_revalidate"),
@@ -141,7 +138,7 @@ mod tests {
         );
         write(
             "a.zone",
-            "proxy_cache_path /a keys_zone=a:1m;\nuwsgi_cache_path \"/b c\"\n levels=2:1 keys_zone=b:10M:file=/angie inactive=1h30m max_size=2g; uwsgi_cache_revalidate on;",
+            "proxy_cache_path /a keys_zone=a:1m;\nuwsgi_cache_path \"/b c\"\n levels=2:1 keys_zone=b:10M:file=/angie inactive=1h30m max_size=2g; uwsgi_cache_revalidate on; open_file_cache_min_uses 3;",
         );
         let zone =
             find(Path::new("/b c"), Some(&folder.path().join("nginx.conf"))).unwrap().unwrap().1;
@@ -156,6 +153,7 @@ mod tests {
             directory: "/b c".into(),
             revalidates: true,
             min_uses: 1,
+            uses_temp_path: true,
             ..Zone::default()
         };
         assert_eq!(zone, expected);

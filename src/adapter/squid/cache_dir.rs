@@ -92,6 +92,11 @@ impl CacheDir {
         std::mem::replace(&mut self.generation, generation) != generation
     }
 
+    /// Whether Squid is reading its journal, and so does not know all of its files yet.
+    pub fn is_rebuilding(&self) -> bool {
+        self.root.join("swap.state.new").exists()
+    }
+
     pub fn journal(&self) -> Journal {
         // While Squid starts up, it writes `swap.state.new`, and has not yet replaced `swap.state`.
         let files = ["swap.state.new", "swap.state"].map(|name| File::open(self.root.join(name)));

@@ -159,10 +159,10 @@ fn variants(squid: &Squid) -> Finding {
 
 /// The settings that stand in the way, which a running adapter warns of too.
 pub fn settings(squid: &Squid, capacity_bytes: Option<u64>) -> Vec<Finding> {
+    let mut findings = Vec::from_iter(squid.conf.as_ref().map(lines));
     if squid.options.mode == Mode::Observe {
-        return Vec::new();
+        return findings;
     }
-    let mut findings = Vec::new();
     if let Some((capacity_bytes, limit_bytes)) = capacity_bytes.zip(squid.low_mark_bytes()) {
         let low = squid.swap_low_percent();
         let (has, needs) = (squid.store_bytes() >> 20, printed::store_mib(capacity_bytes, low));
@@ -172,6 +172,16 @@ pub fn settings(squid: &Squid, capacity_bytes: Option<u64>) -> Vec<Finding> {
     }
     findings.extend(squid.conf.iter().flat_map(|conf| of_conf(conf, squid.port())));
     findings
+}
+
+fn lines(conf: &Conf) -> Finding {
+    let trusts_address =
+        conf.all("acl").any(|words| words.starts_with(&["evictd_adapter".into(), "src".into()]));
+    Finding::require(
+        "lines",
+        !trusts_address,
+        "evictd's lines trust every request from the adapter's address, which any local user can take; print the lines again, and reload Squid",
+    )
 }
 
 fn of_conf(conf: &Conf, port: &str) -> [Finding; 3] {

@@ -162,13 +162,18 @@ impl Conf {
     }
 
     pub fn memory_bytes(&self) -> u64 {
+        self.bytes("cache_mem").unwrap_or(256 << 20)
+    }
+
+    /// The size that the last such directive gives.
+    pub fn bytes(&self, name: &str) -> Option<u64> {
         let bytes = |words: &[String]| {
             let power = "BKMG".find(
                 words.get(1).map_or(Some('B'), |unit| unit.to_ascii_uppercase().chars().next())?,
             )?;
             words.first()?.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
         };
-        self.all("cache_mem").next_back().and_then(bytes).unwrap_or(256 << 20)
+        self.all(name).next_back().and_then(bytes)
     }
 
     pub fn store_log(&self) -> Option<PathBuf> {

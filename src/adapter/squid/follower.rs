@@ -10,6 +10,7 @@ use std::{
 use super::{
     cache_dir::Journal,
     directory::{Directory, unit_id},
+    memory::MemoryOnly,
     rock_scanner::RockScanner,
     store_log::{Action, Line},
 };
@@ -55,6 +56,9 @@ pub struct Follower {
     pub rock_scanner: RockScanner,
     /// Whether a hit may have come from memory that other workers fill.
     pub shares_memory: bool,
+    pub memory_only: MemoryOnly,
+    /// Whether Squid has been seen rebuilding its index since the store was last asked to be listed.
+    pub was_rebuilding: bool,
     trusts_expiry: bool,
     /// URLs whose last reply Squid did not store. No field of the access log says so.
     uncacheable: Memo<()>,
@@ -76,6 +80,8 @@ impl Follower {
             stores: Tail::open(store_log)?,
             rock_scanner: RockScanner::default(),
             shares_memory: false,
+            memory_only: MemoryOnly::new(0),
+            was_rebuilding: false,
             directories,
             trusts_expiry,
             uncacheable: Memo::default(),
@@ -87,6 +93,21 @@ impl Follower {
 
     pub fn has_restarted(&mut self) -> bool {
         self.directories.iter_mut().fold(false, |any, directory| directory.has_restarted() | any)
+    }
+
+    pub fn is_rebuilding(&self) -> bool {
+        self.directories
+            .iter()
+            .any(|directory| matches!(directory, Directory::Files(files) if files.is_rebuilding()))
+    }
+
+    /// Call this once a rebuild has ended. Returns whether there was one.
+    pub fn list_again_after_rebuild(&mut self, feed: &mut Feed) -> bool {
+        let was_rebuilding = std::mem::take(&mut self.was_rebuilding);
+        if was_rebuilding {
+            feed.observe(Observation::Gap);
+        }
+        was_rebuilding
     }
 
     pub fn is_on_disk(&self, id: Id, key: &[u8]) -> bool {
@@ -110,13 +131,20 @@ impl Follower {
             else {
                 continue;
             };
-            let is_held = || feed.ledger().units_of(&key).next().is_some();
-            if outcome == Outcome::Miss && self.uncacheable.get(stem(&key)).is_some() && !is_held()
-            {
-                outcome = Outcome::Uncacheable;
+            if outcome != Outcome::Uncacheable && feed.ledger().units_of(&key).next().is_none() {
+                // Unless it is told to fetch the whole, Squid passes a range on and stores nothing.
+                let is_passed_range = line.status == 206 && line.bytes == served.sent_bytes;
+                if outcome == Outcome::Miss
+                    && (is_passed_range || self.uncacheable.get(stem(&key)).is_some())
+                {
+                    outcome = Outcome::Uncacheable;
+                } else {
+                    self.memory_only.add(&key, served.varies);
+                }
             }
             let (fetch_ms, content_type) = (line.fetch_ms, line.content_type);
             let access = Access {
+                sent_bytes: served.sent_bytes,
                 fetch_ms,
                 content_type,
                 ..Access::new(&key, outcome, line.bytes, line.time_ms)
@@ -222,6 +250,7 @@ impl Follower {
         };
         let unit = self.trusted(read.unit);
         self.touched_ms.put(stem(&unit.key), now_ms(), URLS_REMEMBERED);
+        self.memory_only.remove(&unit.key);
         feed.observe(Observation::Stored(unit_id(directory, file), unit));
     }
 

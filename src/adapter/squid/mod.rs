@@ -1,5 +1,6 @@
 //! Squid: demand from an access log, residency from `store.log`, eviction by requests.
 
+mod ban;
 mod cache_dir;
 pub mod cache_file;
 mod check;
@@ -7,6 +8,7 @@ mod conf;
 mod directory;
 mod follower;
 mod manager;
+mod memory;
 mod open;
 mod printed;
 mod probe;
@@ -16,7 +18,13 @@ mod rock_scanner;
 mod store_log;
 mod workers;
 
-use std::{io, path::PathBuf, time::Instant};
+use std::{
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::PathBuf,
+    time::Instant,
+};
 
 use anyhow::{Context, ensure};
 
@@ -34,9 +42,7 @@ use open::OpenSquid;
 const AGENT: (&[u8], &[u8]) = (b"User-Agent", b"evictd");
 const DEFAULT_CACHE_DIR: &str = "/var/spool/squid";
 const DEFAULT_STORE_LOG: &str = "/var/log/squid/store.log";
-/// Squid's own default, and what the lines of evictd 0.1 set.
 const DEFAULT_SWAP_LOW: u8 = 90;
-const ASSUMED_SWAP_LOW: u8 = 95;
 const MAX_WORKERS: usize = 1024;
 
 /// What is not given is taken from Squid's configuration.
@@ -183,10 +189,8 @@ impl Squid {
             return 100;
         }
         let configured =
-            |conf: &Conf| conf.value("cache_swap_low").and_then(|low| low.parse().ok());
-        let configured =
-            self.conf.as_ref().map(|conf| configured(conf).unwrap_or(DEFAULT_SWAP_LOW));
-        self.options.swap_low_percent.or(configured).unwrap_or(ASSUMED_SWAP_LOW).clamp(1, 100)
+            self.conf.as_ref().and_then(|conf| conf.value("cache_swap_low")?.parse().ok());
+        self.options.swap_low_percent.or(configured).unwrap_or(DEFAULT_SWAP_LOW).clamp(1, 100)
     }
 
     fn store_bytes(&self) -> u64 {
@@ -221,6 +225,35 @@ impl Squid {
         })
     }
 
+    /// The adapter's log holds query strings, as only the store does otherwise. So whoever cannot read the
+    /// store loses the right to read the log.
+    fn guard_log(&self) -> anyhow::Result<()> {
+        let log = &self.options.access_log;
+        let store = self
+            .stores
+            .first()
+            .map(|store| store.path.join(if store.is_rock() { "rock" } else { "00" }));
+        let (Ok(facts), Some(Ok(store))) = (log.metadata(), store.map(|path| path.metadata()))
+        else {
+            return Ok(());
+        };
+        let is_open_to_all = store.mode() & 0o004 != 0;
+        let is_open_to_group = store.mode() & 0o040 != 0 && store.gid() == facts.gid();
+        let allowed = if is_open_to_all {
+            0o777
+        } else if is_open_to_group {
+            0o770
+        } else {
+            0o700
+        };
+        if facts.mode() & 0o044 & !allowed == 0 {
+            return Ok(());
+        }
+        fs::set_permissions(log, Permissions::from_mode(facts.mode() & allowed)).with_context(|| {
+            format!("{} holds query strings, and more users can read it than can read the store; set `umask 027`", log.display())
+        })
+    }
+
     fn allows_blanks(&self) -> bool {
         self.conf.as_ref().is_some_and(|conf| conf.value("uri_whitespace") == Some("allow"))
     }
@@ -252,6 +285,25 @@ impl Setup for Squid {
             let _ = self.report();
         }
         self.limit_bytes().map(drop)
+    }
+
+    fn outline(&mut self) -> String {
+        let of_worker = |squid: &Self| {
+            let policy = squid.conf.as_ref().map(|conf| {
+                (conf.replacement_policy(), conf.memory_bytes(), conf.overrides_expiry())
+            });
+            let stores: Vec<_> = squid
+                .stores
+                .iter()
+                .map(|store| (&store.kind, &store.path, store.slot_bytes))
+                .collect();
+            format!(
+                "{:?}",
+                (squid.purges.address(), squid.workers, stores, squid.store_log(), policy)
+            )
+        };
+        self.each_worker()
+            .map_or_else(|| of_worker(self), |workers| workers.iter().map(of_worker).collect())
     }
 
     /// Workers get equal shares of a capacity that is given.

@@ -5,11 +5,12 @@ use std::{io, time::Duration};
 use anyhow::bail;
 
 use super::{
-    Squid, check, conf::Conf, directory::Directory, follower::Follower, purge,
-    rock_scanner::anchor_of,
+    Squid, ban, check, conf::Conf, directory::Directory, follower::Follower, memory::MemoryOnly,
+    purge, rock_scanner::anchor_of,
 };
 use crate::adapter::{
-    Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, ledger::State,
+    Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, Unlisted,
+    ledger::State, running,
 };
 
 /// A manager that refuses is asked this rarely, since Squid logs each refusal.
@@ -48,6 +49,9 @@ impl OpenSquid {
         let (access_log, store_log) = (&squid.options.access_log, squid.store_log());
         let mut follower = Follower::open(access_log, &store_log, directories, trusts_expiry)?;
         follower.shares_memory = squid.worker.is_some();
+        if let (Some(conf), Mode::Steer) = (&squid.conf, squid.options.mode) {
+            follower.memory_only = MemoryOnly::new(conf.memory_bytes());
+        }
         Ok(Self { squid, follower })
     }
 
@@ -92,17 +96,6 @@ impl OpenSquid {
             self.squid.purges.purge(&requests, purge::invalidated);
         }
     }
-
-    fn send_purges(&mut self, ids: &[Id], ledger: &Ledger) -> Vec<Purged> {
-        let (allows_blanks, connection) = (self.squid.allows_blanks(), &mut self.squid.purges);
-        let results = purge::run(connection, ids, ledger, allows_blanks);
-        if results.contains(&Purged::Refused) && !results.contains(&Purged::Removed) {
-            // The lines of evictd 0.1 trust 127.0.0.1, and later ones only the adapter's own address.
-            *connection = connection.by_other_source();
-            return purge::run(connection, ids, ledger, allows_blanks);
-        }
-        results
-    }
 }
 
 impl Proxy for OpenSquid {
@@ -121,6 +114,8 @@ impl Proxy for OpenSquid {
         Profile {
             own_policy: own_policy.into(),
             own_policy_caveat,
+            is_logged_apart: false,
+            ratios_caveat: None,
             kind: "squid",
             place: self.squid.purges.address().into(),
             block_bytes: directory.map_or(1, Directory::block_bytes),
@@ -132,7 +127,9 @@ impl Proxy for OpenSquid {
 
     fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
         self.squid.read_conf_again();
-        check::settings(&self.squid, capacity_bytes)
+        let mut findings = check::settings(&self.squid, capacity_bytes);
+        findings.push(Finding::of("log permissions", self.squid.guard_log()));
+        findings
     }
 
     fn limit_bytes(&mut self, _: &Ledger) -> anyhow::Result<u64> {
@@ -159,7 +156,13 @@ impl Proxy for OpenSquid {
             self.free_marked();
             return results;
         }
-        let results = self.send_purges(ids, feed.ledger());
+        // Squid would deny having an entry that it has not read back yet.
+        if self.follower.is_rebuilding() {
+            return vec![Purged::Unreachable; ids.len()];
+        }
+        let allows_blanks = self.squid.allows_blanks();
+        let results = purge::run(&mut self.squid.purges, ids, feed.ledger(), allows_blanks);
+        let is_rebuilding = results.contains(&Purged::Absent) && self.follower.is_rebuilding();
         // An answer may be about a marker alone, or about some other key, so only a logged release counts.
         let is_unsure = |(&id, &result): (&Id, &Purged)| {
             let varies = || feed.ledger().get(id).is_some_and(|unit| unit.varies);
@@ -175,11 +178,22 @@ impl Proxy for OpenSquid {
             .filter(|unit| unit.state != State::Live)
         {
             _ if !is_unsure => result,
+            Some(_) if is_rebuilding => Purged::Unreachable,
             Some(unit) if self.follower.is_on_disk(id, &unit.key) => Purged::Unnameable,
             Some(_) => result,
             None => Purged::Removed,
         };
         ids.iter().zip(results).zip(unsure).map(settle).collect()
+    }
+
+    fn ban_unlisted(&mut self, ban: &Ban, feed: &mut Feed) -> Unlisted {
+        self.squid.read_conf_again();
+        let left = ban::run(&mut self.squid, &mut self.follower, ban, feed);
+        left.unwrap_or_else(|error| Unlisted::Pending(error.to_string()))
+    }
+
+    fn is_listening(&mut self) -> Option<bool> {
+        Some(!running::listeners(self.squid.port().parse().ok()?).is_empty())
     }
 
     fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {

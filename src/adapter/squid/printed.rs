@@ -14,7 +14,7 @@ use crate::{
 
 /// For a new store. The space above the low mark is hardly ever used.
 const NEW_SWAP_LOW: u8 = 98;
-/// What evictd 0.1 printed, and a site may depend on by now.
+/// The lines of a store that was printed before, and must not go missing.
 const CARRIED_OVER: [&str; 4] =
     ["cache_replacement_policy", "cache_dir", "cache_swap_low", "cache_swap_high"];
 
@@ -27,12 +27,12 @@ pub fn store_mib(capacity_bytes: u64, swap_low_percent: u8) -> u64 {
 
 pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
     let site = squid.conf.as_ref().map(Conf::without_printed);
-    let mut lines = vec![
-        format!(
-            "{PRINTED_HEADING}. These lines go before your own http_access and access_log lines."
-        ),
-        format!("acl evictd_adapter src {OWN_ADDRESS}"),
-    ];
+    let mut lines = vec![format!(
+        "{PRINTED_HEADING}. These lines go before your own http_access and access_log lines."
+    )];
+    if squid.options.mode == Mode::Steer {
+        lines.extend(adapter_acls());
+    }
     lines.extend(logs(squid, site.as_ref()));
     lines.extend(stores(squid, site.as_ref(), capacity_bytes));
     if squid.options.mode == Mode::Steer {
@@ -40,6 +40,21 @@ pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
         lines.extend(worker_ports(squid));
     }
     lines.join("\n")
+}
+
+/// Any local user can send from the adapter's address, so it is trusted only with requests that fetch nothing.
+fn adapter_acls() -> [String; 8] {
+    [
+        &format!("acl evictd_address src {OWN_ADDRESS}"),
+        "acl evictd_purge method PURGE",
+        "acl evictd_method method EVICTD",
+        "acl evictd_offline req_header Cache-Control ^only-if-cached$",
+        "acl evictd_invalidation all-of evictd_method evictd_offline",
+        "acl evictd_removal any-of evictd_purge evictd_invalidation",
+        "# Only removals are allowed, and only from the adapter's address.",
+        "acl evictd_adapter all-of evictd_address evictd_removal",
+    ]
+    .map(String::from)
 }
 
 fn has_own_stores(squid: &Squid) -> bool {
@@ -61,9 +76,11 @@ fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
             place(&squid.options.access_log)
         ),
         "# The adapter's requests stay out of the logs that follow.".into(),
-        "access_log none evictd_request evictd_adapter".into(),
         "access_log none evictd_request localhost manager evictd_agent".into(),
     ];
+    if squid.options.mode == Mode::Steer {
+        lines.push("access_log none evictd_request evictd_adapter".into());
+    }
     let default = "access_log daemon:/var/log/squid/access.log squid";
     match site.map(|site| site.has("access_log") || site.has("cache_access_log")) {
         Some(true) => {}
@@ -114,7 +131,7 @@ fn stores(squid: &Squid, site: Option<&Conf>, capacity_bytes: u64) -> Vec<String
 }
 
 fn purging(site: &Conf) -> Vec<String> {
-    let mut lines = vec!["acl evictd_purge method PURGE", "http_access allow evictd_adapter"];
+    let mut lines = vec!["http_access allow evictd_adapter"];
     if !site.enables_purge() {
         lines.extend([
             "# Naming PURGE turns it on, so it is refused to all others again.",
@@ -136,8 +153,7 @@ fn purging(site: &Conf) -> Vec<String> {
     {
         lines.extend([
             "# The adapter frees a rock store's entries with a method of its own, which must never be forwarded.",
-            "acl evictd_method method EVICTD",
-            "miss_access deny evictd_adapter evictd_method",
+            "miss_access deny evictd_address evictd_method",
         ]);
     }
     let helpers = [

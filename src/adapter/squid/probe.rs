@@ -18,7 +18,7 @@ use super::{
 use crate::{
     adapter::{
         PROBE_HOST, PROBE_PATH, contains,
-        http::{Connection, Request, Source},
+        http::{Connection, Request},
         tail::Tail,
     },
     base::now_ms,
@@ -58,7 +58,7 @@ impl Probe {
         Ok(squid.purges.send(purge::invalidation(self.url(host).as_bytes(), None, false))?.status)
     }
 
-    /// Purges what is not there, from each address that the printed lines have trusted.
+    /// Purges what is not there.
     pub fn purge(&self, squid: &mut Squid) -> anyhow::Result<()> {
         if squid.is_rock() && self.invalidate(squid, PROBE_HOST)? == 504 {
             return Ok(());
@@ -68,11 +68,7 @@ impl Probe {
             !squid.is_rock() || !matches!(own, 200 | 404),
             "Squid does not end the adapter's EVICTD request with 504; use the lines from --print-config, and keep such requests from ICAP and eCAP"
         );
-        let mut other = squid.purges.by_other_source();
         if matches!(own, 200 | 404) {
-            return Ok(());
-        } else if matches!(self.purge_at(&mut other, PROBE_HOST)?, 200 | 404) {
-            squid.purges = other;
             return Ok(());
         }
         let has_lines = squid
@@ -133,9 +129,12 @@ impl Probe {
         if is_reverse || conf.has("cache_peer") {
             return Ok(Err("Squid would send a test request on to a peer or an origin"));
         }
+        if squid.worker.is_some() {
+            return Ok(Err("a test request could reach any worker"));
+        }
         let (mut log, directories) = (Tail::open(&squid.store_log())?, squid.cache_dirs()?);
         let host = serve_once()?;
-        if self.get(&mut squid.purges, &host, &[])? != 200 && squid.purges.source() == Source::Own {
+        if self.get(&mut squid.manager, &host, &[])? != 200 {
             return Ok(Err("Squid's rules keep it from an origin on this host"));
         }
         let place = |action| {

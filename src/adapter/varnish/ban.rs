@@ -32,14 +32,14 @@ fn quoted(text: &[u8]) -> String {
 /// The patterns for the host and for the URL of the keys with this prefix.
 fn of_prefix(prefix: &[u8]) -> (String, String) {
     match (UrlPrefix::parse(prefix), memchr::memchr(b'/', prefix)) {
-        (Some(UrlPrefix { host, paths, .. }), Some(_)) => {
+        (Some(UrlPrefix { host, paths, .. }), _) => {
             let paths: Vec<_> = paths.iter().map(|path| quoted(path)).collect();
             (format!("^{}$", quoted(host.as_bytes())), format!("^({})", paths.join("|")))
         }
         (None, Some(at)) => {
             (format!("^{}$", quoted(&prefix[..at])), format!("^{}", quoted(&prefix[at..])))
         }
-        (_, None) => (format!("^{}", quoted(prefix)), "^".into()),
+        (None, None) => (format!("^{}", quoted(prefix)), "^".into()),
     }
 }
 

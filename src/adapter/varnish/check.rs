@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::{Varnish, Vcl, overflow, request, store_mib, tools::Storages};
+use super::{Varnish, overflow, request, store_mib, tools::Storages};
 use crate::{
     adapter::{Finding, Mode, PROBE_PATH},
     base::now_ms,
@@ -42,16 +42,12 @@ pub fn run(varnish: &mut Varnish, capacity_bytes: Option<u64>) -> Vec<Finding> {
         findings.extend(parameters_by_past(varnish, false));
         return findings;
     }
-    match varnish.identify() {
-        Ok(Vcl::Current) => {
+    match varnish.check_vcl() {
+        Ok(()) => {
             findings.push(Finding::of("purge", Ok(())));
             findings.extend(
                 try_out(varnish).unwrap_or_else(|error| vec![Finding::of("removal", Err(error))]),
             );
-        }
-        Ok(Vcl::First) => {
-            findings.push(Finding::untested("purge", "the VCL is that of evictd 0.1, which takes over PURGE and knows only the built-in hash; replace it with the one from --print-config"));
-            findings.extend(parameters_by_past(varnish, false));
         }
         Err(error) => {
             findings.push(Finding::of("purge", Err(error)));
@@ -59,14 +55,10 @@ pub fn run(varnish: &mut Varnish, capacity_bytes: Option<u64>) -> Vec<Finding> {
         }
     }
     findings.extend(headroom(&storages, capacity_bytes));
-    let overflow = match findings.iter().all(|finding| finding.problem().is_none()) {
-        true => overflow::lease_number(&mut varnish.connection, &storages).err(),
-        false => None,
+    let no_overflow = match overflow::check_storages(&storages) {
+        Ok(()) => "evictd prevents that only while the adapter runs, and only for replies of a known length".into(),
+        Err(error) => format!("{error:#}"),
     };
-    let no_overflow = overflow
-        .map_or("evictd prevents that only while the adapter runs".into(), |error| {
-            format!("{error:#}")
-        });
     findings.push(nuke_limit(varnish, &no_overflow));
     findings
 }

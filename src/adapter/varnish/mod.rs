@@ -14,9 +14,7 @@ mod records;
 mod tools;
 mod vsl;
 
-use std::time::Duration;
-
-use anyhow::{Context, bail};
+use anyhow::{Context, ensure};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{
@@ -28,14 +26,6 @@ use open::OpenVarnish;
 use tools::{Storages, Tools};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'+');
-
-/// Which of evictd's VCLs a Varnish runs.
-#[derive(Clone, Copy, PartialEq)]
-enum Vcl {
-    Current,
-    /// That of evictd 0.1, which evicts by `PURGE`.
-    First,
-}
 
 pub struct Varnish {
     mode: Mode,
@@ -67,7 +57,11 @@ fn is_ours(answer: &Response) -> bool {
 }
 
 fn purged(answer: &Response) -> Purged {
-    if is_ours(answer) { answer.purged() } else { Purged::Refused }
+    match answer.status {
+        _ if !is_ours(answer) => Purged::Refused,
+        400 => Purged::Unnameable,
+        _ => answer.purged(),
+    }
 }
 
 impl Varnish {
@@ -85,26 +79,20 @@ impl Varnish {
         self.tools.storages(self.storage.as_deref())
     }
 
-    /// Finds out which VCL runs, without any request that another VCL would act on.
-    fn identify(&mut self) -> anyhow::Result<Vcl> {
-        let (address, name) = (self.connection.address().to_owned(), check::long_name());
-        self.connection = Connection::new(&address, Source::Own);
-        let answer = self.connection.send(Request::new("EVICTD", name.as_bytes(), b"", &[]));
+    /// Checks that evictd's VCL is in force, with a request that the built-in VCL refuses.
+    fn check_vcl(&mut self) -> anyhow::Result<()> {
+        let answer =
+            self.connection.send(Request::new("EVICTD", check::long_name().as_bytes(), b"", &[]));
+        let address = self.connection.address();
         let answer = answer.with_context(|| {
             format!("cannot reach Varnish at {address}; start it, or set --proxy")
         })?;
-        if is_ours(&answer) {
-            return Ok(Vcl::Current);
-        }
-        std::thread::sleep(Duration::from_millis(100));
-        if self.tools.search("VCL_Log", &format!("^evictd-key:{}", &name[..30]))?.is_empty() {
-            bail!(
-                "Varnish answered {} and not as evictd's VCL does; include the VCL from --print-config before your own subroutines, and point --proxy at a plain HTTP port on 127.0.0.1",
-                answer.status
-            );
-        }
-        self.connection = self.connection.by_other_source();
-        Ok(Vcl::First)
+        ensure!(
+            is_ours(&answer),
+            "Varnish answered {} and not as evictd's VCL does; print the lines again, include them before your own subroutines, and point --proxy at a plain HTTP port on 127.0.0.1",
+            answer.status
+        );
+        Ok(())
     }
 }
 
@@ -131,6 +119,11 @@ impl Setup for Varnish {
 
     fn check_limit(&mut self) -> anyhow::Result<()> {
         self.storages()?.limit_bytes().map(drop)
+    }
+
+    /// Its storages and its VCL are followed as they change.
+    fn outline(&mut self) -> String {
+        "varnish".into()
     }
 
     fn open(self: Box<Self>, capacity_bytes: Option<u64>) -> anyhow::Result<Vec<Part>> {

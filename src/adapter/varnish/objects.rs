@@ -64,12 +64,21 @@ pub struct Objects {
     not_held: Memo<()>,
     /// The managed objects that are in Transient.
     overflowed: HashSet<Id>,
+    /// What the latest fetch has shown of the VCL, until that is taken.
+    pub vcl: Option<Vcl>,
+}
+
+/// The VCL in force, as a fetch shows it.
+#[derive(Clone, Copy)]
+pub struct Vcl {
+    pub includes_ours: bool,
+    pub lease_number: Option<u64>,
 }
 
 impl Objects {
     pub fn new(storage: Option<String>, is_paged: bool) -> Self {
         let (solver, not_held, overflowed) = Default::default();
-        Self { storage, is_paged, solver, not_held, overflowed }
+        Self { storage, is_paged, solver, not_held, overflowed, vcl: None }
     }
 
     pub fn overflowed_bytes(&mut self, ledger: &Ledger) -> u64 {
@@ -112,7 +121,15 @@ impl Objects {
                 self.forget(id);
                 return feed.observe(Observation::Released(id.into()));
             }
-            Some(Ended::Fetch(id, fetch)) => (fetch.first, Transaction::Fetch(id, fetch)),
+            Some(Ended::Fetch(id, fetch)) => {
+                if position == LogPosition::Live {
+                    self.vcl = Some(Vcl {
+                        includes_ours: fetch.digest.is_some(),
+                        lease_number: fetch.lease_number,
+                    });
+                }
+                (fetch.first, Transaction::Fetch(id, fetch))
+            }
             Some(Ended::Request(request)) => {
                 if request.outcome != Some(Outcome::Miss) || request.fetch.is_none() {
                     self.served(&request, position, feed);
@@ -167,6 +184,7 @@ impl Objects {
             let (key, size_bytes) =
                 (request.name.key(), if request.is_whole() { request.body_bytes } else { 0 });
             let access = Access {
+                sent_bytes: request.body_bytes,
                 content_type: &request.content_type,
                 ..Access::new(&key, outcome, size_bytes, now_ms())
             };
@@ -177,6 +195,7 @@ impl Objects {
                 Outcome::Hit => Observation::LooseHit(access),
                 _ => Observation::Request(Access {
                     outcome: Outcome::Uncacheable,
+                    size_bytes: request.body_bytes,
                     fetch_ms: request.fetch_ms,
                     ..access
                 }),
@@ -214,6 +233,7 @@ impl Objects {
             let outcome = if is_kept { Outcome::Miss } else { Outcome::Uncacheable };
             let access = Access::new(&unit.key, outcome, fetch.body_bytes, unit.time_ms);
             feed.observe(Observation::Request(Access {
+                sent_bytes: request.body_bytes,
                 fetch_ms: request.fetch_ms,
                 content_type: &request.content_type,
                 ..access

@@ -5,29 +5,27 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
 
 use super::{
-    Varnish, Vcl, ban, check,
+    Varnish, ban, check,
     log_stream::{Interruption, LogStream},
-    name,
-    objects::{LogPosition, Objects, Reader, read_handle},
+    objects::{LogPosition, Objects, Reader, Vcl, read_handle},
     overflow::{self, Lease},
     purged, request,
     tools::Storages,
 };
 use crate::{
     adapter::{
-        Banned, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged,
-        http::{Request, Response},
-        ledger::Entry,
+        Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted,
+        http::Request, ledger::Entry,
     },
     base::now_ms,
-    cache::Selector,
 };
 
 /// `varnishlog` needs a moment to attach. Recalling the past must overlap with what it reads.
 const ATTACHED_AFTER: Duration = Duration::from_millis(200);
+const NO_VCL: &str = "Varnish's VCL does not include evictd's, so nothing can be evicted";
 const FINDS_PER_TURN: usize = 128;
 /// Sizes are estimates, so totals count as different only by more than this share.
 const DRIFT_DIVISOR: u64 = 20;
@@ -36,8 +34,8 @@ pub struct OpenVarnish {
     varnish: Varnish,
     capacity_bytes: Option<u64>,
     storages: Storages,
-    /// Unknown until it is needed, and again after Varnish has given a strange answer.
-    vcl: Option<Vcl>,
+    /// While evictd's VCL is not in force, Varnish is sent nothing, since it might pass that on to the origin.
+    vcl: Vcl,
     objects: Objects,
     live: (LogStream, Reader),
     /// When the log's past is to be read, or the reading of it.
@@ -60,8 +58,12 @@ pub struct OpenVarnish {
 impl OpenVarnish {
     pub fn new(mut varnish: Varnish, capacity_bytes: Option<u64>) -> anyhow::Result<Self> {
         let storages = varnish.storages()?;
-        let mut open = Self {
-            vcl: (varnish.mode == Mode::Steer).then(|| varnish.identify()).transpose()?,
+        if varnish.mode == Mode::Steer {
+            varnish.check_vcl()?;
+            overflow::remove_leftovers();
+        }
+        Ok(Self {
+            vcl: Vcl { includes_ours: varnish.mode == Mode::Steer, lease_number: None },
             objects: Objects::new(varnish.storage.clone(), storages.is_paged()),
             live: (varnish.tools.follow()?, Reader::default()),
             recall_at: Some(Instant::now() + ATTACHED_AFTER),
@@ -76,12 +78,7 @@ impl OpenVarnish {
             capacity_bytes,
             storages,
             varnish,
-        };
-        if open.varnish.mode == Mode::Steer {
-            overflow::remove_leftovers();
-        }
-        open.review_lease(open.storages.used_bytes());
-        Ok(open)
+        })
     }
 
     /// Has the next scan read from the log what was missed.
@@ -112,23 +109,32 @@ impl OpenVarnish {
             return;
         }
         let limit_bytes = self.storages.limit_bytes().unwrap_or(u64::MAX);
-        let number = match self.vcl() {
+        let number = match self.vcl.lease_number {
             _ if self.capacity_bytes > Some(limit_bytes) => {
                 Err(anyhow!("evictd prevents that only if --capacity fits the storage"))
             }
-            Ok(Vcl::Current) => {
-                overflow::lease_number(&mut self.varnish.connection, &self.storages)
-            }
-            _ => Err(anyhow!("evictd prevents that only with the VCL from --print-config")),
+            Some(number) => overflow::check_storages(&self.storages).map(|()| number),
+            None => Err(anyhow!("evictd prevents that only with the VCL from --print-config")),
         };
         self.lease.review(number.as_ref().ok().copied(), unknown_bytes, limit_bytes);
         let renewed = number.and_then(|_| self.lease.renew(now_ms() / 1000));
         self.no_overflow = renewed.err().map(|error| format!("{error:#}"));
     }
 
-    fn vcl(&mut self) -> anyhow::Result<Vcl> {
-        let vcl = self.vcl.map_or_else(|| self.varnish.identify(), Ok)?;
-        Ok(*self.vcl.insert(vcl))
+    /// Sends nothing while evictd's VCL is not in force. A strange answer shows that too.
+    fn send(&mut self, requests: &[Option<Request>]) -> Vec<Purged> {
+        if !self.vcl.includes_ours {
+            return vec![Purged::Refused; requests.len()];
+        }
+        // The first goes alone, so that no more than one can reach a VCL that has just changed.
+        let (first, rest) = requests.split_at(usize::from(!requests.is_empty()));
+        let mut results = self.varnish.connection.purge(first, purged);
+        self.vcl.includes_ours = !results.contains(&Purged::Refused);
+        match self.vcl.includes_ours {
+            true => results.extend(self.varnish.connection.purge(rest, purged)),
+            false => results.resize(requests.len(), Purged::Refused),
+        }
+        results
     }
 
     fn used_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64> {
@@ -146,7 +152,7 @@ impl OpenVarnish {
         let is_findable = |unit: &Entry| {
             !unit.varies && !unit.life.is_stale(now_ms.saturating_sub(unit.time_ms) + 2000)
         };
-        if is_due && self.vcl == Some(Vcl::Current) {
+        if is_due && self.varnish.mode == Mode::Steer {
             self.unverified = ledger.entries().map(Entry::id).collect();
         }
         let mut ids =
@@ -154,7 +160,7 @@ impl OpenVarnish {
         ids.retain(|&id| ledger.get(id).is_some_and(is_findable));
         let finds: Vec<_> =
             ids.iter().map(|&id| request("EVICTD-FIND", &read_handle(ledger, id).1?)).collect();
-        let results = self.varnish.connection.purge(&finds, purged);
+        let results = self.send(&finds);
         if results.contains(&Purged::Refused) || results.contains(&Purged::Unreachable) {
             self.unverified.clear();
         }
@@ -162,28 +168,6 @@ impl OpenVarnish {
         {
             feed.observe(Observation::Released(id));
         }
-    }
-
-    /// Returns why the bans leave something out, if they do.
-    fn send_bans(&mut self, selector: &Selector) -> anyhow::Result<Option<&'static str>> {
-        const OLD_VCL: &str =
-            "its VCL cannot ban them; replace it with the one from --print-config";
-        if self.vcl()? == Vcl::First {
-            return Ok(Some(OLD_VCL));
-        }
-        let ban::Bans { expressions, are_whole } = ban::of(selector);
-        let request = |expression: &String| {
-            Request::new("EVICTD-BAN", b"/", b"", &[(b"evictd-ban", expression.as_bytes())])
-        };
-        let requests: Vec<_> = expressions.iter().map(request).collect();
-        let results = self.varnish.connection.purge(&requests, purged);
-        if results.contains(&Purged::Unreachable) {
-            bail!("Varnish does not answer");
-        } else if results.contains(&Purged::Absent) {
-            return Ok(Some(OLD_VCL));
-        }
-        let is_banned = are_whole && results.iter().all(|&result| result == Purged::Removed);
-        Ok((!is_banned).then_some("no ban can name all of them; evict by --key-prefix"))
     }
 }
 
@@ -200,6 +184,8 @@ impl Proxy for OpenVarnish {
             obstacle: None,
             own_policy: "lru".into(),
             own_policy_caveat: None,
+            is_logged_apart: false,
+            ratios_caveat: None,
         }
     }
 
@@ -210,6 +196,7 @@ impl Proxy for OpenVarnish {
             self.are_parameters_right = findings.iter().all(|finding| finding.problem().is_none());
         }
         if self.varnish.mode == Mode::Steer {
+            findings.push(Finding::require("VCL", self.vcl.includes_ours, NO_VCL));
             findings.extend(check::headroom(&self.storages, capacity_bytes));
             findings
                 .extend(self.no_overflow.as_ref().map(|why| check::nuke_limit(&self.varnish, why)));
@@ -239,6 +226,13 @@ impl Proxy for OpenVarnish {
         if let Some(interruption) = interruption {
             self.recover(interruption, feed)?;
         }
+        if let Some(vcl) = self.objects.vcl.take()
+            && std::mem::replace(&mut self.vcl, vcl).lease_number != vcl.lease_number
+        {
+            self.review_lease(
+                self.storages.used_bytes().saturating_sub(feed.ledger().live_bytes()),
+            );
+        }
         Ok(has_more)
     }
 
@@ -264,28 +258,14 @@ impl Proxy for OpenVarnish {
 
     /// One request takes all of a key's variants.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
-        let Ok(vcl) = self.vcl() else { return vec![Purged::Refused; ids.len()] };
         let key = |id: &Id| feed.ledger().get(*id).map_or(&[][..], |unit| &unit.key);
         let objects = || ids.chunk_by(|a, b| key(a) == key(b));
         let request = |units: &[Id]| {
             let input = units.iter().find_map(|&id| read_handle(feed.ledger(), id).1)?;
-            let (host, target) = key(&units[0]).split_at(memchr::memchr(b'/', key(&units[0]))?);
-            match vcl {
-                Vcl::Current => request("EVICTD", &input),
-                Vcl::First if name::builtin_input(key(&units[0])) == Some(input) => {
-                    Request::new("PURGE", target, host, &[])
-                }
-                Vcl::First => None,
-            }
+            request("EVICTD", &input)
         };
         let requests: Vec<_> = objects().map(request).collect();
-        let results = match vcl {
-            Vcl::Current => self.varnish.connection.purge(&requests, purged),
-            Vcl::First => self.varnish.connection.purge(&requests, Response::purged),
-        };
-        if results.contains(&Purged::Refused) {
-            self.vcl = None;
-        }
+        let results = self.send(&requests);
         let results: Vec<_> =
             objects().zip(results).flat_map(|(units, result)| vec![result; units.len()]).collect();
         for (&id, _) in ids.iter().zip(&results).filter(|(_, result)| result.has_gone()) {
@@ -295,18 +275,22 @@ impl Proxy for OpenVarnish {
     }
 
     /// Varnish may hold objects that the adapter has never seen, and only a ban reaches those.
-    fn ban(&mut self, selector: &Selector, _: &[Id], ledger: &Ledger) -> anyhow::Result<Banned> {
-        if selector.fingerprints.is_some() {
-            return Ok(Banned::Wholly);
+    fn ban_unlisted(&mut self, ban: &Ban, _: &mut Feed) -> Unlisted {
+        let ban::Bans { expressions, are_whole } = ban::of(ban.selector);
+        let request = |expression: &String| {
+            Request::new("EVICTD-BAN", b"/", b"", &[(b"evictd-ban", expression.as_bytes())])
+        };
+        let results = self.send(&expressions.iter().map(request).collect::<Vec<_>>());
+        if !self.vcl.includes_ours {
+            Unlisted::Pending(NO_VCL.into())
+        } else if results.contains(&Purged::Unreachable) {
+            Unlisted::Pending("Varnish does not answer".into())
+        } else if are_whole && results.iter().all(|&result| result == Purged::Removed) {
+            Unlisted::Nothing
+        } else {
+            let reason = "Varnish may hold objects that the adapter has not seen, and no ban can name all of them; evict by --key-prefix";
+            Unlisted::OutOfReach(reason.into())
         }
-        let has_unknown = self.used_bytes(ledger)?.saturating_sub(ledger.bytes())
-            > ledger.bytes() / DRIFT_DIVISOR;
-        Ok(match self.send_bans(selector)? {
-            Some(reason) if has_unknown => Banned::Partly(format!(
-                "Varnish holds objects that the adapter has not seen, and {reason}"
-            )),
-            _ => Banned::Wholly,
-        })
     }
 
     fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {

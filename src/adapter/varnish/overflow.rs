@@ -5,7 +5,8 @@
 //! other, so it is either purged or has room made for it.
 //!
 //! Transient has no limit, so that is safe only while an adapter runs. The VCL therefore looks for a
-//! lease: an empty file that is named after the VCL's own random number and the current second.
+//! lease: an empty file that is named after the current second, and a random number that the VCL logs with
+//! each fetch.
 
 use std::{
     collections::VecDeque,
@@ -18,7 +19,6 @@ use std::{
 use anyhow::{Context, ensure};
 
 use super::tools::Storages;
-use crate::adapter::http::{Connection, Request};
 
 /// Varnish's unit and the containers of a pod share this directory, unlike `/tmp`.
 pub const LEASE_PREFIX: &str = "/dev/shm/evictd-varnish-";
@@ -39,18 +39,14 @@ pub struct Lease {
     unknown_bytes: VecDeque<u64>,
 }
 
-/// The number that a lease needs, or why this Varnish cannot overflow.
-pub fn lease_number(connection: &mut Connection, storages: &Storages) -> anyhow::Result<u64> {
+/// Says why this Varnish cannot overflow, if it cannot.
+pub fn check_storages(storages: &Storages) -> anyhow::Result<()> {
     // Asking a file storage for its free space crashes some versions.
     ensure!(
         storages.are_all_in_memory(),
         "evictd can prevent that only if it manages all storages, and they are malloc"
     );
-    let answer = connection
-        .send(Request::new("EVICTD-LEASE", b"/", b"", &[]))
-        .context("Varnish does not answer")?;
-    let number = answer.reason.strip_prefix("evictd ").and_then(|number| number.parse().ok());
-    number.context("this VCL cannot prevent that; replace it with the one from --print-config")
+    Ok(())
 }
 
 /// Removes what adapters that were killed have left behind.

@@ -39,7 +39,9 @@ pub struct Fetch {
     /// The first attempt, which is the one that a request names.
     pub first: u64,
     is_pass: bool,
+    /// Both are logged by evictd's VCL.
     pub digest: Option<[u8; 32]>,
+    pub lease_number: Option<u64>,
     /// The storage's kind and name, unless nothing was kept.
     pub storage: Option<(String, String)>,
     /// Whether evictd's VCL has sent it to Transient for lack of room.
@@ -165,6 +167,9 @@ impl Fetch {
         match tag {
             Tag::Begin => self.is_pass = matches!(fields.nth(2)?, b"pass" | b"pipe"),
             Tag::VCL_Log if text == b"evictd-overflow" => self.has_overflowed = true,
+            Tag::VCL_Log if let Some(digits) = text.strip_prefix(b"evictd-lease:") => {
+                self.lease_number = number(digits)
+            }
             Tag::VCL_Log => {
                 let (high, low) = text.strip_prefix(b"evictd-hash:")?.split_at_checked(32)?;
                 self.digest =

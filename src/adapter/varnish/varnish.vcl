@@ -1,5 +1,5 @@
 # For evictd. Include this before your own subroutines, and give varnishd these flags:
-#   -s {storage}=malloc,{store_mib}m -p vsl_mask=+ExpKill,+Hash -p vsl_reclen=4084b
+#   -s {storage}=malloc,{store_mib}m -p vsl_mask=+ExpKill,+Hash -p vsl_reclen=4084b -p nuke_limit=10000
 # Keep your own storage if it is at least that large, or pass --capacity auto.
 #
 # It takes requests only from the adapter's own address, which no client or proxy has.
@@ -17,9 +17,6 @@ sub vcl_init {{
 
 sub vcl_recv {{
     if (remote.ip ~ evictd_adapter) {{
-        if (req.method == "EVICTD-LEASE") {{
-            return (synth(200, "evictd " + evictd_lease.encode(IDENTITY)));
-        }}
         if (req.method == "EVICTD-BAN") {{
             if (evictd_std.ban(req.http.evictd-ban)) {{
                 return (synth(200, "evictd"));
@@ -77,23 +74,27 @@ sub vcl_deliver {{
 
 sub vcl_backend_fetch {{
     evictd_std.log("evictd-hash:" + blob.encode(HEX, blob=bereq.hash));
+    evictd_std.log("evictd-lease:" + evictd_lease.encode(IDENTITY));
     if (remote.ip ~ evictd_adapter) {{
         return (error(200, "evictd"));
     }}
 }}
 
 # While the adapter runs, an object that may not fit goes to Transient, so that Varnish evicts nothing for
-# it. The adapter counts it all the same, and makes room. Transient never takes more than the storage does.
+# it. The adapter counts it all the same, and makes room. Transient never takes more than the storage does,
+# so a reply of unknown length goes there only if Transient has a size of its own.
 sub vcl_backend_response {{
     if (!bereq.uncacheable
-        && evictd_std.file_exists("{lease_prefix}" + evictd_lease.encode(IDENTITY) + "-" + evictd_std.integer(time=now))
-        && storage.Transient.used_space < beresp.storage.used_space + beresp.storage.free_space
-        && storage.Transient.free_space > beresp.storage.used_space + beresp.storage.free_space) {{
-        if (beresp.http.Content-Length) {{
-            if (beresp.storage.free_space < evictd_std.bytes(beresp.http.Content-Length + "B", 0B) * 2 + 16KB) {{
+        && evictd_std.file_exists("{lease_prefix}" + evictd_lease.encode(IDENTITY) + "-" + evictd_std.integer(time=now))) {{
+        if (beresp.http.Content-Length && !beresp.do_gunzip) {{
+            if (beresp.storage.free_space < evictd_std.bytes(beresp.http.Content-Length + "B", 0B) * 2 + 16KB
+                && storage.Transient.used_space + evictd_std.bytes(beresp.http.Content-Length + "B", 1TB)
+                    < beresp.storage.used_space + beresp.storage.free_space
+                && storage.Transient.free_space > evictd_std.bytes(beresp.http.Content-Length + "B", 1TB) * 2) {{
                 call evictd_overflow;
             }}
-        }} else if (beresp.storage.free_space < 16MB && beresp.storage.free_space * 4 < beresp.storage.used_space) {{
+        }} else if (beresp.storage.free_space < 16MB && beresp.storage.free_space * 4 < beresp.storage.used_space
+            && storage.Transient.free_space < 1TB && storage.Transient.free_space > storage.Transient.used_space) {{
             call evictd_overflow;
         }}
     }}

@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 pub use rules::{Group, GroupMatcher, OTHER, check};
 
-use super::{Config, Scale, ratio};
-use crate::policy::{Policy, Request, Slot};
+use super::{Config, Ranking, Scale, ratio};
+use crate::policy::{Request, Slot};
 use capped::{Capped, SavedCapped};
 use recent_hosts::RecentHosts;
 
@@ -172,7 +172,7 @@ impl Groups {
     }
 
     /// To the shared policy, a hit on a sheltered resident is a miss and a store.
-    pub fn hit(&mut self, slot: Slot, request: &Request, shared: &mut dyn Policy) {
+    pub fn hit(&mut self, slot: Slot, request: &Request, shared: &mut Ranking) {
         if let Some(capped) = &mut self.states[self.current].capped {
             capped.hit(slot, request);
         }

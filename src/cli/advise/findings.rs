@@ -37,14 +37,14 @@ pub fn show_amount(Amount { lines, bytes }: Amount) -> String {
 }
 
 fn basis(advice: &Advice, options: &Options, is_proxy_given: bool) -> String {
-    let size = show_bytes(advice.capacity.bytes());
     let size = match advice.capacity {
-        Capacity::Given(_) => size,
+        Capacity::Given(bytes) => show_bytes(bytes),
         Capacity::Estimated(_) => {
-            format!("{size}, a size estimated from the log's hits; --capacity gives the real one")
+            "the size at which it misses as often as yours; --capacity gives the real one".into()
         }
         Capacity::Example(_) => {
-            format!("{size}, which is only an example; --capacity gives the real size")
+            "a tenth of the log's objects, which is only an example; --capacity gives the real size"
+                .into()
         }
     };
     let proxy = match options.proxy {
@@ -131,9 +131,16 @@ impl Findings {
     }
 
     pub fn show(&self, saving: &Saving) -> String {
+        let show = |money: f64, span| {
+            format!(
+                ", {:.2} {} {span}",
+                money.abs(),
+                if money < 0.0 { "more spent" } else { "saved" }
+            )
+        };
         let money = match (self.money_per_month(saving), saving.money) {
-            (Some(money), _) => format!(", {money:.2} saved a month"),
-            (None, Some(money)) => format!(", {money:.2} saved over the log"),
+            (Some(money), _) => show(money, "a month"),
+            (None, Some(money)) => show(money, "over the log"),
             (None, None) => String::new(),
         };
         format!(

@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 pub use findings::Findings;
 
 use super::{
-    args::write_file,
+    destination::{Destination, REPORT},
     files::Files,
     output::Output,
     progress,
@@ -21,7 +21,7 @@ use crate::{
     advice::{self, Options, Traffic, TrafficBuilder},
     cache::{Config, Costs},
     planner::SpoolError,
-    policy::{Choice, Objective},
+    policy::Choice,
     trace::{ProxyKind, Report, Source},
 };
 
@@ -118,7 +118,7 @@ pub fn findings(
     config.check().context("cannot simulate a cache with these flags")?;
     let requests = traffic.requests.len() as u64;
     let options = Options {
-        config: Config { objective: Objective::Balanced, ..config },
+        config,
         capacity_bytes,
         proxy: proxy.or(reading.proxy),
         others: reading.others_at_origin,
@@ -132,6 +132,8 @@ pub fn findings(
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    let destination =
+        args.report.as_deref().map(|path| Destination::new(path, REPORT)).transpose()?;
     let mut reader = args.files.reader();
     let mut builder = TrafficBuilder::new(reader.assumes_cacheable()).map_err(SpoolError::Io)?;
     reader.read_with_caching(&mut |event, caching| builder.push(&event, caching))?;
@@ -141,9 +143,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         findings(&traffic, &reading, args.capacity.as_ref(), args.proxy, &args.assumptions)?;
     // The advice is printed even if the report cannot be written, and the other way round.
     let printed = print::print(&findings, args.output);
-    if let Some(path) = &args.report {
-        write_file(path, report::page(&args.files.files, &reading, &findings, maud::html! {}))?;
-        progress::note(format_args!("wrote {}", path.display()));
+    if let Some(destination) = destination {
+        destination.write(report::page(&args.files.files, &reading, &findings, maud::html! {}))?;
     }
     Ok(printed?)
 }

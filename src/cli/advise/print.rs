@@ -47,6 +47,7 @@ fn screen(findings: &Findings) -> Vec<String> {
         if place < SHOWN_IN_FULL {
             lines.push(format!("   {}", change.evidence));
             lines.extend((!change.warning.is_empty()).then(|| format!("   {}", change.warning)));
+            lines.extend((!change.how.is_empty()).then(|| format!("   {}", change.how)));
             lines.extend(indented(&change.lines));
         }
     }
@@ -58,12 +59,6 @@ fn screen(findings: &Findings) -> Vec<String> {
     if let Some(together) = &advice.together {
         let places = Findings::together_places(&together.changes);
         lines.push(format!("\n{places} together: {}", findings.show(&together.saving)));
-        if let Some(key_lines) = &together.key_lines {
-            lines.push(
-                "   A proxy has one cache key, so these replace the lines for it above.".into(),
-            );
-            lines.extend(indented(key_lines));
-        }
     }
     lines.push(format!("\n{}", findings.basis));
     lines.extend(findings.doubts.iter().cloned());
@@ -89,6 +84,7 @@ fn change(findings: &Findings, change: &Change) -> Row {
         ("evidence", Cell::text(&change.evidence)),
         ("warning", Cell::text(&change.warning).when(!change.warning.is_empty())),
         ("lines", Cell::text(&change.lines)),
+        ("how", Cell::text(&change.how).when(!change.how.is_empty())),
     ]);
     Row(cells)
 }

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::Findings;
 use crate::{
-    base::{show_count, show_share},
+    base::{show_change, show_count, show_share},
     cache::ratio,
     page,
     trace::Report,
@@ -61,22 +61,18 @@ fn changes(findings: &Findings) -> Markup {
         .map(|own| (format!("{} together", Findings::together_places(&own.changes)), &own.saving));
     let rows = rows
         .chain(together)
-        .map(|(title, saving)| vec![title, show_share(saving.fetches), show_share(saving.bytes)]);
+        .map(|(title, saving)| vec![title, show_change(saving.fetches), show_change(saving.bytes)]);
     html! {
         @if advice.changes.len() > 1 {
-            (page::table(&["Change", "Fewer fetches", "Fewer bytes"], rows))
+            (page::table(&["Change", "Fetches", "Bytes"], rows))
         }
         @for (number, change) in (1..).zip(&advice.changes) {
             h2 { (number) ". " (change.setting.title()) }
             p.saving { (findings.show(&change.saving)) }
             p { (change.evidence) }
             @if !change.warning.is_empty() { p.warning { (change.warning) } }
-            pre { (change.lines) }
-        }
-        @if let Some(key_lines) = advice.together.as_ref().and_then(|own| own.key_lines.as_ref()) {
-            h2 { "The changes to the cache key, together" }
-            p { "A proxy has one cache key, so these replace the lines for it above." }
-            pre { (key_lines) }
+            @if !change.how.is_empty() { p { (change.how) } }
+            @if !change.lines.is_empty() { pre { (change.lines) } }
         }
     }
 }

@@ -127,7 +127,7 @@ async fn evict_at_member(
     if last.eviction_id != 0 {
         return confirmation(client, request, last.eviction_id, timeout).await;
     }
-    let problem = match request.dry_run || objects == 0 {
+    let problem = match request.dry_run {
         true => "",
         false => "no adapter steers it, so its proxy has deleted nothing",
     };
@@ -195,13 +195,23 @@ async fn confirmation(
 ) -> anyhow::Result<EvictionProgress> {
     let (mut admin, started) = (client.admin(&tenant)?, Instant::now());
     let request = GetEvictionRequest { tenant, cache, id };
+    let mut is_stored = false;
     loop {
-        let cause = match admin.get_eviction(request.clone()).await.map(|got| got.into_inner()) {
+        let answer = admin.get_eviction(request.clone()).await.map(|got| got.into_inner());
+        if let Ok(answer) = &answer {
+            is_stored = answer.stored;
+        }
+        let cause = match answer {
             Ok(GetEvictionResponse { progress: Some(progress), .. }) if progress.done => {
                 return Ok(progress);
             }
             Ok(GetEvictionResponse { client: Some(adapter), .. }) if adapter.silent => {
                 format!("its adapter ({}) is silent", adapter.name)
+            }
+            Ok(GetEvictionResponse { progress: Some(progress), .. })
+                if !progress.problem.is_empty() =>
+            {
+                progress.problem
             }
             Ok(_) => "its adapter has not finished".into(),
             Err(status) if status.code() == Code::NotFound => {
@@ -210,8 +220,12 @@ async fn confirmation(
             Err(status) => format!("the service does not answer ({})", status.message()),
         };
         if started.elapsed() >= timeout {
+            let fate = match is_stored {
+                true => "it stays accepted",
+                false => "the service has no --data-dir, so it is lost if the service restarts",
+            };
             bail!(
-                "the eviction is pending, since {cause}; it stays accepted, and `evictd cache get` shows it until it is done"
+                "the eviction is pending, since {cause}; {fate}, and `evictd cache get` shows it until it is done"
             );
         }
         tokio::time::sleep(POLL_INTERVAL).await;

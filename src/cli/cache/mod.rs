@@ -8,7 +8,7 @@ mod rows;
 
 use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 
-use anyhow::Context;
+use anyhow::bail;
 use tonic::{Code, Response, Status};
 
 use super::{
@@ -122,21 +122,20 @@ pub async fn put(
     names: &Names,
     capacity: Option<u64>,
     settings: &Settings,
-) -> anyhow::Result<PutCacheResponse> {
-    let (mut admin, Names { tenant, cache }) = (client.admin(&names.tenant)?, names.clone());
-    let existing = match admin
-        .get_cache(GetCacheRequest { tenant: tenant.clone(), cache: cache.clone() })
-        .await
-    {
-        Err(status) if status.code() == Code::NotFound => None,
-        result => answer(result)?.info.and_then(|info| info.config),
-    };
-    let capacity_bytes = capacity.or(existing.as_ref().map(|config| config.capacity_bytes));
-    let capacity_bytes = capacity_bytes
-        .with_context(|| format!("{tenant}/{cache} is new, so it needs --capacity"))?;
-    let mut config = CacheConfig { capacity_bytes, ..existing.unwrap_or_default() };
+) -> anyhow::Result<UpdateCacheResponse> {
+    let Names { tenant, cache } = names.clone();
+    let mut config =
+        CacheConfig { capacity_bytes: capacity.unwrap_or(0), ..CacheConfig::default() };
     settings.apply(&mut config)?;
-    Ok(answer(admin.put_cache(PutCacheRequest { tenant, cache, config: Some(config) }).await)?)
+    let given = settings.given().into_iter().map(|(_, field)| field);
+    let fields = given.chain(capacity.map(|_| "capacity_bytes")).map(String::from).collect();
+    let request = UpdateCacheRequest { tenant, cache, config: Some(config), fields };
+    match client.admin(&names.tenant)?.update_cache(request).await {
+        Err(status) if status.code() == Code::NotFound => {
+            bail!("{}/{} is new, so it needs --capacity", names.tenant, names.cache)
+        }
+        result => Ok(answer(result)?),
+    }
 }
 
 /// Tells of the flags that an adapter overrides.
@@ -194,16 +193,12 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
             let stats =
                 client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
             let stats = answer(stats)?;
-            output.record_with(
-                rows::stats(&stats),
-                "groups",
-                &stats.groups.iter().map(rows::group).collect::<Vec<_>>(),
-            )?;
+            output.record_with(rows::stats(&stats), "groups", &rows::groups(&stats))?;
         }
         Command::Groups(Names { tenant, cache }) => {
             let stats =
                 client.decisions(&tenant)?.get_stats(GetStatsRequest { tenant, cache }).await;
-            output.list(&answer(stats)?.groups.iter().map(rows::group).collect::<Vec<_>>())?;
+            output.list(&rows::groups(&answer(stats)?))?;
         }
         Command::Capacity { names: Names { tenant, cache }, incoming: Size(incoming_bytes) } => {
             let capacity = client

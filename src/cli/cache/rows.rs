@@ -85,7 +85,7 @@ pub fn info(info: &CacheInfo) -> Row {
 
 pub fn stats(stats: &GetStatsResponse) -> Row {
     let gain = stats.gain.clone().unwrap_or_default();
-    let share = |value| Cell::Ratio(value).when(gain.known);
+    let share = |value| Cell::Saving(value).when(gain.known);
     let text = |text: &str| Cell::text(text).when(!text.is_empty());
     let recent = stats.recent.clone().unwrap_or_default();
     let removed = |reason| {
@@ -94,8 +94,9 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
     Row(vec![
         ("requests", Cell::Count(stats.requests)),
         ("hits", Cell::Count(stats.hits)),
-        ("hit_ratio", Cell::Ratio(stats.hit_ratio)),
-        ("byte_hit_ratio", Cell::Ratio(stats.byte_hit_ratio)),
+        ("hit_ratio", hit_ratio(stats, stats.hit_ratio)),
+        ("byte_hit_ratio", hit_ratio(stats, stats.byte_hit_ratio)),
+        ("ratios_caveat", text(&stats.ratios_caveat)),
         ("requested_bytes", Cell::Bytes(stats.requested_bytes)),
         ("hit_bytes", Cell::Bytes(stats.hit_bytes)),
         ("reduced_latency", Cell::Ratio(stats.reduced_latency).when(stats.fetch_time_ms > 0)),
@@ -103,6 +104,7 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
         ("gain_known", Cell::Flag(gain.known)),
         ("gain_waiting_for", text(&gain.waiting_for)),
         ("gain_steering", Cell::Flag(gain.steering)),
+        ("stepped_back", Cell::Flag(gain.stepped_back)),
         ("gain_since_unix_ms", Cell::Id(gain.since_unix_ms).when(gain.known)),
         ("fewer_fetches", share(gain.fewer_fetches)),
         ("fewer_fetches_low", share(gain.fewer_fetches_low)),
@@ -114,8 +116,8 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
         ("baseline_policy", text(&gain.baseline_policy)),
         ("baseline_caveat", text(&gain.baseline_caveat)),
         ("recent_requests", Cell::Count(recent.requests)),
-        ("recent_hit_ratio", Cell::Ratio(recent.hit_ratio)),
-        ("recent_byte_hit_ratio", Cell::Ratio(recent.byte_hit_ratio)),
+        ("recent_hit_ratio", hit_ratio(stats, recent.hit_ratio)),
+        ("recent_byte_hit_ratio", hit_ratio(stats, recent.byte_hit_ratio)),
         (
             "recent_reduced_latency",
             Cell::Ratio(recent.reduced_latency).when(recent.fetch_time_ms > 0),
@@ -129,13 +131,21 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
     ])
 }
 
-pub fn group(group: &GroupStats) -> Row {
+fn hit_ratio(stats: &GetStatsResponse, ratio: f64) -> Cell {
+    Cell::Ratio(ratio).when(stats.ratios_caveat.is_empty())
+}
+
+pub fn groups(stats: &GetStatsResponse) -> Vec<Row> {
+    stats.groups.iter().map(|own| group(stats, own)).collect()
+}
+
+fn group(stats: &GetStatsResponse, group: &GroupStats) -> Row {
     Row(vec![
         ("name", Cell::text(&group.name)),
         ("requests", Cell::Count(group.requests)),
         ("hits", Cell::Count(group.hits)),
-        ("hit_ratio", Cell::Ratio(group.hit_ratio)),
-        ("byte_hit_ratio", Cell::Ratio(group.byte_hit_ratio)),
+        ("hit_ratio", hit_ratio(stats, group.hit_ratio)),
+        ("byte_hit_ratio", hit_ratio(stats, group.byte_hit_ratio)),
         ("used_bytes", Cell::Bytes(group.used_bytes)),
         ("objects", Cell::Count(group.objects)),
     ])

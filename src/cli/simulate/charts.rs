@@ -44,7 +44,7 @@ pub fn section(asked: &[Run], all: &[Run]) -> Markup {
         }
         @if let Some(Run { config, outcome }) = grouped {
             h2 { "Groups, with " (config.policy) " in " (show_bytes(config.capacity_bytes)) }
-            (page::groups(config, &outcome.groups))
+            (page::groups(config, &outcome.groups, false))
         }
     }
 }

@@ -11,7 +11,8 @@ use rayon::prelude::*;
 
 use super::{
     advise::{self, Assumptions},
-    args::{read_file, write_file},
+    args::read_file,
+    destination::{Destination, REPORT},
     files::{Files, Reader},
     groups::Group,
     output::{Output, say},
@@ -47,7 +48,7 @@ pub struct Args {
     /// Sizes, or percentages of the bytes of distinct objects [default: 1%,10%; more with --report]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     capacity: Vec<Capacity>,
-    /// What to optimize: hits, bytes, balanced (both at once) or latency [default: hits]
+    /// What to optimize: hits, bytes, balanced or latency [default: balanced for learned, else hits]
     #[arg(long)]
     objective: Option<Objective>,
     #[command(flatten)]
@@ -117,6 +118,8 @@ impl Source for Tee<'_> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    let destination =
+        args.report.as_deref().map(|path| Destination::new(path, REPORT)).transpose()?;
     let policies = args.policies()?;
     let (models, mut reader) = (args.models(&policies)?, args.files.reader());
     let builder = args.report.is_some().then(|| TrafficBuilder::new(reader.assumes_cacheable()));
@@ -124,7 +127,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let spool = Spool::new(&mut Tee(&mut reader, builder.as_mut()))?;
     let (spool, reading) = (spool.with_key_rules(args.key_rules.clone())?, reader.into_report());
     let summary = spool.summary();
-    results::describe(summary, args.objective.unwrap_or_default());
+    results::describe(summary, args.objective);
     args.fleet().inspect(results::describe_fleet);
     let mut jobs = args.jobs(&spool, &policies, &models)?;
     let asked = jobs.len();
@@ -143,14 +146,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     drop(bar);
     // The results are printed even if the report cannot be written, and the other way round.
     let printed = args.print(&runs[..asked], summary, &reading);
-    if let (Some(path), Some(builder)) = (&args.report, builder) {
+    if let (Some(destination), Some(builder)) = (destination, builder) {
         let traffic = builder.finish().map_err(SpoolError::Io)?;
         let capacity = if let [one] = &args.capacity[..] { Some(one) } else { None };
         let findings = pool
             .install(|| advise::findings(&traffic, &reading, capacity, None, &args.assumptions))?;
         let charts = charts::section(&runs[..asked], &runs);
-        write_file(path, advise::report::page(&args.files.files, &reading, &findings, charts))?;
-        progress::note(format_args!("wrote {}", path.display()));
+        destination.write(advise::report::page(&args.files.files, &reading, &findings, charts))?;
     }
     Ok(printed?)
 }
@@ -212,7 +214,7 @@ impl Args {
         let mut policies = Choice::parse_list(&self.policy.join(","))?;
         if self.policy.is_empty() {
             policies = Choice::parse_list(POLICIES)?;
-            policies.dedup_by(|a, b| a.acts_as(b, self.objective.unwrap_or_default()));
+            policies.dedup_by(|a, b| a.acts_as(b, self.objective));
         }
         ensure!(!policies.is_empty(), "--policy names no policy; see `evictd policies`");
         let parent_family = self.parent.as_ref().map(|parent| parent.spec().family);
@@ -250,9 +252,7 @@ impl Args {
         let context = || format!("cannot use {}", path.display());
         let model = Model::from_bytes(&read_file(path)?).with_context(context)?;
         let attempt = |policy: &Choice| {
-            policy
-                .build(self.objective.unwrap_or_default(), self.assumptions.seed)
-                .put_model(model.clone())
+            policy.build(self.objective, self.assumptions.seed).put_model(model.clone())
         };
         let mut attempts: Vec<_> = policies.iter().map(attempt).collect();
         if attempts.iter().all(Result::is_err) {
@@ -276,7 +276,7 @@ impl Args {
         summary: &Summary,
     ) -> anyhow::Result<Config> {
         let config = Config {
-            objective: self.objective.unwrap_or_default(),
+            objective: self.objective,
             groups: self.groups.iter().map(|group| group_from_proto(&group.into())).collect(),
             ..self.assumptions.config(capacity.bytes(summary.distinct_bytes), policy.clone())
         };

@@ -50,10 +50,7 @@ pub fn print(runs: &[Run], summary: &Summary, output: Output) -> io::Result<()> 
             (!output.is_table())
                 .then(|| {
                     [
-                        (
-                            "objective",
-                            Cell::text(run.config.policy.objective(run.config.objective).name()),
-                        ),
+                        ("objective", Cell::text(run.config.objective().name())),
                         ("objects", Cell::Count(summary.objects)),
                         (
                             "requested_bytes",
@@ -108,7 +105,7 @@ fn groups(run: &Run) -> impl Iterator<Item = Row> {
     })
 }
 
-pub fn describe(summary: &Summary, objective: Objective) {
+pub fn describe(summary: &Summary, objective: Option<Objective>) {
     let (requests, objects) = (show_count(summary.requests), show_count(summary.objects));
     let (about, bytes) =
         (if summary.is_exact { "" } else { "about " }, show_bytes(summary.distinct_bytes));
@@ -135,7 +132,7 @@ pub fn describe(summary: &Summary, objective: Objective) {
     }
     progress::note(assumption(summary));
     if !summary.has_fetch_times {
-        let and = if objective == Objective::Latency {
+        let and = if objective == Some(Objective::Latency) {
             ", and the latency objective acts as hits"
         } else {
             ""

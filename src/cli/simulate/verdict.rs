@@ -25,7 +25,11 @@ pub fn of(runs: &[Run], summary: &Summary, others: Amount, keeps_expired: bool) 
             || runs.iter().filter(|run| run.config.policy.spec().family != Family::Yardstick);
         let baseline =
             online().find(|run| run.config.policy == Choice::lru()).or(online().next())?;
-        let best = online().min_by(|a, b| at_origin(a)[0].total_cmp(&at_origin(b)[0]))?;
+        let is_safe = |run: &&Run| {
+            run.config.objective.is_some() || at_origin(run)[1] <= at_origin(baseline)[1]
+        };
+        let best =
+            online().filter(is_safe).min_by(|a, b| at_origin(a)[0].total_cmp(&at_origin(b)[0]))?;
         let (before, after) = (at_origin(baseline), at_origin(best));
         let [fetches, bytes] = [0, 1].map(|at| ratio(before[at] - after[at], before[at]));
         let (size, baseline) = (show_bytes(best.config.capacity_bytes), &baseline.config.policy);
@@ -35,7 +39,9 @@ pub fn of(runs: &[Run], summary: &Summary, others: Amount, keeps_expired: bool) 
                 show_count(before[0] as u64)
             ),
             _ if fetches < MIN_SAVING => {
-                format!("In {size}, no policy saves 1% of {baseline}'s origin fetches.")
+                format!(
+                    "In {size}, no policy saves 1% of {baseline}'s origin fetches at no cost in bytes."
+                )
             }
             _ => format!(
                 "In {size}, {} makes {} origin fetches than {baseline}, and takes {} bytes.",

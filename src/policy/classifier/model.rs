@@ -9,7 +9,6 @@ use super::{
     svm::Svm,
 };
 
-const MAGIC: &[u8; 8] = b"EVICTDML";
 const VERSION: u32 = 1;
 
 /// A learning algorithm.
@@ -91,6 +90,9 @@ pub struct Model {
 }
 
 impl Model {
+    /// What a model file begins with.
+    pub const MAGIC: &[u8; 8] = b"EVICTDML";
+
     /// Trains on `rows`. `None` if they do not hold both classes, or no fit is found.
     pub fn fit(
         classifier: Classifier,
@@ -148,12 +150,12 @@ impl Model {
     pub fn to_bytes(&self) -> postcard::Result<Vec<u8>> {
         let body = postcard::to_stdvec(self)?;
         let checksum = crc32fast::hash(&body);
-        Ok([&MAGIC[..], &VERSION.to_le_bytes(), &checksum.to_le_bytes(), &body].concat())
+        Ok([&Self::MAGIC[..], &VERSION.to_le_bytes(), &checksum.to_le_bytes(), &body].concat())
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, ModelError> {
         const CUT: ModelError = ModelError::Damaged("it is cut short");
-        let rest = bytes.strip_prefix(MAGIC).ok_or(ModelError::NotAModel)?;
+        let rest = bytes.strip_prefix(Self::MAGIC).ok_or(ModelError::NotAModel)?;
         let (version, rest) = rest.split_first_chunk().ok_or(CUT)?;
         let (checksum, body) = rest.split_first_chunk().ok_or(CUT)?;
         if u32::from_le_bytes(*version) != VERSION {

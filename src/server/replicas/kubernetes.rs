@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     str::FromStr,
     sync::Arc,
     time::Duration,
@@ -70,6 +70,7 @@ impl Membership {
     }
 }
 
+#[derive(Clone)]
 pub struct Kubernetes {
     agent: Agent,
     url: String,
@@ -174,14 +175,36 @@ fn grpc_addresses(slice: &EndpointSlice) -> impl Iterator<Item = (u32, SocketAdd
 
 fn own_cluster_url() -> anyhow::Result<String> {
     let variable = |name| std::env::var(format!("KUBERNETES_SERVICE_{name}")).ok();
-    let address =
-        || Some(SocketAddr::new(variable("HOST")?.parse().ok()?, variable("PORT")?.parse().ok()?));
-    let address = address().context("--replica needs a pod to run in, or --kubernetes-api")?;
-    Ok(format!("https://{address}"))
+    let (host, port) = variable("HOST")
+        .zip(variable("PORT"))
+        .context("--replica needs a pod to run in, or --kubernetes-api")?;
+    Ok(url_of(&host, &port))
+}
+
+/// The host may be a name, or an address of either kind.
+fn url_of(host: &str, port: &str) -> String {
+    match host.parse::<Ipv6Addr>() {
+        Ok(address) => format!("https://[{address}]:{port}"),
+        Err(_) => format!("https://{host}:{port}"),
+    }
 }
 
 fn read_service_account(name: &str) -> anyhow::Result<String> {
     let path = format!("{SERVICE_ACCOUNT}/{name}");
     std::fs::read_to_string(&path)
         .with_context(|| format!("cannot read {path}; --replica needs the service account's token"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_api_may_have_a_name_or_an_address() {
+        let urls = ["api.cluster.example", "10.0.0.1", "fd00::1"].map(|host| url_of(host, "443"));
+        assert_eq!(
+            urls,
+            ["https://api.cluster.example:443", "https://10.0.0.1:443", "https://[fd00::1]:443"]
+        );
+    }
 }

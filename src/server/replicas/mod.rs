@@ -59,6 +59,8 @@ pub struct Replica {
     credentials: PeerCredentials,
     /// The membership that was last read, and when.
     membership: Mutex<Option<(Membership, Instant)>>,
+    /// When Kubernetes was last asked. It is locked during the call.
+    asked_at: tokio::sync::Mutex<Option<Instant>>,
     /// Present while this is the only replica, and cancelled when another joins.
     while_alone: Mutex<Option<CancellationToken>>,
     claims: Mutex<HashMap<String, Arc<TenantClaim>>>,
@@ -80,6 +82,7 @@ impl Replica {
             kubernetes: Kubernetes::new(own.pod.clone(), own.kubernetes_api.clone())?,
             credentials: PeerCredentials { tokens, tls, ca: own.ca.clone() },
             membership: Mutex::default(),
+            asked_at: Default::default(),
             while_alone: Mutex::default(),
             claims: Mutex::new(tenants.names().into_iter().map(restore).collect()),
             declared: options.caches.clone(),
@@ -124,7 +127,8 @@ impl Replica {
     }
 
     /// The answer to the router's poll, if it is fresh.
-    pub fn discovery_response(&self) -> Option<String> {
+    pub async fn discovery_response(&self) -> Option<String> {
+        self.refresh_membership().await;
         let (membership, read_at) = lock(&self.membership).clone()?;
         (read_at.elapsed() < MAX_MEMBERSHIP_AGE).then(|| discovery::response(&membership))
     }
@@ -144,6 +148,7 @@ impl Replica {
                 .page
                 .unwrap_or_default())
         };
+        self.refresh_membership().await;
         try_join_all(self.peers(&self.membership()?).into_iter().map(list)).await
     }
 

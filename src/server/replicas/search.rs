@@ -51,7 +51,7 @@ pub async fn locate(State(app): State<Arc<App>>, request: Request, next: Next) -
 
 impl Replica {
     /// Waits until the tenant is here. It cannot leave while the guard lives.
-    pub(super) async fn enter(
+    pub async fn enter(
         &self,
         app: &Arc<App>,
         tenant: &str,
@@ -95,6 +95,7 @@ impl Replica {
         claim: &TenantClaim,
         is_routed: bool,
     ) -> Result<(), Status> {
+        self.refresh_membership().await;
         let (membership, start) = (self.membership()?, Instant::now());
         if self.is_leaving() {
             return Err(Status::unavailable("this replica is leaving; call again"));

@@ -13,7 +13,9 @@ use tonic::Code;
 use super::{App, Replica, stubs::ListTenantsRequest};
 use crate::base::lock;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// What depends on the membership reads it again if it is older than this. Otherwise it is read rarely.
+const FRESH_FOR: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
 const COMPARE_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a tenant with no caches stays claimed.
 const EMPTY_CLAIM_MS: u64 = 60_000;
@@ -28,16 +30,25 @@ impl Replica {
         }));
     }
 
-    async fn follow(self: &Arc<Self>) {
+    async fn follow(&self) {
         loop {
-            sleep(POLL_INTERVAL).await;
-            self.read_membership().await;
+            sleep(if self.membership().is_ok() { POLL_INTERVAL } else { FRESH_FOR }).await;
+            self.refresh_membership().await;
         }
     }
 
-    async fn read_membership(self: &Arc<Self>) {
-        let replica = self.clone();
-        match tokio::task::spawn_blocking(move || replica.kubernetes.membership()).await {
+    /// Asks Kubernetes, unless that has just been done.
+    pub(super) async fn refresh_membership(&self) {
+        let mut asked_at = self.asked_at.lock().await;
+        if asked_at.is_none_or(|at| at.elapsed() >= FRESH_FOR) {
+            self.read_membership().await;
+            *asked_at = Some(Instant::now());
+        }
+    }
+
+    async fn read_membership(&self) {
+        let kubernetes = self.kubernetes.clone();
+        match tokio::task::spawn_blocking(move || kubernetes.membership()).await {
             Ok(Ok(membership)) => self.set_membership(membership),
             Ok(Err(error)) => self.warnings.pass(|times| tracing::warn!(times, "{error:#}")),
             Err(_) => {}
@@ -55,7 +66,7 @@ impl Replica {
                 .await
                 .is_err_and(|e| e.code() == Code::Unavailable)
             {
-                sleep(POLL_INTERVAL).await;
+                sleep(FRESH_FOR).await;
             }
         }
     }
@@ -137,6 +148,7 @@ impl Replica {
                 );
                 return;
             }
+            self.refresh_membership().await;
             // The same tenants are offered to other replicas next time.
             turns.next();
         }

@@ -82,10 +82,6 @@ impl Managed {
         self.stored.is_steered() || self.has_direct_evictor
     }
 
-    pub(in crate::tenants) fn has_direct_evictor(&self) -> bool {
-        self.has_direct_evictor
-    }
-
     /// Turns due orders into victims, for a client that never checks in to fetch orders.
     pub(super) fn condemn_ordered(&mut self, is_due: impl Fn(u64) -> bool) {
         if self.stored.adapter.is_none() {

@@ -65,7 +65,7 @@ impl Stored {
         new != *old
     }
 
-    fn adapter_id(&self) -> Option<&str> {
+    pub(super) fn adapter_id(&self) -> Option<&str> {
         self.adapter.as_ref().map(|adapter| adapter.writer_id.as_str())
     }
 
@@ -124,6 +124,7 @@ impl Managed {
             fleet: None,
         };
         managed.apply(stored);
+        managed.restore_shadows();
         managed
     }
 
@@ -134,8 +135,9 @@ impl Managed {
             self.fleet = None;
             self.cache.leave_fleet();
         }
+        // Shadows that were shed stay so, until someone puts the cache.
         if *shadows != self.stored.definition.shadows
-            || !self.shadows.as_mut().is_some_and(|old| old.follow(config))
+            || self.shadows.as_mut().is_some_and(|old| !old.follow(config))
         {
             self.shadows = shadows.enabled.then(|| Shadows::new(config, shadows));
         }
@@ -153,6 +155,34 @@ impl Managed {
             self.has_direct_evictor = false;
         }
         self.condemn_ordered(|id| old.adapter.is_some() || !old.orders.is_pending(id));
+        if self.cache.set_partial(!self.ratios_caveat().is_empty()) {
+            self.history = History::default();
+        }
+        self.heed_shadows();
+    }
+
+    /// Brings back shadows that were shed to keep within a quota.
+    pub(super) fn restore_shadows(&mut self) {
+        let Definition { config, shadows, .. } = &self.stored.definition;
+        if shadows.enabled {
+            self.shadows.get_or_insert_with(|| Shadows::new(config, shadows));
+        }
+    }
+
+    /// Why HR and BHR are not known. Empty if they are.
+    pub fn ratios_caveat(&self) -> &str {
+        self.stored.adapter.as_ref().map_or("", |adapter| &adapter.ratios_caveat)
+    }
+
+    /// Has the cache go by what its shadows show. Without them nothing says that it loses.
+    fn heed_shadows(&mut self) {
+        match &mut self.shadows {
+            Some(shadows) => shadows.steer(&mut self.cache),
+            None => {
+                self.cache.add_byte_score(None);
+                self.cache.resume_steering();
+            }
+        }
     }
 
     pub(super) fn fleet(&self) -> Option<&Arc<Fleet>> {
@@ -204,6 +234,7 @@ impl Managed {
                 Gain {
                     is_steering: self.cache.config().eviction == Eviction::Inline,
                     baseline: self.stored.definition.shadows.baseline_policy(),
+                    has_stepped_back: false,
                     saving: Err("shadows, which this cache does not run".into()),
                 }
             });

@@ -37,6 +37,8 @@ impl Managed {
         self.has_direct_evictor = sender.takes_evictions && !is_adapter;
         self.heard_ms = if is_adapter { wall_ms } else { self.heard_ms };
         let confirmed = self.delivered_orders();
+        // A cache that has just been loaded has no stand-in yet.
+        self.heed_shadows();
         let time_warning = self.clock.convert(events, self.cache.now_ms(), wall_ms);
         events
             .first()
@@ -59,6 +61,7 @@ impl Managed {
             self.cache.settle(&mut victims);
         }
         self.settle_memory(allowance, account);
+        self.heed_shadows();
         let time_warning = time_warning.map(TimeFault::message);
         let reply = Arc::new(Reply {
             decisions,

@@ -7,7 +7,7 @@ admin:
 static_resources:
   listeners:
     - address:
-        socket_address: {address: 0.0.0.0, port_value: 7070}
+        socket_address: {address: {{ quote .Values.router.address }}, ipv4_compat: true, port_value: 7070}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -49,7 +49,7 @@ static_resources:
           {{- end }}
     # Of the admin interface, only these two pages are open to other pods.
     - address:
-        socket_address: {address: 0.0.0.0, port_value: 7071}
+        socket_address: {address: {{ quote .Values.router.address }}, ipv4_compat: true, port_value: 7071}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager

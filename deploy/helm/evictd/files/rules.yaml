@@ -3,24 +3,31 @@ groups:
     rules:
       - record: evictd:requests:rate5m
         expr: sum by (tenant, cache) (rate(evictd_requests_total[5m]))
+      # The gauges are absent for a cache whose adapter cannot see every request.
       - record: evictd:hit_ratio:rate5m
-        expr: sum by (tenant, cache) (rate(evictd_hits_total[5m])) / (evictd:requests:rate5m > 0)
+        expr: >-
+          sum by (tenant, cache) (rate(evictd_hits_total[5m]))
+          / (sum by (tenant, cache) (rate(evictd_requests_total[5m])) > 0)
+          and on (tenant, cache) evictd_hit_ratio
       - record: evictd:byte_hit_ratio:rate5m
         expr: >-
           sum by (tenant, cache) (rate(evictd_hit_bytes_total[5m]))
           / (sum by (tenant, cache) (rate(evictd_requested_bytes_total[5m])) > 0)
+          and on (tenant, cache) evictd_byte_hit_ratio
       - record: evictd:hit_ratio:rate1h
         expr: >-
           sum by (tenant, cache) (rate(evictd_hits_total[1h]))
           / (sum by (tenant, cache) (rate(evictd_requests_total[1h])) > 0)
+          and on (tenant, cache) evictd_hit_ratio
       - record: evictd:byte_hit_ratio:rate1h
         expr: >-
           sum by (tenant, cache) (rate(evictd_hit_bytes_total[1h]))
           / (sum by (tenant, cache) (rate(evictd_requested_bytes_total[1h])) > 0)
+          and on (tenant, cache) evictd_byte_hit_ratio
   - name: evictd-alerts
     rules:
       - alert: EvictdDown
-        expr: up{job="evictd"} == 0
+        expr: up{job="evictd"} == 0 or absent(up{job="evictd"})
         for: 5m
         labels: {severity: warning}
         annotations: {summary: evictd is down. Its adapters evict by age until it is back.}
@@ -29,6 +36,11 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: The hit ratio is 30% below what it was an hour ago.}
+      - alert: EvictdSteeringLoses
+        expr: evictd_client_alarm{kind="steering_loses"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Steering cost the origin more, so the cache evicts as its proxy would. See its gain."}
       - alert: EvictdModelFallingBack
         expr: increase(evictd_model_resets_total[30m]) > 2
         labels: {severity: warning}
@@ -62,7 +74,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: Purges are failing. Run the adapter with --check.}
       - alert: EvictdAdapterAlarm
-        expr: evictd_adapter_alarm == 1
+        expr: evictd_adapter_alarm{kind!="steering_loses"} == 1
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "An adapter cannot do its job ({{ $labels.kind }}). See its log, and run it with --check."}

@@ -64,8 +64,8 @@ securityContext:
 
 {{- define "evictd.toml" -}}
 {{- $settings := dict
-  "listen" "0.0.0.0:7070"
-  "metrics_listen" "0.0.0.0:7071"
+  "listen" "[::]:7070"
+  "metrics_listen" "[::]:7071"
   "data_dir" "/var/lib/evictd"
   "tokens" "/run/secrets/evictd/tokens"
   "shutdown_timeout" (printf "%ds" (sub (int .Values.terminationGracePeriodSeconds) 5)) }}

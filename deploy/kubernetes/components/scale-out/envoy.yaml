@@ -7,7 +7,7 @@ admin:
 static_resources:
   listeners:
     - address:
-        socket_address: {address: 0.0.0.0, port_value: 7070}
+        socket_address: {address: "::", ipv4_compat: true, port_value: 7070}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -39,7 +39,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
     # Of the admin interface, only these two pages are open to other pods.
     - address:
-        socket_address: {address: 0.0.0.0, port_value: 7071}
+        socket_address: {address: "::", ipv4_compat: true, port_value: 7071}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager

@@ -30,7 +30,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: evictd
-          image: evictd:0.3.0
+          image: evictd:0.4.0
           args: [serve, --config, /etc/evictd/evictd.toml]
           env:
             - name: NAMESPACE

@@ -65,7 +65,7 @@ spec:
             - {name: logs, mountPath: /var/log/squid}
             - {name: config, mountPath: /etc/evictd-squid, readOnly: true}
         - name: evictd
-          image: evictd:0.3.0
+          image: evictd:0.4.0
           args: [sidecar, /evictd]
           securityContext:
             allowPrivilegeEscalation: false
@@ -93,8 +93,7 @@ spec:
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
             - {name: EVICTD_CAPACITY, value: auto}
-            - {name: EVICTD_OBJECTIVE, value: balanced}
-            - {name: EVICTD_ADAPTER_METRICS_LISTEN, value: "0.0.0.0:7072"}
+            - {name: EVICTD_ADAPTER_METRICS_LISTEN, value: "[::]:7072"}
             - {name: EVICTD_ADAPTER_MAX_MEMORY, value: 1GiB}
           ports:
             - {name: proxy, containerPort: 3128}

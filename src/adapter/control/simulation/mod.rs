@@ -62,9 +62,14 @@ fn is_in_step(world: &World) -> Result<(), String> {
 fn evictions_have_happened(world: &World) -> Result<(), String> {
     let cache = world.cache().ok_or("there is no cache")?;
     for accepted in &world.accepted {
-        let progress = calls::get_eviction(&cache, accepted.id, 0)
-            .map_err(|status| status.to_string())?
-            .progress;
+        let progress = calls::get_eviction(
+            world.network.tenants.as_ref().ok_or("there is no service")?,
+            &cache,
+            accepted.id,
+            0,
+        )
+        .map_err(|status| status.to_string())?
+        .progress;
         require(progress.is_some_and(|progress| progress.done), || {
             "an eviction is pending".into()
         })?;

@@ -8,7 +8,8 @@ use std::{
 
 use crate::{
     adapter::{
-        Access, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unit, ledger::Key,
+        Access, Ban, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unit,
+        Unlisted, ledger::Key,
     },
     cache::Outcome,
 };
@@ -108,6 +109,8 @@ impl Proxy for ModelProxy {
             obstacle: None,
             own_policy: "lru".into(),
             own_policy_caveat: None,
+            is_logged_apart: false,
+            ratios_caveat: None,
         }
     }
 
@@ -168,6 +171,10 @@ impl Proxy for ModelProxy {
             .map(remove)
             .map(|file| file.map_or(Purged::Absent, |()| Purged::Removed))
             .collect()
+    }
+
+    fn ban_unlisted(&mut self, _: &Ban, _: &mut Feed) -> Unlisted {
+        Unlisted::Nothing
     }
 
     fn total_bytes(&mut self, _: &mut Feed) -> io::Result<Option<u64>> {

@@ -36,7 +36,7 @@ use fearless_simd::dispatch;
 use crate::{
     base::{changed, since},
     policy::{
-        Health,
+        ByteScore, Health,
         prelude::*,
         spec::{MEMORY, OBJECTIVE},
     },
@@ -134,6 +134,8 @@ impl Learned {
         }
         if sharing(member, audience).is_none() {
             observer.learn(tag, entry, request, slot.is_some(), holding.reach);
+        } else {
+            observer.follow_lru(tag, request, slot.is_some(), holding.residents);
         }
         (entry.value, entry.edition) = (observer.value(request), 0);
     }
@@ -228,6 +230,7 @@ impl Policy for Learned {
             || dispatch!(model.level, _ => self.residents.should_admit(newcomer, room, model, fleet));
         if !is_admitted {
             newcomer.past.mark(Mark::Rejected);
+            self.observer.note_rejection(self.newcomer.tag);
         }
         is_admitted
     }
@@ -252,6 +255,7 @@ impl Policy for Learned {
         let slot =
             self.residents.choose(&self.observer.model, sharing(&self.member, &self.audience))?;
         self.residents.get_mut(slot).past.mark(Mark::Rejected);
+        self.observer.note_rejection(self.residents.tag(slot)?);
         self.remove(slot);
         Some(slot)
     }
@@ -332,6 +336,14 @@ impl Policy for Learned {
     fn spare_bytes(&self) -> u64 {
         let allowed = ((self.min_history / ABSENT_PER_KIB) as u64) << 10;
         self.sharing().map_or(0, |_| allowed.saturating_sub(self.absent.memory_bytes()))
+    }
+
+    fn take_byte_score(&mut self) -> Option<ByteScore> {
+        Some(std::mem::take(&mut self.observer.model.recency.byte_score))
+    }
+
+    fn lean_toward_lru(&mut self, weight: f32) {
+        self.observer.model.recency.min_lru_weight = weight;
     }
 
     fn state_version(&self) -> u32 {

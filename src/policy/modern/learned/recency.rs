@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::math::{at_least, exp2, log2};
+use crate::{base::since, policy::ByteScore};
 
 /// LRU's stack is kept as this many spans of time at most.
 const SPANS: usize = 32;
@@ -22,7 +23,11 @@ pub struct Visit {
     pub space: f32,
     /// What a hit is worth.
     pub value: f32,
+    /// What a miss fetches, in the units of `space`.
+    pub bytes: f32,
     pub is_hit: bool,
+    /// Whether it went to the origin although a copy was held, as it would have under LRU.
+    pub is_refetch: bool,
     /// Whether a miss is this policy's doing. LRU too would miss an object that expired.
     pub was_rejected: bool,
 }
@@ -44,6 +49,11 @@ pub struct Recency {
     /// The weight of LRU's order, from 0 to 1: the returns that every object is granted while its
     /// age grows e-fold.
     lru_weight: f32,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub byte_score: ByteScore,
+    /// What the cache asks for while it has no lead in bytes.
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    pub min_lru_weight: f32,
 }
 
 impl Recency {
@@ -54,22 +64,26 @@ impl Recency {
     /// The logarithm of a predicted rate, with LRU's weight added.
     #[inline]
     pub fn hedge(&self, predicted: f32, age: u32) -> f32 {
-        if self.lru_weight == 0.0 {
+        let lru_weight = at_least(self.lru_weight, self.min_lru_weight);
+        if lru_weight == 0.0 {
             return predicted;
         }
-        log2(exp2(predicted) + self.lru_weight / (age as f32 + 4.0))
+        log2(exp2(predicted) + lru_weight / (age as f32 + 4.0))
     }
 
     #[inline(always)]
     pub fn observe(&mut self, visit: &Visit) {
         if visit.space > self.room {
-            return;
+            return self.byte_score.count(visit.bytes.into(), true, true);
         }
         let is_lru_hit = visit.last.is_some_and(|last| self.take(visit.now, last, visit.space));
         self.push(visit.now, visit.space);
         self.fetched += if is_lru_hit { 0.0 } else { visit.space };
-        let won = f32::from(visit.is_hit & !is_lru_hit) * visit.value;
-        let lost = f32::from(!visit.is_hit & is_lru_hit & visit.was_rejected) * visit.value;
+        let is_hit = visit.is_hit & !visit.is_refetch;
+        let is_lru_hit = is_lru_hit & (is_hit | visit.was_rejected);
+        self.byte_score.count(visit.bytes.into(), !is_hit, !is_lru_hit);
+        let won = f32::from(is_hit & !is_lru_hit) * visit.value;
+        let lost = f32::from(!is_hit & is_lru_hit) * visit.value;
         (self.wins, self.losses) = (self.wins + won, self.losses + lost);
         self.squares += won * won + lost * lost;
     }
@@ -138,7 +152,16 @@ mod tests {
         let mut recency = Recency::with_room(100.0);
         for now in 0..5000u32 {
             let last = now.checked_sub(keys);
-            recency.observe(&Visit { now, last, space: 1.0, value: 1.0, is_hit, was_rejected });
+            recency.observe(&Visit {
+                now,
+                last,
+                space: 1.0,
+                value: 1.0,
+                bytes: 1.0,
+                is_hit,
+                is_refetch: false,
+                was_rejected,
+            });
         }
         recency.lru_weight
     }

@@ -14,7 +14,7 @@ struct Harness {
 impl Harness {
     fn new() -> Self {
         let mut saved = Vec::new();
-        crate::policy::Choice::default().build(Objective::Hits, 1).save(&mut saved).unwrap();
+        crate::policy::Choice::default().build(Some(Objective::Hits), 1).save(&mut saved).unwrap();
         Self {
             policy: postcard::from_bytes(&saved).unwrap(),
             keys: Vec::new(),

@@ -31,7 +31,7 @@ pub use audience::Audience;
 pub use member::{Member, Occupancy};
 
 /// The version of the stored state, which is that of `learned`'s own.
-pub const STATE_VERSION: u32 = 3;
+pub const STATE_VERSION: u32 = 4;
 /// A fleet's samples take what those of one cache do by default.
 const MEMORY_KIB: usize = 6144;
 /// What a fleet takes with no traffic, and what its samples grow to, at a rate for each request.
