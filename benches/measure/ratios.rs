@@ -88,7 +88,8 @@ pub fn balanced(folder: &str) {
     let mut traces = traces(folder);
     // Those whose objects differ in size.
     traces.retain(|(_, spool)| spool.summary().distinct_bytes % spool.summary().objects > 0);
-    let cells: Vec<_> = traces.iter().flat_map(|trace| [(trace, 1), (trace, 10)]).collect();
+    let cells: Vec<_> =
+        traces.iter().flat_map(|trace| [1, 10, 30].map(|percent| (trace, percent))).collect();
     let measure = |&((_, spool), percent): &(&(String, Spool), u64)| {
         let capacity = spool.summary().distinct_bytes * percent / 100;
         let of = |policy, objective, seed| {

@@ -76,12 +76,13 @@ impl Cache {
             let refills = ratio(later.baseline, self.limits.high as f64);
             balance.score = balance.score.scaled(libm::exp2(-refills / HALF_LIFE_REFILLS)) + later;
         }
+        let lean = if self.config.limits_bytes() { balance.lean() } else { 0.0 };
+        self.policy.own.lean_toward_lru(lean as f32);
         if let Some(bytes) = self.config.costs.break_even_bytes() {
             self.set_break_even(bytes);
         } else if balance.misses > 0.0 {
             let mean_miss = balance.missed_bytes / balance.misses;
             let break_even = mean_miss / 2.0 * libm::exp2(-balance.doublings());
-            self.policy.own.lean_toward_lru(balance.lean() as f32);
             self.set_break_even(break_even);
         }
     }

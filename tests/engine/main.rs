@@ -2,6 +2,7 @@
 
 mod advice;
 mod conformance;
+mod defaults;
 mod fleets;
 mod gain;
 mod keeping;

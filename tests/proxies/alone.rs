@@ -63,11 +63,28 @@ fn varnish_holds_its_budget_without_the_service() {
     it_holds_its_budget_without_the_service(Kind::Varnish);
 }
 
+/// A file system whose free space no other program changes, if this user may mount one.
+struct OwnFileSystem<'a>(&'a std::path::Path);
+
+impl<'a> OwnFileSystem<'a> {
+    fn at(folder: &'a std::path::Path) -> Option<Self> {
+        let mut mount = std::process::Command::new("mount");
+        let output = mount.args(["-t", "tmpfs", "-o", "size=64m", "test"]).arg(folder).output();
+        output.ok()?.status.success().then(|| Self(folder))
+    }
+}
+
+impl Drop for OwnFileSystem<'_> {
+    fn drop(&mut self) {
+        let _ = std::process::Command::new("umount").arg("--lazy").arg(self.0).status();
+    }
+}
+
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn auto_keeps_a_warm_zone_and_its_watermark_and_follows_the_disk_below_the_floors() {
-    // A file system that the other tests leave alone.
     let disk = tempfile::tempdir_in("/dev/shm").unwrap();
+    let _mount = OwnFileSystem::at(disk.path());
     fs::set_permissions(&disk, PermissionsExt::from_mode(0o777)).unwrap();
     let zone = disk.path().join("cache");
     let line = |limit| {

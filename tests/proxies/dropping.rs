@@ -21,7 +21,7 @@ fn url(proxy: &Proxy, section: &str) -> String {
 }
 
 /// Whether the command succeeded, and its last word.
-fn evict(service: &Service, arguments: &str) -> (bool, String) {
+pub fn evict(service: &Service, arguments: &str) -> (bool, String) {
     let output = service.cli(&format!("cache evict --cache proxy {arguments}")).output().unwrap();
     (output.status.success(), String::from_utf8_lossy(&output.stderr).into())
 }

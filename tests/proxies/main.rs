@@ -2,16 +2,20 @@
 
 mod advice;
 mod alone;
+mod confirming;
 mod dropping;
+mod following;
 mod groups;
 mod harmless;
 mod nginx;
+mod ratios;
 mod squid;
 #[path = "../support/mod.rs"]
 mod support;
 mod twins;
 mod varnish;
 mod warming;
+mod ways_in;
 mod zones;
 
 use std::{

@@ -32,8 +32,12 @@ fn any_key_and_any_levels_are_held_to_the_budget() {
         let site = site(&format!("{levels} keys_zone=site:1m inactive=7d"), location);
         let (proxy, service, _adapter) =
             it_holds(Kind::Nginx, &site, |proxy, path| get(proxy, path, ""));
-        let (seen, hits) = (service.cache("proxy").stats().hits, 700 - proxy.origin.fetches());
-        assert!(seen > hits * 2 / 3 && seen < hits * 11 / 10, "{location}: {seen} of {hits}");
+        let hits = 700 - proxy.origin.fetches();
+        eventually(|| {
+            let seen = service.cache("proxy").stats().hits;
+            let is_near = seen > hits * 2 / 3 && seen < hits * 11 / 10;
+            is_near.then_some(()).ok_or(format!("{location}: {seen} of {hits}"))
+        });
         proxy.adapt(&service, "--check").succeeds();
     }
 }

@@ -76,7 +76,7 @@ fn a_warm_squid_is_adopted_whole_and_observing_purges_nothing() {
     assert!(proxy.stored_bytes() > BUDGET);
     assert_eq!(observer.metric("purges_total", ""), 0.0);
     let comparison = service.cli("cache compare --cache proxy").json();
-    assert_eq!(comparison["scores"].as_array().unwrap().len(), 5);
+    assert_eq!(comparison["scores"].as_array().unwrap().len(), 4);
 
     drop(observer);
     let _adapter = proxy.adapter(&service, "");
@@ -169,7 +169,7 @@ fn check_names_what_is_wrong_and_the_fix() {
         ("http_access allow evictd_adapter\n", "", "add the lines that --print-config gives"),
         (
             "acl evictd_purge",
-            "http_access deny evictd_adapter\nacl evictd_purge",
+            "http_access deny evictd_address\nacl evictd_purge",
             "comes before evictd's",
         ),
         ("acl evictd_purge", password, "asks for a password"),

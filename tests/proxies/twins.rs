@@ -1,5 +1,7 @@
 //! The same clients against a proxy alone and a steered twin, each with the settings of a site's own.
 
+use rand::{RngExt, SeedableRng};
+
 use super::*;
 use support::site;
 
@@ -137,4 +139,50 @@ fn squid_with_two_workers() {
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn squid_on_rock() {
     squid_with("cache_dir rock @DIR@/cache 12");
+}
+
+/// Skewed demand for some ten times the store, in objects of 2 to 60 KB.
+fn skewed(n: u64) -> String {
+    let mut random = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(n);
+    let object = (4000.0 * random.random::<f64>().powi(4)) as u64;
+    format!("/{}/object{object}", 2000 + object * 7919 % 58_000)
+}
+
+/// With no flags but the store's own size. The twin may hold more, since it evicts on a timer.
+fn steering_fetches_less(kind: Kind, site: &str) {
+    let [alone, steered] = [(); 2].map(|()| site::start(kind, STORE, site));
+    let service = Service::start("");
+    site::follow_guide(&steered, &service, false);
+    let _adapter = steered.adapter(&service, "--capacity auto");
+    let counts = |proxy: &Proxy| [proxy.origin.fetches(), proxy.origin.fetched_bytes()];
+    let run = |rounds: std::ops::Range<u64>| {
+        for round in rounds {
+            for proxy in [&alone, &steered] {
+                assert_eq!(failures(proxy, 2, 20, |n| skewed(round * 40 + n)), 0);
+            }
+            std::thread::sleep(Duration::from_millis(60));
+        }
+        [&alone, &steered].map(counts)
+    };
+    let warm = run(0..150);
+    let end = run(150..450);
+    let [fetches, bytes] =
+        [0, 1].map(|at| (end[1][at] - warm[1][at]) as f64 / (end[0][at] - warm[0][at]) as f64);
+    println!("{kind:?}: {fetches:.3} of the twin's fetches, and {bytes:.3} of its bytes");
+    assert!(fetches < 0.96 && bytes <= 1.0);
+}
+
+#[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
+fn steered_nginx_fetches_less() {
+    nginx::require_purge_module();
+    let prompt = format!("max_size={STORE} manager_sleep=1ms manager_files=10000");
+    let site = nginx_site(STORE).replace(&format!("max_size={STORE}"), &prompt);
+    steering_fetches_less(Kind::Nginx, &site);
+}
+
+#[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
+fn steered_varnish_fetches_less() {
+    steering_fetches_less(Kind::Varnish, "# varnishd -s malloc,12m");
 }

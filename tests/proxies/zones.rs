@@ -64,23 +64,6 @@ fn no_client_can_use_the_printed_server_and_printing_again_changes_nothing() {
 
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
-fn the_blanks_of_an_earlier_release_are_removed_unless_the_adapter_only_observes() {
-    let site = nginx::site("keys_zone=site:1m inactive=7d", "");
-    let proxy = site::start(Kind::Nginx, BUDGET, &site);
-    (0..10).for_each(|n| get(&proxy, &format!("/9000/{n}"), ""));
-    let zone = || files(&proxy.folder.path().join("cache"));
-    for path in &zone()[..4] {
-        fs::remove_file(path).unwrap();
-        fs::File::create(path).unwrap().set_len(4096).unwrap();
-        fs::set_permissions(path, PermissionsExt::from_mode(0o444)).unwrap();
-    }
-    let service = Service::start("");
-    let left = ["--observe", ""].map(|mode| (proxy.adapter(&service, mode), zone().len()).1);
-    assert_eq!(left, [10, 6]);
-}
-
-#[test]
-#[ignore = "needs a real proxy; tests/run runs it"]
 fn each_zone_is_a_cache_of_its_own() {
     let second = "proxy_cache_path @DIR@/other keys_zone=other:1m inactive=7d;\n";
     let location = "location ~ other { proxy_cache other; proxy_pass http://127.0.0.1:@ORIGIN@; }";

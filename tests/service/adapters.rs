@@ -3,7 +3,10 @@
 use evictd::proto::*;
 use tonic::{Code, Status};
 
-use crate::{about, refused, support::service::*};
+use crate::{
+    about, refused,
+    support::{Run, equal, eventually, service::*},
+};
 
 pub fn check_in(
     cache: &Cache,
@@ -100,4 +103,49 @@ fn a_sync_does_not_undo_an_eviction_for_a_writer_that_takes_them_as_victims() {
         sync();
         assert_eq!(keys(&victims()), ["shop/1"], "{name}");
     }
+}
+
+#[test]
+fn a_site_s_prefix_ends_with_its_host() {
+    let service = Service::start("");
+    let cache = service.create("c", config("lru", 1000));
+    let urls = ["shop.example/", "shop.example:8080/", "shop.example.org/", "shop.examples/"];
+    cache.record(urls.map(|url| access(format!("http://{url}"), 1))).unwrap();
+    service.cli("cache evict --cache c --key-prefix http://shop.example").succeeds();
+    let left = Vec::from_iter(cache.residents().unwrap().into_keys());
+    assert_eq!(left, ["http://shop.example.org/", "http://shop.examples/"]);
+}
+
+#[test]
+fn a_pending_eviction_is_not_called_safe_without_a_data_directory() {
+    let service = Service::start("");
+    check_in(&service.cache("c"), "a", Vec::new()).unwrap();
+    let said = service.cli("cache evict --cache c --key-prefix shop/ --wait 0s").fails();
+    assert!(said.contains("--data-dir") && !said.contains("stays accepted"), "{said}");
+}
+
+#[test]
+fn a_replaced_member_takes_its_pending_eviction_with_it() {
+    let service = Service::start("--drop-silent-members-after 1s");
+    let cache = service.create("c", CacheConfig { fleet: "edge".into(), ..config("lru", 1000) });
+    check_in(&cache, "a", Vec::new()).unwrap();
+    assert_ne!(drop_shop(&cache).eviction_id, 0);
+    eventually(|| equal("is dropped", cache.info().is_err(), true));
+}
+
+#[test]
+fn heartbeats_do_not_make_an_idle_cache_write_its_snapshot_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let service =
+        Service::start(&format!("--data-dir {} --snapshot-interval 50ms", folder.path().display()));
+    let cache = service.create("c", config("lru", 1000));
+    cache.record([access("a", 1)]).unwrap();
+    let written_after_heartbeats = || {
+        for _ in 0..20 {
+            cache.record([]).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        folder.path().join("caches/shop/c.snap").metadata().unwrap().modified().unwrap()
+    };
+    assert_eq!(written_after_heartbeats(), written_after_heartbeats());
 }

@@ -237,3 +237,34 @@ fn the_manual_covers_every_policy_parameter_and_server_flag() {
         assert!(operations.contains(&format!("`{flag}`")), "{flag}");
     }
 }
+
+#[test]
+fn no_output_replaces_a_log() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| {
+        let mut command = evictd(arguments);
+        command.current_dir(&folder);
+        command
+    };
+    let line = "::1 - - [01/Mar/2026:10:00:00 +0000] \"GET /a HTTP/1.1\" 200 512\n";
+    for name in ["access.log", "access.log.1"] {
+        std::fs::write(folder.path().join(name), line.repeat(100)).unwrap();
+    }
+    for command in [
+        "advise --report access.log access.log.1",
+        "simulate --report access.log access.log.1",
+        "train --classifier nb --model access.log access.log.1",
+        "generate access.log",
+    ] {
+        let said = run(command).fails();
+        assert!(said.contains("access.log exists"), "{command}: {said}");
+        assert_eq!(
+            std::fs::read_to_string(folder.path().join("access.log")).unwrap(),
+            line.repeat(100)
+        );
+    }
+    // A report is written over the one before it.
+    for _ in 0..2 {
+        run("advise --report report.html access.log").succeeds();
+    }
+}

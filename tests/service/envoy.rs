@@ -31,7 +31,8 @@ fn router(set: &StatefulSet) -> Router {
     let (port, metrics_port) = (free_port(), free_port());
     let shipped = repository("deploy/kubernetes/components/scale-out/envoy.yaml");
     let discovery = format!("127.0.0.1, port_value: {}", set.discovery_port);
-    let mut settings = fs::read_to_string(shipped).unwrap().replace("\"::\"", "127.0.0.1");
+    let mut settings =
+        fs::read_to_string(shipped).unwrap().replace("\"::\", ipv4_compat: true", "127.0.0.1");
     settings = settings.replace("evictd-discovery, port_value: 7071", &discovery);
     for (shipped, own) in [(7070, port), (7071, metrics_port), (9901, free_port())] {
         settings = settings.replace(&format!("value: {shipped}"), &format!("value: {own}"));

@@ -103,3 +103,14 @@ fn sighup_is_survived() {
     service.create("c", config("lru", 100));
     assert!(service.process.terminate().success());
 }
+
+#[test]
+fn a_health_check_cannot_reserve_a_tenant_s_memory() {
+    let service = Service::start("");
+    let channel = RUNTIME.block_on(Endpoint::new(service.url()).unwrap().connect()).unwrap();
+    let mut request = tonic::Request::new(HealthCheckRequest { service: "x".repeat(3 << 20) });
+    request.metadata_mut().insert(TENANT_HEADER, TENANT.parse().unwrap());
+    // A message that was read would name an unknown service.
+    let status = call(HealthClient::new(channel).check(request)).unwrap_err();
+    assert_eq!(status.code(), Code::ResourceExhausted, "{status}");
+}

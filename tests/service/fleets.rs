@@ -153,7 +153,7 @@ fn observed_and_steered_members_stand_side_by_side() {
     assert_eq!(stats["members"][1]["mode"], "observing");
     let page = http::get(service.metrics_port, "/").unwrap().1;
     assert!(
-        page.contains("shop/edge") && page.contains("1 at 70.00%") && page.contains("40.00%"),
+        page.contains("shop/edge") && page.contains("1 at 70.00%") && page.contains("40.0% fewer"),
         "{page}"
     );
 

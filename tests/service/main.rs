@@ -14,12 +14,14 @@ mod limits;
 mod memory;
 mod mistakes;
 mod outside;
+mod owners;
 mod page;
 mod replicas;
 mod security;
 mod session;
 mod soak;
 mod state;
+mod stepping_back;
 #[path = "../support/mod.rs"]
 mod support;
 mod surprises;

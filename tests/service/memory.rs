@@ -144,3 +144,29 @@ fn neither_large_batches_nor_a_large_snapshot_take_twice_the_quota() {
         service.process.peak_bytes().unwrap() / MIB
     );
 }
+
+#[test]
+fn an_observed_cache_gives_back_what_is_over_its_share_however_often_it_is_heard_from() {
+    let service = Service::start("--max-memory 8MiB");
+    let observed =
+        CacheConfig { eviction: Eviction::OnRequest.into(), ..unshadowed("lru", 1 << 40) };
+    let cache = service.create("c", observed);
+    (0..65).for_each(|round| drop(cache.record(batch(round)).unwrap()));
+    let before = cache.info().unwrap().objects;
+    let newcomer = roomy(&service, "newcomer");
+    (0..35).for_each(|round| drop(newcomer.record(batch(round)).unwrap()));
+    eventually(|| {
+        cache.record([access("often", 1)]).unwrap();
+        let objects = cache.info().unwrap().objects;
+        (objects < before * 9 / 10).then_some(()).ok_or(format!("{objects} of {before}"))
+    });
+}
+
+#[test]
+fn items_within_a_request_s_items_are_counted_before_they_are_decoded() {
+    let service = Service::start("");
+    let before = service.process.peak_bytes().unwrap();
+    let groups = vec![Group::default(); 1_000_000];
+    service.cache("c").put(CacheConfig { groups, ..config("lru", 1) }).unwrap_err();
+    assert!(service.process.peak_bytes().unwrap() - before < 32 * MIB);
+}

@@ -149,3 +149,15 @@ fn a_declared_cache_exists_once_and_replicas_take_only_an_admin_s_token() {
     set.scale(3);
     assert_eq!(set.homes(TENANT), [2]);
 }
+
+#[test]
+fn a_call_with_no_tenant_header_makes_no_second_copy() {
+    let set = StatefulSet::start(2, "");
+    set.replicas[&0].create("c", config("lru", 7));
+    let endpoint = tonic::transport::Endpoint::new(set.replicas[&1].url()).unwrap();
+    let channel = RUNTIME.block_on(endpoint.connect()).unwrap();
+    let cache = set.replicas[&1].cache("other");
+    let request = about!(cache, PutCacheRequest { config: Some(config("lru", 7)) });
+    call(admin_service_client::AdminServiceClient::new(channel).put_cache(request)).unwrap_err();
+    assert_eq!(set.homes(TENANT), [0]);
+}

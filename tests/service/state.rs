@@ -156,14 +156,14 @@ fn a_newer_format_is_refused_and_left_alone() {
     let (folder, _) = two_saved_caches();
     let path = folder.path().join("caches").join(TENANT).join("a.snap");
     let newer = edit(&path, |bytes| {
-        bytes[8..16].copy_from_slice([4u32, !4].map(u32::to_le_bytes).as_flattened())
+        bytes[8..16].copy_from_slice([99u32, !99].map(u32::to_le_bytes).as_flattened())
     });
     let error = evictd(&format!(
         "serve --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0 --data-dir {}",
         folder.path().display()
     ))
     .fails();
-    assert!(error.contains("format version 4, from a newer evictd"), "{error}");
+    assert!(error.contains("format version 99, from a newer evictd"), "{error}");
     assert!(fs::read(&path).unwrap() == newer && folder.path().join("clean").exists());
 }
 

@@ -114,14 +114,14 @@ pub fn planted_paths(requests: usize, objects: u64, lifetime_s: u32) -> Vec<Stri
 pub fn with_change(kind: &str, path: &str) -> String {
     let (plain, query) = path.split_once('?').unwrap_or((path, ""));
     match kind {
-        "ignore_params" if query.starts_with("zqk=") => plain.to_owned(),
+        "ignore_param" if query.starts_with("zqk=") => plain.to_owned(),
         "sort_params" if query.contains('&') => {
             let mut params: Vec<_> = query.split('&').collect();
             params.sort_unstable();
             format!("{plain}?{}", params.join("&"))
         }
         "lifetime" if path.contains("-bare-for") => format!("{}9999s", path.trim_end_matches('s')),
-        "make_cacheable" => path.replace("-nostore", "-for9999s"),
+        "uncacheable" => path.replace("-nostore", "-for9999s"),
         _ => path.to_owned(),
     }
 }

@@ -105,7 +105,13 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         if target.contains("slow") {
             std::thread::sleep(std::time::Duration::from_millis(700));
         }
-        stream.get_mut().write_all(&reply)?;
+        let parts = if target.contains("trickle") { 10 } else { 1 };
+        for (at, part) in reply.chunks(reply.len().div_ceil(parts)).enumerate() {
+            if at > 0 {
+                std::thread::sleep(std::time::Duration::from_millis(400));
+            }
+            stream.get_mut().write_all(part)?;
+        }
         if head.contains("connection: close") {
             return Ok(());
         }

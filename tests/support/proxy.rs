@@ -23,11 +23,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// `EVICTD_TEST_SQUID` and `EVICTD_TEST_VARNISH` name other programs than this Debian's.
+    /// `EVICTD_TEST_SQUID`, `EVICTD_TEST_NGINX` and `EVICTD_TEST_VARNISH` name other programs than this Debian's.
     pub fn command(self) -> Command {
-        let squid = std::env::var("EVICTD_TEST_SQUID").unwrap_or("squid".into());
-        let varnish = std::env::var("EVICTD_TEST_VARNISH").unwrap_or("varnishd".into());
-        Command::new(tool([&squid, "nginx", &varnish][self as usize]))
+        let variable = format!("EVICTD_TEST_{self:?}").to_uppercase();
+        let usual = ["squid", "nginx", "varnishd"][self as usize];
+        Command::new(tool(&std::env::var(variable).unwrap_or(usual.into())))
     }
 }
 

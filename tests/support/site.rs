@@ -77,7 +77,11 @@ pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, site: &
         Kind::Nginx => {
             let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
                 .map(|k| format!("{k}_temp_path {at}/{k};"));
+            let own_modules = "include /etc/nginx/modules-enabled/*.conf;";
+            let modules = std::env::var("EVICTD_TEST_PURGE_MODULE")
+                .map_or(own_modules.into(), |path| format!("load_module {path};"));
             let text = stock("/etc/nginx/nginx.conf")
+                .replace(own_modules, &modules)
                 .replace("/run/nginx.pid", &format!("{at}/pid"))
                 .replace("/var/log/nginx", &at)
                 .replace("/etc/nginx/conf.d", &format!("{at}/conf.d"))

@@ -8,7 +8,7 @@ use super::{
     workers::{PORT_NAME, numbered},
 };
 use crate::{
-    adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING},
+    adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING, PROBE_HOST},
     trace::feeds,
 };
 
@@ -30,6 +30,10 @@ pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
     let mut lines = vec![format!(
         "{PRINTED_HEADING}. These lines go before your own http_access and access_log lines."
     )];
+    lines.extend([
+        format!("acl evictd_address src {OWN_ADDRESS}"),
+        "acl evictd_offline req_header Cache-Control ^only-if-cached$".into(),
+    ]);
     if squid.options.mode == Mode::Steer {
         lines.extend(adapter_acls());
     }
@@ -43,12 +47,10 @@ pub fn lines(squid: &Squid, capacity_bytes: u64) -> String {
 }
 
 /// Any local user can send from the adapter's address, so it is trusted only with requests that fetch nothing.
-fn adapter_acls() -> [String; 8] {
+fn adapter_acls() -> [String; 6] {
     [
-        &format!("acl evictd_address src {OWN_ADDRESS}"),
         "acl evictd_purge method PURGE",
         "acl evictd_method method EVICTD",
-        "acl evictd_offline req_header Cache-Control ^only-if-cached$",
         "acl evictd_invalidation all-of evictd_method evictd_offline",
         "acl evictd_removal any-of evictd_purge evictd_invalidation",
         "# Only removals are allowed, and only from the adapter's address.",
@@ -77,6 +79,8 @@ fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
         ),
         "# The adapter's requests stay out of the logs that follow.".into(),
         "access_log none evictd_request localhost manager evictd_agent".into(),
+        format!("acl evictd_probe dstdomain -n {PROBE_HOST}"),
+        "access_log none evictd_request evictd_address evictd_offline evictd_probe".into(),
     ];
     if squid.options.mode == Mode::Steer {
         lines.push("access_log none evictd_request evictd_adapter".into());

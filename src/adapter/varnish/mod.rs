@@ -89,7 +89,7 @@ impl Varnish {
         })?;
         ensure!(
             is_ours(&answer),
-            "Varnish answered {} and not as evictd's VCL does; print the lines again, include them before your own subroutines, and point --proxy at a plain HTTP port on 127.0.0.1",
+            "Varnish answered {} and not as evictd's VCL does; include the VCL from --print-config before your own subroutines, and point --proxy at a plain HTTP port on 127.0.0.1",
             answer.status
         );
         Ok(())
