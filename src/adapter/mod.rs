@@ -61,6 +61,9 @@ pub trait Setup: Send {
     /// Whether the proxy has a limit that `--capacity auto` can go by.
     fn check_limit(&mut self) -> anyhow::Result<()>;
 
+    /// Whether the proxy's configuration was found. That may need the proxy to be running.
+    fn has_configuration(&self) -> bool;
+
     /// The facts that [`Self::open`] settles for good. When they change, the proxy is opened anew.
     fn outline(&mut self) -> String;
 

@@ -83,6 +83,12 @@ pub fn listeners(port: u16) -> Vec<Listener> {
     tables.iter().flat_map(|table| table.lines()).filter_map(listener).collect()
 }
 
+/// `None` if the address has no port.
+pub fn is_listened_on(address: &str) -> Option<bool> {
+    let port = address.rsplit(':').next()?.parse().ok()?;
+    Some(!listeners(port).is_empty())
+}
+
 /// The files that an `include` names, in the order that proxies read them.
 pub fn included(pattern: &Path) -> Vec<PathBuf> {
     glob::glob(&pattern.to_string_lossy()).into_iter().flatten().flatten().collect()

@@ -24,6 +24,7 @@ pub struct Supervisor {
     metrics: Arc<Metrics>,
     /// What the current drivers were opened from.
     outline: String,
+    had_configuration: bool,
     /// Opened, and not yet running.
     drivers: Vec<Driver>,
     last_failure: String,
@@ -38,6 +39,7 @@ impl Supervisor {
             client,
             metrics: Metrics::new(),
             outline: String::new(),
+            had_configuration: false,
             drivers: Vec::new(),
             last_failure: String::new(),
         };
@@ -96,7 +98,10 @@ impl Supervisor {
     fn open_if_changed(&mut self) -> anyhow::Result<bool> {
         let mut setup = (self.read)()?;
         let outline = setup.outline();
-        if outline == self.outline {
+        // What was known of a proxy that has stopped still holds.
+        let is_lost = self.had_configuration && !setup.has_configuration();
+        self.had_configuration |= setup.has_configuration();
+        if is_lost || outline == self.outline {
             return Ok(false);
         }
         if self.plan.capacity_bytes.is_none() {

@@ -101,7 +101,7 @@ fn nginx_s_default_key_has_no_site_in_it_and_the_command_says_so() {
     let (proxy, service, _adapter) = steered(Kind::Nginx, &site);
     held(&proxy, 900, 5);
     let (is_done, said) = evict(&service, "--key-prefix http://site.test/");
-    assert!(!is_done && said.contains("proxy_cache_key"), "{said}");
+    assert!(!is_done && said.contains("has the key $scheme$proxy_host"), "{said}");
 }
 
 #[test]

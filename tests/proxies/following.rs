@@ -69,9 +69,13 @@ fn nginx_squid_or_varnish_that_has_stopped_raises_an_alarm() {
         site::follow_guide(&proxy, &service, false);
         let adapter = proxy.adapter(&service, "");
         get(&proxy, "/900/page", "");
+        std::thread::sleep(Duration::from_secs(3));
         assert_eq!(adapter.metric("alarm", "proxy_down"), 0.0);
         proxy.process.kill();
         adapter.raises("proxy_down");
+        // The configuration, which only the running proxy pointed to, has been looked for again by now.
+        std::thread::sleep(Duration::from_secs(6));
+        assert_eq!(adapter.metric("alarm", "proxy_down"), 1.0);
     };
     std::thread::scope(|scope| {
         for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {

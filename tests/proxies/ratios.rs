@@ -21,7 +21,8 @@ fn send_modern_traffic(proxy: &Proxy) -> [f64; 2] {
             _ => (format!("/20000/image{}", n % 10), "", 20_000),
         };
         let before = proxy.origin.fetches();
-        client(path.as_bytes(), headers).unwrap();
+        let status = client(path.as_bytes(), headers).unwrap();
+        assert_eq!(status, if headers.is_empty() { 200 } else { 206 });
         let is_hit = u64::from(proxy.origin.fetches() == before);
         hits += is_hit;
         hit_bytes += is_hit * bytes;

@@ -148,12 +148,17 @@ fn skewed(n: u64) -> String {
     format!("/{}/object{object}", 2000 + object * 7919 % 58_000)
 }
 
-/// With no flags but the store's own size. The twin may hold more, since it evicts on a timer.
+/// The steered proxy has no flags but the store's own size.
 fn steering_fetches_less(kind: Kind, site: &str) {
     let [alone, steered] = [(); 2].map(|()| site::start(kind, STORE, site));
-    let service = Service::start("");
-    site::follow_guide(&steered, &service, false);
-    let _adapter = steered.adapter(&service, "--capacity auto");
+    let services = [(); 2].map(|()| Service::start(""));
+    site::follow_guide(&steered, &services[0], false);
+    let _adapter = steered.adapter(&services[0], "--capacity auto");
+    // nginx evicts on a timer, which this traffic would outrun by several stores. So its LRU is done for it.
+    let _prompter = (kind == Kind::Nginx).then(|| {
+        site::follow_guide(&alone, &services[1], false);
+        alone.adapter(&services[1], "--capacity auto --policy lru")
+    });
     let counts = |proxy: &Proxy| [proxy.origin.fetches(), proxy.origin.fetched_bytes()];
     let run = |rounds: std::ops::Range<u64>| {
         for round in rounds {
@@ -176,13 +181,11 @@ fn steering_fetches_less(kind: Kind, site: &str) {
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn steered_nginx_fetches_less() {
     nginx::require_purge_module();
-    let prompt = format!("max_size={STORE} manager_sleep=1ms manager_files=10000");
-    let site = nginx_site(STORE).replace(&format!("max_size={STORE}"), &prompt);
-    steering_fetches_less(Kind::Nginx, &site);
+    steering_fetches_less(Kind::Nginx, &nginx_site(STORE));
 }
 
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn steered_varnish_fetches_less() {
-    steering_fetches_less(Kind::Varnish, "# varnishd -s malloc,12m");
+    steering_fetches_less(Kind::Varnish, "# varnishd -s malloc,12m -p lru_interval=0");
 }

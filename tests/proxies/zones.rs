@@ -1,10 +1,6 @@
 //! How nginx's zones are found and evicted from.
 
-use std::{
-    fs,
-    os::unix::{fs::PermissionsExt, process::CommandExt},
-    process::Command,
-};
+use std::{fs, os::unix::process::CommandExt, process::Command};
 
 use rustix::process::Signal;
 

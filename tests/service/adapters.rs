@@ -109,7 +109,7 @@ fn a_sync_does_not_undo_an_eviction_for_a_writer_that_takes_them_as_victims() {
 fn a_site_s_prefix_ends_with_its_host() {
     let service = Service::start("");
     let cache = service.create("c", config("lru", 1000));
-    let urls = ["shop.example/", "shop.example:8080/", "shop.example.org/", "shop.examples/"];
+    let urls = ["shop.example/", "shop.example/a", "shop.example.org/", "shop.examples/"];
     cache.record(urls.map(|url| access(format!("http://{url}"), 1))).unwrap();
     service.cli("cache evict --cache c --key-prefix http://shop.example").succeeds();
     let left = Vec::from_iter(cache.residents().unwrap().into_keys());
@@ -120,7 +120,7 @@ fn a_site_s_prefix_ends_with_its_host() {
 fn a_pending_eviction_is_not_called_safe_without_a_data_directory() {
     let service = Service::start("");
     check_in(&service.cache("c"), "a", Vec::new()).unwrap();
-    let said = service.cli("cache evict --cache c --key-prefix shop/ --wait 0s").fails();
+    let said = service.cli("cache evict --cache c --key-prefix shop/ --wait 100ms").fails();
     assert!(said.contains("--data-dir") && !said.contains("stays accepted"), "{said}");
 }
 
@@ -138,11 +138,14 @@ fn heartbeats_do_not_make_an_idle_cache_write_its_snapshot_again() {
     let folder = tempfile::tempdir().unwrap();
     let service =
         Service::start(&format!("--data-dir {} --snapshot-interval 50ms", folder.path().display()));
-    let cache = service.create("c", config("lru", 1000));
-    cache.record([access("a", 1)]).unwrap();
-    let written_after_heartbeats = || {
-        for _ in 0..20 {
-            cache.record([]).unwrap();
+    let cache = service.cache("c");
+    check_in(&cache, "a", Vec::new()).unwrap();
+    cache.sync([vec![object("a", 1)]]).unwrap();
+    let mut sequences = 1..;
+    let mut written_after_heartbeats = || {
+        for sequence in sequences.by_ref().take(20) {
+            let heartbeat = about!(cache, RecordRequest { writer_id: "a".into(), sequence });
+            call(cache.decisions().record(heartbeat)).unwrap();
             std::thread::sleep(std::time::Duration::from_millis(50));
         }
         folder.path().join("caches/shop/c.snap").metadata().unwrap().modified().unwrap()

@@ -51,6 +51,9 @@ fn opens_whole(version: &str) -> (Service, tempfile::TempDir) {
 #[test]
 fn files_of_format_version_1_open_whole() {
     let ((service, _folder), fixtures) = (opens_whole("v1"), repository("tests/fixtures/v1"));
+    // It was stored before `balanced` became the default.
+    let learned = service.cache("learned").info().unwrap().config.unwrap();
+    assert_eq!(learned.objective(), Objective::Hits);
     for classifier in ["nb", "c45", "svm", "logistic", "mlp"] {
         let cache =
             service.create(classifier, config(&format!("nb-size:classifier={classifier}"), 1));
@@ -84,4 +87,11 @@ fn files_of_format_version_3_open_whole() {
     let newcomer = service.create("new", CacheConfig { fleet: "edge".into(), ..config("", 1) });
     let explain = about!(newcomer, ExplainRequest { key: "http://a.example/0".into() });
     assert!(call(newcomer.decisions().explain(explain)).unwrap().requests > 20);
+}
+
+#[test]
+fn files_of_format_version_4_open_whole() {
+    let (service, _folder) = opens_whole("v4");
+    let objective = |name| service.cache(name).info().unwrap().config.unwrap().objective();
+    assert_eq!(["learned", "gdsf"].map(objective), [Objective::Balanced, Objective::Hits]);
 }

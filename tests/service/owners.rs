@@ -34,7 +34,7 @@ fn an_application_keeps_the_operator_s_settings_and_takes_the_operator_s_evictio
         (1000, Objective::Bytes, 1)
     );
 
-    service.cli("cache evict --cache c --key-prefix a --wait 0s").output().unwrap();
+    service.cli("cache evict --cache c --key-prefix a --wait 100ms").output().unwrap();
     session.push(access("b", 10));
     assert_eq!(keys(&RUNTIME.block_on(session.flush(Vec::new)).unwrap().victims), ["a"]);
 }

@@ -11,9 +11,9 @@ fn drifting(n: u64) -> Event {
     access(format!("new{}", n / 8 + n * 7919 % 101), 1)
 }
 
-/// Half of these are never requested again, and push out of an LRU what the other half wants.
+/// A third of these are never requested again, and push out of an LRU what the rest want.
 fn scanned(n: u64) -> Event {
-    access(if n.is_multiple_of(2) { format!("once{n}") } else { format!("old{}", n / 2 % 400) }, 1)
+    access(if n.is_multiple_of(3) { format!("once{n}") } else { format!("old{}", n / 3 % 400) }, 1)
 }
 
 /// Returns the hit ratio of some requests.

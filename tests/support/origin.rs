@@ -68,6 +68,7 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
             _ if target.contains("padded") => {
                 &format!("Cache-Control: max-age=86400\r\nX-Pad: {:x<3000}", "")
             }
+            _ if target.contains("film") => "Cache-Control: max-age=86400\r\nAccept-Ranges: bytes",
             _ if target.contains("vary2") => {
                 "Cache-Control: max-age=86400\r\nVary: Accept-Encoding, Accept-Language"
             }

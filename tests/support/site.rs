@@ -126,6 +126,24 @@ pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
     command.arg("-n").arg(proxy.folder.path().join("varnish")).args(words.split(' ')).succeeds()
 }
 
+/// Returns once the workers that have the old configuration have ended.
+pub fn reload_nginx(proxy: &Proxy) {
+    let master = proxy.process.pid().as_raw_nonzero();
+    let children = || fs::read_to_string(format!("/proc/{master}/task/{master}/children")).unwrap();
+    let is_worker = |pid: &&str| {
+        fs::read_to_string(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.contains("worker"))
+    };
+    let old = eventually(|| {
+        let all = children();
+        all.split_whitespace().any(|pid| is_worker(&pid)).then_some(all).ok_or("no workers".into())
+    });
+    proxy.process.signal(Signal::HUP);
+    eventually(|| {
+        let has_ended = !old.split_whitespace().any(|pid| is_worker(&pid));
+        has_ended.then_some(()).ok_or(proxy.read("error.log"))
+    });
+}
+
 /// Does what the proxy's guide says, short of starting the adapter.
 pub fn follow_guide(proxy: &Proxy, service: &Service, observes: bool) {
     follow_guide_with(proxy, service, if observes { "--observe" } else { "" });
@@ -139,12 +157,7 @@ pub fn follow_guide_with(proxy: &Proxy, service: &Service, flags: &str) {
         Kind::Nginx if observes => {}
         Kind::Nginx => {
             fs::write(file, print()).unwrap();
-            proxy.process.signal(Signal::HUP);
-            eventually(|| {
-                let report = proxy.adapt(service, "--check").output().unwrap().stdout;
-                let is_loaded = !String::from_utf8_lossy(&report).contains("does not answer at");
-                is_loaded.then_some(()).ok_or(proxy.read("error.log"))
-            });
+            reload_nginx(proxy);
         }
         Kind::Squid => {
             let starts = || proxy.read("cache.log").matches("Accepting").count();

@@ -200,6 +200,10 @@ impl Setup for Nginx {
         })
     }
 
+    fn has_configuration(&self) -> bool {
+        self.zones.iter().any(|setup| setup.conf.is_some())
+    }
+
     fn outline(&mut self) -> String {
         self.zones.iter().map(ZoneSetup::outline).collect()
     }

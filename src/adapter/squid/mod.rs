@@ -287,6 +287,10 @@ impl Setup for Squid {
         self.limit_bytes().map(drop)
     }
 
+    fn has_configuration(&self) -> bool {
+        self.conf.is_some()
+    }
+
     fn outline(&mut self) -> String {
         let of_worker = |squid: &Self| {
             let policy = squid.conf.as_ref().map(|conf| {

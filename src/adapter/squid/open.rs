@@ -193,7 +193,7 @@ impl Proxy for OpenSquid {
     }
 
     fn is_listening(&mut self) -> Option<bool> {
-        Some(!running::listeners(self.squid.port().parse().ok()?).is_empty())
+        running::is_listened_on(self.squid.purges.address())
     }
 
     fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {

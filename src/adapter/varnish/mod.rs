@@ -121,6 +121,10 @@ impl Setup for Varnish {
         self.storages()?.limit_bytes().map(drop)
     }
 
+    fn has_configuration(&self) -> bool {
+        true
+    }
+
     /// Its storages and its VCL are followed as they change.
     fn outline(&mut self) -> String {
         "varnish".into()

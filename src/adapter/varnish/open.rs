@@ -18,7 +18,7 @@ use super::{
 use crate::{
     adapter::{
         Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted,
-        http::Request, ledger::Entry,
+        http::Request, ledger::Entry, running,
     },
     base::now_ms,
 };
@@ -291,6 +291,11 @@ impl Proxy for OpenVarnish {
             let reason = "Varnish may hold objects that the adapter has not seen, and no ban can name all of them; evict by --key-prefix";
             Unlisted::OutOfReach(reason.into())
         }
+    }
+
+    /// A Varnish that was killed leaves its counters behind.
+    fn is_listening(&mut self) -> Option<bool> {
+        running::is_listened_on(self.varnish.connection.address())
     }
 
     fn total_bytes(&mut self, feed: &mut Feed) -> io::Result<Option<u64>> {
