@@ -1,7 +1,5 @@
 //! What the printed lines must not let a client or a local user do.
 
-use rustix::process::Signal;
-
 use super::*;
 use support::{http, site};
 
@@ -41,21 +39,22 @@ fn file_count(proxy: &Proxy) -> usize {
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
 fn nginx_loses_no_neighbour_of_a_key_that_a_header_cannot_name() {
-    let (proxy, service, _adapter) =
-        steered_nginx("", "$host$request_uri$arg_a$http_blank$cookie_b");
-    (0..20).for_each(|n| get(&proxy, &format!("/900/{n}"), ""));
+    let (proxy, service, _adapter) = steered_nginx("", "$host$request_uri$cookie_b");
+    let request_neighbours = || {
+        (0..20).for_each(|n| get(&proxy, &format!("/900/{n}"), ""));
+        get(&proxy, "/900/3", "Cookie: b=x\r\n");
+    };
+    request_neighbours();
     get(&proxy, "/900/*", "");
-    get(&proxy, "/900/1", "Cookie: b= ; c=\r\n");
-    get(&proxy, "/900/2", "Cookie: b=\t; c=\r\n");
     get(&proxy, "/900/3", "Cookie: b=x ; c=\r\n");
-    get(&proxy, "/900/3", "Cookie: b=x\r\n");
-    let before = file_count(&proxy);
+    let before = (file_count(&proxy), proxy.origin.fetches());
 
     for prefix in ["site.test/900/*", "site.test/900/3x "] {
         service.cli("cache evict --cache proxy --key-prefix").arg(prefix).succeeds();
     }
 
-    assert_eq!(file_count(&proxy), before - 2);
+    request_neighbours();
+    assert_eq!((file_count(&proxy) + 2, proxy.origin.fetches()), before);
 }
 
 #[test]
@@ -98,7 +97,7 @@ fn nginx_that_begins_to_refuse_purges_raises_an_alarm() {
     let (proxy, _service, adapter) = steered_nginx("", "$host$request_uri");
     let refusing = proxy.read("conf.d/evictd.conf").replace("deny all;", "deny all; return 403;");
     std::fs::write(proxy.folder.path().join("conf.d/evictd.conf"), refusing).unwrap();
-    proxy.process.signal(Signal::HUP);
+    site::reload_nginx(&proxy);
     let mut sent = 0;
     eventually(|| {
         send(&proxy, sent..sent + 50);
