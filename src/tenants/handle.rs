@@ -1,4 +1,4 @@
-//! One cache's lock, and what can be read of the cache without it.
+//! One cache's lock, and the status that it publishes after each change.
 
 use std::{
     collections::BTreeSet,
@@ -10,51 +10,16 @@ use std::{
 };
 
 use super::{
-    CacheId, Error, Managed, Presence, Reply, Sender, StoreError,
+    CacheId, Error, Estimates, Managed, Presence, Reply, Sender, Status, StoreError,
     account::{Account, Reservation},
     lock,
     managed::Stored,
     store::Store,
     writers::AT_QUOTA,
 };
-use crate::{
-    cache::{Counters, Event, Tally},
-    planner::{Comparison, Curve, Gain, Window},
-    policy::Health,
-};
+use crate::{cache::Event, planner::Window};
 
 pub const STEERING_LOSES: &str = "steering_loses";
-
-/// A cache as of its last change.
-#[derive(Debug, Clone)]
-pub struct Status {
-    pub stored: Arc<Stored>,
-    pub counters: Counters,
-    pub recent: Counters,
-    pub used_bytes: u64,
-    pub objects: u64,
-    pub memory_bytes: u64,
-    pub epoch: u64,
-    pub health: Option<Health>,
-    pub groups: Vec<Tally>,
-    pub is_at_quota: bool,
-    pub has_shadows: bool,
-    /// Whether steering has been losing, so that it evicts as the proxy would.
-    pub has_stepped_back: bool,
-    /// Whether its policy ranks by the whole fleet's requests.
-    pub shares_demand: bool,
-    pub corrected_times: u64,
-    /// Rises with every change.
-    pub revision: u64,
-}
-
-/// What a cache's shadows say.
-#[derive(Clone)]
-pub struct Estimates {
-    pub gain: Gain,
-    /// Absent while there is too little data.
-    pub shadows: Option<(Curve, Comparison)>,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -85,27 +50,6 @@ pub struct Handle {
 pub struct Locked<'a> {
     handle: &'a Handle,
     state: MutexGuard<'a, State>,
-}
-
-fn status_of(managed: &Managed, stored: Arc<Stored>, revision: u64) -> Status {
-    let cache = managed.cache();
-    Status {
-        stored,
-        counters: cache.stats().lifetime,
-        recent: cache.stats().recent(),
-        shares_demand: cache.shares_demand(),
-        used_bytes: cache.used_bytes(),
-        objects: cache.objects() as u64,
-        memory_bytes: managed.memory_bytes(),
-        epoch: managed.epoch(),
-        health: cache.health(),
-        groups: cache.group_tallies(),
-        is_at_quota: managed.is_at_quota(),
-        has_shadows: managed.shadows().is_ok(),
-        has_stepped_back: cache.has_stepped_back(),
-        corrected_times: managed.clock().corrected,
-        revision,
-    }
 }
 
 impl Locked<'_> {
@@ -193,7 +137,7 @@ impl Locked<'_> {
         }
         let State { managed, charged, .. } = &mut *self.state;
         let mut status = lock(&self.handle.status);
-        let new = status_of(managed, status.stored.clone(), status.revision + revisions);
+        let new = Status::of(managed, status.stored.clone(), status.revision + revisions);
         let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
         managed.fleet().inspect(|fleet| fleet.recharge());
@@ -219,7 +163,7 @@ impl Locked<'_> {
 
 impl Handle {
     pub(super) fn new(id: CacheId, managed: Managed, account: Arc<Account>) -> Self {
-        let status = status_of(&managed, Arc::new(managed.stored().clone()), 0);
+        let status = Status::of(&managed, Arc::new(managed.stored().clone()), 0);
         let adapter = status.stored.adapter.clone();
         let presence = adapter.map(|adapter| Presence::remembered(adapter, managed.heard_ms()));
         let state =

@@ -17,6 +17,7 @@ mod orders;
 mod quota;
 mod recovery;
 mod relay;
+mod status;
 mod store;
 mod writers;
 
@@ -32,7 +33,7 @@ pub use adapter::{Adapter, AdapterAlarms, Presence};
 pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::Error;
 pub use fleet_stats::{FleetStats, MemberStats, Side};
-pub use handle::{Estimates, Handle, Locked, STEERING_LOSES, Status};
+pub use handle::{Handle, Locked, STEERING_LOSES};
 pub use history::Minute;
 pub use hottest::{Limits, hottest};
 pub use managed::{Managed, Target, check_addressable};
@@ -40,6 +41,7 @@ pub use orders::{Order, Receipt};
 pub use quota::Quotas;
 pub use recovery::Notice;
 pub use relay::CheckIn;
+pub use status::{Estimates, Status};
 pub use store::{StoreError, is_state_file};
 pub use writers::{Reply, Sender};
 

@@ -116,3 +116,15 @@ fn an_nginx_that_is_only_observed_never_confirms() {
     }
     assert_eq!(held(&proxy, 900, 5), 5);
 }
+
+#[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
+fn varnish_does_not_confirm_what_no_ban_can_name() {
+    let proxy = Proxy::start(Kind::Varnish, BUDGET, |config| config);
+    let service = Service::start("");
+    // A ban cannot take the first group's keys out of the second's.
+    let groups = "--group section:prefix=site.test/900/ --group site:host=site.test";
+    let _adapter = proxy.adapter(&service, groups);
+    let (is_done, said) = evict(&service, "--group site");
+    assert!(!is_done && said.contains("no ban"), "{said}");
+}

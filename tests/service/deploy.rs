@@ -332,3 +332,21 @@ fn the_systemd_units_use_commands_that_exist() {
         assert!(evictd(&format!("{arguments} --help")).succeeds().contains("Usage"));
     }
 }
+
+#[test]
+#[ignore = "needs other programs; tests/run runs it"]
+fn a_sidecar_empties_large_logs_with_busybox_too() {
+    let script = fs::read_to_string(repository("deploy/kubernetes/sidecars/start")).unwrap();
+    let line = script.lines().find(|line| line.trim_start().starts_with("find ")).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let logs = [("evictd.log", 201), ("store.log", 199), ("access.log", 201)].map(|(name, mib)| {
+        let log = fs::File::create(folder.path().join(name)).unwrap();
+        log.set_len(mib << 20).unwrap();
+        log
+    });
+
+    let line = format!("{} {line}", tool("busybox").display()).replace("/var/log/$proxy", ".");
+    Command::new("sh").args(["-c", &line]).current_dir(&folder).succeeds();
+
+    assert_eq!(logs.map(|log| log.metadata().unwrap().len() >> 20), [0, 199, 201]);
+}

@@ -117,6 +117,10 @@ fn shadows_that_outgrow_a_quota_within_one_batch_go_at_once() {
     assert_eq!(cache.info().unwrap().objects, 500);
     let tracked = service.metric("evictd_server_tracked_memory_bytes", "").unwrap();
     assert!(tracked <= f64::from(2 << 20), "{tracked}");
+
+    // An adapter's change of a setting does not bring them back, as an operator's does.
+    crate::adapters::check_in(&cache, "a", Vec::new()).unwrap();
+    refused(curve(), FailedPrecondition, "shed");
 }
 
 #[test]
