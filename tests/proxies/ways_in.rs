@@ -142,6 +142,6 @@ fn varnish_without_the_include_passes_nothing_of_the_adapter_s_to_the_origin() {
     send(&proxy, 0..100);
     site::varnishadm(&proxy, "vcl.use boot");
     send(&proxy, 100..900);
-    adapter.raises("setting");
+    adapter.raises("purges_refused");
     assert_eq!(proxy.origin.other_requests(), 0);
 }

@@ -18,7 +18,7 @@ fn one_tenants_stalled_calls_shut_out_only_that_tenant() {
     let (slow, other) =
         (service.create("c", config("lru", 100)), Cache::new(&service.client, "other", "c"));
     let channel = RUNTIME.block_on(Endpoint::new(service.url()).unwrap().connect()).unwrap();
-    for _ in 0..20 {
+    let stall = || {
         let (mut grpc, mut request) =
             (Grpc::new(channel.clone()), tonic::Request::new(tokio_stream::pending::<()>()));
         request.metadata_mut().insert(TENANT_HEADER, TENANT.parse().unwrap());
@@ -30,8 +30,12 @@ fn one_tenants_stalled_calls_shut_out_only_that_tenant() {
             );
             grpc.client_streaming(request, path, codec).await
         });
-    }
-    eventually(|| equal("refused", slow.info().is_err(), true));
+    };
+    // A stalled call is refused if it comes while the test's own call takes the last place.
+    eventually(|| {
+        (0..20).for_each(|_| stall());
+        equal("refused", slow.info().is_err(), true)
+    });
     refused(slow.info(), Code::ResourceExhausted, "--max-requests-in-flight");
     other.put(config("lru", 100)).unwrap();
     call(HealthClient::new(channel).check(HealthCheckRequest::default())).unwrap();

@@ -193,6 +193,7 @@ pub fn follow_guide_with(proxy: &Proxy, service: &Service, flags: &str) {
                     proxy,
                     &format!("vcl.load steered {}/proxy.conf", proxy.folder.path().display()),
                 );
+                varnishadm(proxy, "param.set nuke_limit 10000");
                 varnishadm(proxy, "vcl.use steered");
             }
         }
