@@ -20,7 +20,7 @@ pub struct Logging {
 
 fn nginx(store: &str, http: &str) -> String {
     format!(
-        "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d {store};\n{http}\
+        "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:16m inactive=30d {store};\n{http}\n\
          log_format usual '$remote_addr - $remote_user [$time_local] \"$request\" $status $body_bytes_sent \
          \"$http_referer\" \"$http_user_agent\" $upstream_cache_status';\n\
          upstream origin {{ server 127.0.0.1:@ORIGIN@; keepalive 8; }}\n\
