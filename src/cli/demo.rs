@@ -83,7 +83,7 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         progress::note(text);
         Ok(())
     };
-    tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. gdsf and learned aim at both here.".into())?;
+    tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. learned aims at both.".into())?;
     tell("Try your own traffic with `evictd simulate access.log`.".into())?;
     if keep {
         let signal = super::stop_signal()?;
