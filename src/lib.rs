@@ -24,17 +24,21 @@ mod cache;
 #[cfg(feature = "command")]
 mod cli;
 #[cfg(feature = "command")]
+mod model;
+#[cfg(feature = "command")]
 mod net;
 #[cfg(feature = "command")]
 mod page;
 #[cfg(feature = "command")]
-mod planner;
-#[cfg(feature = "command")]
 mod policy;
+#[cfg(feature = "command")]
+mod proxy;
 #[cfg(feature = "command")]
 mod scrape;
 #[cfg(feature = "command")]
 mod server;
+#[cfg(feature = "command")]
+mod shadows;
 #[cfg(feature = "command")]
 mod tenants;
 #[cfg(feature = "command")]
@@ -50,9 +54,13 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
-        planner::{Balancer, Fleet, Job, Saving, ShadowConfig, Shadows, Spool, Window, simulate},
+        model::{Balancer, Fleet, Job, Model, Score},
         policy::{Choice, Demand, Family, Objective, POLICIES, classifier},
+        proxy::{Setup, read_setup},
+        shadows::{Saving, ShadowConfig, Shadows, Window},
         tenants::decode_snapshot,
-        trace::{Layout, Logs, Pattern, ReadOptions, Source, TraceError, Workload},
+        trace::{
+            Layout, Logs, Pattern, ProxyKind, ReadOptions, Source, Spool, TraceError, Workload,
+        },
     };
 }

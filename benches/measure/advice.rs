@@ -88,32 +88,6 @@ pub fn against_proxies(trace: &str) {
     }
 }
 
-/// A fifth of the objects are `no-store`, and the store is a third of the distinct bytes.
-pub fn baseline(_: &str) {
-    let paths = &lifetimes::paths(&[
-        "postdated",
-        "postdated",
-        "postdated",
-        "postdated",
-        "postdated-nostore",
-    ]);
-    let distinct: std::collections::BTreeSet<_> = paths.iter().collect();
-    let mib = distinct.into_iter().map(|path| proxies::body_bytes(path)).sum::<u64>() / (3 << 20);
-    heading(&format!(
-        "In {mib} MiB | It scored | `simulate --policy lru` | With its way of counting space"
-    ));
-    for (kind, logging) in
-        KINDS.into_iter().zip(together(&KINDS, |&kind| drive(kind, mib, "", false, paths)))
-    {
-        let [plain, exact] = [format!("--capacity {mib}MiB"), space_flags(kind, mib)]
-            .map(|flags| logging.analyse(&format!("simulate --policy lru {flags}"))[0].take());
-        let [scored, plain, exact] =
-            [&plain["logged_hit_ratio"], &plain["hit_ratio"], &exact["hit_ratio"]]
-                .map(|ratio| 100.0 * ratio.as_f64().unwrap());
-        println!("| {kind:?} | {scored:.1}% | {plain:.1}% | {exact:.1}% |");
-    }
-}
-
 /// nginx's log of an LRU cache, in which a tenth of the requests have a tracking parameter.
 fn large_log(lines: u64) -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();

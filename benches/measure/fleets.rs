@@ -35,8 +35,10 @@ fn summarize(name: &str, cells: &[Vec<f64>]) {
 fn behind(balancer: Balancer, spool: &Spool, percent: u64) -> Vec<f64> {
     let run = |policy, objective, shares_demand| {
         let config = config(policy, spool.summary().distinct_bytes * percent / 100, objective);
-        let fleet = Some(Fleet { members: MEMBERS, balancer, shares_demand });
-        missed(&simulate(spool, &Job { fleet, ..Job::new(config) }, |_| ()).unwrap().counters)
+        let fleet = Some(Fleet { members: MEMBERS, balancer });
+        missed(
+            &support::simulate(spool, &Job { fleet, shares_demand, ..Job::new(config) }).counters,
+        )
     };
     let (mut ratios, mut bounds) = (Vec::new(), Vec::new());
     for (objective, units) in COLUMNS {
@@ -60,7 +62,7 @@ fn with_own_audiences(traces: &mut [(String, Spool)], percent: u64) -> Vec<Vec<f
             requests.push((when, member, [name.as_bytes(), event.key].concat(), event.size_bytes));
             true
         };
-        spool.read(&mut collect).unwrap();
+        replay(spool, &mut collect);
     }
     requests.sort_by(|a, b| a.0.total_cmp(&b.0));
     let run = |objective, shares| -> Vec<[f64; 2]> {

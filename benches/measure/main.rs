@@ -12,6 +12,7 @@ mod fleets;
 mod gain;
 mod groups;
 mod lifetimes;
+mod model;
 mod outage;
 mod papers;
 mod proxies;
@@ -98,7 +99,18 @@ const BENCHMARKS: &[Benchmark] = &[
         lifetimes::predictions,
     ),
     ("advice", "TRACE", "advise's best changes, pasted into real proxies", advice::against_proxies),
-    ("baseline", "", "lru against real proxies, with no-store replies", advice::baseline),
+    (
+        "model",
+        "[SEED]",
+        "the model against the origin's count, for each feature of each proxy",
+        model::against_origin,
+    ),
+    (
+        "baseline",
+        "[SEED]",
+        "lru against real proxies, with no-store and short-lived replies",
+        model::baseline,
+    ),
     ("advice-cost", "", "advise's time and memory on long logs", advice::cost),
     ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
     ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),
@@ -157,8 +169,13 @@ fn config(policy: &str, capacity_bytes: u64, objective: Objective) -> Config {
     Config { objective: Some(objective), ..Config::new(capacity_bytes, policy.parse().unwrap()) }
 }
 
+/// Calls `each` for every access, until it returns false.
+fn replay(spool: &Spool, each: &mut dyn FnMut(Event) -> bool) {
+    Model::new(spool, Setup::stock(None)).read(each).unwrap();
+}
+
 fn score(spool: &Spool, config: Config) -> Counters {
-    simulate(spool, &Job::new(config), |_| ()).unwrap().counters
+    support::simulate(spool, &Job::new(config)).counters
 }
 
 fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {

@@ -88,14 +88,14 @@ fn classifiers(log: &str) {
         let model = file.map(|bytes| classifier::Model::from_bytes(&bytes).unwrap());
         let cells = [5, 50, 500, 1000, 2000].into_iter().enumerate().map(|(at, share)| {
             let job = Job {
-                model: model.clone(),
+                classifier: model.clone(),
                 ..Job::new(config(
                     policy,
                     spool.summary().distinct_bytes * share / 10_000,
                     Objective::Hits,
                 ))
             };
-            let ours = simulate(&spool, &job, |_| ()).unwrap().counters;
+            let ours = support::simulate(&spool, &job).counters;
             format!(
                 "{} / {} ({:.1} / {:.1})",
                 percent(ours.hit_ratio()),

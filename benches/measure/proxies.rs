@@ -78,12 +78,12 @@ fn row(setup: &Setup, paths: &[String], runs: usize) -> String {
 
 /// The store is a tenth of the trace's distinct bytes.
 pub fn paths_and_store_mib(trace: &str) -> (Vec<String>, u64) {
-    let (mut spool, mut paths) = (Spool::new(&mut logs(trace)).unwrap(), Vec::new());
+    let (spool, mut paths) = (Spool::new(&mut logs(trace)).unwrap(), Vec::new());
     let mut collect = |event: Event| {
         paths.push(format!("/{}/{}", event.size_bytes, event.key.escape_ascii()));
         paths.len() < REQUESTS
     };
-    spool.read(&mut collect).unwrap();
+    replay(&spool, &mut collect);
     (paths, (spool.summary().distinct_bytes / 10).div_ceil(1 << 20))
 }
 

@@ -15,7 +15,6 @@ mod ledger;
 mod metrics;
 pub mod nginx;
 mod observation;
-mod running;
 pub mod squid;
 mod supervisor;
 mod tail;
@@ -33,12 +32,8 @@ use driver::Driver;
 use ledger::{Id, Ledger};
 use observation::{Access, Observation, Unit};
 
-/// The host of the adapter's own probes. The name is reserved, so it reaches no origin.
-const PROBE_HOST: &str = "evictd.invalid";
 /// The start of a probe's path. A proxy may replace the host, so the path marks it too.
 const PROBE_PATH: &str = "/evictd-check-";
-/// The start of every file that `--print-config` has written.
-const PRINTED_HEADING: &str = "# For evictd";
 /// The adapter connects from this address, and the printed rules trust no other. A client cannot have
 /// it, and a proxy on the same host uses 127.0.0.1.
 const OWN_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 69, 86, 68);

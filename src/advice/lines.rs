@@ -47,6 +47,7 @@ pub fn words(proxy: ProxyKind, setting: &Setting) -> String {
                 ProxyKind::Squid => "with a Store-ID helper, which `evictd store-id` can be",
                 ProxyKind::Nginx => "in each cache key that you have, keeping its other parts",
                 ProxyKind::Varnish => "where your VCL builds the hash",
+                ProxyKind::Cdn => "in the CDN's cache key",
             };
             format!(
                 "Do this {place}. Keep redirects out of the cache where the keys merge, or one may lead to itself."
@@ -71,6 +72,7 @@ fn capacity(proxy: ProxyKind, mib: u64) -> String {
         ProxyKind::Squid => format!("# In cache_dir, set the size to {mib} MB"),
         ProxyKind::Nginx => format!("# In proxy_cache_path, set max_size={mib}m"),
         ProxyKind::Varnish => format!("# In varnishd's -s, set the size to {mib}m"),
+        ProxyKind::Cdn => String::new(),
     }
 }
 

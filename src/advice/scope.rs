@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{planner::KeyParts, policy::Url};
+use crate::{policy::Url, proxy::KeyParts};
 
 const MAX_DEPTH: usize = 3;
 const MAX_TEXT_BYTES: usize = 200;

@@ -5,15 +5,16 @@ use std::{hash::BuildHasher, io};
 use foldhash::{HashMap, fast::FixedState};
 
 use super::{
-    Candidate, Evidence,
-    objects::ObjectFacts,
+    facts::ObjectFacts,
+    inquiry::{Candidate, Inquiry},
     scope::{KeyScope, Scope},
     setting::{Setting, show_seconds},
 };
 use crate::{
     base::{show_count, show_ratio},
     cache::ratio,
-    planner::{KeyParts, Lifetime},
+    model::Lifetime,
+    proxy::KeyParts,
 };
 
 const MAX_SCOPES: usize = 3;
@@ -78,18 +79,19 @@ fn has_private_word(key: &[u8]) -> bool {
 
 /// The scopes that cover the most wasted fetches, and little else. `case_of` is given a key only when it counts.
 fn sound_scopes(
-    evidence: &Evidence,
+    inquiry: &Inquiry,
     case_of: impl Fn(usize, &ObjectFacts) -> ScopeEvidence,
     is_private: impl Fn(&[u8]) -> bool,
 ) -> io::Result<Vec<(Scope, ScopeEvidence)>> {
-    let Evidence { traffic, facts, min_fetches, .. } = evidence;
+    let Inquiry { model, facts, .. } = inquiry;
+    let min_fetches = inquiry.min_fetches();
     let case_of = |object: usize| case_of(object, &facts.objects[object]);
     let mut left: u64 = (0..facts.objects.len()).map(|object| case_of(object).wasted).sum();
     let (mut found, hasher) = (Vec::<(Scope, ScopeEvidence)>::new(), FixedState::default());
-    while left >= *min_fetches && found.len() < MAX_SCOPES {
+    while left >= min_fetches && found.len() < MAX_SCOPES {
         let is_left = |key: &[u8]| !found.iter().any(|(scope, _)| scope.contains(key));
         let mut wasted: HashMap<u64, u64> = HashMap::default();
-        traffic.for_each_key(|object, key| {
+        model.spool.for_each_key(|object, key| {
             let own = case_of(object).wasted;
             if own > 0 && is_left(key) {
                 if wasted.len() >= MAX_CANDIDATES {
@@ -99,9 +101,9 @@ fn sound_scopes(
                     .for_each(|scope| *wasted.entry(hasher.hash_one(scope)).or_default() += own);
             }
         })?;
-        wasted.retain(|_, wasted| *wasted >= *min_fetches);
+        wasted.retain(|_, wasted| *wasted >= min_fetches);
         let mut cases: HashMap<u64, (Option<Scope>, ScopeEvidence)> = HashMap::default();
-        traffic.for_each_key(|object, key| {
+        model.spool.for_each_key(|object, key| {
             let mut case = case_of(object);
             if case.affected + case.unaffected == 0 && !case.may_be_private || !is_left(key) {
                 return;
@@ -140,9 +142,10 @@ pub fn keep_larger_half<K>(counts: &mut HashMap<K, u64>) {
     counts.retain(|_, count| *count > median);
 }
 
-pub fn short_lifetimes(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
+pub fn short_lifetimes(inquiry: &Inquiry) -> io::Result<Vec<Candidate>> {
     let case_of = |object: usize, facts: &ObjectFacts| {
-        let (lifetime, requests) = (evidence.traffic.lifetime(object), facts.requests.into());
+        let lifetime = inquiry.model.catalog.entry(object as u32).lifetime;
+        let requests = u64::from(facts.requests);
         let log_lifetimes = match lifetime {
             Lifetime::Ms(ms) => ((f64::from(ms) / 1e3).ln(), 1),
             _ => (0.0, 0),
@@ -157,8 +160,8 @@ pub fn short_lifetimes(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
                 log_lifetimes,
                 ..ScopeEvidence::default()
             },
-            0 if is_lasting || facts.is_never_kept(lifetime) => {
-                ScopeEvidence { unaffected: requests - 1, ..ScopeEvidence::default() }
+            0 if is_lasting || facts.is_never_kept => {
+                ScopeEvidence { unaffected: requests.saturating_sub(1), ..ScopeEvidence::default() }
             }
             0 => ScopeEvidence::default(),
         }
@@ -182,20 +185,20 @@ pub fn short_lifetimes(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
             setting: Setting::Lifetime { scope, seconds },
         })
     };
-    Ok(sound_scopes(evidence, case_of, |_| false)?.into_iter().filter_map(candidate).collect())
+    Ok(sound_scopes(inquiry, case_of, |_| false)?.into_iter().filter_map(candidate).collect())
 }
 
 /// Objects above `size_limit` are left out, since that limit explains them.
-pub fn never_kept(evidence: &Evidence, size_limit: f32) -> io::Result<Vec<Candidate>> {
+pub fn never_kept(inquiry: &Inquiry, size_limit: u64) -> io::Result<Vec<Candidate>> {
     let case_of = |object: usize, facts: &ObjectFacts| {
-        let (requests, traffic) = (u64::from(facts.requests), evidence.traffic);
+        let requests = u64::from(facts.requests);
         let case =
             ScopeEvidence { may_be_private: facts.may_be_private, ..ScopeEvidence::default() };
-        if traffic.objects[object].bytes > size_limit {
+        if inquiry.model.spool.objects()[object].bytes > size_limit {
             case
-        } else if facts.is_never_kept(traffic.lifetime(object)) {
+        } else if facts.is_never_kept {
             ScopeEvidence {
-                wasted: requests - 1,
+                wasted: requests.saturating_sub(1),
                 changed: facts.size_changes.into(),
                 affected: requests,
                 ..case
@@ -216,5 +219,5 @@ pub fn never_kept(evidence: &Evidence, size_limit: f32) -> io::Result<Vec<Candid
                 .into(),
         setting: Setting::MakeCacheable { scope, seconds: NEW_LIFETIME_S },
     };
-    Ok(sound_scopes(evidence, case_of, has_private_word)?.into_iter().map(candidate).collect())
+    Ok(sound_scopes(inquiry, case_of, has_private_word)?.into_iter().map(candidate).collect())
 }

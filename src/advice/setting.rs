@@ -1,7 +1,15 @@
 //! What an operator can change.
 
-use super::scope::Scope;
-use crate::base::show_bytes;
+use std::io;
+
+use super::{facts::Facts, scope::Scope};
+use crate::{
+    base::show_bytes,
+    cache::MAX_SIZE_BYTES,
+    model::{Job, Lifetime, Model},
+    policy::Choice,
+    proxy::{KeyRules, squid::ReplacementPolicy},
+};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Setting {
@@ -17,7 +25,7 @@ pub enum Setting {
         scope: Scope,
         seconds: u32,
     },
-    MinUses(u8),
+    MinUses(u32),
     LowerSizeLimit(u64),
     RaiseSizeLimit {
         from: u64,
@@ -28,25 +36,9 @@ pub enum Setting {
         bytes: u64,
         is_known: bool,
     },
-    /// One of Squid's heap policies.
-    ProxyPolicy(HeapPolicy),
+    /// Another of Squid's own policies.
+    ProxyPolicy(ReplacementPolicy),
     Steer,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum HeapPolicy {
-    Gdsf,
-    Lfuda,
-}
-
-impl HeapPolicy {
-    pub fn name(self) -> &'static str {
-        ["heap GDSF", "heap LFUDA"][self as usize]
-    }
-
-    pub fn simulated_as(self) -> &'static str {
-        ["gdsf:cost=1,admit=always", "lfuda"][self as usize]
-    }
 }
 
 pub fn show_seconds(seconds: u32) -> String {
@@ -57,6 +49,69 @@ pub fn show_seconds(seconds: u32) -> String {
 }
 
 impl Setting {
+    /// Makes the change in a model, or in the job that it is run with.
+    pub fn apply(&self, model: &mut Model, job: &mut Job, facts: &Facts) -> io::Result<()> {
+        let spool = model.spool;
+        let lifetime = |seconds: u32| Lifetime::Ms(seconds.saturating_mul(1000));
+        match self {
+            Self::IgnoreParams(names) => {
+                model.apply_key_rules(&KeyRules {
+                    ignored_params: names.clone(),
+                    ..KeyRules::default()
+                })?;
+            }
+            Self::SortParams(_) => {
+                model.apply_key_rules(&KeyRules { sorts_params: true, ..KeyRules::default() })?;
+            }
+            Self::Lifetime { scope, seconds } => {
+                let entries = model.entries_mut();
+                spool.for_each_key(|object, key| {
+                    let is_longer = match entries[object].lifetime {
+                        Lifetime::Ms(ms) => ms / 1000 >= *seconds,
+                        Lifetime::Endless => facts.objects[object].expiries == 0,
+                        Lifetime::NeverKept | Lifetime::NeverFresh => {
+                            facts.objects[object].is_never_kept
+                        }
+                    };
+                    if !is_longer && scope.contains(key) {
+                        entries[object].lifetime = lifetime(*seconds);
+                        entries[object].has_new_lifetime = true;
+                    }
+                })?;
+            }
+            Self::MakeCacheable { scope, seconds } => {
+                let entries = model.entries_mut();
+                spool.for_each_key(|object, key| {
+                    if facts.objects[object].requests > 0
+                        && facts.objects[object].is_never_kept
+                        && scope.contains(key)
+                    {
+                        entries[object].lifetime = lifetime(*seconds);
+                        entries[object].is_forced = true;
+                    }
+                })?;
+            }
+            Self::MinUses(uses) => model.setup.min_uses = *uses,
+            Self::LowerSizeLimit(bytes) => {
+                for rule in &mut model.setup.rules {
+                    rule.max_object_bytes = rule.max_object_bytes.min(bytes - 1);
+                }
+            }
+            Self::RaiseSizeLimit { from, to } => {
+                model.setup.rules.iter_mut().for_each(|rule| rule.max_object_bytes = *to);
+                for (entry, object) in model.entries_mut().iter_mut().zip(spool.objects()) {
+                    if object.bytes > *from && entry.lifetime == Lifetime::NeverKept {
+                        entry.lifetime = Lifetime::Endless;
+                    }
+                }
+            }
+            Self::Capacity { bytes, .. } => job.config.capacity_bytes = MAX_SIZE_BYTES.min(*bytes),
+            Self::ProxyPolicy(policy) => job.config.policy = policy.choice(),
+            Self::Steer => job.config.policy = Choice::default(),
+        }
+        Ok(())
+    }
+
     pub fn kind(&self) -> &'static str {
         match self {
             Self::IgnoreParams(_) => "ignore_param",

@@ -16,7 +16,8 @@ const MIN_OBJECTS_TO_PREFETCH: usize = 8192;
 
 /// Prefetches the entries that the policy will evict next. Positions count evictions since the
 /// cache was created.
-struct VictimPrefetcher {
+#[derive(Default)]
+pub struct VictimPrefetcher {
     slots: [Slot; VICTIMS_AHEAD],
     predicted: usize,
     /// How many victims had been predicted at the previous store, and at the one before it.
@@ -36,7 +37,7 @@ impl VictimPrefetcher {
     }
 
     #[inline]
-    fn advance(&mut self, cache: &Cache) {
+    pub fn advance(&mut self, cache: &Cache) {
         let evicted = cache.evictions();
         for at in self.prefetched.max(evicted)..self.earlier[1] {
             cache.index.prefetch_removal(self.slots[at % VICTIMS_AHEAD]);
@@ -56,6 +57,29 @@ impl VictimPrefetcher {
 }
 
 impl Cache {
+    /// Prefetches what a few dozen lookups will read, one link of their chains at a time. Each may be in
+    /// another cache.
+    #[inline]
+    pub fn prefetch<'a>(lookups: impl Iterator<Item = (&'a Self, &'a [u8])>) {
+        let mut hashed = Vec::with_capacity(lookups.size_hint().0);
+        for (cache, key) in
+            lookups.filter(|(cache, _)| cache.index.len() >= MIN_OBJECTS_TO_PREFETCH)
+        {
+            let hash = cache.index.hash(key);
+            cache.index.prefetch_table(hash);
+            hashed.push((cache, key, hash, None));
+        }
+        for (cache, key, hash, guess) in &mut hashed {
+            *guess = cache.index.guess(*hash);
+            cache.index.prefetch_entry(guess.unwrap_or(0));
+            cache.policy.own.expect(key, *guess);
+        }
+        for (cache, _, _, guess) in hashed {
+            cache.index.prefetch_key(guess.unwrap_or(0));
+            cache.policy.own.expect_soon(guess.unwrap_or(0));
+        }
+    }
+
     /// [`Self::record`] for each event. `each` is given the event, its answer and the cache's time.
     #[inline]
     pub fn record_all(

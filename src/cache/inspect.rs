@@ -3,7 +3,7 @@
 use super::{
     Cache, Config, Deadlines, Event, Index, Kind, Object, Reason, Stats, keys::Keys, ratio,
 };
-use crate::policy::{Health, Recall};
+use crate::policy::{Health, Recall, Slot};
 
 /// A policy that refuses newcomers may fill this far and never evict.
 const FULL: f64 = 0.98;
@@ -28,6 +28,16 @@ pub struct Resident {
     /// Residents that would leave before this one.
     pub objects_ahead: u64,
     pub bytes_ahead: u64,
+}
+
+/// What can be told of a resident at once.
+#[derive(Debug, Clone, Copy)]
+pub struct Held {
+    pub slot: Slot,
+    /// When it was last requested.
+    pub last_ms: u64,
+    /// `u64::MAX` if it never does.
+    pub expires_ms: u64,
 }
 
 impl Cache {
@@ -76,11 +86,14 @@ impl Cache {
         self.index.len()
     }
 
-    /// The requests for a resident during its stay, or 0.
-    pub fn requests_for(&self, key: &[u8]) -> u32 {
-        self.index.slot_of(key).map_or(0, |slot| self.index.get(slot).count)
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Option<Held> {
+        let slot = self.index.slot_of(key)?;
+        let expires_ms = self.deadlines.get(slot).map_or(u64::MAX, |(at_ms, _)| at_ms);
+        Some(Held { slot, last_ms: self.index.get(slot).last_ms, expires_ms })
     }
 
+    #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
         self.index.slot_of(key).is_some()
     }

@@ -7,6 +7,7 @@ mod balance;
 mod batch;
 mod config;
 mod deadlines;
+mod distinct;
 mod dry_run;
 mod event;
 mod evict;
@@ -28,10 +29,12 @@ mod sync;
 mod table;
 mod victims;
 
+pub use batch::VictimPrefetcher;
 pub use config::{Config, Costs, Eviction};
+pub use distinct::{Distinct, Totals};
 pub use event::{Decision, Event, Invalid, Kind, MAX_KEY_BYTES, MAX_SIZE_BYTES, Outcome};
 pub use groups::{Group, GroupMatcher, Tally};
-pub use inspect::Explanation;
+pub use inspect::{Explanation, Held};
 pub use prefix::{Prefix, UrlPrefix};
 pub use record::Served;
 pub use scale::Scale;
@@ -84,6 +87,8 @@ pub struct Cache {
     memory_limit: Option<u64>,
     /// Deadlines after this time make no victims. Simulations of a stock proxy lower it.
     expiry_counts_until_ms: u64,
+    /// Whether the policy is asked about each newcomer, and not only those that need room.
+    always_asks_policy: bool,
     /// Its fleet's demand, and its own name there.
     fleet: Option<(Arc<Demand>, String)>,
 }
@@ -138,6 +143,7 @@ impl Cache {
             weights: Weights::default(),
             memory_limit: None,
             expiry_counts_until_ms: u64::MAX,
+            always_asks_policy: false,
             fleet: None,
         };
         cache.set_limits();
@@ -173,8 +179,19 @@ impl Cache {
     }
 
     /// Makes a simulation treat an expired resident as any other until it is requested, as proxies do.
-    pub fn keep_expired(&mut self) {
-        self.expiry_counts_until_ms = Deadlines::CONDEMNED;
+    pub fn keep_expired(&mut self, keeps: bool) {
+        self.expiry_counts_until_ms = if keeps { Deadlines::CONDEMNED } else { u64::MAX };
+    }
+
+    #[inline]
+    pub fn keeps_expired(&self) -> bool {
+        self.expiry_counts_until_ms == Deadlines::CONDEMNED
+    }
+
+    /// Makes a simulation ask its policy whether to store a newcomer even while there is room.
+    pub fn always_ask_policy(&mut self) {
+        self.always_asks_policy = true;
+        self.policy.own.stand_for_proxy();
     }
 
     /// The resident that must go before any that the policy would choose.
@@ -314,7 +331,9 @@ impl Cache {
     /// Restarts a resident's TTL. A key that is not resident is ignored.
     pub fn renew(&mut self, event: &Event) {
         self.advance(event.time_ms);
-        self.index.slot_of(event.key).inspect(|&slot| self.set_ttl(slot, event.ttl_ms));
+        if let Some(slot) = self.index.slot_of(event.key) {
+            self.set_ttl(slot, event.ttl_ms);
+        }
     }
 
     /// Sets the TTL of a copy that a proxy holds, unless its eviction has been asked for.

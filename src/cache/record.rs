@@ -1,6 +1,6 @@
 //! What each kind of event does.
 
-use super::{Cache, Decision, Event, Eviction, Kind, Object, Outcome, Reason, Victims};
+use super::{Cache, Decision, Event, Eviction, Held, Kind, Object, Outcome, Reason, Victims};
 use crate::{
     base::tag_of,
     policy::{Request, Room, Slot},
@@ -27,6 +27,11 @@ impl Cache {
     pub fn record(&mut self, event: &Event, victims: &mut Victims) -> Served {
         let hash = self.index.hash(event.key);
         self.record_found(event, hash, self.index.find(event.key, hash), victims)
+    }
+
+    /// The same for a key that has just been found, which spares a second lookup.
+    pub fn record_held(&mut self, event: &Event, held: Held, victims: &mut Victims) -> Served {
+        self.record_found(event, self.index.hash_of(held.slot), Some(held.slot), victims)
     }
 
     #[inline(always)]
@@ -86,8 +91,9 @@ impl Cache {
         Served { decision, size_bytes, fetch_ms, was_resident: slot.is_some() }
     }
 
+    /// Counts a request in the statistics. Its group is that of the last event.
     #[inline(always)]
-    fn count(&mut self, is_hit: bool, sent_bytes: u64, fetch_ms: u32) {
+    pub fn count(&mut self, is_hit: bool, sent_bytes: u64, fetch_ms: u32) {
         self.stats.lifetime.count(is_hit, sent_bytes, fetch_ms);
         if let Some(groups) = &mut self.groups {
             groups.count(is_hit, sent_bytes);
@@ -323,7 +329,7 @@ impl Cache {
         {
             return decision;
         }
-        if !self.is_over(self.limits.high, Some(request.space)) {
+        if !self.is_over(self.limits.high, Some(request.space)) && !self.always_asks_policy {
             return true;
         }
         let needed = self.excess(self.limits.high, request.space).min(request.space);

@@ -28,11 +28,14 @@ impl Selector {
         }
     }
 
-    /// Whether its group is picked by the host in a key.
+    /// Whether it picks keys by their host.
     pub fn names_hosts(&self) -> bool {
+        let is_url = |prefix: &[u8]| UrlPrefix::parse(prefix).is_some();
+        let names_hosts = |group: &Group| {
+            !group.hosts.is_empty() || group.prefixes.iter().any(|own| is_url(own.as_bytes()))
+        };
         let group = self.group.as_ref().and_then(|(all, one)| all.get(*one));
-        let is_url = |prefix: &String| UrlPrefix::parse(prefix.as_bytes()).is_some();
-        group.is_some_and(|group| !group.hosts.is_empty() || group.prefixes.iter().any(is_url))
+        is_url(&self.prefix) || group.is_some_and(names_hosts)
     }
 
     /// About what it takes in memory, and in a message.

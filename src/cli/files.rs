@@ -1,13 +1,15 @@
 //! The logs that a command is given.
 
-use std::{path::PathBuf, sync::atomic::Ordering};
+use std::{io, path::PathBuf, sync::atomic::Ordering};
 
 use super::progress;
 use crate::{
     cache::Event,
+    model::Model,
+    proxy::Setup,
     trace::{
-        Caching, FieldChoice, Filter, Format, Layout, Logs, ReadOptions, Report, Source,
-        TraceError, UnixMs,
+        Each, FieldChoice, Filter, Format, Layout, Logs, Members, ReadOptions, Report, Role,
+        Source, Spool, SpoolError, TraceError, UnixMs,
     },
 };
 
@@ -16,7 +18,7 @@ pub struct Files {
     /// Logs, traces, folders or archives, compressed or not, in any order; - is standard input
     #[arg(required = true, value_name = "FILE")]
     pub files: Vec<PathBuf>,
-    /// squid, clf, combined, json, w3c, csv, tsv, plain, keys, oracle, squid-feed, nginx-feed or varnish-feed [default: detected]
+    /// squid, clf, combined, json, w3c, csv, tsv, plain, keys, oracle, squid-feed or nginx-feed [default: detected]
     #[arg(long)]
     format: Option<Format>,
     /// The format string that wrote the log: nginx's log_format, Squid's logformat, or Apache's or varnishncsa's
@@ -24,7 +26,8 @@ pub struct Files {
     layout: Option<Layout>,
     /// Where a field is: by header, JSON path or number from 1, or - for nowhere. The names are key, size, time, date,
     /// host, query, method, status, cache_status, cache_control, range, object_size, fetch_time, content_type, ttl_ms, hops,
-    /// content_encoding, vary, set_cookie, user, termination and from_client
+    /// content_encoding, vary, set_cookie, user, termination, from_client, server, client, user_agent,
+    /// accept_encoding, accept_language, cookie and etag
     #[arg(long, value_name = "NAME=COLUMN")]
     field: Vec<FieldChoice>,
     /// Take every reply as fit to keep for ever, whatever the log says
@@ -65,40 +68,67 @@ impl Files {
     }
 }
 
-impl Reader {
-    pub fn report(&self) -> &Report {
-        self.logs.report()
-    }
+/// A log that has been read whole.
+pub struct Parsed {
+    pub spool: Spool,
+    pub reading: Report,
+    assumes_cacheable: bool,
+}
 
-    /// Frees all that reading took.
-    pub fn into_report(self) -> Report {
-        self.report().clone()
+impl Reader {
+    pub fn parse(mut self) -> Result<Parsed, SpoolError> {
+        let spool = Spool::new(&mut self)?;
+        let reading = self.logs.report().clone();
+        Ok(Parsed { spool, reading, assumes_cacheable: self.options.assume_cacheable })
+    }
+}
+
+impl Parsed {
+    /// Without a set-up, the proxy is the stock one that the log seems to be from.
+    pub fn fit(&self, setup: Option<Setup>) -> Result<Model<'_>, SpoolError> {
+        Ok(match self.assumes_cacheable {
+            true => {
+                Model::assuming_cacheable(&self.spool, setup.unwrap_or_else(|| Setup::stock(None)))?
+            }
+            false => {
+                Model::fit(&self.spool, setup.unwrap_or_else(|| Setup::stock(self.reading.proxy)))?
+            }
+        })
+    }
+}
+
+impl Source for Parsed {
+    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
+        let failed = |error: SpoolError| TraceError::Io {
+            path: std::env::temp_dir(),
+            cause: io::Error::other(error),
+        };
+        self.fit(None).map_err(failed)?.read(each)
     }
 }
 
 impl Source for Reader {
     fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        self.read_with_caching(&mut |event, _| each(event))
+        self.read_exchanges(&mut |event, exchange| exchange.role != Role::Access || each(event))
     }
 
-    fn read_with_caching(
-        &mut self,
-        each: &mut dyn FnMut(Event, Caching) -> bool,
-    ) -> Result<(), TraceError> {
-        let (bar, mut count) = (progress::bar("reading", self.disk_bytes), 0u32);
-        self.logs.read_with_caching(&mut |event, caching| {
+    fn read_exchanges(&mut self, each: Each) -> Result<(), TraceError> {
+        let bar = progress::bar("reading", self.disk_bytes);
+        let mut count = 0u32;
+        self.logs.read_exchanges(&mut |event, exchange| {
             count = count.wrapping_add(1);
             if count.is_multiple_of(4096) {
                 bar.set_position(self.options.progress.load(Ordering::Relaxed));
             }
-            each(event, caching)
+            each(event, exchange)
         })?;
         drop(bar);
-        self.report().readings().iter().chain(&self.report().notes()).for_each(progress::note);
+        let report = self.logs.report();
+        report.readings().iter().chain(&report.notes()).for_each(progress::note);
         Ok(())
     }
 
-    fn assumes_cacheable(&self) -> bool {
-        self.options.assume_cacheable
+    fn members(&self) -> Members {
+        self.logs.members()
     }
 }

@@ -4,6 +4,7 @@ mod adapt;
 mod advise;
 mod allocator;
 mod args;
+mod assumptions;
 mod cache;
 mod demo;
 mod destination;

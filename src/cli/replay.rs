@@ -16,7 +16,6 @@ use super::{
 use crate::{
     cache::{Counters, Kind},
     client::{self, Client},
-    planner::Spool,
     proto::{self, Decision, RecordStreamRequest},
     trace::Source,
 };
@@ -53,9 +52,9 @@ pub async fn run(
     let needs_all = matches!(capacity, Some(Capacity::Percent(_)))
         || tokio::task::block_in_place(|| files.logs.is_worth_two_passes())?;
     let (source, distinct_bytes): (Box<dyn Source + Send>, _) = if needs_all {
-        let spool = tokio::task::block_in_place(|| Spool::new(&mut files))?;
-        let distinct_bytes = spool.summary().distinct_bytes;
-        (Box::new(spool), distinct_bytes)
+        let parsed = tokio::task::block_in_place(|| files.parse())?;
+        let distinct_bytes = parsed.spool.summary().distinct_bytes;
+        (Box::new(parsed), distinct_bytes)
     } else {
         (Box::new(files), 0)
     };

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Write};
 
-use crate::planner::KeyRules;
+use crate::proxy::KeyRules;
 
 #[derive(clap::Args)]
 pub struct Args {

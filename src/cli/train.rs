@@ -14,11 +14,11 @@ use super::{
 };
 use crate::{
     base::show_count,
-    planner::{Confusion, labelled_rows},
     policy::{
         classifier::{self, Classifier, FeatureSet, Features, KINDS, Model},
         parts::Random,
     },
+    trace::{Confusion, labelled_rows},
 };
 
 const MODEL: Kind = Kind { name: "a model", opening: Model::MAGIC };

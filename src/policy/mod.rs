@@ -83,6 +83,9 @@ pub trait Policy: Send + Saved {
         true
     }
 
+    /// From now on it is simulated as a proxy's own, and [`admit`](Self::admit) is asked of every newcomer.
+    fn stand_for_proxy(&mut self) {}
+
     /// An object became resident.
     fn insert(&mut self, slot: Slot, request: &Request);
 

@@ -154,6 +154,31 @@ impl Choice {
         "lru".parse().unwrap_or_default()
     }
 
+    /// LRU that stores an object only once it has been requested this often.
+    pub fn lru_with_min_uses(min_uses: u32) -> Self {
+        let text = format!("lru-min-uses:min_uses={}", min_uses.min(1024));
+        text.parse().ok().filter(|_| min_uses > 1).unwrap_or_else(Self::lru)
+    }
+
+    pub fn is_lru(&self) -> bool {
+        self.spec.name == super::classic::lru::SPEC.name
+    }
+
+    /// Whether it counts the requests for an object before it stores it.
+    pub fn counts_uses(&self) -> bool {
+        self.spec.params.iter().any(|param| param.name == "min_uses")
+    }
+
+    /// Whether it stands for a cache that never fills.
+    pub fn is_unbounded(&self) -> bool {
+        self.spec.name == super::yardstick::infinite::SPEC.name
+    }
+
+    /// Whether it has to know when each object is requested next.
+    pub fn foresees(&self) -> bool {
+        self.spec.family == Family::Yardstick && !self.is_unbounded()
+    }
+
     pub fn spec(&self) -> &'static Spec {
         self.spec
     }

@@ -8,7 +8,7 @@ use crate::{
     base::{show_bytes, show_count, show_ratio},
     cache::{Config, Counters, ratio},
     page::{self, Axis, Line, Point},
-    planner::{Curve, Gain, Share, Window},
+    shadows::{Curve, Gain, Share, Window},
     tenants::{Handle, Minute, Presence, Status},
 };
 

@@ -5,9 +5,9 @@ use tonic::Status;
 use super::convert::known;
 use crate::{
     cache::{Config, Costs, Eviction, Group},
-    planner::ShadowConfig,
     policy::{Choice, Objective},
     proto,
+    shadows::ShadowConfig,
     tenants::{Definition, Handle, Presence},
 };
 

@@ -5,8 +5,8 @@ use tonic::{Code, Status};
 
 use crate::{
     cache::{Cache, Counters, Decision, Event, Invalid, Kind, Outcome, Reason, Victim},
-    planner::{self, Estimate, Window},
     proto,
+    shadows::{self, Estimate, Window},
     tenants::{Error, Reply, StoreError},
 };
 
@@ -140,8 +140,8 @@ pub fn stats(counters: &Counters) -> proto::Stats {
     }
 }
 
-pub fn gain(gain: planner::Gain, baseline_caveat: &str) -> proto::Gain {
-    let planner::Saving { since_ms, fetches, bytes, money_per_month } =
+pub fn gain(gain: shadows::Gain, baseline_caveat: &str) -> proto::Gain {
+    let shadows::Saving { since_ms, fetches, bytes, money_per_month } =
         gain.saving.clone().unwrap_or_default();
     proto::Gain {
         steering: gain.is_steering,
@@ -186,13 +186,13 @@ pub fn window(value: i32) -> Result<Window, Invalid> {
     })
 }
 
-pub fn evidence(evidence: planner::Evidence) -> proto::Evidence {
-    let planner::Evidence { requests, sampled_requests, sampling_rate, caveat } = evidence;
+pub fn evidence(evidence: shadows::Evidence) -> proto::Evidence {
+    let shadows::Evidence { requests, sampled_requests, sampling_rate, caveat } = evidence;
     let (reliable, caveat) = (caveat.is_none(), caveat.unwrap_or_default());
     proto::Evidence { requests, sampled_requests, sampling_rate, reliable, caveat }
 }
 
-pub fn point(point: &planner::Point) -> proto::CapacityPoint {
+pub fn point(point: &shadows::Point) -> proto::CapacityPoint {
     let Estimate { hit_ratio, byte_hit_ratio, .. } = point.estimate;
     proto::CapacityPoint { capacity_bytes: point.capacity_bytes, hit_ratio, byte_hit_ratio }
 }

@@ -7,8 +7,8 @@ use metrics::Label;
 use super::{convert::saturate, now_ms};
 use crate::{
     cache::{Group, Reason, Tally},
-    planner::{Estimate, Saving},
     scrape::{Labels, Scrape},
+    shadows::{Estimate, Saving},
     tenants::{Estimates, Handle, MemberStats, Presence, Quotas, Status, Tenants},
 };
 

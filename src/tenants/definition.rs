@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     base::since,
     cache::{Config, Invalid},
-    planner::ShadowConfig,
     policy::Family,
+    shadows::ShadowConfig,
 };
 
 /// Names become file names and metric labels, so only a few characters are allowed.

@@ -17,7 +17,7 @@ use super::{
     store::Store,
     writers::AT_QUOTA,
 };
-use crate::{cache::Event, planner::Window};
+use crate::{cache::Event, shadows::Window};
 
 pub const STEERING_LOSES: &str = "steering_loses";
 

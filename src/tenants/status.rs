@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Managed, managed::Stored};
 use crate::{
     cache::{Counters, Tally},
-    planner::{Comparison, Curve, Gain},
     policy::Health,
+    shadows::{Comparison, Curve, Gain},
 };
 
 /// A cache as of its last change.

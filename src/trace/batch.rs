@@ -3,11 +3,15 @@
 use std::ops::Range;
 
 use super::{
-    Caching, Skip,
-    headers::CacheControl,
-    web::{Known, Line, Part, find_range},
+    Body, Exchange, Role, Skip,
+    line::{Line, find_range},
+    number,
+    sizes::{Known, Sizing},
 };
-use crate::{base::fingerprint, cache::Event};
+use crate::{
+    base::fingerprint,
+    cache::{Event, MAX_SIZE_BYTES},
+};
 
 const DAY_MS: u64 = 86_400_000;
 
@@ -18,12 +22,36 @@ pub struct Entry {
     content_type: Range<usize>,
     /// Of the key without any range.
     pub hash: u64,
-    pub part: Part,
+    pub sizing: Sizing,
     pub logged: Known,
-    pub sent_bytes: u64,
     pub ttl_ms: u64,
     pub hops: u32,
-    pub caching: Caching,
+    /// A hash of the name of the server that wrote it, if it has one.
+    pub server: Option<u64>,
+    pub exchange: Exchange,
+}
+
+/// The range that a 206 carried, as far as its line shows.
+#[derive(Default)]
+struct Span<'a> {
+    /// Such as `0-9`.
+    text: &'a [u8],
+    whole_bytes: Option<u64>,
+}
+
+impl<'a> Span<'a> {
+    /// `text` is the whole line, where a range may stand in a column that nothing names.
+    fn of(line: &Line<'a>, text: &'a [u8]) -> Self {
+        let after_url =
+            || memchr::memmem::find(text, line.url).map_or(text, |at| &text[at + line.url.len()..]);
+        let found = find_range(if line.range.is_empty() { after_url() } else { line.range });
+        let (text, whole_bytes) = found.unwrap_or((line.range, None));
+        Self { text, whole_bytes }
+    }
+
+    fn start(&self) -> Option<u64> {
+        number(self.text.split(|&byte| byte == b'-').next()?)
+    }
 }
 
 #[derive(Default)]
@@ -45,69 +73,70 @@ impl Batch {
         (&self.keys[entry.key.clone()], &self.content_types[entry.content_type.clone()])
     }
 
-    /// `text` is the whole line, where a range may stand in a column that nothing names.
     #[inline]
     pub fn push(&mut self, line: &Line, text: &[u8], number: u64) -> Result<(), Skip> {
-        line.skip().map_or(Ok(()), Err)?;
-        let (mut whole, mut span) = (line.object_bytes, &b""[..]);
-        if line.status == 206 {
-            let after_url = || {
-                memchr::memmem::find(text, line.url).map_or(text, |at| &text[at + line.url.len()..])
-            };
-            let found = find_range(line.range)
-                .or_else(|| line.range.is_empty().then(|| find_range(after_url()))?);
-            (span, whole) =
-                found.map_or((line.range, whole), |(span, total)| (span, whole.or(total)));
-        }
-        let (start, size_bytes) = (self.keys.len(), whole.unwrap_or(line.bytes));
+        let mut exchange = line.exchange();
+        let is_access = exchange.role == Role::Access;
+        let is_partial = is_access && line.status == 206;
+        let span = if is_partial { Span::of(line, text) } else { Span::default() };
+        let whole_bytes = line.object_bytes.or(span.whole_bytes).filter(|_| is_access);
+        let size_bytes = whole_bytes.unwrap_or(line.bytes);
+
+        let start = self.keys.len();
         self.keys.extend_from_slice(line.url);
-        if !line.variant.is_empty() {
-            self.keys.extend(b"#".iter().chain(line.variant));
+        if exchange.role == Role::Error {
+            self.keys.push(b'#');
+            self.keys.extend(itoa::Buffer::new().format(line.status).as_bytes());
+        } else if exchange.varies_by_encoding && !line.content_encoding.is_empty() {
+            self.keys.push(b'#');
+            self.keys.extend(line.content_encoding);
         }
         let whole_end = self.keys.len();
-        let part = match () {
-            () if line.is_trace => Part::Traced,
-            () if line.status == 200 || whole.is_some() => Part::Whole,
-            () if span.is_empty() => Part::Unknown,
-            () => {
-                self.keys.extend(b"#bytes=".iter().chain(span));
-                Part::Range((self.keys.len() - whole_end) as u32)
-            }
+        let sizing = if line.is_trace || !is_access {
+            Sizing::AsLogged
+        } else if line.status == 200 || whole_bytes.is_some() {
+            Sizing::Whole
+        } else if span.text.is_empty() {
+            Sizing::Unknown
+        } else {
+            self.keys.extend(b"#bytes=".iter().chain(span.text));
+            Sizing::Range((self.keys.len() - whole_end) as u32)
         };
-        let key = &self.keys[start..];
-        Event { time_ms: line.time_ms, ..Event::access(key, size_bytes) }
-            .check()
-            .map_err(|_| if key.is_empty() { Skip::Malformed } else { Skip::OverLimit })?;
-        let is_measured = part != Part::Unknown && !line.is_aborted;
-        let mut caching = Caching {
-            cache_status: line.cache_status,
-            is_private: line.has_user,
-            sets_cookie: line.sets_cookie,
-            is_aborted: line.is_aborted,
-            whole_bytes: is_measured.then_some(size_bytes),
-            ..Caching::default()
-        };
-        if !line.control.is_empty() {
-            let control = CacheControl::parse(line.control);
-            caching.lifetime_s =
-                control.fresh_s.map(|fresh_s| fresh_s.saturating_add(control.stale_s));
-            caching.forbids_storing = control.forbids_storing && !caching.is_hit();
-            caching.is_private |= control.is_private;
+
+        let event =
+            Event { time_ms: line.time_ms, ..Event::access(&self.keys[start..], size_bytes) };
+        if event.check().is_err() {
+            let reason = if event.key.is_empty() { Skip::Malformed } else { Skip::OverLimit };
+            self.keys.truncate(start);
+            return Err(reason);
         }
-        let from = self.content_types.len();
+        exchange.range_start = span.start().unwrap_or(0).min(MAX_SIZE_BYTES);
+        exchange.body = match line.status {
+            _ if line.is_trace => Body::Traced,
+            206 if span.start().is_some() => Body::Range,
+            206 => Body::UnplacedRange,
+            304 => Body::Unmeasured,
+            _ if line.is_aborted => Body::Unmeasured,
+            _ => Body::Whole,
+        };
+
+        let type_start = self.content_types.len();
         self.content_types.push_str(line.content_type);
         self.entries.push(Entry {
             number,
             time_ms: line.time_ms,
             key: start..self.keys.len(),
-            content_type: from..self.content_types.len(),
-            hash: if part == Part::Traced { 0 } else { fingerprint(&self.keys[start..whole_end]) },
-            part,
+            content_type: type_start..self.content_types.len(),
+            hash: match sizing {
+                Sizing::AsLogged => 0,
+                _ => fingerprint(&self.keys[start..whole_end]),
+            },
+            sizing,
             logged: Known { size_bytes, fetch_ms: line.fetch_ms },
-            sent_bytes: line.bytes,
             ttl_ms: line.ttl_ms,
             hops: line.hops,
-            caching,
+            server: (!line.server.is_empty()).then(|| fingerprint(line.server)),
+            exchange,
         });
         Ok(())
     }

@@ -1,11 +1,18 @@
 //! What a proxy says that it did with a request, in the words of each proxy.
 
-use super::squid;
-use crate::cache::{Kind, Outcome};
+use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+use super::squid;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[repr(u8)]
 pub enum CacheStatus {
+    /// The log does not say.
+    #[default]
+    Unknown,
     Hit,
+    /// An expired copy was served, and a new one fetched behind it. Proxies count this as a hit.
+    Stale,
     /// The copy had expired, and the origin said that it had not changed. Proxies count this as a hit.
     Revalidated,
     Miss,
@@ -16,52 +23,12 @@ pub enum CacheStatus {
     Uncacheable,
 }
 
-/// What a log says of a request, beyond the access itself.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Caching {
-    pub cache_status: Option<CacheStatus>,
-    /// How long the reply's `Cache-Control` lets it be served.
-    pub lifetime_s: Option<u32>,
-    pub forbids_storing: bool,
-    /// The reply was marked private, or went to a user who had logged in.
-    pub is_private: bool,
-    pub sets_cookie: bool,
-    /// The client hung up before the reply's end.
-    pub is_aborted: bool,
-    /// This reply's own size, if it carried the whole object.
-    pub whole_bytes: Option<u64>,
-}
-
-impl Caching {
-    #[inline]
-    pub fn is_hit(self) -> bool {
-        self.cache_status.is_some_and(CacheStatus::is_hit)
-    }
-
-    /// Whether it says anything about what a cache may keep.
-    #[inline]
-    pub fn is_about_caching(self) -> bool {
-        self.cache_status.is_some() || self.lifetime_s.is_some() || self.forbids_storing
-    }
-
-    /// The kind of event, going by this request alone.
-    #[inline]
-    pub fn kind(self) -> Kind {
-        let leaves_nothing = self.forbids_storing || self.is_aborted && !self.is_hit();
-        match self.cache_status {
-            _ if leaves_nothing => Kind::Reported(Outcome::Uncacheable),
-            Some(CacheStatus::Uncacheable) => Kind::Reported(Outcome::Uncacheable),
-            Some(CacheStatus::Expired | CacheStatus::Reloaded) => Kind::Refetch,
-            _ => Kind::Access,
-        }
-    }
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum ProxyKind {
     Squid,
     Nginx,
     Varnish,
+    Cdn,
 }
 
 impl ProxyKind {
@@ -77,8 +44,20 @@ impl ProxyKind {
         }
     }
 
+    pub fn named(name: &str) -> Option<Self> {
+        <Self as clap::ValueEnum>::value_variants()
+            .iter()
+            .copied()
+            .find(|own| own.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Whether, as it is installed, an expired copy stays until it is requested or evicted.
+    pub fn keeps_expired(self) -> bool {
+        self != Self::Varnish
+    }
+
     pub fn name(self) -> &'static str {
-        ["Squid", "nginx", "Varnish"][self as usize]
+        ["Squid", "nginx", "Varnish", "CDN"][self as usize]
     }
 }
 
@@ -99,6 +78,7 @@ const WORDS: &[(CacheStatus, &[&str])] = &[
             "nocache",
             "confignocache",
             "privatenostore",
+            "cachenoconfig",
             "none",
         ],
     ),
@@ -124,10 +104,23 @@ fn split_unquoted(text: &[u8], mark: u8) -> impl Iterator<Item = &[u8]> {
 impl CacheStatus {
     #[inline]
     pub fn is_hit(self) -> bool {
-        matches!(self, Self::Hit | Self::Revalidated)
+        matches!(self, Self::Hit | Self::Stale | Self::Revalidated)
+    }
+
+    /// Whether it shows a copy that was stored, but had expired.
+    #[inline]
+    pub fn found_expired(self) -> bool {
+        matches!(self, Self::Stale | Self::Revalidated | Self::Expired)
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
+        match text {
+            b"HIT" | b"hit" => return Some(Self::Hit),
+            b"MISS" | b"miss" => return Some(Self::Miss),
+            // Only in nginx's spelling does it mean that the origin was asked.
+            b"STALE" => return Some(Self::Stale),
+            _ => {}
+        }
         if text.starts_with(b"TCP_") {
             return Some(squid::cache_status(text.split(|byte| b"/:".contains(byte)).next()?));
         }

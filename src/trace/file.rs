@@ -6,14 +6,14 @@ use std::{
 };
 
 use super::{
-    Format, ProxyKind, ReadOptions, Report, Skip, TraceError,
+    Format, ProxyKind, ReadOptions, Report, Role, Skip, TraceError,
     batch::Batch,
     detect::{Reading, detect, under_fields},
     fields::{Problem, time_ms},
     input::{self, HEAD_BYTES, Input, Lines, MAX_LINE_BYTES, TextLine},
+    line::Line,
     oracle,
     syntax::records,
-    web::Line,
 };
 
 const ORACLE_BATCH: usize = 64;
@@ -54,7 +54,7 @@ impl File {
             Content::Oracle(BufReader::with_capacity(HEAD_BYTES, input))
         } else {
             let (mut head, mut input) =
-                input::peek(input::decode(&head, input), HEAD_BYTES).map_err(failed)?;
+                input::peek(input::decode(input), HEAD_BYTES).map_err(failed)?;
             if memchr::memchr2(b'\r', b'\n', &head).is_none() {
                 // A line of many records can be longer than the usual sample.
                 (head, input) = input::peek(input, MAX_LINE_BYTES).map_err(failed)?;
@@ -176,56 +176,66 @@ impl File {
                     .map_err(refuse)?
                     .parser;
             }
-            let (is_cut, mut bytes) = (!is_terminated && parser.needs_terminator(), 0);
-            let pushed = match parser.parse(text) {
+            let is_cut = !is_terminated && parser.needs_terminator();
+            let mut line = match parser.parse(text) {
                 Ok(None) => continue,
+                Ok(Some(line)) if !is_cut => line,
                 Err(Problem::Ambiguous(cause)) => return Err(refuse(cause)),
-                _ if is_cut => Err(Skip::CutShort),
-                Err(Problem::Skip(_)) if !is_terminated => Err(Skip::CutShort),
-                Err(Problem::Skip(reason)) => Err(reason),
-                Ok(Some(mut line)) => {
-                    if line.time_ms == 0 && !outer_time.is_empty() {
-                        line.time_ms = time_ms(outer_time, false, None).unwrap_or(0);
-                    }
-                    bytes = line.bytes;
-                    if report.proxy.is_none() {
-                        report.proxy = ProxyKind::guess(line.status_text);
-                    }
-                    let pushed = match options.filter.admits(&line) {
-                        true => batch.push(&line, text, number),
-                        false => Err(Skip::Filtered),
-                    };
-                    match pushed {
-                        Ok(()) => {
-                            if line.may_lack_query && line.url.ends_with(b"?") {
-                                report.stripped_queries.count(bytes);
-                            }
-                            example.get_or_insert_with(|| {
-                                format!("line {number}: {}", describe(&line))
-                            });
-                        }
-                        Err(Skip::Tunnel | Skip::OtherMethod | Skip::OtherStatus)
-                            if line.reached_origin() =>
-                        {
-                            report.others_at_origin.count(bytes);
-                        }
-                        Err(_) => {}
-                    }
-                    pushed
+                Err(Problem::Skip(reason)) if is_terminated => {
+                    report.skip(reason, 0, path, number);
+                    continue;
+                }
+                _ => {
+                    report.skip(Skip::CutShort, 0, path, number);
+                    continue;
                 }
             };
-            match pushed {
-                Err(reason) => report.skip(reason, bytes, path, number),
-                Ok(()) if !is_terminated && !text.ends_with(b"}") => {
-                    report.warnings.push(format!(
-                        "the last line of {} has no end; it was counted, but may be cut",
-                        path.display()
-                    ));
-                }
-                Ok(()) => {}
+            if line.time_ms == 0 && !outer_time.is_empty() {
+                line.time_ms = time_ms(outer_time, false, None).unwrap_or(0);
+            }
+            if report.proxy.is_none() {
+                report.proxy = ProxyKind::guess(line.status_text);
+            }
+            if let Err(reason) = take(&line, text, number, batch, options) {
+                report.skip(reason, line.bytes, path, number);
+                continue;
+            }
+            if line.may_lack_query && line.url.ends_with(b"?") {
+                report.stripped_queries.count(line.bytes);
+            }
+            example.get_or_insert_with(|| format!("line {number}: {}", describe(&line)));
+            if !is_terminated && !text.ends_with(b"}") {
+                report.warnings.push(format!(
+                    "the last line of {} has no end; it was counted, but may be cut",
+                    path.display()
+                ));
             }
         }
         Ok(has_more)
+    }
+}
+
+/// Adds a line to the batch, if the cache or the origin had a part in it. Says why if it is no access.
+#[inline]
+fn take(
+    line: &Line,
+    text: &[u8],
+    number: u64,
+    batch: &mut Batch,
+    options: &ReadOptions,
+) -> Result<(), Skip> {
+    if !options.filter.admits(line) {
+        return Err(Skip::Filtered);
+    }
+    if line.is_between_caches {
+        return Err(Skip::BetweenCaches);
+    }
+    let pushed = if line.is_own_answer() { Ok(()) } else { batch.push(line, text, number) };
+    match line.role() {
+        Role::Access | Role::Unsized => pushed,
+        Role::Error => Err(Skip::OtherStatus),
+        Role::Tunnel => Err(Skip::Tunnel),
+        Role::Purge | Role::Other => Err(Skip::OtherMethod),
     }
 }
 

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::{
     fields::{Problem, time_ms},
-    web::Line,
+    line::Line,
 };
 use crate::policy::Url;
 

@@ -25,7 +25,6 @@ pub enum Format {
     Clf,
     SquidFeed,
     NginxFeed,
-    VarnishFeed,
     Csv,
     Json,
     W3c,
@@ -34,13 +33,12 @@ pub enum Format {
     Oracle,
 }
 
-const NAMES: [(&str, Format); 14] = [
+const NAMES: [(&str, Format); 13] = [
     ("squid", Format::Squid),
     ("clf", Format::Clf),
     ("combined", Format::Clf),
     ("squid-feed", Format::SquidFeed),
     ("nginx-feed", Format::NginxFeed),
-    ("varnish-feed", Format::VarnishFeed),
     ("csv", Format::Csv),
     ("tsv", Format::Csv),
     ("json", Format::Json),

@@ -3,10 +3,10 @@
 use super::{
     Fields, Format, Skip, feeds,
     fields::{Mapping, Problem, epoch_ms},
+    line::Line,
     number, squid,
     syntax::{Cells, Syntax},
     thousandths,
-    web::Line,
 };
 
 pub enum Parser {
@@ -52,7 +52,7 @@ impl Parser {
 
     /// Whether a line could be cut short and still parse, as a wrong key.
     pub fn needs_terminator(&self) -> bool {
-        matches!(self, Self::Fixed(Format::SquidFeed | Format::NginxFeed | Format::VarnishFeed, _))
+        matches!(self, Self::Fixed(Format::SquidFeed | Format::NginxFeed, _))
     }
 
     /// `None` for a line that holds no record.
@@ -83,16 +83,13 @@ impl Parser {
 fn fixed<'a>(format: Format, text: &'a [u8], decoded: &'a mut Vec<u8>) -> Option<Line<'a>> {
     match format {
         Format::Squid => squid::parse(text),
-        Format::SquidFeed => feeds::squid(text).map(|served| match served.is_encoded {
-            false => served.line,
-            true => {
-                decoded.clear();
-                decoded.extend(percent_encoding::percent_decode(served.line.url));
-                Line { url: decoded, ..served.line }
-            }
-        }),
-        Format::NginxFeed => feeds::nginx(text).map(|served| served.line),
-        Format::VarnishFeed => feeds::varnish(text).map(|served| served.line),
+        Format::SquidFeed => {
+            let line = feeds::squid(text)?.line;
+            decoded.clear();
+            decoded.extend(percent_encoding::percent_decode(line.url));
+            Some(Line { url: decoded, ..line })
+        }
+        Format::NginxFeed => feeds::nginx(text),
         Format::Keys => (!text.iter().any(|&byte| byte <= b' ')).then(|| Line::traced(text, 1, 0)),
         // `time key size`, with any further numbers ignored.
         _ => {

@@ -57,14 +57,6 @@ impl Amount {
     }
 }
 
-impl std::ops::Add for Amount {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { lines: self.lines + other.lines, bytes: self.bytes + other.bytes }
-    }
-}
-
 /// Files that have something in common.
 #[derive(Debug, Clone)]
 struct Files {
@@ -96,18 +88,12 @@ impl Files {
 #[derive(Debug, Clone, Default)]
 pub struct Report {
     pub accesses: Amount,
-    /// The requests that are no accesses, and reach the origin whatever the cache does.
-    pub others_at_origin: Amount,
     /// The proxy that seems to have written the log.
     pub proxy: Option<ProxyKind>,
     /// By reason, with where the first is.
     skipped: BTreeMap<Skip, (Amount, String)>,
     pub stripped_queries: Amount,
     pub(super) mended_times: u64,
-    /// Some files overlap in time.
-    pub(super) is_merged: bool,
-    /// More files overlap in time than can be open at once.
-    pub(super) is_out_of_order: bool,
     read: Vec<Files>,
     passed_over: Vec<Files>,
     pub(super) warnings: Vec<String>,
@@ -144,23 +130,11 @@ impl Report {
                 files.example.as_ref().map_or(String::new(), |example| format!("\n  {example}"));
             format!("read {} as {}{example}", files.names(), files.what)
         };
-        let merged = self
-            .is_merged
-            .then(|| "files that overlap in time were merged, as the traffic of one cache".into());
-        self.read.iter().map(describe).chain(merged).collect()
+        self.read.iter().map(describe).collect()
     }
 
     /// One line for each thing that a reader of the results should know.
     pub fn notes(&self) -> Vec<String> {
-        let warning = "over 256 files overlap in time, so some were read late and the results are off; sort them into fewer files";
-        self.is_out_of_order
-            .then(|| warning.into())
-            .into_iter()
-            .chain(self.notes_on_lines())
-            .collect()
-    }
-
-    fn notes_on_lines(&self) -> Vec<String> {
         let all = self.accesses.bytes
             + self.skipped.values().map(|(amount, _)| amount.bytes).sum::<u128>();
         let share = |amount: Amount| {

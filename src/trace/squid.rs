@@ -1,9 +1,10 @@
 //! Squid's native access log, and its result codes.
 
 use super::{
-    CacheStatus, Fields, number,
+    CacheStatus, Fields,
+    line::Line,
+    number,
     text::{content_type, milliseconds, thousandths},
-    web::Line,
 };
 
 /// Whether Squid itself counts this result code as a hit.
@@ -51,7 +52,7 @@ pub fn is_aborted(code: &[u8]) -> bool {
 #[inline]
 pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
     let mut fields = Fields::new(line);
-    let [time, elapsed, _client, result, bytes, method, url, _user, peer] = fields.take_array()?;
+    let [time, elapsed, client, result, bytes, method, url, _user, peer] = fields.take_array()?;
     let (code, status) = result.split_at(result.iter().rposition(|&byte| byte == b'/')?);
     if !peer.contains(&b'/') {
         return None;
@@ -64,6 +65,7 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
         method,
         status: number(&status[1..])?,
         url,
+        client,
         bytes: number(bytes)?,
         fetch_ms: if cache_status.is_hit() { 0 } else { milliseconds(elapsed_ms) },
         content_type: content_type(fields.next()?),

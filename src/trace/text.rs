@@ -42,7 +42,7 @@ impl<'a> Iterator for Fields<'a> {
 
 /// Looks at 16 bytes at a time. Most fields are too short to repay a call to `memchr`.
 #[inline(always)]
-fn first_blank(text: &[u8]) -> usize {
+pub fn first_blank(text: &[u8]) -> usize {
     let (blocks, rest) = text.as_chunks();
     for (at, &block) in blocks.iter().enumerate() {
         let blanks = equal_bytes(block, b' ') | equal_bytes(block, b'\t');

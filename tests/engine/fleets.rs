@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use evictd::internals::*;
 
+use crate::support::simulate;
+
 const CAPACITY: u64 = 8 << 20;
 
 fn workload(seed: u64) -> Workload {
@@ -14,9 +16,10 @@ fn workload(seed: u64) -> Workload {
 fn gain(balancer: Balancer) -> f64 {
     let spool = Spool::new(&mut workload(1)).unwrap();
     let [shared, alone] = [true, false].map(|shares_demand| {
-        let fleet = Some(Fleet { members: 8, balancer, shares_demand });
-        let job = Job { fleet, ..Job::new(Config::new(CAPACITY, Choice::default())) };
-        let counters = simulate(&spool, &job, |_| ()).unwrap().counters;
+        let fleet = Some(Fleet { members: 8, balancer });
+        let job =
+            Job { fleet, shares_demand, ..Job::new(Config::new(CAPACITY, Choice::default())) };
+        let counters = simulate(&spool, &job).counters;
         assert_eq!(counters.requests, 120_000);
         1.0 - counters.hit_ratio()
     });
@@ -38,7 +41,7 @@ fn a_member_whose_audience_changes_stops_sharing_and_starts_again() {
         cache
     });
     for (seed, balancer) in (0..).zip([Balancer::Random, Balancer::Hash, Balancer::Random]) {
-        let (fleet, mut positions) = (Fleet { members: 4, balancer, shares_demand: true }, 0..);
+        let (fleet, mut positions) = (Fleet { members: 4, balancer }, 0..);
         let mut serve = |event: Event| {
             let member = fleet.member_for(positions.next().unwrap(), event.key, 0);
             members[member].record(&event, &mut Victims::discarded());

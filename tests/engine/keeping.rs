@@ -4,6 +4,8 @@ use std::collections::HashMap;
 
 use evictd::internals::*;
 
+use crate::support::{Run, evictd};
+
 const CAPACITY: u64 = 24 << 20;
 
 fn proxy(
@@ -55,10 +57,9 @@ fn proxy_at(
 }
 
 fn simulated(log: &tempfile::NamedTempFile, capacity_bytes: u64, assume_cacheable: bool) -> f64 {
-    let options = ReadOptions { assume_cacheable, ..Default::default() };
-    let spool = Spool::new(&mut Logs::new(vec![log.path().into()], options)).unwrap();
-    let job = Job { keeps_expired: true, ..Job::new(Config::new(capacity_bytes, Choice::lru())) };
-    simulate(&spool, &job, |_| ()).unwrap().counters.hit_ratio()
+    let flag = if assume_cacheable { "--assume-cacheable" } else { "" };
+    let mut command = evictd(&format!("simulate --policy lru --capacity {capacity_bytes} {flag}"));
+    command.arg(log.path()).json()[0]["hit_ratio"].as_f64().unwrap()
 }
 
 fn mixed(name: u64) -> u64 {

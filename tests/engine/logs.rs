@@ -50,26 +50,18 @@ const CLF: &str = "c - - [14/Nov/2023:23:13:20 +0100] \"GET h/a HTTP/1.0\" 200 1
 const SQUID: &str = "1700000000.000      7 c TCP_MISS/200 1500 GET h/a - DIRECT/o text/html\n\
     1700000001.000      7 c TCP_MISS/200 20 GET h/b - DIRECT/o -\n\
     1700000002.000      1 c TCP_MEM_HIT/200 900 GET h/a - NONE/- text/html\n";
-const SQUID_FEED: &str = "1700000000.000 TCP_MISS 200 GET 1500 1800 7 text/html - - - h/a\n\
-    1700000001.000 TCP_MISS 200 GET 20 320 7 - max-age=5 - gzip h/b\n\
-    1700000002.000 TCP_HIT 206 GET 10 300 - text/html - - - h/a\n";
+const SQUID_FEED: &str = "1700000000.000 squid:TCP_MISS 200 GET 1500 1800 7 text/html - - - h/a\n\
+    1700000001.000 squid:TCP_MISS 200 GET 20 320 7 - max-age=5 - h/b h/b?mirror\n\
+    1700000002.000 squid:TCP_HIT 206 GET 10 300 - text/html - - - h/a\n";
 const NGINX_FEED: &str = "1700000000.000 nginx:MISS 200 GET 1500 0.007 text/html h/a\n\
     1700000001.000 nginx:MISS 200 GET 20 0.007 - h/b\n1700000002.000 nginx:HIT 200 GET 1500 0.001 - h/a\n";
-const VARNISH_FEED: &str = "1700000000 varnish:miss 200 GET 1500 7000 text/html; h/a\n\
-    1700000001 varnish:miss 200 GET 20 7000 ; h/b\n1700000002 varnish:hit 200 GET 1500 50 ; h/a\n";
 const PLAIN: &str = "1700000000 h/a 1500\n1700000001\th/b\t20\n1700000002  h/a 1500\n";
 
 #[test]
 fn every_format_reads_the_same_however_it_was_saved() {
-    for (text, fetch_ms) in [
-        (CSV, 0),
-        (CLF, 0),
-        (PLAIN, 0),
-        (SQUID, 7),
-        (SQUID_FEED, 7),
-        (NGINX_FEED, 7),
-        (VARNISH_FEED, 7),
-    ] {
+    for (text, fetch_ms) in
+        [(CSV, 0), (CLF, 0), (PLAIN, 0), (SQUID, 7), (SQUID_FEED, 7), (NGINX_FEED, 7)]
+    {
         let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
             text.encode_utf16().flat_map(order).collect::<Vec<u8>>()
         };
@@ -82,7 +74,6 @@ fn every_format_reads_the_same_however_it_was_saved() {
             format!("{text}{}", &text.lines().last().unwrap()[..12]).into(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(text, u16::to_le_bytes),
             marked.into(),
             [gzip(front), gzip(back)].concat(),
             zstd::encode_all(text.as_bytes(), 1).unwrap(),
@@ -187,8 +178,9 @@ fn a_cut_archive_gives_what_it_holds_and_a_warning() {
 #[test]
 fn an_unknown_or_ambiguous_file_is_refused_by_cause() {
     let mixed = format!("{CLF}{SQUID}");
-    let files: [(&[u8], &str); 9] = [
+    let files: [(&[u8], &str); 10] = [
         (b"", "empty"),
+        (b"1\0 \0a\0 \x005\0\n\0", "save it as UTF-8"),
         (b"hello there\n", "unknown format"),
         (b"1,a,5\n2,b,6\n", "no header"),
         (b"time,key\n1,a\n", "no size column"),

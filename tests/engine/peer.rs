@@ -2,7 +2,7 @@
 
 use evictd::internals::*;
 
-use crate::support::shared;
+use crate::support::{shared, simulate};
 
 /// Our name, libCacheSim's, and how far apart a ratio may be. Its own are printed to six decimals.
 const TOLERANCES: [(&str, &str, f64); 6] = [
@@ -32,10 +32,8 @@ fn the_shared_policies_give_libcachesims_ratios_on_reference_data() {
             };
             let capacity = spool.summary().distinct_bytes / if row[1] == "0.1" { 10 } else { 100 };
             assert_eq!(capacity.to_string(), row[2]);
-            let ours =
-                simulate(&spool, &Job::new(Config::new(capacity, policy.parse().unwrap())), |_| ())
-                    .unwrap()
-                    .counters;
+            let ours = simulate(&spool, &Job::new(Config::new(capacity, policy.parse().unwrap())))
+                .counters;
             for (ours, theirs) in [(ours.hit_ratio(), row[4]), (ours.byte_hit_ratio(), row[5])] {
                 assert!(
                     (1.0 - ours - theirs.parse::<f64>().unwrap()).abs() <= tolerance,

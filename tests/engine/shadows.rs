@@ -2,6 +2,8 @@
 
 use evictd::internals::*;
 
+use crate::support::simulate;
+
 const CAPACITY: u64 = 64 << 20;
 
 fn workload(requests: u64) -> Workload {
@@ -30,7 +32,7 @@ fn errors(shadows: &Shadows, requests: u64) -> Vec<(f64, f64)> {
     let points = shadows.curve(Window::Lifetime).points;
     let errors = points.iter().map(|point| {
         let job = Job::new(Config::new(point.capacity_bytes, "lru".parse().unwrap()));
-        let full = simulate(&spool, &job, |_| ()).unwrap().counters;
+        let full = simulate(&spool, &job).counters;
         (
             (point.estimate.hit_ratio - full.hit_ratio()).abs(),
             (point.estimate.byte_hit_ratio - full.byte_hit_ratio()).abs(),

@@ -7,6 +7,8 @@ use evictd::internals::{
     *,
 };
 
+use crate::support::simulate;
+
 /// Requests are `key[:size][@seconds][~fetch ms]`. The result is the victims, with `!` for a bypass.
 fn run(policy: &str, capacity: u64, script: &str) -> String {
     let mut cache = Cache::new(Config::new(capacity, policy.parse().unwrap()));
@@ -146,7 +148,7 @@ impl Source for Script {
 }
 
 fn counters(source: &mut dyn Source, config: Config) -> Counters {
-    simulate(&Spool::new(source).unwrap(), &Job::new(config), |_| ()).unwrap().counters
+    simulate(&Spool::new(source).unwrap(), &Job::new(config)).counters
 }
 
 fn hits(policy: &str, capacity: u64, requests: impl Iterator<Item = (Vec<u8>, u64)>) -> u64 {

@@ -30,14 +30,19 @@ fn nginx(store: &str, http: &str) -> String {
     )
 }
 
-/// Has a Varnish write `usual.log`, in the combined format with a cache status.
-pub fn start_varnishncsa(proxy: &Proxy) -> Process {
-    // Vinyl Cache has changed the name of the status.
+/// One of varnishncsa's own variables. Vinyl Cache has changed their names.
+pub fn varnish_variable(name: &str) -> String {
     let version = Command::new("varnishncsa").arg("-V").output().unwrap().stderr;
     let family =
         if String::from_utf8_lossy(&version).contains("vinyl-cache") { "Vinyl" } else { "Varnish" };
+    format!("%{{{family}:{name}}}x")
+}
+
+/// Has a Varnish write `usual.log`, in the combined format with a cache status.
+pub fn start_varnishncsa(proxy: &Proxy) -> Process {
     let format = format!(
-        r#"%h %l %u %t "%r" %s %b "%{{Referer}}i" "%{{User-agent}}i" %{{{family}:hitmiss}}x"#
+        r#"%h %l %u %t "%r" %s %b "%{{Referer}}i" "%{{User-agent}}i" {}"#,
+        varnish_variable("hitmiss")
     );
     let mut command = Command::new("varnishncsa");
     command.args(["-F", &format, "-w", "usual.log", "-n"]).arg(proxy.folder.path().join("varnish"));

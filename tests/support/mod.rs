@@ -8,6 +8,7 @@ pub mod origin;
 pub mod process;
 pub mod proxy;
 pub mod service;
+pub mod shop;
 pub mod site;
 pub mod stateful_set;
 
@@ -18,7 +19,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use evictd::internals::{Family, POLICIES};
+use evictd::internals::{Family, Job, Model, POLICIES, Score, Setup, Spool};
 
 pub const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 
@@ -48,6 +49,11 @@ pub fn tool(name: &str) -> PathBuf {
 /// The Python that has the packages in `tests/requirements.txt`.
 pub fn python() -> PathBuf {
     tool(repository("target/venv/bin/python").to_str().unwrap())
+}
+
+/// Runs a log through a cache with no habits of its own.
+pub fn simulate(spool: &Spool, job: &Job) -> Score {
+    Model::fit(spool, Setup::stock(None)).unwrap().run(job, &|_| ()).unwrap()
 }
 
 pub fn online_policies() -> impl Iterator<Item = &'static str> {

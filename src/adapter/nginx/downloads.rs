@@ -8,8 +8,12 @@ use std::{
 
 use anyhow::{Context, ensure};
 
-use super::{conf::Conf, file, locations, tree::unreadable, zone::Zone};
-use crate::{adapter::Ban, base::now_ms};
+use super::{file, tree::unreadable};
+use crate::{
+    adapter::Ban,
+    base::now_ms,
+    proxy::nginx::{Conf, Zone, locations},
+};
 
 /// nginx gives up on an origin after a minute by default. A file that is idle for longer was left by a crash.
 const MAX_IDLE: Duration = Duration::from_secs(120);

@@ -4,13 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
-use super::{
-    conf::{Block, Conf, Directive},
-    locations::{self, Location},
-    zone::Zone,
-};
 use crate::{
     cache::Outcome,
+    proxy::nginx::{
+        Block, Conf, Directive, Zone,
+        locations::{self, Location},
+    },
     trace::{Cells, Column, Layout, feeds, number, thousandths},
 };
 

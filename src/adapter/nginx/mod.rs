@@ -5,11 +5,9 @@
 //! URL can lead outside the directory.
 
 mod check;
-mod conf;
 mod downloads;
 mod file;
 mod hits;
-mod locations;
 mod log;
 mod log_files;
 mod module;
@@ -19,18 +17,19 @@ mod settings;
 mod tree;
 mod unstored;
 mod watcher;
-mod zone;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
-use super::{Finding, Ledger, Mode, Part, Setup, running, tail::Tail};
-use conf::Conf;
+use super::{Finding, Ledger, Mode, Part, Setup, tail::Tail};
+use crate::proxy::{
+    files,
+    nginx::{Conf, Zone, zone},
+};
 use log_files::LogFile;
 use open::OpenZone;
 use tree::Tree;
-use zone::Zone;
 
 pub const DEFAULT_CACHE_DIR: &str = "/var/cache/nginx/evictd";
 
@@ -144,7 +143,7 @@ impl ZoneSetup {
         let found = known.map(|(conf, zone)| log_files::find(conf, zone, |_| true));
         let logs = match (found, &self.access_log) {
             (Some(Ok(logs)), Some(path))
-                if logs.iter().any(|log| running::is_same(&log.path, path)) =>
+                if logs.iter().any(|log| files::is_same(&log.path, path)) =>
             {
                 logs
             }

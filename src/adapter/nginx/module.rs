@@ -17,11 +17,13 @@ use md5::{Digest, Md5};
 use super::{
     file::{self, HEADER_BYTES, VARIANT_AT, VARY_AT, VERSION, id_of},
     watcher::Watcher,
-    zone::Zone,
 };
-use crate::adapter::{
-    Id, Ledger, PROBE_HOST, PROBE_PATH, Purged,
-    http::{Connection, Request, Response, Source},
+use crate::{
+    adapter::{
+        Id, Ledger, PROBE_PATH, Purged,
+        http::{Connection, Request, Response, Source},
+    },
+    proxy::{PROBE_HOST, nginx::Zone},
 };
 
 const KEY_HEADER: &[u8] = b"Evictd-Key";

@@ -3,11 +3,17 @@
 use std::{fs, io, time::Duration};
 
 use super::{
-    ZoneSetup, check, downloads, file, locations, log::Logs, module::PurgeModule, settings,
-    watcher::Watcher, zone,
+    ZoneSetup, check, downloads, file, log::Logs, module::PurgeModule, settings, watcher::Watcher,
 };
-use crate::adapter::{
-    Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted, running,
+use crate::{
+    adapter::{
+        Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted,
+    },
+    policy::Choice,
+    proxy::{
+        nginx::{locations, zone},
+        running,
+    },
 };
 
 /// How long an overflow of the kernel's queue counts as a setting in the way.
@@ -103,10 +109,7 @@ impl Proxy for OpenZone {
             ratios_caveat: (!self.has_logs).then_some(
                 "no access log has each of the zone's requests with the cache's status; run the adapter with --check",
             ),
-            own_policy: match min_uses {
-                1 => "lru".into(),
-                _ => format!("lru-min-uses:min_uses={min_uses}"),
-            },
+            own_policy: Choice::lru_with_min_uses(min_uses).to_string(),
             own_policy_caveat: (min_uses > 1).then_some(
                 "it takes the largest proxy_cache_min_uses to hold everywhere, and keys to end with the URI",
             ),
@@ -176,7 +179,7 @@ impl Proxy for OpenZone {
             }
         }
         match downloads::count_banned(&files, ban) {
-            0 => locations::unmatched_keys(conf, zone, ban)
+            0 => locations::unmatched_keys(conf, zone, ban.selector, ban.has_matched)
                 .map_or(Unlisted::Nothing, Unlisted::OutOfReach),
             count => Unlisted::Pending(format!("nginx is still fetching {count} of the replies")),
         }
@@ -184,8 +187,7 @@ impl Proxy for OpenZone {
 
     fn is_listening(&mut self) -> Option<bool> {
         let (conf, zone) = self.setup.conf.as_ref().zip(self.setup.zone.as_ref())?;
-        let port = locations::of(conf, zone).find_map(|location| location.port())?;
-        Some(!running::listeners(port).is_empty())
+        locations::of(conf, zone).find_map(|location| running::is_listened_on(location.address()?))
     }
 
     fn total_bytes(&mut self, _: &mut Feed) -> io::Result<Option<u64>> {

@@ -6,15 +6,16 @@ use std::{
 };
 
 use super::{
-    Nginx, ZoneSetup,
-    conf::Conf,
-    log_files,
+    Nginx, ZoneSetup, log_files,
     settings::{BACKSTOP_FACTOR, keys_zone_mib, min_free_mib},
-    zone::{self, Zone},
 };
 use crate::{
-    adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING, PROBE_HOST},
+    adapter::{Mode, OWN_ADDRESS},
     base::fingerprint,
+    proxy::{
+        PRINTED_HEADING, PROBE_HOST,
+        nginx::{Conf, Zone, zone},
+    },
     trace::feeds,
 };
 

@@ -2,16 +2,13 @@
 
 use std::{fs, path::Path};
 
-use super::{
-    tree::{self, Tree},
-    zone::Zone,
-};
+use super::tree::{self, Tree};
 use crate::{
     adapter::{Finding, Mode},
     base::show_bytes,
+    proxy::nginx::Zone,
 };
 
-const KEYS_PER_MIB: u64 = 8000;
 /// The size that objects are assumed to have until some have been seen.
 const TYPICAL_BYTES: u64 = 32 << 10;
 const MIN_INACTIVE_S: u64 = 86_400;
@@ -23,7 +20,7 @@ pub const OVERFLOW: &str = "the kernel dropped file events, so some hits were mi
 /// The `keys_zone` for so many bytes as nginx counts them. It keeps an eighth of a full zone free.
 pub fn keys_zone_mib(counted_bytes: u64, mean_bytes: Option<u64>) -> u64 {
     let objects = counted_bytes / mean_bytes.unwrap_or(TYPICAL_BYTES).max(4096);
-    (objects + objects / 4).div_ceil(KEYS_PER_MIB)
+    (objects + objects / 4).div_ceil(Zone::KEYS_PER_MIB)
 }
 
 /// A twentieth of the disk that holds `directory` and at most 1 GiB, but never more than half of what is free.

@@ -16,12 +16,12 @@ use super::{
     hits::Hits,
     log::Logs,
     tree::{self, Change, Item, Tree},
-    zone::Zone,
 };
 use crate::{
     adapter::{Access, Feed, Id, Observation, ledger::Key},
     base::{now_ms, unix_ms},
     cache::Outcome,
+    proxy::nginx::Zone,
 };
 
 type Entries = Box<dyn Iterator<Item = Item> + Send>;

@@ -2,14 +2,11 @@
 
 use anyhow::Context;
 
-use super::{Squid, conf::Conf, follower::Follower, manager, purge};
+use super::{Squid, follower::Follower, manager, purge};
 use crate::{
     adapter::{Ban, Feed, Purged, Unlisted, http::Response},
-    cache::UrlPrefix,
+    proxy::squid::Conf,
 };
-
-/// Squid's default `maximum_object_size_in_memory`.
-const LARGEST_IN_MEMORY: u64 = 512 << 10;
 
 /// An error is one that may pass.
 pub fn run(
@@ -79,8 +76,7 @@ fn of_settings(squid: &Squid, ban: &Ban) -> Option<&'static str> {
             "Squid's configuration cannot be read, so what it keeps in memory is unknown; give the adapter --squid-conf",
         );
     };
-    let names_site = UrlPrefix::parse(&ban.selector.prefix).is_some() || ban.selector.names_hosts();
-    if conf.has("store_id_program") && names_site && !ban.has_matched {
+    if conf.has("store_id_program") && ban.selector.names_hosts() && !ban.has_matched {
         return Some(
             "Squid stores replies under their Store-ID, and none of those matches; give the prefix as `evictd cache hottest` spells keys",
         );
@@ -93,7 +89,7 @@ fn of_settings(squid: &Squid, ban: &Ban) -> Option<&'static str> {
 
 /// Whether a size limit keeps replies off the disk that fit in memory.
 fn keeps_some_off_disk(conf: &Conf) -> bool {
-    let largest = conf.bytes("maximum_object_size_in_memory").unwrap_or(LARGEST_IN_MEMORY);
+    let largest = conf.largest_in_memory_bytes();
     let takes_all = |words: &[String]| {
         let limit =
             |name| words.iter().find_map(|word| word.strip_prefix(name)?.parse::<u64>().ok());

@@ -2,10 +2,11 @@
 
 use anyhow::anyhow;
 
-use super::{Squid, conf::Conf, follower::key_of, printed, probe::Probe, store_log};
+use super::{Squid, follower::key_of, printed, probe::Probe, store_log};
 use crate::{
     adapter::{Finding, Mode, contains, tail::Tail},
     cache::Outcome,
+    proxy::squid::Conf,
     trace::feeds::{self, Served},
 };
 
@@ -118,14 +119,8 @@ fn demand(squid: &Squid, recent: &[Served]) -> Finding {
         journals.iter().any(|journal| journal.has_key(key))
     };
     let stored = hits.iter().copied().filter(is_stored).count();
-    let cause = match hits[0].is_encoded {
-        false if squid.conf.as_ref().is_none_or(|conf| conf.has("store_id_program")) => {
-            "with Store-ID, use the logformat line from --print-config"
-        }
-        _ => {
-            "they may be kept in memory alone, as minimum_object_size or a cache_dir's min-size does"
-        }
-    };
+    let cause =
+        "they may be kept in memory alone, as minimum_object_size or a cache_dir's min-size does";
     Finding::require(
         "demand",
         stored * 4 >= hits.len(),

@@ -5,13 +5,13 @@ use std::path::Path;
 use super::{
     cache_dir::{CacheDir, Journal},
     cache_file::CacheFile,
-    conf::Store,
     rock::Rock,
     store_log::key_of_get,
 };
 use crate::{
     adapter::{Id, ledger::Entry},
     base::unix_ms,
+    proxy::squid::Store,
 };
 
 pub enum Directory {

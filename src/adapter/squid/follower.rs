@@ -34,10 +34,7 @@ fn stem(url: &[u8]) -> u32 {
 
 /// What Squid stores a request's reply under.
 pub fn key_of<'a>(served: &Served<'a>) -> Cow<'a, [u8]> {
-    match served.is_encoded {
-        true => percent_encoding::percent_decode(served.line.url).into(),
-        false => served.line.url.into(),
-    }
+    percent_encoding::percent_decode(served.line.url).into()
 }
 
 struct Scan {
@@ -139,7 +136,7 @@ impl Follower {
                 {
                     outcome = Outcome::Uncacheable;
                 } else {
-                    self.memory_only.add(&key, served.varies);
+                    self.memory_only.add(&key, !served.line.vary.is_empty());
                 }
             }
             let (fetch_ms, content_type) = (line.fetch_ms, line.content_type);

@@ -2,12 +2,13 @@
 
 use std::io;
 
-use super::{AGENT, conf::Store};
+use super::AGENT;
 use crate::{
     adapter::{
         contains,
         http::{Connection, Request, Response},
     },
+    proxy::squid::Store,
     trace::{Fields, thousandths},
 };
 

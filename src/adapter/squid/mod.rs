@@ -4,7 +4,6 @@ mod ban;
 mod cache_dir;
 pub mod cache_file;
 mod check;
-mod conf;
 mod directory;
 mod follower;
 mod manager;
@@ -31,9 +30,11 @@ use anyhow::{Context, ensure};
 use super::{
     Finding, Mode, Part, Setup,
     http::{Connection, Source},
-    running,
 };
-use conf::{Conf, Store};
+use crate::proxy::{
+    files,
+    squid::{Conf, Store},
+};
 use directory::Directory;
 use manager::Report;
 use open::OpenSquid;
@@ -166,7 +167,7 @@ impl Squid {
     fn cache_dirs(&self) -> anyhow::Result<Vec<Directory>> {
         let (given, own) =
             (self.given_cache_dirs(), self.stores.iter().map(|store| store.path.clone()));
-        let is_given = |path: PathBuf| given.iter().any(|other| running::is_same(&path, other));
+        let is_given = |path: PathBuf| given.iter().any(|other| files::is_same(&path, other));
         let trusts_own = self.options.cache_dirs.is_empty()
             || own.clone().any(is_given)
             || own.clone().all(|path| path.is_absolute() && path.exists());

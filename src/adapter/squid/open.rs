@@ -5,12 +5,15 @@ use std::{io, time::Duration};
 use anyhow::bail;
 
 use super::{
-    Squid, ban, check, conf::Conf, directory::Directory, follower::Follower, memory::MemoryOnly,
-    purge, rock_scanner::anchor_of,
+    Squid, ban, check, directory::Directory, follower::Follower, memory::MemoryOnly, purge,
+    rock_scanner::anchor_of,
 };
-use crate::adapter::{
-    Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, Unlisted,
-    ledger::State, running,
+use crate::{
+    adapter::{
+        Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unit, Unlisted,
+        ledger::State,
+    },
+    proxy::{running, squid::Conf},
 };
 
 /// A manager that refuses is asked this rarely, since Squid logs each refusal.
@@ -103,16 +106,16 @@ impl Proxy for OpenSquid {
         let directory = self.follower.directories.first();
         let (own_policy, own_policy_caveat) = match &self.squid.conf {
             _ if self.squid.is_rock() => {
-                ("fifo", Some("a rock store also loses entries whose hashes collide"))
+                ("fifo".into(), Some("a rock store also loses entries whose hashes collide"))
             }
-            Some(conf) => (conf.replacement_policy(), None),
+            Some(conf) => (conf.replacement_policy().choice().to_string(), None),
             None => (
-                "lru",
+                "lru".into(),
                 Some("Squid's configuration cannot be read, so its default policy is assumed"),
             ),
         };
         Profile {
-            own_policy: own_policy.into(),
+            own_policy,
             own_policy_caveat,
             is_logged_apart: false,
             ratios_caveat: None,

@@ -4,11 +4,14 @@ use std::path::Path;
 
 use super::{
     Squid,
-    conf::{Conf, PROCESS_NUMBER},
     workers::{PORT_NAME, numbered},
 };
 use crate::{
-    adapter::{Mode, OWN_ADDRESS, PRINTED_HEADING, PROBE_HOST},
+    adapter::{Mode, OWN_ADDRESS},
+    proxy::{
+        PRINTED_HEADING, PROBE_HOST,
+        squid::{Conf, PROCESS_NUMBER},
+    },
     trace::feeds,
 };
 

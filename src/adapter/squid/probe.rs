@@ -17,11 +17,12 @@ use super::{
 };
 use crate::{
     adapter::{
-        PROBE_HOST, PROBE_PATH, contains,
+        PROBE_PATH, contains,
         http::{Connection, Request},
         tail::Tail,
     },
     base::now_ms,
+    proxy::PROBE_HOST,
     trace::feeds,
 };
 
@@ -105,8 +106,8 @@ impl Probe {
             "its format is not the adapter's; use the logformat line from --print-config",
         )?;
         ensure!(
-            contains(&key_of(&served), "?query"),
-            "it lacks query strings; use the logformat line from --print-config, or set `strip_query_terms off`"
+            contains(&line, " squid:") && contains(&key_of(&served), "?query"),
+            "it is not in the format that --print-config gives; print the lines again"
         );
         Ok(())
     }

@@ -4,11 +4,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{
-    Options, Squid,
-    conf::{Conf, PROCESS_NUMBER},
+use super::{Options, Squid};
+use crate::proxy::{
+    running,
+    squid::{Conf, PROCESS_NUMBER},
 };
-use crate::adapter::running;
 
 /// The name of each worker's port for the adapter.
 pub const PORT_NAME: &str = "evictd";

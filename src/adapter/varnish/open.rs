@@ -18,9 +18,10 @@ use super::{
 use crate::{
     adapter::{
         Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted,
-        http::Request, ledger::Entry, running,
+        http::Request, ledger::Entry,
     },
     base::now_ms,
+    proxy::running,
 };
 
 /// `varnishlog` needs a moment to attach. Recalling the past must overlap with what it reads.

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::sample::{Names, Sample, SampledUrl, members};
-use crate::{advice::objects::Facts, cache::ratio};
+use crate::{advice::facts::Facts, cache::ratio};
 
 /// The merges that a parameter needs before anything is said of it.
 const MIN_MERGES: u64 = 10;

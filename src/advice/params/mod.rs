@@ -11,7 +11,10 @@ use std::io;
 
 use foldhash::HashMap;
 
-use super::{Candidate, Evidence, setting::Setting};
+use super::{
+    inquiry::{Candidate, Inquiry},
+    setting::Setting,
+};
 use crate::{
     base::{show_count, show_ratio},
     cache::ratio,
@@ -32,8 +35,8 @@ const SECRET_WARNING: &str = "It may be a signature or a token. If so, it must b
     or anyone gets the object without it.";
 
 /// The most candidates that can be ignored at once, with no merge that the sizes speak against.
-fn harmless(sample: &Sample, evidence: &Evidence) -> Names {
-    let trial = |ignored| Trial::of(sample, evidence.facts, ignored);
+fn harmless(sample: &Sample, inquiry: &Inquiry) -> Names {
+    let trial = |ignored| Trial::of(sample, &inquiry.facts, ignored);
     let all = (0..sample.candidates.len()).fold(0, |names, name| names | 1 << name);
     // Parameters that come together show nothing until all of them are ignored, so this starts from all.
     let mut ignored: Names = all;
@@ -69,7 +72,7 @@ struct Usage {
 }
 
 impl Usage {
-    fn of(sample: &Sample, evidence: &Evidence, ignored: Names, name: usize) -> Self {
+    fn of(sample: &Sample, inquiry: &Inquiry, ignored: Names, name: usize) -> Self {
         let (mut objects, mut values) =
             (HashMap::default(), HashMap::<(usize, u64), f64>::default());
         let mut uses = HashMap::default();
@@ -77,14 +80,12 @@ impl Usage {
             let next = objects.len();
             let object = *objects.entry((url.path, url.key_without(ignored))).or_insert(next);
             *values.entry((object, value)).or_default() +=
-                f64::from(evidence.facts.objects[url.object].requests);
+                f64::from(inquiry.facts.objects[url.object].requests);
             uses.insert(url.object as u32, (object, value));
         }
         let (mut usage, mut last, mut requests) =
             (Self::default(), vec![0; objects.len()], vec![0.0; objects.len()]);
-        for &(object, value) in
-            evidence.traffic.requests.iter().filter_map(|own| uses.get(&own.object))
-        {
+        for &(object, value) in sample.requests.iter().filter_map(|object| uses.get(object)) {
             usage.runs += f64::from(std::mem::replace(&mut last[object], value) == value);
             requests[object] += 1.0;
         }
@@ -183,14 +184,14 @@ fn sorting(sample: &Sample, trial: &Trial, ignored: Names) -> Option<Candidate> 
     })
 }
 
-pub fn candidates(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
-    let sample = Sample::of(evidence)?;
-    let harmless = harmless(&sample, evidence);
-    let trial = Trial::of(&sample, evidence.facts, harmless);
+pub fn candidates(inquiry: &Inquiry) -> io::Result<Vec<Candidate>> {
+    let sample = Sample::of(inquiry)?;
+    let harmless = harmless(&sample, inquiry);
+    let trial = Trial::of(&sample, &inquiry.facts, harmless);
     let has_telling_sizes =
-        are_telling(evidence.traffic.objects.iter().take(1 << 20).map(|own| own.bytes));
+        are_telling(inquiry.model.spool.objects().iter().take(1 << 20).map(|own| own.bytes as f32));
     let is_proven = |&name: &usize| {
-        let (merges, usage) = (&trial.by_name[name], Usage::of(&sample, evidence, harmless, name));
+        let (merges, usage) = (&trial.by_name[name], Usage::of(&sample, inquiry, harmless, name));
         // Map tiles on one path may all have one size. But their values repeat, and the parameter
         // is never absent.
         let is_no_selector = merges.has_bare_twin() || usage.is_mostly_once();
@@ -201,5 +202,5 @@ pub fn candidates(evidence: &Evidence) -> io::Result<Vec<Candidate>> {
     let each = companions(&sample, ignored)
         .into_iter()
         .filter_map(|names| ignoring(&sample, &trial, names));
-    Ok(each.chain(sorting(&sample, &Trial::of(&sample, evidence.facts, 0), ignored)).collect())
+    Ok(each.chain(sorting(&sample, &Trial::of(&sample, &inquiry.facts, 0), ignored)).collect())
 }

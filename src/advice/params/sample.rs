@@ -2,13 +2,13 @@
 
 use std::io;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::names::is_never_ignored;
 use crate::{
-    advice::{Evidence, scope::is_plain, sections::keep_larger_half},
+    advice::{inquiry::Inquiry, scope::is_plain, sections::keep_larger_half},
     base::fingerprint,
-    planner::KeyParts,
+    proxy::KeyParts,
 };
 
 /// The commonest names are the candidates, each with a bit in a [`Names`].
@@ -44,6 +44,8 @@ pub struct Sample {
     pub candidates: Vec<Candidate>,
     /// By path, and then in the order of their first requests.
     pub urls: Vec<SampledUrl>,
+    /// The objects of the requests for those URLs, in order.
+    pub requests: Vec<u32>,
     /// For each set of names, the URLs that have it and are not in the order of their names.
     pub unsorted: HashMap<Vec<String>, u64>,
 }
@@ -83,14 +85,14 @@ fn path_of(parts: &KeyParts) -> u64 {
 }
 
 impl Sample {
-    pub fn of(Evidence { traffic, facts, .. }: &Evidence) -> io::Result<Self> {
+    pub fn of(Inquiry { model, facts, .. }: &Inquiry) -> io::Result<Self> {
         let size_of = |object: usize| {
             let own = &facts.objects[object];
-            if own.is_never_kept(traffic.lifetime(object)) { None } else { own.first_bytes }
+            if own.is_never_kept { None } else { own.first_bytes }
         };
         let (mut counts, mut total) = (HashMap::<Vec<u8>, u64>::default(), 0);
         let mut per_path = vec![0u32; PATH_COUNTERS];
-        traffic.for_each_key(|object, key| {
+        model.spool.for_each_key(|object, key| {
             let parts = KeyParts::of(key);
             if parts.query.is_empty() || size_of(object).is_none() {
                 return;
@@ -107,10 +109,14 @@ impl Sample {
                 keep_larger_half(&mut counts);
             }
         })?;
-        let mut sample =
-            Self { candidates: candidates(counts), urls: Vec::new(), unsorted: HashMap::default() };
+        let mut sample = Self {
+            candidates: candidates(counts),
+            urls: Vec::new(),
+            requests: Vec::new(),
+            unsorted: HashMap::default(),
+        };
         let mut taken = HashMap::<u64, u32>::default();
-        traffic.for_each_key(|object, key| {
+        model.spool.for_each_key(|object, key| {
             let parts = KeyParts::of(key);
             let path = path_of(&parts);
             let urls = u64::from(per_path[path as usize % PATH_COUNTERS]);
@@ -125,6 +131,14 @@ impl Sample {
             }
         })?;
         sample.urls.sort_by_key(|url| url.path);
+        if !sample.candidates.is_empty() {
+            let sampled: HashSet<u32> = sample.urls.iter().map(|url| url.object as u32).collect();
+            model.spool.replay(|requests| {
+                sample.requests.extend(
+                    requests.iter().map(|own| own.object).filter(|own| sampled.contains(own)),
+                );
+            })?;
+        }
         Ok(sample)
     }
 

@@ -4,11 +4,11 @@ use std::io;
 
 use super::Findings;
 use crate::{
-    advice::{Capacity, Cause, Change, Saving},
+    advice::{Capacity, Change, Saving},
     base::show_share,
     cache::ratio,
     cli::output::{Cell, Format, Output, Row, printable, say},
-    trace::Amount,
+    model::{Cause, Load, Section},
 };
 
 /// The changes after these get one line each, to fit on a screen.
@@ -31,9 +31,9 @@ fn indented(text: &str) -> impl Iterator<Item = String> {
 
 fn screen(findings: &Findings) -> Vec<String> {
     let (advice, mut lines) = (&findings.advice, vec![findings.origin_sentence()]);
-    for (cause, amount) in advice.causes.iter().take(CAUSES_SHOWN) {
-        let share = show_share(ratio(amount.lines as f64, findings.origin().lines as f64));
-        lines.push(format!("  {share:>6}  {}", cause.names().1));
+    for (cause, amount) in findings.reproduction.causes.iter().take(CAUSES_SHOWN) {
+        let share = show_share(ratio(amount.fetches as f64, findings.origin().fetches as f64));
+        lines.push(format!("  {share:>6}  {}", cause.description()));
     }
     lines.extend(advice.changes.is_empty().then(|| format!("\n{}", findings.nothing_to_do())));
     for (place, change) in advice.changes.iter().enumerate() {
@@ -89,15 +89,21 @@ fn change(findings: &Findings, change: &Change) -> Row {
     Row(cells)
 }
 
-fn bytes(amount: Amount) -> Cell {
-    Cell::Bytes(u64::try_from(amount.bytes).unwrap_or(u64::MAX))
-}
-
 fn facts(findings: &Findings) -> Row {
-    let advice = &findings.advice;
-    let cause = |&(cause, amount): &(Cause, Amount)| {
-        let name = Cell::text(cause.names().0);
-        Row(vec![("cause", name), ("fetches", Cell::Count(amount.lines)), ("bytes", bytes(amount))])
+    let Findings { advice, reproduction, .. } = findings;
+    let cause = |&(cause, load): &(Cause, Load)| {
+        Row(vec![
+            ("cause", Cell::text(cause.name())),
+            ("fetches", Cell::Count(load.fetches)),
+            ("bytes", Cell::Bytes(load.bytes_u64())),
+        ])
+    };
+    let section = |section: &Section| {
+        Row(vec![
+            ("section", Cell::text(&section.name)),
+            ("logged_fetches", Cell::Count(section.logged_fetches)),
+            ("simulated_fetches", Cell::Count(section.simulated_fetches)),
+        ])
     };
     let together = advice.together.as_ref().map_or(Cell::Missing, |together| {
         let places = together.changes.iter().map(|&place| Cell::Id(place as u64));
@@ -106,20 +112,27 @@ fn facts(findings: &Findings) -> Row {
         cells.push(("lines", Cell::text(&together.lines)));
         Cell::Record(Row(cells))
     });
-    let capacity_source = match advice.capacity {
+    let capacity_source = match findings.capacity {
         Capacity::Given(_) => "given",
         Capacity::Estimated(_) => "estimated",
+        Capacity::Ample => "unknown",
         Capacity::Example(_) => "example",
     };
+    let simulated = reproduction.origin.simulated;
     Row(vec![
         ("requests", Cell::Count(findings.requests)),
-        ("origin_fetches", Cell::Count(findings.origin().lines)),
-        ("origin_bytes", bytes(findings.origin())),
-        ("simulated_fetches", Cell::Count(advice.simulated.lines)),
-        ("capacity_bytes", Cell::Bytes(advice.capacity.bytes())),
+        ("origin_fetches", Cell::Count(findings.origin().fetches)),
+        ("origin_not_modified", Cell::Count(findings.origin().not_modified)),
+        ("origin_bytes", Cell::Bytes(findings.origin().bytes_u64())),
+        ("simulated_fetches", Cell::Count(simulated.fetches)),
+        ("simulated_not_modified", Cell::Count(simulated.not_modified)),
+        ("simulated_bytes", Cell::Bytes(simulated.bytes_u64())),
+        ("members", Cell::Count(findings.members as u64)),
+        ("capacity_bytes", findings.capacity.bytes().map_or(Cell::Missing, Cell::Bytes)),
         ("capacity_source", Cell::text(capacity_source)),
         ("proxy", Cell::Text(findings.proxy.name().to_lowercase())),
-        ("causes", Cell::Rows(advice.causes.iter().map(cause).collect())),
+        ("causes", Cell::Rows(reproduction.causes.iter().map(cause).collect())),
+        ("sections", Cell::Rows(reproduction.sections.iter().map(section).collect())),
         ("together", together),
         ("doubts", Cell::List(findings.doubts.iter().map(Cell::text).collect())),
     ])

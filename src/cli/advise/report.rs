@@ -79,16 +79,16 @@ fn changes(findings: &Findings) -> Markup {
 
 fn causes(findings: &Findings) -> Markup {
     let origin = findings.origin();
-    let rows = findings.advice.causes.iter().map(|(cause, amount)| {
+    let rows = findings.reproduction.causes.iter().map(|(cause, amount)| {
         vec![
-            cause.names().1.into(),
-            show_count(amount.lines),
-            show_share(ratio(amount.lines as f64, origin.lines as f64)),
+            cause.description().into(),
+            show_count(amount.fetches),
+            show_share(ratio(amount.fetches as f64, origin.fetches as f64)),
             show_share(ratio(amount.bytes as f64, origin.bytes as f64)),
         ]
     });
     html! {
-        @if !findings.advice.causes.is_empty() {
+        @if !findings.reproduction.causes.is_empty() {
             h2 { "Why requests reach the origin" }
             (page::table(&["As the log shows it", "Fetches", "Of fetches", "Of bytes"], rows))
         }

@@ -10,25 +10,26 @@ use anyhow::{Context, ensure};
 use rayon::prelude::*;
 
 use super::{
-    advise::{self, Assumptions},
+    advise,
     args::read_file,
+    assumptions::{Assumptions, describe_members},
     destination::{Destination, REPORT},
-    files::{Files, Reader},
+    files::Files,
     groups::Group,
     output::{Output, say},
     progress,
     units::Capacity,
 };
 use crate::{
-    advice::TrafficBuilder,
-    cache::{Config, Event},
-    planner::{Balancer, Fleet, Job, KeyRules, Spool, SpoolError, Summary, simulate},
+    cache::Config,
+    model::{Balancer, Fleet, Job, Model},
     policy::{
         Choice, Family, Objective,
-        classifier::{Model, ModelError},
+        classifier::{self, ModelError},
     },
+    proxy::KeyRules,
     server::group_from_proto,
-    trace::{Caching, Report, Source, TraceError},
+    trace::{SpoolError, Summary},
 };
 use results::Run;
 
@@ -45,7 +46,7 @@ pub struct Args {
     /// The policies to compare; see `evictd policies` [default: lru,lfuda,gdsf,s3fifo,learned,learned:objective=balanced]
     #[arg(long, value_name = "LIST")]
     policy: Vec<String>,
-    /// Sizes, or percentages of the bytes of distinct objects [default: 1%,10%; more with --report]
+    /// Sizes, or percentages of the bytes of distinct objects [default: that of --config, or else 1%,10%; more with --report]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     capacity: Vec<Capacity>,
     /// What to optimize: hits, bytes, balanced or latency [default: balanced for learned, else hits]
@@ -56,9 +57,9 @@ pub struct Args {
     #[command(flatten)]
     key_rules: KeyRules,
     /// Store an object only once it has been requested this often, as nginx's proxy_cache_min_uses does
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..), value_name = "COUNT")]
-    min_uses: u32,
-    /// Under every policy, keep an expired copy until it is requested or evicted, as stock Squid and nginx do
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1024), value_name = "COUNT")]
+    min_uses: Option<u32>,
+    /// Under every policy, keep an expired copy until it is requested or evicted. For a log of Squid or nginx, that is so anyway
     #[arg(long)]
     keep_expired: bool,
     /// A group, such as shop:host=*.shop.example,min=1GiB,max=5GiB; repeat it for more
@@ -73,14 +74,14 @@ pub struct Args {
     /// The parent's size
     #[arg(long, value_name = "SIZE", requires = "parent")]
     parent_capacity: Option<Capacity>,
-    /// Spread the requests over this many caches, each of --capacity, and add up their results
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024), conflicts_with_all = ["parent", "report"])]
+    /// Spread the requests over this many caches, each of --capacity, and add up their results [default: the caches that wrote the logs]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024), conflicts_with = "report")]
     members: Option<u16>,
-    /// How requests are spread over the members [default: random]
-    #[arg(long, requires = "members")]
+    /// How requests are spread over the members [default: as in the logs, or at random with --members]
+    #[arg(long)]
     balancer: Option<Balancer>,
     /// Have each member learn alone, as caches in no fleet do
-    #[arg(long, requires = "members")]
+    #[arg(long)]
     no_sharing: bool,
     /// Simulations to run at once; 1 gives the steadiest timings [default: one per core]
     #[arg(long, value_name = "COUNT")]
@@ -92,67 +93,51 @@ pub struct Args {
     output: Output,
 }
 
-/// Gives a log's requests to the advice too, while they are spooled.
-struct Tee<'a>(&'a mut Reader, Option<&'a mut TrafficBuilder>);
-
-impl Source for Tee<'_> {
-    fn read(&mut self, each: &mut dyn FnMut(Event) -> bool) -> Result<(), TraceError> {
-        self.read_with_caching(&mut |event, _| each(event))
-    }
-
-    fn read_with_caching(
-        &mut self,
-        each: &mut dyn FnMut(Event, Caching) -> bool,
-    ) -> Result<(), TraceError> {
-        let Self(reader, builder) = self;
-        let Some(builder) = builder else { return reader.read_with_caching(each) };
-        reader.read_with_caching(&mut |event, caching| {
-            builder.push(&event, caching);
-            each(event, caching)
-        })
-    }
-
-    fn assumes_cacheable(&self) -> bool {
-        self.0.assumes_cacheable()
-    }
-}
-
 pub fn run(args: Args) -> anyhow::Result<()> {
     let destination =
         args.report.as_deref().map(|path| Destination::new(path, REPORT)).transpose()?;
     let policies = args.policies()?;
-    let (models, mut reader) = (args.models(&policies)?, args.files.reader());
-    let builder = args.report.is_some().then(|| TrafficBuilder::new(reader.assumes_cacheable()));
-    let mut builder = builder.transpose().map_err(SpoolError::Io)?;
-    let spool = Spool::new(&mut Tee(&mut reader, builder.as_mut()))?;
-    let (spool, reading) = (spool.with_key_rules(args.key_rules.clone())?, reader.into_report());
-    let summary = spool.summary();
-    results::describe(summary, args.objective);
-    args.fleet().inspect(results::describe_fleet);
-    let mut jobs = args.jobs(&spool, &policies, &models)?;
+    let classifiers = args.classifiers(&policies)?;
+    let setup = args.assumptions.given_setup()?;
+    let parsed = args.files.reader().parse()?;
+    let as_logged = parsed.fit(setup)?;
+    let model = args.with_what_ifs(as_logged.clone()).map_err(SpoolError::Io)?;
+    let mut summary = parsed.spool.summary().clone();
+    summary.objects = model.catalog.distinct_keys(&parsed.spool);
+    results::describe(&summary, model.knowledge, args.objective);
+    match args.fleet(&model) {
+        Some(fleet) => results::describe_fleet(fleet, !args.no_sharing),
+        None => describe_members(&model),
+    }
+    let mut jobs = args.jobs(&model, &policies, &classifiers)?;
     let asked = jobs.len();
-    if args.report.is_some() && args.capacity.len() == 1 {
+    if args.report.is_some() && args.capacities(&model, true).len() == 1 {
         jobs.extend(at_other_sizes(&jobs));
     }
-    let bar = progress::bar("simulating", summary.requests * jobs.len() as u64);
+    let bar = progress::bar("simulating", summary.lines * jobs.len() as u64);
     let one = |job: &Job| {
-        let outcome = simulate(&spool, job, |count| bar.inc(count))?;
+        let outcome = model.run(job, &|count| bar.inc(count))?;
         Ok(Run { outcome, config: job.config.clone() })
     };
     let pool =
         rayon::ThreadPoolBuilder::new().num_threads(args.jobs.unwrap_or(0).into()).build()?;
-    let runs = pool
-        .install(|| jobs.par_iter().with_max_len(1).map(one).collect::<anyhow::Result<Vec<_>>>())?;
+    let runs = pool.install(|| {
+        jobs.par_iter().with_max_len(1).map(one).collect::<Result<Vec<_>, SpoolError>>()
+    })?;
     drop(bar);
     // The results are printed even if the report cannot be written, and the other way round.
-    let printed = args.print(&runs[..asked], summary, &reading);
-    if let (Some(destination), Some(builder)) = (destination, builder) {
-        let traffic = builder.finish().map_err(SpoolError::Io)?;
+    let printed = args.print(&runs[..asked], &model, &summary);
+    if let Some(destination) = destination {
         let capacity = if let [one] = &args.capacity[..] { Some(one) } else { None };
-        let findings = pool
-            .install(|| advise::findings(&traffic, &reading, capacity, None, &args.assumptions))?;
+        let findings =
+            pool.install(|| advise::findings(as_logged, &parsed, capacity, &args.assumptions))?;
         let charts = charts::section(&runs[..asked], &runs);
-        destination.write(advise::report::page(&args.files.files, &reading, &findings, charts))?;
+        destination.write(advise::report::page(
+            &args.files.files,
+            &parsed.reading,
+            &findings,
+            charts,
+        ))?;
     }
     Ok(printed?)
 }
@@ -169,27 +154,45 @@ fn at_other_sizes(jobs: &[Job]) -> Vec<Job> {
 }
 
 impl Args {
+    fn with_what_ifs<'a>(&self, mut model: Model<'a>) -> std::io::Result<Model<'a>> {
+        model.apply_key_rules(&self.key_rules)?;
+        model.setup.min_uses = self.min_uses.unwrap_or(model.setup.min_uses);
+        model.setup.keeps_expired |= self.keep_expired;
+        Ok(model)
+    }
+
+    fn has_what_ifs(&self) -> bool {
+        !self.key_rules.is_empty()
+            || self.min_uses.is_some()
+            || self.parent.is_some()
+            || self.members.is_some()
+            || self.balancer.is_some()
+    }
+
     fn jobs(
         &self,
-        spool: &Spool,
+        model: &Model,
         policies: &[Choice],
-        models: &[Option<Model>],
+        classifiers: &[Option<classifier::Model>],
     ) -> anyhow::Result<Vec<Job>> {
-        let (summary, mut jobs) = (spool.summary(), Vec::new());
-        let warm_up_requests =
-            self.assumptions.warm_up_requests(summary.requests, |ms| spool.requests_within(ms))?;
+        let summary = model.spool.summary();
+        let warm_up_requests = self.assumptions.warm_up_requests(model.spool)?;
         let parent = self.parent.as_ref().zip(self.parent_capacity.as_ref());
         let parent =
             parent.map(|(policy, capacity)| self.config(policy, capacity, summary)).transpose()?;
-        for capacity in self.capacities(self.report.is_some()) {
-            for (policy, model) in policies.iter().zip(models) {
+        ensure!(
+            self.balancer.is_none() || self.members.is_some() || model.members() > 1,
+            "--balancer needs --members, or the logs of several caches"
+        );
+        let mut jobs = Vec::new();
+        for capacity in self.capacities(model, self.report.is_some()) {
+            for (policy, classifier) in policies.iter().zip(classifiers) {
                 jobs.push(Job {
                     config: self.config(policy, &capacity, summary)?,
                     parent: parent.clone(),
-                    model: model.clone(),
-                    fleet: self.fleet(),
-                    min_uses: self.min_uses,
-                    keeps_expired: self.keep_expired,
+                    classifier: classifier.clone(),
+                    fleet: self.fleet(model),
+                    shares_demand: !self.no_sharing,
                     warm_up_requests,
                 });
             }
@@ -198,15 +201,16 @@ impl Args {
     }
 
     /// A table opens with a verdict, and leaves out the sizes that only a report's charts need.
-    fn print(&self, runs: &[Run], summary: &Summary, reading: &Report) -> std::io::Result<()> {
+    fn print(&self, runs: &[Run], model: &Model, summary: &Summary) -> std::io::Result<()> {
         if !self.output.is_table() {
             return results::print(runs, summary, self.output);
         }
+        let capacities = self.capacities(model, false);
         let sizes: Vec<_> =
-            self.capacities(false).iter().map(|own| own.bytes(summary.distinct_bytes)).collect();
+            capacities.iter().map(|own| own.bytes(summary.distinct_bytes)).collect();
         let mut runs = runs.to_vec();
         runs.retain(|run| sizes.contains(&run.config.capacity_bytes));
-        say(verdict::of(&runs, summary, reading.others_at_origin, self.keep_expired))?;
+        say(verdict::of(&runs, model, sizes.len() == 1 && !self.has_what_ifs()))?;
         results::print(&runs, summary, self.output)
     }
 
@@ -222,9 +226,9 @@ impl Args {
             parent_family != Some(Family::Yardstick),
             "--parent must be an online policy, not a yardstick"
         );
-        let foresees = |policy: &Choice| policy.spec().name.starts_with("belady");
         ensure!(
-            self.members.is_none() || !policies.iter().any(foresees),
+            self.members.is_none() && self.balancer.is_none()
+                || !policies.iter().any(Choice::foresees),
             "belady and belady-size cannot be simulated with --members"
         );
         if self.report.is_some() && !self.output.is_table() {
@@ -235,22 +239,26 @@ impl Args {
         Ok(policies)
     }
 
-    fn fleet(&self) -> Option<Fleet> {
-        let (balancer, shares_demand) = (self.balancer.unwrap_or_default(), !self.no_sharing);
-        self.members.map(|members| Fleet { members: members.into(), balancer, shares_demand })
+    /// The caches that the requests are spread over anew, if they are.
+    fn fleet(&self, model: &Model) -> Option<Fleet> {
+        let members = self.members.map(usize::from).or(self.balancer.map(|_| model.members()))?;
+        Some(Fleet { members, balancer: self.balancer.unwrap_or_default() })
     }
 
-    fn capacities(&self, is_for_charts: bool) -> Vec<Capacity> {
+    fn capacities(&self, model: &Model, is_for_charts: bool) -> Vec<Capacity> {
         let defaults = if is_for_charts { REPORT_CAPACITIES } else { CAPACITIES };
-        let defaults = defaults.iter().filter_map(|text| text.parse().ok());
-        if self.capacity.is_empty() { defaults.collect() } else { self.capacity.clone() }
+        match (&self.capacity[..], model.setup.capacity_bytes) {
+            ([], Some(bytes)) => vec![Capacity::Bytes(bytes)],
+            ([], None) => defaults.iter().filter_map(|text| text.parse().ok()).collect(),
+            (given, _) => given.into(),
+        }
     }
 
     /// The model for each policy. At least one must take it, and the rest are named.
-    fn models(&self, policies: &[Choice]) -> anyhow::Result<Vec<Option<Model>>> {
+    fn classifiers(&self, policies: &[Choice]) -> anyhow::Result<Vec<Option<classifier::Model>>> {
         let Some(path) = &self.model else { return Ok(vec![None; policies.len()]) };
         let context = || format!("cannot use {}", path.display());
-        let model = Model::from_bytes(&read_file(path)?).with_context(context)?;
+        let model = classifier::Model::from_bytes(&read_file(path)?).with_context(context)?;
         let attempt = |policy: &Choice| {
             policy.build(self.objective, self.assumptions.seed).put_model(model.clone())
         };

@@ -9,8 +9,9 @@ use crate::{
         output::{Cell, Format, Output, Row, say},
         progress,
     },
-    planner::{Balancer, Fleet, Knowledge, Score, Summary},
+    model::{Balancer, Fleet, Knowledge, Score},
     policy::Objective,
+    trace::Summary,
 };
 
 /// One simulation and its result.
@@ -21,15 +22,15 @@ pub struct Run {
 }
 
 /// What the results assume about which replies can be kept.
-fn assumption(summary: &Summary) -> &'static str {
-    match (summary.knowledge, summary.logged) {
+fn assumption(summary: &Summary, knowledge: Knowledge) -> &'static str {
+    match (knowledge, summary.logged.requests) {
         (Knowledge::Assumed, _) => {
             "every reply is taken as fit to keep for ever, so the results are an upper bound"
         }
-        (Knowledge::Nothing, None) => {
+        (Knowledge::Nothing, 0) => {
             "the log does not say which replies can be kept or for how long, so the results are an upper bound; log the cache status to mend that"
         }
-        (Knowledge::Nothing, Some(_)) => {
+        (Knowledge::Nothing | Knowledge::NothingStored, _) => {
             "no request hit an object that the log shows being fetched, so what can be kept is unknown and the results are an upper bound"
         }
         (Knowledge::Stated, _) => {
@@ -42,54 +43,53 @@ fn assumption(summary: &Summary) -> &'static str {
 }
 
 pub fn print(runs: &[Run], summary: &Summary, output: Output) -> io::Result<()> {
-    let logged = summary.logged.map(|logged| logged.counters);
     let full = |run: &Run| {
         let mut row = row(run, summary);
-        // A table has these in the notes above it.
-        row.0.extend(
-            (!output.is_table())
-                .then(|| {
-                    [
-                        ("objective", Cell::text(run.config.objective().name())),
-                        ("objects", Cell::Count(summary.objects)),
-                        (
-                            "requested_bytes",
-                            Cell::Bytes(u64::try_from(summary.requested_bytes).unwrap_or(u64::MAX)),
-                        ),
-                        (
-                            "logged_hit_ratio",
-                            logged.map_or(Cell::Missing, |logged| Cell::Ratio(logged.hit_ratio())),
-                        ),
-                        (
-                            "logged_byte_hit_ratio",
-                            logged.map_or(Cell::Missing, |logged| {
-                                Cell::Ratio(logged.byte_hit_ratio())
-                            }),
-                        ),
-                    ]
-                })
-                .into_iter()
-                .flatten(),
-        );
-        let written_bytes = u64::try_from(run.outcome.counters.written_bytes).unwrap_or(u64::MAX);
+        // A table has these in the notes and the verdict above it.
+        if !output.is_table() {
+            row.0.extend(details(run, summary));
+        }
+        let written_bytes = run.outcome.counters.written_bytes.try_into().unwrap_or(u64::MAX);
         row.0.push(("written_bytes", Cell::Bytes(written_bytes)));
+        if !output.is_table() {
+            row.0.extend(at_origin(run));
+        }
         if output.format == Format::Json && !run.outcome.groups.is_empty() {
             row.0.push(("groups", Cell::Rows(groups(run).collect())));
         }
         row
     };
     output.list(&runs.iter().map(full).collect::<Vec<_>>())?;
-    let by_group: Vec<Row> = runs
-        .iter()
-        .flat_map(|run| {
-            groups(run).map(|group| Row([&row(run, summary).0[..2], &group.0].concat()))
-        })
-        .collect();
+    let mut by_group = Vec::new();
+    for run in runs {
+        let policy_and_size = &row(run, summary).0[..2];
+        by_group.extend(groups(run).map(|group| Row([policy_and_size, &group.0].concat())));
+    }
     if output.is_table() && !by_group.is_empty() {
         say("")?;
         output.list(&by_group)?;
     }
     Ok(())
+}
+
+fn details(Run { config, .. }: &Run, summary: &Summary) -> [(&'static str, Cell); 5] {
+    let logged = &summary.logged;
+    [
+        ("objective", Cell::text(config.objective().name())),
+        ("objects", Cell::Count(summary.objects)),
+        ("requested_bytes", Cell::Bytes(summary.requested_bytes.try_into().unwrap_or(u64::MAX))),
+        ("logged_hit_ratio", Cell::Ratio(logged.hit_ratio()).when(logged.requests > 0)),
+        ("logged_byte_hit_ratio", Cell::Ratio(logged.byte_hit_ratio()).when(logged.requests > 0)),
+    ]
+}
+
+fn at_origin(run: &Run) -> [(&'static str, Cell); 3] {
+    let origin = run.outcome.origin.simulated;
+    [
+        ("origin_fetches", Cell::Count(origin.fetches)),
+        ("origin_not_modified", Cell::Count(origin.not_modified)),
+        ("origin_bytes", Cell::Bytes(origin.bytes_u64())),
+    ]
 }
 
 fn groups(run: &Run) -> impl Iterator<Item = Row> {
@@ -105,23 +105,25 @@ fn groups(run: &Run) -> impl Iterator<Item = Row> {
     })
 }
 
-pub fn describe(summary: &Summary, objective: Option<Objective>) {
+pub fn describe(summary: &Summary, knowledge: Knowledge, objective: Option<Objective>) {
     let (requests, objects) = (show_count(summary.requests), show_count(summary.objects));
     let (about, bytes) =
         (if summary.is_exact { "" } else { "about " }, show_bytes(summary.distinct_bytes));
     progress::note(format_args!(
         "{requests} requests for {about}{objects} objects of {bytes} in all"
     ));
-    if let Some(logged) = summary.logged {
-        let (hits, bytes) =
-            (show_ratio(logged.counters.hit_ratio()), show_ratio(logged.counters.byte_hit_ratio()));
-        let cold = (logged.from_empty.hits < logged.counters.hits).then(|| {
+    let logged = &summary.logged;
+    if logged.requests > 0 {
+        let (hits, bytes) = (show_ratio(logged.hit_ratio()), show_ratio(logged.byte_hit_ratio()));
+        let from_empty =
+            ratio((logged.hits - summary.hits_on_first_sight) as f64, logged.requests as f64);
+        let cold = (summary.hits_on_first_sight > 0).then(|| {
             format!(
-                ", or HR {} without its hits on first sight, which no simulation has",
-                show_ratio(logged.from_empty.hit_ratio())
+                ", or HR {} without its hits on first sight, which no simulated HR has",
+                show_ratio(from_empty)
             )
         });
-        let part = match logged.counters.requests {
+        let part = match logged.requests {
             all if all == summary.requests => String::new(),
             some => format!(" on the {} requests that have a cache status", show_count(some)),
         };
@@ -130,7 +132,7 @@ pub fn describe(summary: &Summary, objective: Option<Objective>) {
             cold.unwrap_or_default()
         ));
     }
-    progress::note(assumption(summary));
+    progress::note(assumption(summary, knowledge));
     if !summary.has_fetch_times {
         let and = if objective == Some(Objective::Latency) {
             ", and the latency objective acts as hits"
@@ -141,7 +143,7 @@ pub fn describe(summary: &Summary, objective: Option<Objective>) {
     }
 }
 
-pub fn describe_fleet(&Fleet { members, balancer, shares_demand }: &Fleet) {
+pub fn describe_fleet(Fleet { members, balancer }: Fleet, shares_demand: bool) {
     let how = if balancer == Balancer::Hash { "by key" } else { "at random" };
     let sharing =
         if shares_demand { "with learned, they share what they see" } else { "each learns alone" };

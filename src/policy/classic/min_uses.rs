@@ -25,6 +25,8 @@ const MIN_USES: Param = Param {
 
 /// The absent keys that are counted, for each resident and at least.
 const COUNTED_PER_RESIDENT: usize = 4;
+/// nginx counts every key that its `keys_zone` has room for.
+const COUNTED_AS_PROXY: usize = 64;
 const MIN_COUNTED: usize = 4096;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -43,6 +45,8 @@ struct LruWithMinUses {
     last_used: Column<u64>,
     evicted_until: u64,
     absent: Memo<Uses>,
+    #[serde(skip)]
+    stands_for_proxy: bool,
 }
 
 impl LruWithMinUses {
@@ -62,8 +66,14 @@ impl Policy for LruWithMinUses {
     fn miss(&mut self, request: &Request) {
         self.clock += 1;
         let uses = Uses { count: self.uses(request).saturating_add(1), last: self.clock };
-        let limit = MIN_COUNTED.max(COUNTED_PER_RESIDENT * self.residents);
+        let per_resident =
+            if self.stands_for_proxy { COUNTED_AS_PROXY } else { COUNTED_PER_RESIDENT };
+        let limit = MIN_COUNTED.max(per_resident * self.residents);
         self.absent.put(tag(request.fingerprint()), uses, limit);
+    }
+
+    fn stand_for_proxy(&mut self) {
+        self.stands_for_proxy = true;
     }
 
     fn admit(&mut self, request: &Request, _: &Room) -> bool {

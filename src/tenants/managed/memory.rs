@@ -3,7 +3,7 @@
 use super::{Managed, Stored};
 use crate::{
     cache::{Cache, Event, Eviction, Inventory, Kind},
-    planner::Shadows,
+    shadows::Shadows,
     tenants::{Error, account::Account},
 };
 

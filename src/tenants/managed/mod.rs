@@ -26,8 +26,9 @@ use super::{
 use crate::{
     base::since,
     cache::{Cache, Eviction, Explanation},
-    planner::{Gain, Shadows},
     policy::classifier::Model,
+    shadows::{Gain, Shadows},
+    trace::ProxyKind,
 };
 
 /// A number that no other cache, process or replica will pick. It fits a JSON number exactly.
@@ -176,8 +177,10 @@ impl Managed {
 
     /// Has the cache go by what its shadows show. Without them nothing says that it loses.
     fn heed_shadows(&mut self) {
+        let proxy =
+            self.stored.adapter.as_ref().and_then(|adapter| ProxyKind::named(&adapter.kind));
         match &mut self.shadows {
-            Some(shadows) => shadows.steer(&mut self.cache),
+            Some(shadows) => shadows.steer(&mut self.cache, proxy),
             None => {
                 self.cache.add_byte_score(None);
                 self.cache.resume_steering();

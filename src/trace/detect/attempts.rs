@@ -12,11 +12,10 @@ use crate::trace::{
 
 /// A header may follow this many lines of titles.
 const TITLE_LINES: usize = 32;
-const FIXED: [(Format, &str); 5] = [
+const FIXED: [(Format, &str); 4] = [
     (Format::Squid, "Squid's native log"),
     (Format::SquidFeed, "the Squid adapter's log"),
     (Format::NginxFeed, "the nginx adapter's log"),
-    (Format::VarnishFeed, "the Varnish adapter's log"),
     (Format::Plain, "time, key and size"),
 ];
 const KEYS: &str = "one key a line, each of 1 byte";

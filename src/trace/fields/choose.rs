@@ -179,9 +179,8 @@ impl Sample {
                     || is_empty && plain(name).ends_with("cachestatus")
             }
             Field::FromClient => mostly(&is_flag),
-            Field::ContentEncoding | Field::Vary | Field::SetCookie => true,
-            Field::User | Field::Termination => true,
-            Field::Query | Field::CacheControl | Field::Range | Field::ContentType => true,
+            // Any text will do for the rest.
+            _ => true,
         }
     }
 

@@ -7,10 +7,11 @@ use super::{
     values::{Problem, decimal, time_ms},
 };
 use crate::trace::{
-    CacheStatus, Skip, content_type, squid,
+    CacheStatus, Skip, content_type,
+    line::Line,
+    squid,
     syntax::{Cells, Column},
     text::milliseconds,
-    web::Line,
 };
 
 #[derive(Clone, Default)]
@@ -132,8 +133,6 @@ impl Mapping {
         let cache_status = has(Field::CacheStatus)
             .then(|| self.spelling.cache_status(cell(Field::CacheStatus), has_cache))
             .flatten();
-        let varies =
-            value(Vary).windows(15).any(|name| name.eq_ignore_ascii_case(b"accept-encoding"));
         let fetch_us = match optional(FetchTime) {
             Some(thousandths) if !cache_status.is_some_and(CacheStatus::is_hit) => {
                 thousandths as f64 * self.fetch_unit_us / 1e3
@@ -157,7 +156,15 @@ impl Mapping {
             is_trace,
             status_text: value(Field::CacheStatus),
             may_lack_query: value(Field::CacheStatus).starts_with(b"TCP_"),
-            variant: if varies { value(ContentEncoding) } else { b"" },
+            server: value(Server),
+            client: value(Client),
+            agent: value(UserAgent),
+            accept_encoding: value(AcceptEncoding),
+            accept_language: value(AcceptLanguage),
+            cookie: value(Cookie),
+            vary: value(Vary),
+            content_encoding: value(ContentEncoding),
+            etag: value(Etag),
             has_user: !value(User).is_empty(),
             sets_cookie: !value(SetCookie).is_empty(),
             is_aborted: squid::is_aborted(value(Field::CacheStatus))

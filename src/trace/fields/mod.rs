@@ -45,10 +45,18 @@ pub enum Field {
     Termination,
     /// False where one cache asked another.
     FromClient,
+    /// The server or the edge that wrote the line.
+    Server,
+    Client,
+    UserAgent,
+    AcceptEncoding,
+    AcceptLanguage,
+    Cookie,
+    Etag,
 }
 
 impl Field {
-    pub const ALL: [(Self, &str); 22] = [
+    pub const ALL: [(Self, &str); 29] = [
         (Self::Key, "key"),
         (Self::Size, "size"),
         (Self::Time, "time"),
@@ -71,6 +79,13 @@ impl Field {
         (Self::User, "user"),
         (Self::Termination, "termination"),
         (Self::FromClient, "from_client"),
+        (Self::Server, "server"),
+        (Self::Client, "client"),
+        (Self::UserAgent, "user_agent"),
+        (Self::AcceptEncoding, "accept_encoding"),
+        (Self::AcceptLanguage, "accept_language"),
+        (Self::Cookie, "cookie"),
+        (Self::Etag, "etag"),
     ];
 
     pub fn name(self) -> &'static str {

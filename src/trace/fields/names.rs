@@ -102,6 +102,24 @@ pub const NAMES: &[Names] = &[
     Names { field: User, sure: "", likely: "remoteuser csusername *authorization", never: "" },
     Names { field: Termination, sure: "", likely: "*terminationstate", never: "" },
     Names { field: FromClient, sure: "", likely: "*receivedfromclient *isedge", never: "" },
+    Names {
+        field: Server,
+        sure: "",
+        likely: "xedgelocation edgecolocode edgecoloid edgeip pop edge edgeid server serverid serveridentity \
+            serverhostname scomputername hostname node nodename pod podname instance member",
+        never: "upstream origin backend header client",
+    },
+    Names {
+        field: Client,
+        sure: "",
+        likely: "remoteaddr clientip cip cliip remoteip clientaddr client",
+        never: "",
+    },
+    Names { field: UserAgent, sure: "", likely: "*useragent ua agent", never: "" },
+    Names { field: AcceptEncoding, sure: "", likely: "*acceptencoding", never: "" },
+    Names { field: AcceptLanguage, sure: "", likely: "*acceptlanguage acclang", never: "" },
+    Names { field: Cookie, sure: "", likely: "*cookie *cookies", never: "set" },
+    Names { field: Etag, sure: "", likely: "*etag *lastmodified", never: "" },
 ];
 
 /// What search engines and log services put a record's own fields under.

@@ -172,9 +172,18 @@ fn common(sample: &Sample) -> Option<Columns> {
     let user = [3, 4].into_iter().find(|&words| most_have(words)).map(|words| At(words - 1));
     let user =
         user.filter(|user| !sample.mostly(user, is_address) && !sample.mostly(user, is_host));
+    let client = (0..2).map(At).find(|column| sample.mostly(column, is_address));
+    // In the combined format the referer comes between the size and the agent.
+    let is_referer = |value: &[u8]| value.starts_with(b"http") || value.starts_with(b"android-app");
+    let has_referer =
+        sample.values(&Near(3)).next().is_none() || sample.mostly(&Near(3), is_referer);
+    let is_agent = |value: &[u8]| value.contains(&b'/') || value.contains(&b' ');
+    let agent = Some(Near(4)).filter(|column| has_referer && sample.mostly(column, is_agent));
     Some(
         status_and_size(sample)?
             .into_iter()
+            .chain(client.map(|client| (Client, client)))
+            .chain(agent.map(|agent| (UserAgent, agent)))
             .chain(user.map(|user| (User, user)))
             .chain(own_host.or_else(|| host(sample, time..REACH)))
             .collect(),

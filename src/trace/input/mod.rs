@@ -1,23 +1,23 @@
 //! Opens a file or standard input, and undoes its compression and encoding, going by content alone.
 
 mod lines;
-mod members;
+mod log_files;
 
 use std::{
     fs::File,
     io::{self, Cursor, Read},
-    path::Path,
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
 };
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 pub use lines::{Lines, MAX_LINE_BYTES, TextLine};
-pub use members::{Member, Members};
+pub use log_files::{LogFile, LogFiles};
 
 pub type Input = Box<dyn Read + Send>;
 
@@ -43,6 +43,25 @@ impl Read for Failed {
     }
 }
 
+/// A file that is open only while it is being read.
+struct Reopened {
+    path: PathBuf,
+    inode: u64,
+    offset: u64,
+}
+
+impl Read for Reopened {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let file = File::open(&self.path)?;
+        if file.metadata()?.ino() != self.inode {
+            return Err(io::Error::other("it was replaced while it was being read"));
+        }
+        let count = file.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        Ok(count)
+    }
+}
+
 /// Returns the first bytes, and an input that still has them.
 pub fn peek(mut input: Input, bytes: usize) -> io::Result<(Vec<u8>, Input)> {
     let mut head = Vec::new();
@@ -57,6 +76,11 @@ pub fn peek(mut input: Input, bytes: usize) -> io::Result<(Vec<u8>, Input)> {
 fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Input> {
     let raw: Input = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     decompress(Box::new(Counted(raw, progress)))
+}
+
+fn open_sparingly(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Input> {
+    let raw = Reopened { path: path.into(), inode: path.metadata()?.ino(), offset: 0 };
+    decompress(Box::new(Counted(Box::new(raw), progress)))
 }
 
 fn decompress(input: Input) -> io::Result<Input> {
@@ -76,15 +100,7 @@ fn decompress(input: Input) -> io::Result<Input> {
     }
 }
 
-/// Transcodes UTF-16, with or without its mark, and drops a UTF-8 mark. Other bytes pass untouched.
-pub fn decode(head: &[u8], input: Input) -> Input {
-    let is_wide = |high: usize| {
-        let pairs = &head.as_chunks::<2>().0[..head.len().min(64) / 2];
-        let is_ascii = |pair: &&[u8; 2]| pair[high] == 0 && pair[1 - high] >= b'\t';
-        pairs.len() >= 4 && pairs.iter().filter(is_ascii).count() * 10 >= pairs.len() * 9
-    };
-    let unmarked = [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|&(high, _)| is_wide(high));
-    let mut builder = DecodeReaderBytesBuilder::new();
-    builder.encoding(unmarked.map(|(_, encoding)| encoding)).utf8_passthru(true).strip_bom(true);
-    Box::new(builder.bom_override(true).build(input))
+/// Transcodes UTF-16 that has its mark, and drops a UTF-8 mark. Other bytes pass untouched.
+pub fn decode(input: Input) -> Input {
+    Box::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input))
 }

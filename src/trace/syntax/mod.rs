@@ -36,20 +36,18 @@ pub struct Cells {
 
 impl Cells {
     /// A cell that the line lacks is `None`.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, column: &Column) -> Option<&[u8]> {
         match column {
             Column::At(at) => self.at(*at),
             Column::Near(offset) => self.at(self.anchor.checked_add_signed(*offset)?),
-            Column::Labelled(label) => {
-                self.iter().find_map(|cell| cell.strip_prefix(&label[..])).map(|value| {
-                    value
-                        .strip_prefix(b"\"")
-                        .and_then(|rest| rest.strip_suffix(b"\""))
-                        .unwrap_or(value)
-                })
-            }
+            Column::Labelled(label) => self.after_label(label),
         }
+    }
+
+    fn after_label(&self, label: &[u8]) -> Option<&[u8]> {
+        let value = self.iter().find_map(|cell| cell.strip_prefix(label))?;
+        Some(value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
     }
 
     #[inline]

@@ -25,6 +25,7 @@ const SQUID: &[(&str, &str)] = &[
     (">rp", "request_uri"),
     (">rd", "host"),
     ("mt", "content_type"),
+    (">a", "remote_addr"),
     (">h", "http_"),
     (">ha", "http_"),
     ("<h", "sent_http_"),
@@ -34,6 +35,7 @@ const SQUID: &[(&str, &str)] = &[
 const APACHE: &[(&str, &str)] = &[
     ("t", "time_local"),
     ("r", "request"),
+    ("h", "remote_addr"),
     ("s", "status"),
     ("b", "body_bytes_sent"),
     ("B", "body_bytes_sent"),

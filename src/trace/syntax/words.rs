@@ -3,6 +3,7 @@
 use memchr::{memchr, memchr_iter, memchr2, memmem};
 
 use super::Cells;
+use crate::trace::text::first_blank;
 
 /// What every line must have, and other columns are counted from.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -20,7 +21,7 @@ const METHODS: [&str; 12] = [
 ];
 
 pub fn is_method(word: &[u8]) -> bool {
-    METHODS.iter().any(|method| method.as_bytes() == word)
+    word == b"GET" || METHODS.iter().any(|method| method.as_bytes() == word)
 }
 
 pub fn split(line: &[u8], anchor: Anchor, cells: &mut Cells) -> Option<()> {
@@ -74,9 +75,7 @@ pub fn closing_quote(line: &[u8], from: usize) -> Option<usize> {
 }
 
 fn push_words(line: &[u8], mut at: usize, cells: &mut Cells) {
-    let blank_after = |at: usize| {
-        line[at..].iter().position(|byte| b" \t".contains(byte)).map_or(line.len(), |len| at + len)
-    };
+    let blank_after = |at: usize| at + first_blank(&line[at..]);
     // A mark that is never closed is looked for only once.
     let mut is_open = false;
     while at < line.len() {
@@ -102,11 +101,17 @@ fn push_words(line: &[u8], mut at: usize, cells: &mut Cells) {
             continue;
         }
         let mut end = blank_after(at);
-        if !is_open && let Some(quote) = line[at..end].windows(2).position(|pair| pair == b"=\"") {
+        // Most words are numbers, which are no labels.
+        if !is_open
+            && line[at].is_ascii_alphabetic()
+            && let Some(quote) = line[at..end].windows(2).position(|pair| pair == b"=\"")
+        {
             let close = closing_quote(line, at + quote + 2);
             (end, is_open) = (close.map_or(end, |close| close + 1), close.is_none());
         }
-        while end < line.len()
+        while line
+            .get(end + 1)
+            .is_some_and(|&next| next == b'+' || next == b'-' || next.is_ascii_digit())
             && continues_date(&line[at..end], &line[end + 1..blank_after(end + 1)])
         {
             end = blank_after(end + 1);

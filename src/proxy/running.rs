@@ -1,0 +1,91 @@
+//! Finds a running proxy's configuration file, by its command line.
+//!
+//! Anyone can start a process under a proxy's name, so the name alone is never trusted.
+
+use std::path::PathBuf;
+
+use procfs::{
+    net::{TcpNetEntry, TcpState},
+    process::FDTarget,
+};
+
+pub struct Process {
+    pub arguments: Vec<String>,
+    facts: procfs::process::Process,
+}
+
+/// nginx replaces its arguments with one title, in which only a flag shows where a value ends.
+fn split_title(title: &str) -> Vec<String> {
+    // Angie puts its command line in brackets.
+    let mut parts = title.trim_end().trim_end_matches(']').split(" -");
+    let mut arguments: Vec<_> = parts.next().into_iter().map(String::from).collect();
+    for part in parts {
+        let (flag, value) = part.split_once(' ').unwrap_or((part, ""));
+        arguments.extend([format!("-{flag}"), value.into()]);
+    }
+    arguments
+}
+
+impl Process {
+    /// The value after each use of a flag.
+    pub fn values_of(&self, flag: &str) -> impl Iterator<Item = &str> {
+        let pairs = self.arguments.windows(2).filter(move |pair| pair[0] == flag);
+        pairs.map(|pair| pair[1].as_str())
+    }
+
+    /// The path after a flag, from the process's own directory.
+    pub fn path_after(&self, flag: &str) -> Option<PathBuf> {
+        Some(self.facts.cwd().unwrap_or_default().join(self.values_of(flag).next()?))
+    }
+
+    /// Whether it was started by root, by this user, or by one of `others`.
+    pub fn is_trusted(&self, mut others: impl Iterator<Item = u32>) -> bool {
+        let Ok(status) = self.facts.status() else { return false };
+        [0, rustix::process::geteuid().as_raw()].contains(&status.ruid)
+            || others.any(|other| other == status.ruid)
+    }
+
+    /// Whether it has one of these sockets. Where that cannot be seen, its user decides.
+    pub fn may_own(&self, listeners: &[TcpNetEntry]) -> bool {
+        let descriptors: Vec<_> = self.facts.fd().into_iter().flatten().flatten().collect();
+        if listeners.is_empty() || descriptors.is_empty() {
+            return self.is_trusted(listeners.iter().map(|listener| listener.uid));
+        }
+        descriptors.iter().any(|descriptor| match descriptor.target {
+            FDTarget::Socket(inode) => listeners.iter().any(|listener| listener.inode == inode),
+            _ => false,
+        })
+    }
+}
+
+/// The other processes that this user can see.
+pub fn processes() -> impl Iterator<Item = Process> {
+    let all = procfs::process::all_processes().into_iter().flatten().flatten();
+    all.filter(|facts| facts.pid.cast_unsigned() != std::process::id()).filter_map(|facts| {
+        let mut arguments = facts.cmdline().ok()?;
+        if let [title] = &arguments[..] {
+            arguments = split_title(title);
+        }
+        Some(Process { arguments, facts })
+    })
+}
+
+/// The sockets that listen for TCP connections on a port.
+pub fn listeners(port: u16) -> Vec<TcpNetEntry> {
+    let sockets = [procfs::net::tcp(), procfs::net::tcp6()].into_iter().flatten().flatten();
+    sockets
+        .filter(|own| own.state == TcpState::Listen && own.local_address.port() == port)
+        .collect()
+}
+
+/// `None` if the address has no port.
+pub fn is_listened_on(address: &str) -> Option<bool> {
+    let port = address.rsplit(':').next()?.parse().ok()?;
+    Some(!listeners(port).is_empty())
+}
+
+#[test]
+fn a_path_in_nginx_s_title_keeps_its_blanks() {
+    let arguments = split_title("nginx: master process nginx -c /my site/a-b.conf -g daemon off;");
+    assert_eq!(arguments[1..], ["-c", "/my site/a-b.conf", "-g", "daemon off;"]);
+}

@@ -1,0 +1,9 @@
+//! Squid's configuration.
+
+mod conf;
+mod policy;
+mod setup;
+
+pub use conf::{Conf, PROCESS_NUMBER, Store};
+pub use policy::ReplacementPolicy;
+pub use setup::setup;

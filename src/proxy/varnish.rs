@@ -1,0 +1,189 @@
+//! A VCL file and varnishd's flags, as the parameters of a cache.
+//!
+//! VCL is a program, and only its usual statements are understood: those that set `grace` and `keep`,
+//! and those that rewrite `req.url`. Their conditions are taken to hold.
+
+use std::{path::Path, sync::Arc};
+
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::{
+    files::{self, MAX_INCLUDE_DEPTH},
+    key_rules::{KeyParts, KeyRules},
+    running::{self, Process},
+    setup::{Lock, Ranges, Routes, Setup},
+};
+use crate::{policy::Url, trace::ProxyKind};
+
+/// The headers and the structures that are stored with a usual object.
+const OVERHEAD_BYTES: u64 = 400;
+/// A comment, a long string, a string, a word, or a mark.
+const TOKEN: &str = r#"(?s)#[^\n]*|//[^\n]*|/\*.*?\*/|\{".*?"\}|"[^"]*"|[\w.-]+|\S"#;
+
+enum Rewrite {
+    SortParams,
+    /// A `limit` of 0 replaces every match.
+    Replace {
+        pattern: Regex,
+        with: String,
+        limit: usize,
+    },
+}
+
+struct Rewrites(Vec<Rewrite>);
+
+impl Routes for Rewrites {
+    fn route(&self, url: &[u8], key: &mut Vec<u8>) -> u16 {
+        let before_query = KeyParts::of(url).path;
+        let (site, target) = url.split_at(before_query.len() - Url::new(before_query).path.len());
+        let mut target = target.to_vec();
+        for rewrite in &self.0 {
+            let before = std::mem::take(&mut target);
+            match rewrite {
+                Rewrite::SortParams => {
+                    KeyRules { sorts_params: true, ..KeyRules::default() }
+                        .rewrite(&before, &mut target);
+                }
+                Rewrite::Replace { pattern, with, limit } => {
+                    target = pattern.replacen(&before, *limit, with.as_bytes()).into();
+                }
+            }
+        }
+        key.extend(site.iter().chain(&target));
+        0
+    }
+}
+
+fn pattern(text: &str) -> Result<Regex, regex::Error> {
+    RegexBuilder::new(text).unicode(false).build()
+}
+
+fn unquoted(token: &str) -> &str {
+    let long = token.strip_prefix("{\"").and_then(|rest| rest.strip_suffix("\"}"));
+    long.unwrap_or(token.trim_matches('"'))
+}
+
+/// The tokens of a file and of those that it includes, without the comments.
+fn tokens(path: &Path, depth: u8) -> anyhow::Result<Vec<String>> {
+    let text = files::read_text(path)?;
+    let mut tokens: Vec<String> = Vec::new();
+    for token in pattern(TOKEN)?.find_iter(text.as_bytes()).filter_map(|own| text.get(own.range()))
+    {
+        if ["#", "//", "/*"].iter().any(|mark| token.starts_with(mark)) {
+            continue;
+        }
+        if depth < MAX_INCLUDE_DEPTH && tokens.pop_if(|last| last == "include").is_some() {
+            let included = path.with_file_name(unquoted(token));
+            // A file may be closed to this user, or somewhere else on `vcl_path`.
+            tokens.extend(self::tokens(&included, depth + 1).unwrap_or_default());
+        } else {
+            tokens.push(token.into());
+        }
+    }
+    Ok(tokens)
+}
+
+/// A number and its unit, such as `1.5h` or `256M`.
+fn amount(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let (_, factor) = units.iter().find(|(own, _)| own.eq_ignore_ascii_case(unit))?;
+    Some((number.parse::<f64>().ok()? * *factor as f64) as u64)
+}
+
+fn duration_ms(text: &str) -> Option<u64> {
+    const DAY: u64 = 86_400_000;
+    let short = [("ms", 1), ("", 1000), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
+    amount(text, &short).or_else(|| amount(text, &[("d", DAY), ("w", 7 * DAY), ("y", 365 * DAY)]))
+}
+
+/// The size of the stores in varnishd's `-s` flags, apart from the transient one.
+fn storage_bytes<'a>(stores: impl Iterator<Item = &'a str>) -> Option<u64> {
+    let units = [("", 1), ("k", 1 << 10), ("m", 1 << 20), ("g", 1 << 30), ("t", 1 << 40)];
+    let size = |store: &str| {
+        store.split(',').skip(1).find_map(|word| amount(word.trim_end_matches(['b', 'B']), &units))
+    };
+    stores
+        .filter(|store| !store.starts_with("Transient="))
+        .filter_map(size)
+        .reduce(u64::saturating_add)
+}
+
+fn running_with(vcl: &Path) -> Option<Process> {
+    running::processes().find(|process| {
+        process
+            .arguments
+            .first()
+            .is_some_and(|name| name.ends_with("varnishd") || name.ends_with("vinyld"))
+            && process.path_after("-f").is_some_and(|own| files::is_same(&own, vcl))
+            && process.is_trusted(std::iter::empty())
+    })
+}
+
+fn replacement(function: &str, text: &str, with: &str) -> Option<Rewrite> {
+    let mut with = unquoted(with).replace('$', "$$");
+    for group in 0..10 {
+        with = with.replace(&format!("\\{group}"), &format!("${{{group}}}"));
+    }
+    let limit = usize::from(function == "regsub");
+    Some(Rewrite::Replace { pattern: pattern(unquoted(text)).ok()?, with, limit })
+}
+
+pub fn setup(vcl: &Path) -> anyhow::Result<Setup> {
+    let mut setup = Setup {
+        is_configured: true,
+        overhead_bytes: OVERHEAD_BYTES,
+        ..Setup::stock(Some(ProxyKind::Varnish))
+    };
+    let (mut grace_ms, mut keep_ms) = (None, None);
+    if let Some(varnishd) = running_with(vcl) {
+        let parameter = |name: &str| {
+            duration_ms(varnishd.values_of("-p").find_map(|own| own.strip_prefix(name))?)
+        };
+        setup.capacity_bytes = storage_bytes(varnishd.values_of("-s"));
+        grace_ms = parameter("default_grace=");
+        keep_ms = parameter("default_keep=");
+    }
+
+    let tokens = tokens(vcl, 0)?;
+    let tokens: Vec<&str> = tokens.iter().map(String::as_str).collect();
+    let mut rewrites = Vec::new();
+    for statement in tokens.split(|token| [";", "{", "}"].contains(token)) {
+        match *statement {
+            ["set", "beresp.grace", "=", ref time @ ..] => grace_ms = duration_ms(&time.concat()),
+            ["set", "beresp.keep", "=", ref time @ ..] => keep_ms = duration_ms(&time.concat()),
+            ["set", "req.url", "=", "std.querysort", "(", "req.url", ")"] => {
+                rewrites.push(Rewrite::SortParams);
+            }
+            [
+                "set",
+                "req.url",
+                "=",
+                function @ ("regsub" | "regsuball"),
+                "(",
+                "req.url",
+                ",",
+                text,
+                ",",
+                with,
+                ")",
+            ] => {
+                rewrites.extend(replacement(function, text, with));
+            }
+            _ => {}
+        }
+    }
+
+    setup.keeps_expired = keep_ms > Some(0);
+    setup.routes = (!rewrites.is_empty()).then(|| Arc::new(Rewrites(rewrites)) as _);
+    let rule = &mut setup.rules[0];
+    rule.grace_ms = grace_ms.unwrap_or(rule.grace_ms);
+    rule.ranges = Some(Ranges::Whole);
+    rule.lock = Lock::All;
+    Ok(setup)
+}
+
+#[test]
+fn the_stores_add_up_without_the_transient_one() {
+    let stores = ["malloc,256m", "b=file,/var/b.bin,1.5GB", "Transient=malloc,1g"];
+    assert_eq!(storage_bytes(stores.into_iter()), Some(1792 << 20));
+}

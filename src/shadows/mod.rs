@@ -1,0 +1,16 @@
+//! Shadow caches beside a live one: its capacity curve, its rivals, and what steering gains.
+
+mod allowance;
+mod backlog;
+mod config;
+mod curve;
+mod gain;
+mod parts;
+mod sample;
+mod trial;
+
+pub use config::ShadowConfig;
+pub use curve::{Comparison, Curve, Estimate, Evidence, Point, Window};
+pub use gain::{Gain, Saving};
+pub use parts::Share;
+pub use sample::Shadows;
