@@ -25,7 +25,7 @@ fn shadowed(
     let (mut shadows, mut cache, mut spent) =
         (Shadows::new(&config, &ShadowConfig::default()), Cache::new(config), [0.0; 2]);
     let mut served = Vec::new();
-    let step = |events: &[Event]| {
+    let mut step = |events: &[Event]| {
         spent[0] += seconds(|| {
             cache.record_all(events, &mut Victims::discarded(), |_, answer, _| served.push(answer))
         });
@@ -37,7 +37,9 @@ fn shadowed(
         });
         after_chunk(&shadows);
     };
-    spool.replay(step).unwrap();
+    spool
+        .replay(|requests| step(&requests.iter().map(|request| request.event).collect::<Vec<_>>()))
+        .unwrap();
     (shadows, spent)
 }
 

@@ -12,7 +12,7 @@ use super::{
     *,
 };
 
-const FLEET: Fleet = Fleet { members: 4, balancer: Balancer::Random, shares_demand: true };
+const FLEET: Fleet = Fleet { members: 4, balancer: Balancer::Random };
 
 struct Member {
     proxy: Proxy,
