@@ -18,23 +18,23 @@ mod adapter;
 #[cfg(feature = "command")]
 mod advice;
 #[cfg(feature = "command")]
+mod api;
+#[cfg(feature = "command")]
 mod base;
 #[cfg(feature = "command")]
 mod cache;
 #[cfg(feature = "command")]
 mod cli;
 #[cfg(feature = "command")]
+mod cluster;
+#[cfg(feature = "command")]
 mod model;
 #[cfg(feature = "command")]
 mod net;
 #[cfg(feature = "command")]
-mod page;
-#[cfg(feature = "command")]
 mod policy;
 #[cfg(feature = "command")]
 mod proxy;
-#[cfg(feature = "command")]
-mod scrape;
 #[cfg(feature = "command")]
 mod server;
 #[cfg(feature = "command")]
@@ -43,6 +43,8 @@ mod shadows;
 mod tenants;
 #[cfg(feature = "command")]
 mod trace;
+#[cfg(feature = "command")]
+mod web;
 
 #[cfg(feature = "command")]
 pub use cli::run;

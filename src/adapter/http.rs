@@ -11,7 +11,7 @@ use std::{
 
 use socket2::{Domain, Socket, Type};
 
-use super::{OWN_ADDRESS, Purged};
+use super::{Purged, identity::OWN_ADDRESS};
 
 const PIPELINE: usize = 64;
 /// The adapter does nothing else meanwhile, and counts as silent after ten seconds.

@@ -3,18 +3,19 @@
 //! A proxy stores *units*: files, or objects in memory. One URL may have several, such as the variants
 //! of a reply with `Vary`. To the service they are one object, which is kept or evicted whole.
 
-use std::{hash::BuildHasher, sync::Arc};
+use std::hash::BuildHasher;
 
 use bytes::Bytes;
 use foldhash::{HashMap, fast::RandomState};
 use hashbrown::HashTable;
 
-use super::{Unit, freshness::Lifetime};
+use super::{
+    Unit,
+    freshness::Lifetime,
+    observation::{Id, Key},
+};
 use crate::{cache::MAX_SIZE_BYTES, proto::Object};
 
-/// The proxy's own name for a unit.
-pub type Id = u128;
-pub type Key = Arc<[u8]>;
 type Slot = u32;
 
 const NO_SLOT: Slot = Slot::MAX;

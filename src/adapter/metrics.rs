@@ -1,19 +1,17 @@
 //! The adapter's own Prometheus series.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use axum::{Router, routing::get};
 use metrics::Label;
+use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use super::{
-    Driver,
-    control::{Alarm, Phase, Status},
-};
+use super::control::{Alarm, Phase, Status};
 use crate::{
-    base::{lock, now_ms},
+    base::now_ms,
     net::{self, Descriptors},
-    scrape::{EXPOSITION, Scrape},
+    web::scrape::{EXPOSITION, Scrape},
 };
 
 /// By [`super::Purged`].
@@ -39,11 +37,11 @@ impl CacheMetrics {
     }
 
     pub fn publish(&self, status: Status) {
-        *lock(&self.status) = status;
+        *self.status.lock() = status;
     }
 
     fn describe(&self, scrape: &Scrape) {
-        let status = *lock(&self.status);
+        let status = *self.status.lock();
         let counter =
             |name, help, value| scrape.counter(name, help, [(self.labels.clone().into(), value)]);
         let gauge =
@@ -140,8 +138,8 @@ impl Metrics {
     }
 
     /// From now on, the series are those of these drivers.
-    pub fn show(&self, drivers: &[Driver]) {
-        *lock(&self.caches) = drivers.iter().map(Driver::metrics).collect();
+    pub fn show(&self, caches: Vec<Arc<CacheMetrics>>) {
+        *self.caches.lock() = caches;
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
@@ -153,7 +151,7 @@ impl Metrics {
 
     fn render(&self) -> String {
         let scrape = Scrape::new();
-        lock(&self.caches).iter().for_each(|cache| cache.describe(&scrape));
+        self.caches.lock().iter().for_each(|cache| cache.describe(&scrape));
         scrape.finish(self.started_ms)
     }
 }

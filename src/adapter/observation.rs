@@ -1,9 +1,8 @@
 //! All that a proxy can report.
 
-use super::{
-    freshness::Freshness,
-    ledger::{Id, Key},
-};
+use std::sync::Arc;
+
+use super::freshness::Freshness;
 use crate::cache::Outcome;
 
 /// A request that the proxy has served.
@@ -85,3 +84,8 @@ pub enum Observation<'a> {
     /// Something may have been missed, so the store should be listed again.
     Gap,
 }
+
+/// The proxy's own name for a unit.
+pub type Id = u128;
+
+pub type Key = Arc<[u8]>;

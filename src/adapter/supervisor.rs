@@ -44,7 +44,7 @@ impl Supervisor {
             last_failure: String::new(),
         };
         supervisor.open_if_changed()?;
-        supervisor.metrics.show(&supervisor.drivers);
+        supervisor.metrics.show(supervisor.drivers.iter().map(Driver::metrics).collect());
         Ok(supervisor)
     }
 
@@ -55,7 +55,7 @@ impl Supervisor {
     /// Runs until it is told to stop, or a driver meets an error that retrying cannot mend.
     pub async fn run(mut self, stopping: &CancellationToken) -> anyhow::Result<()> {
         while !self.drivers.is_empty() && !stopping.is_cancelled() {
-            self.metrics.show(&self.drivers);
+            self.metrics.show(self.drivers.iter().map(Driver::metrics).collect());
             let ending = stopping.child_token();
             let mut running = JoinSet::new();
             for driver in std::mem::take(&mut self.drivers) {

@@ -1,19 +1,18 @@
-//! What every layer may use: hashes, a forgetful map, versioned decoding, locks, numbers and the clock.
+//! What every layer may use: hashes, a forgetful map, versioned decoding, numbers and the clock.
 
 pub mod lanes;
 mod memo;
 mod show;
 pub mod stored;
+mod text;
 mod throttle;
 
-use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::SystemTime,
-};
+use std::time::SystemTime;
 
 pub use memo::{Memo, tag};
 pub use show::{show_bytes, show_change, show_count, show_ratio, show_share};
 pub use stored::{changed, since};
+pub use text::read_text;
 pub use throttle::Throttle;
 
 /// A hash of a key that is the same in every process, so that decisions may depend on it.
@@ -26,11 +25,6 @@ pub fn fingerprint(key: &[u8]) -> u64 {
 #[inline]
 pub fn tag_of(key: &[u8]) -> u32 {
     tag(fingerprint(key))
-}
-
-/// A panic is dealt with where it happens, so a poisoned lock guards nothing broken.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The wall clock, in Unix milliseconds.

@@ -1,11 +1,8 @@
 //! Bounds how often something that others can cause is logged.
 
-use std::{
-    sync::Mutex,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use super::lock;
+use parking_lot::Mutex;
 
 const PAUSE: Duration = Duration::from_secs(5);
 
@@ -16,7 +13,7 @@ pub struct Throttle(Mutex<(Option<Instant>, u64)>);
 impl Throttle {
     /// Calls `log`, unless that was just done. `log` is given the number of calls since it last ran.
     pub fn pass(&self, log: impl FnOnce(u64)) {
-        let (last, times) = &mut *lock(&self.0);
+        let (last, times) = &mut *self.0.lock();
         *times += 1;
         if last.is_none_or(|last| last.elapsed() >= PAUSE) {
             *last = Some(Instant::now());

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Group, Invalid, MAX_SIZE_BYTES, groups};
+use super::{Group, Invalid, MAX_SIZE_BYTES, groups::rules};
 use crate::{
     base::{changed, since},
     policy::{Choice, Objective},
@@ -149,7 +149,7 @@ impl Config {
         }
         let rule = "must be at most capacity_bytes";
         require(self.headroom_bytes <= self.capacity_bytes, "headroom_bytes", rule)?;
-        groups::check(&self.groups)?;
+        rules::check(&self.groups)?;
         let rule = "must be above 0 and at most 100";
         require(high > 0.0 && high <= 100.0, "high_watermark_percent", rule)?;
         let rule = "must be above 0 and at most the high watermark";
@@ -185,7 +185,7 @@ impl Config {
 
     /// Each group's name, ending with `_other`. Empty if there are no groups.
     pub fn group_names(&self) -> impl Iterator<Item = &str> {
-        let other = (!self.groups.is_empty()).then_some(groups::OTHER);
+        let other = (!self.groups.is_empty()).then_some(rules::OTHER);
         self.groups.iter().map(|group| group.name.as_str()).chain(other)
     }
 

@@ -25,9 +25,11 @@ mod selector;
 mod shares;
 mod state;
 mod stats;
+mod stepping;
 mod sync;
 mod table;
 mod victims;
+mod weighing;
 
 pub use batch::VictimPrefetcher;
 pub use config::{Config, Costs, Eviction};

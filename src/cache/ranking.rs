@@ -1,13 +1,12 @@
 //! What orders a cache's residents: its own policy, or the proxy's while it has stepped back.
 
-use super::{Cache, Event};
-use crate::policy::{Choice, Order, Policy, Request, Room, Slot};
+use crate::policy::{Order, Policy, Request, Room, Slot};
 
 /// The methods here are the calls of [`Policy`] that a stand-in takes part in. All others go to `own`.
 pub struct Ranking {
     pub own: Box<dyn Policy>,
     /// Picks the victims, while `own` goes on learning. It is not stored, but built anew.
-    stand_in: Option<Box<dyn Policy>>,
+    pub(super) stand_in: Option<Box<dyn Policy>>,
 }
 
 impl Ranking {
@@ -71,30 +70,5 @@ impl Ranking {
 
     pub fn order(&self, now_ms: u64) -> Order<'_> {
         self.stand_in.as_ref().unwrap_or(&self.own).order(now_ms)
-    }
-}
-
-impl Cache {
-    pub fn has_stepped_back(&self) -> bool {
-        self.policy.stand_in.is_some()
-    }
-
-    /// From now on, evicts as `baseline` would. This takes time in proportion to the residents.
-    pub fn step_back(&mut self, baseline: &Choice) {
-        let mut stand_in = baseline.build(None, self.config.seed);
-        stand_in.set_capacity(self.limits.high);
-        let mut slots: Vec<Slot> =
-            self.index.slots().filter(|&slot| self.is_ranked(slot)).collect();
-        slots.sort_by_key(|&slot| self.index.get(slot).last_ms);
-        for slot in slots {
-            let access = Event::access(self.index.key(slot), 0);
-            stand_in.insert(slot, &self.request(&access, self.index.get(slot)));
-        }
-        self.policy.stand_in = Some(stand_in);
-    }
-
-    /// Lets the cache's own policy evict again.
-    pub fn resume_steering(&mut self) {
-        self.policy.stand_in = None;
     }
 }

@@ -6,9 +6,9 @@ use anyhow::{Context, ensure};
 use clap::value_parser;
 
 use super::{
-    LogFormat,
     args::{Connection, Names, Settings},
     output::{Cell, Output, Row, say},
+    process::{LogFormat, start_logging, stop_signal},
     units::Size,
 };
 use crate::{
@@ -310,10 +310,10 @@ async fn drive(proxy: Arc<Which>, plan: Plan) -> anyhow::Result<()> {
         plan.config.eviction() != Eviction::OnRequest,
         "an adapter evicts inline; to evict nothing, pass --observe"
     );
-    super::start_logging(common.log_format);
+    start_logging(common.log_format);
     super::allocator::be_frugal();
     common.max_memory.iter().try_for_each(|&Size(bytes)| super::allocator::exit_above(bytes))?;
-    let (stopping, client) = (super::stop_signal()?, common.connection.client()?);
+    let (stopping, client) = (stop_signal()?, common.connection.client()?);
     let own = proxy.clone();
     let supervisor = Supervisor::new(Box::new(move || own.read()), plan.clone(), client)?;
     let Plan { tenant, cache, capacity_bytes, .. } = plan;

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{base::show_bytes, scrape::process};
+use crate::{base::show_bytes, web::scrape::process};
 
 /// `mi_option_purge_delay` in `mimalloc.h`, which the bindings do not name.
 const PURGE_DELAY_MS: c_int = 15;

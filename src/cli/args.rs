@@ -10,11 +10,11 @@ use super::{
     units::{Size, percent},
 };
 use crate::{
+    api::configs::definition_from_proto,
     cache::Eviction,
     client::Client,
     policy::{Choice, Objective},
     proto::{self, CacheConfig},
-    server::definition_from_proto,
     tenants::Definition,
 };
 

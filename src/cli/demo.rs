@@ -3,6 +3,7 @@
 use super::{
     args::Names,
     output::{Cell, Output, Row, say},
+    process::stop_signal,
     progress, replay,
 };
 use crate::{
@@ -86,7 +87,7 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
     tell("\nHR is the share of requests served from the cache, and BHR the share of bytes. learned aims at both.".into())?;
     tell("Try your own traffic with `evictd simulate access.log`.".into())?;
     if keep {
-        let signal = super::stop_signal()?;
+        let signal = stop_signal()?;
         tell(format!(
             "Open http://{metrics}/, scrape its /metrics, or try `evictd cache curve --tenant demo --cache learned`. Ctrl-C stops."
         ))?;

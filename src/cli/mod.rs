@@ -14,6 +14,7 @@ mod groups;
 mod output;
 mod plot;
 mod policies;
+mod process;
 mod progress;
 mod replay;
 mod serve;
@@ -23,12 +24,9 @@ mod store_id;
 mod train;
 mod units;
 
-use std::{io::IsTerminal, process::ExitCode};
+use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// evictd decides what caches keep.
 #[derive(Parser)]
@@ -117,38 +115,4 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     // Work that has outlasted its deadline is not waited for.
     runtime.shutdown_background();
     result
-}
-
-/// A token that SIGTERM or SIGINT cancels.
-fn stop_signal() -> std::io::Result<CancellationToken> {
-    let stopping = CancellationToken::new();
-    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signal, stopping) = (signal(kind)?, stopping.clone());
-        tokio::spawn(async move {
-            signal.recv().await;
-            stopping.cancel();
-        });
-    }
-    Ok(stopping)
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum LogFormat {
-    Text,
-    Json,
-}
-
-/// Logs go to stderr: text on a terminal and JSON elsewhere, unless told. `EVICTD_LOG` filters them.
-fn start_logging(format: Option<LogFormat>) {
-    let is_terminal = std::io::stderr().is_terminal();
-    let filter = EnvFilter::try_from_env("EVICTD_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false);
-    match format.unwrap_or(if is_terminal { LogFormat::Text } else { LogFormat::Json }) {
-        LogFormat::Text => logs.with_ansi(is_terminal).with_target(false).init(),
-        LogFormat::Json => logs.json().flatten_event(true).init(),
-    }
 }

@@ -1,7 +1,7 @@
 //! `evictd policies`.
 
 use super::output::{Cell, Output, Row, say};
-use crate::{proto::PolicyInfo, server};
+use crate::{api::listing, proto::PolicyInfo};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -12,7 +12,7 @@ pub struct Args {
 }
 
 pub fn run(Args { name, output }: Args) -> anyhow::Result<()> {
-    let policies = server::policies();
+    let policies = listing::policies();
     let Some(policy) =
         name.and_then(|name| policies.iter().find(|policy| policy.name == name.spec().name))
     else {

@@ -10,13 +10,15 @@ use serde::Deserialize;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    LogFormat,
-    args::{Settings, read_file},
+    args::Settings,
+    process::{LogFormat, start_logging, stop_signal},
     units::{Size, Span},
 };
 use crate::{
+    base::read_text,
+    cluster::Pod,
     proto::CacheConfig,
-    server::{Options, Pod, ReplicaOptions, Server, TlsFiles},
+    server::{Options, ReplicaOptions, Server, TlsFiles},
     tenants::{CacheId, Definition, Quotas},
 };
 
@@ -102,21 +104,56 @@ pub struct Args {
     caches: Vec<toml::Table>,
 }
 
+impl Args {
+    /// Takes from the file what no flag gives. A flag that is left out here does not compile.
+    fn or(self, file: Self) -> Self {
+        Self {
+            config: self.config.or(file.config),
+            listen: self.listen.or(file.listen),
+            metrics_listen: self.metrics_listen.or(file.metrics_listen),
+            data_dir: self.data_dir.or(file.data_dir),
+            snapshot_interval: self.snapshot_interval.or(file.snapshot_interval),
+            tokens: self.tokens.or(file.tokens),
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            tls_client_ca: self.tls_client_ca.or(file.tls_client_ca),
+            allow_unauthenticated: self.allow_unauthenticated.or(file.allow_unauthenticated),
+            max_tenants: self.max_tenants.or(file.max_tenants),
+            max_caches_per_tenant: self.max_caches_per_tenant.or(file.max_caches_per_tenant),
+            max_tenant_memory: self.max_tenant_memory.or(file.max_tenant_memory),
+            max_memory: self.max_memory.or(file.max_memory),
+            max_requests_in_flight: self.max_requests_in_flight.or(file.max_requests_in_flight),
+            drop_idle_after: self.drop_idle_after.or(file.drop_idle_after),
+            drop_silent_members_after: self
+                .drop_silent_members_after
+                .or(file.drop_silent_members_after),
+            replica: self.replica.or(file.replica),
+            replica_ca: self.replica_ca.or(file.replica_ca),
+            kubernetes_api: self.kubernetes_api.or(file.kubernetes_api),
+            request_timeout: self.request_timeout.or(file.request_timeout),
+            max_stream_age: self.max_stream_age.or(file.max_stream_age),
+            shutdown_timeout: self.shutdown_timeout.or(file.shutdown_timeout),
+            log_format: self.log_format.or(file.log_format),
+            caches: file.caches,
+        }
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let file = args.config.as_deref().map(read_config).transpose()?.unwrap_or_default();
-    let log_format = args.log_format.or(file.log_format);
-    let options = options(args, file)?;
-    super::start_logging(log_format);
+    let args = args.or(file);
+    let log_format = args.log_format;
+    let options = options(args)?;
+    start_logging(log_format);
     super::allocator::suit_quota(options.quotas.max_memory_bytes);
-    let stopping = super::stop_signal()?;
+    let stopping = stop_signal()?;
     // Files are reloaded when they change, so there is nothing for SIGHUP to do but be survived.
     let _hangups = signal(SignalKind::hangup())?;
     Server::bind(options).await?.run(stopping).await
 }
 
 fn read_config(path: &Path) -> anyhow::Result<Args> {
-    let text = String::from_utf8(read_file(path)?)
-        .with_context(|| format!("{} is not UTF-8", path.display()))?;
+    let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
     toml::from_str(&text).with_context(|| format!("cannot use {}", path.display()))
 }
 
@@ -125,12 +162,13 @@ pub fn address(text: &str) -> anyhow::Result<SocketAddr> {
     found.with_context(|| format!("{text:?} is not an address such as 127.0.0.1:7070"))
 }
 
-fn options(args: Args, file: Args) -> anyhow::Result<Options> {
-    let (default, duration) = (Options::default(), |Span(duration)| duration);
-    let client_ca = args.tls_client_ca.or(file.tls_client_ca);
-    let tokens = args.tokens.or(file.tokens);
-    let listen = args.listen.or(file.listen).map_or(Ok(default.listen), |text| address(&text))?;
-    let is_allowed = args.allow_unauthenticated.or(file.allow_unauthenticated) == Some(true);
+fn options(args: Args) -> anyhow::Result<Options> {
+    let default = Options::default();
+    let duration = |Span(duration)| duration;
+    let client_ca = args.tls_client_ca;
+    let tokens = args.tokens;
+    let listen = args.listen.map_or(Ok(default.listen), |text| address(&text))?;
+    let is_allowed = args.allow_unauthenticated == Some(true);
     ensure!(
         listen.ip().to_canonical().is_loopback()
             || tokens.is_some()
@@ -139,69 +177,51 @@ fn options(args: Args, file: Args) -> anyhow::Result<Options> {
         "anyone who reaches {listen} could read and change every cache; \
          set --tokens or --tls-client-ca, or pass --allow-unauthenticated"
     );
-    let tls = match (args.tls_cert.or(file.tls_cert), args.tls_key.or(file.tls_key), client_ca) {
+    let tls = match (args.tls_cert, args.tls_key, client_ca) {
         (Some(certificate), Some(key), client_ca) => Some(TlsFiles { certificate, key, client_ca }),
         (None, None, None) => None,
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
     };
-    let data_dir = args.data_dir.or(file.data_dir);
-    let replica = args.replica.or(file.replica).map(|pod| ReplicaOptions {
+    let data_dir = args.data_dir;
+    let replica = args.replica.map(|pod| ReplicaOptions {
         pod,
-        kubernetes_api: args.kubernetes_api.or(file.kubernetes_api),
-        ca: args.replica_ca.or(file.replica_ca),
+        kubernetes_api: args.kubernetes_api,
+        ca: args.replica_ca,
     });
     ensure!(replica.is_none() || data_dir.is_some(), "--replica needs --data-dir");
-    let (quotas, bytes) = (default.quotas, |Size(bytes)| bytes);
+    let quotas = default.quotas;
+    let bytes = |Size(bytes)| bytes;
     let caches = (1..)
-        .zip(file.caches)
+        .zip(args.caches)
         .map(|(n, table)| declared(table).with_context(|| format!("[[caches]] number {n}")));
     Ok(Options {
         listen,
         metrics_listen: args
             .metrics_listen
-            .or(file.metrics_listen)
             .map_or(Ok(default.metrics_listen), |text| address(&text))?,
         data_dir,
         replica,
         tokens,
         tls,
         quotas: Quotas {
-            max_tenants: args.max_tenants.or(file.max_tenants).unwrap_or(quotas.max_tenants),
+            max_tenants: args.max_tenants.unwrap_or(quotas.max_tenants),
             max_caches_per_tenant: args
                 .max_caches_per_tenant
-                .or(file.max_caches_per_tenant)
                 .unwrap_or(quotas.max_caches_per_tenant),
             max_tenant_memory_bytes: args
                 .max_tenant_memory
-                .or(file.max_tenant_memory)
                 .map_or(quotas.max_tenant_memory_bytes, bytes),
-            max_memory_bytes: args
-                .max_memory
-                .or(file.max_memory)
-                .map_or(quotas.max_memory_bytes, bytes),
+            max_memory_bytes: args.max_memory.map_or(quotas.max_memory_bytes, bytes),
         },
         caches: caches.collect::<anyhow::Result<_>>()?,
-        snapshot_interval: args
-            .snapshot_interval
-            .or(file.snapshot_interval)
-            .map_or(default.snapshot_interval, duration),
-        drop_idle_after: args.drop_idle_after.or(file.drop_idle_after).map(duration),
-        drop_silent_members_after: args
-            .drop_silent_members_after
-            .or(file.drop_silent_members_after)
-            .map(duration),
-        request_timeout: args
-            .request_timeout
-            .or(file.request_timeout)
-            .map_or(default.request_timeout, duration),
-        max_stream_age: args.max_stream_age.or(file.max_stream_age).map(duration),
-        shutdown_timeout: args
-            .shutdown_timeout
-            .or(file.shutdown_timeout)
-            .map_or(default.shutdown_timeout, duration),
+        snapshot_interval: args.snapshot_interval.map_or(default.snapshot_interval, duration),
+        drop_idle_after: args.drop_idle_after.map(duration),
+        drop_silent_members_after: args.drop_silent_members_after.map(duration),
+        request_timeout: args.request_timeout.map_or(default.request_timeout, duration),
+        max_stream_age: args.max_stream_age.map(duration),
+        shutdown_timeout: args.shutdown_timeout.map_or(default.shutdown_timeout, duration),
         max_requests_in_flight: args
             .max_requests_in_flight
-            .or(file.max_requests_in_flight)
             .map_or(default.max_requests_in_flight, usize::from),
     })
 }

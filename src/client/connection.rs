@@ -3,7 +3,7 @@
 use std::{
     fmt,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -13,7 +13,10 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
-use super::{Client, Error, header, root_cause};
+use super::{
+    Error,
+    error::{header, root_cause},
+};
 
 const READ_FILES_EVERY: Duration = Duration::from_secs(1);
 
@@ -32,7 +35,7 @@ impl Secret {
     }
 }
 
-/// Settings for a [`Client`].
+/// Settings for a [`Client`](super::Client).
 #[must_use]
 pub struct Builder {
     url: String,
@@ -100,10 +103,7 @@ impl Builder {
         Self { connect_timeout, ..self }
     }
 
-    /// Makes the client, which connects at its first call and again whenever it must.
-    ///
-    /// Call this within a tokio runtime.
-    pub fn build(self) -> Result<Client, Error> {
+    pub(super) fn connection(self) -> Result<Connection, Error> {
         let runtime = Handle::try_current().map_err(|error| Error::Setup(error.to_string()))?;
         let certificates = self.certificates()?;
         let current = Current {
@@ -112,15 +112,14 @@ impl Builder {
             authorization: self.authorization()?,
             read_at: Instant::now(),
         };
-        Ok(Client(Arc::new(Connection { settings: self, runtime, current: Mutex::new(current) })))
+        Ok(Connection { settings: self, runtime, current: Mutex::new(current) })
     }
 
     fn authorization(&self) -> Result<Option<AsciiMetadataValue>, Error> {
         let Some(token) = &self.token else { return Ok(None) };
         let token = token.read()?;
-        let token = String::from_utf8_lossy(&token);
-        header("token", &format!("Bearer {}", token.trim_start_matches('\u{FEFF}').trim()))
-            .map(Some)
+        let (token, ..) = encoding_rs::UTF_8.decode(&token);
+        header("token", &format!("Bearer {}", token.trim())).map(Some)
     }
 
     fn certificates(&self) -> Result<Certificates, Error> {

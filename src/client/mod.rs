@@ -21,6 +21,7 @@
 //! ```
 
 mod connection;
+mod error;
 mod recorder;
 mod session;
 
@@ -36,58 +37,21 @@ use tonic::{
     transport::Channel,
 };
 
-pub use connection::Builder;
-use connection::Connection;
-pub(crate) use recorder::{Recorder, take_batch};
-pub use session::Session;
-
 use crate::proto::{
     TENANT_HEADER, admin_service_client::AdminServiceClient,
     decision_service_client::DecisionServiceClient,
 };
+use connection::Connection;
+use error::header;
+
+pub use connection::Builder;
+pub use error::Error;
+pub(crate) use recorder::{Recorder, take_batch};
+pub use session::Session;
 
 /// A name for one run of a writer, which no other will pick.
 pub(crate) fn new_writer_id() -> String {
     format!("{:016x}", RandomState::new().hash_one(0))
-}
-
-/// Why a call failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The address, token, tenant or TLS settings cannot be used.
-    #[error("{0}")]
-    Setup(String),
-    /// The service refused the call, or could not be reached.
-    #[error("{}", describe(.0))]
-    Rpc(Status),
-}
-
-impl From<Status> for Error {
-    fn from(status: Status) -> Self {
-        Self::Rpc(status)
-    }
-}
-
-fn root_cause(error: &dyn std::error::Error) -> Option<String> {
-    std::iter::successors(error.source(), |cause| cause.source()).last().map(ToString::to_string)
-}
-
-fn describe(status: &Status) -> String {
-    match root_cause(status) {
-        Some(cause) => format!(
-            "cannot talk to evictd: {cause}; check that it runs, its URL, and the TLS settings"
-        ),
-        None => format!("{} ({:?})", status.message(), status.code()),
-    }
-}
-
-fn header(what: &str, text: &str) -> Result<AsciiMetadataValue, Error> {
-    let value = AsciiMetadataValue::try_from(text);
-    let mut value =
-        value.map_err(|_| Error::Setup(format!("the {what} must be printable ASCII")))?;
-    value.set_sensitive(what == "token");
-    Ok(value)
 }
 
 /// A connection to the service. Clones share it.
@@ -129,6 +93,15 @@ impl Headers {
 
     pub(crate) fn decisions(&self) -> DecisionServiceClient<Transport> {
         DecisionServiceClient::new(self.transport())
+    }
+}
+
+impl Builder {
+    /// Makes the client, which connects at its first call and again whenever it must.
+    ///
+    /// Call this within a tokio runtime.
+    pub fn build(self) -> Result<Client, Error> {
+        Ok(Client(Arc::new(self.connection()?)))
     }
 }
 

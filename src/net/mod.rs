@@ -1,6 +1,8 @@
-//! Listening on a port, as the service and the adapters both do.
+//! Listening on a port, and sharing out what callers use up.
 
 mod acceptor;
+mod shares;
+mod workers;
 
 use std::{
     io,
@@ -18,9 +20,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 
 pub use acceptor::{Accepted, admit};
+pub use shares::{Party, Semaphores};
+pub use workers::Workers;
 
 /// How long a new connection may stay silent.
 pub const GREETING: Duration = Duration::from_secs(10);
+/// A gRPC stream may buffer this much, so a message up to this size needs no reservation.
+pub const STREAM_WINDOW_BYTES: usize = 256 << 10;
 /// Ends a connection whose reader has stalled.
 const LONGEST_HTTP_CONNECTION: Duration = Duration::from_secs(120);
 /// Descriptors that are kept for files.

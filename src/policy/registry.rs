@@ -3,6 +3,8 @@
 use super::{assisted, average, classic, combined, modern, spec::Spec, yardstick};
 
 pub(super) const DEFAULT: &Spec = &modern::learned::SPEC;
+pub(super) const LRU: &Spec = &classic::lru::SPEC;
+pub(super) const UNBOUNDED: &Spec = &yardstick::infinite::SPEC;
 
 /// The policy of a cache that names none.
 pub const DEFAULT_POLICY: &str = DEFAULT.name;

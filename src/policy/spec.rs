@@ -75,6 +75,14 @@ pub(super) const MEMORY: Param = Param {
     help: "Memory for training samples and for history, beyond what residents bring",
 };
 
+/// Shared by the policies that score a sample of the residents at each eviction.
+pub(super) const SAMPLES: Param = Param {
+    name: "samples",
+    default: "32",
+    accepts: Accepts::Integer(1, 4096),
+    help: "Residents scored for each eviction; a cache with no more than this is scored whole",
+};
+
 /// Lets one table or one set of shadows hold a policy under two objectives.
 pub(super) const OBJECTIVE: Param = Param {
     name: "objective",
@@ -161,7 +169,7 @@ impl Choice {
     }
 
     pub fn is_lru(&self) -> bool {
-        self.spec.name == super::classic::lru::SPEC.name
+        self.spec.name == super::registry::LRU.name
     }
 
     /// Whether it counts the requests for an object before it stores it.
@@ -171,7 +179,7 @@ impl Choice {
 
     /// Whether it stands for a cache that never fills.
     pub fn is_unbounded(&self) -> bool {
-        self.spec.name == super::yardstick::infinite::SPEC.name
+        self.spec.name == super::registry::UNBOUNDED.name
     }
 
     /// Whether it has to know when each object is requested next.
@@ -209,7 +217,7 @@ impl Choice {
 
     /// The cost of one eviction, where that of a policy with its default parameters is about 1.
     pub fn effort(&self) -> usize {
-        let samples = self.given.iter().find(|(name, _)| *name == super::prelude::SAMPLES.name);
+        let samples = self.given.iter().find(|(name, _)| *name == SAMPLES.name);
         samples.and_then(|(_, count)| count.parse::<usize>().ok()).map_or(1, |n| n.div_ceil(32))
     }
 

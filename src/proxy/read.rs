@@ -4,8 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, bail};
 
-use super::{files, nginx, setup::Setup, squid, varnish};
-use crate::trace::ProxyKind;
+use super::{nginx, setup::Setup, squid, varnish};
+use crate::{base::read_text, trace::ProxyKind};
 
 /// Words that open a line in one proxy's configuration alone.
 const OPENINGS: [(ProxyKind, &[&str]); 3] = [
@@ -24,7 +24,7 @@ fn kind_of(text: &str) -> Option<ProxyKind> {
 }
 
 pub fn read_setup(path: &Path) -> anyhow::Result<Setup> {
-    let read = || match kind_of(&files::read_text(path)?) {
+    let read = || match kind_of(&read_text(path)?) {
         Some(ProxyKind::Nginx) => nginx::setup(&nginx::Conf::in_file(path)?),
         Some(ProxyKind::Squid) => Ok(squid::setup(&squid::Conf::in_file(path)?)),
         Some(ProxyKind::Varnish) => varnish::setup(path),

@@ -13,7 +13,7 @@ use super::{
     running::{self, Process},
     setup::{Lock, Ranges, Routes, Setup},
 };
-use crate::{policy::Url, trace::ProxyKind};
+use crate::{base::read_text, policy::Url, trace::ProxyKind};
 
 /// The headers and the structures that are stored with a usual object.
 const OVERHEAD_BYTES: u64 = 400;
@@ -65,7 +65,7 @@ fn unquoted(token: &str) -> &str {
 
 /// The tokens of a file and of those that it includes, without the comments.
 fn tokens(path: &Path, depth: u8) -> anyhow::Result<Vec<String>> {
-    let text = files::read_text(path)?;
+    let text = read_text(path)?;
     let mut tokens: Vec<String> = Vec::new();
     for token in pattern(TOKEN)?.find_iter(text.as_bytes()).filter_map(|own| text.get(own.range()))
     {

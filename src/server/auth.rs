@@ -1,143 +1,31 @@
-//! Bearer tokens, and who may touch which tenant.
-//!
-//! Only SHA-256 digests are kept and compared, so neither a log line nor a timing can show a token.
+//! Who is calling, and which tenants they may touch.
 
 use std::{
-    collections::HashMap,
     hash::BuildHasher,
-    path::{Path, PathBuf},
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
 };
 
-use anyhow::{Context, bail, ensure};
 use axum::{
     extract::{Request, State},
     middleware::Next,
     response::Response,
 };
 use foldhash::quality::FixedState;
-use subtle::ConstantTimeEq;
 use tonic::Status;
 
 use super::{
-    App,
-    connections::Peer,
+    app::App,
     intake::SharedInbox,
-    shares::{Party, Ticket},
+    shares::{Peer, Ticket},
+    tokens::{Digest, Role},
 };
-use crate::{
-    base::{fingerprint, lock},
-    proto::TENANT_HEADER,
-    tenants::check_name,
-};
-
-#[derive(Clone, Copy, Eq)]
-struct Digest([u8; 32]);
-
-impl Digest {
-    fn of(token: &[u8]) -> Self {
-        let mut digest = [0; 32];
-        digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, token).as_ref());
-        Self(digest)
-    }
-}
-
-impl PartialEq for Digest {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
-    }
-}
-
-impl std::hash::Hash for Digest {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write(&self.0);
-    }
-}
-
-#[derive(Clone, PartialEq)]
-enum Role {
-    Admin,
-    Tenant(Arc<str>),
-}
-
-type Roles = HashMap<Digest, Role>;
-
-pub struct Tokens {
-    path: PathBuf,
-    roles: Mutex<Roles>,
-}
-
-/// Lines of `admin TOKEN` or `tenant NAME TOKEN`. An error gives a line's number, never its text.
-fn read(path: &Path, mut on_admin_token: impl FnMut(&str)) -> anyhow::Result<Roles> {
-    let text =
-        std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let mut roles = Roles::new();
-    for (number, line) in
-        (1..).zip(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").split(['\n', '\r']))
-    {
-        let (token, role) = match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [] => continue,
-            [first, ..] if first.starts_with('#') => continue,
-            ["admin", token] => {
-                on_admin_token(token);
-                (token, Role::Admin)
-            }
-            ["tenant", name, token] if check_name("tenant", name).is_ok() => {
-                (token, Role::Tenant(name.into()))
-            }
-            _ => bail!(
-                "{} line {number}: expected `admin TOKEN` or `tenant NAME TOKEN`",
-                path.display()
-            ),
-        };
-        if roles
-            .insert(Digest::of(token.as_bytes()), role.clone())
-            .is_some_and(|other| other != role)
-        {
-            bail!("{} line {number}: this token is already someone else's", path.display());
-        }
-    }
-    Ok(roles)
-}
-
-/// The file's first admin token, with which replicas call each other.
-pub fn admin_token(path: &Path) -> anyhow::Result<String> {
-    let mut first = None;
-    read(path, |token| _ = first.get_or_insert_with(|| token.to_owned()))?;
-    first.with_context(|| {
-        format!("{} needs a line `admin TOKEN`, for the replicas' own calls", path.display())
-    })
-}
-
-impl Tokens {
-    pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let roles = read(path, |_| ())?;
-        ensure!(
-            !roles.is_empty(),
-            "{} has no token, so nobody could use the server; add a line `admin TOKEN`",
-            path.display()
-        );
-        Ok(Self { path: path.into(), roles: Mutex::new(roles) })
-    }
-
-    /// Returns whether anything changed. On an error the old tokens stay.
-    pub fn reload(&self) -> anyhow::Result<bool> {
-        let (new, mut roles) = (read(&self.path, |_| ())?, lock(&self.roles));
-        if new.is_empty() && !roles.is_empty() {
-            tracing::warn!(
-                "{} has no token any more, so every call is refused",
-                self.path.display()
-            );
-        }
-        Ok(std::mem::replace(&mut *roles, new) != *roles)
-    }
-}
+use crate::{base::fingerprint, net::Party, proto::TENANT_HEADER};
 
 /// What a request's headers claim. It is checked anew for each message, so revoking a token ends its
 /// open streams.
 #[derive(Clone, Default)]
 pub struct Caller {
-    token: Option<Digest>,
+    pub(super) token: Option<Digest>,
     routed_as: Option<http::HeaderValue>,
     pub ticket: Weak<Ticket>,
     pub inbox: SharedInbox,
@@ -150,7 +38,7 @@ impl Caller {
 
     fn role(&self, app: &App) -> Result<Role, Status> {
         let Some(tokens) = &app.tokens else { return Ok(Role::Admin) };
-        let role = self.token.and_then(|token| lock(&tokens.roles).get(&token).cloned());
+        let role = self.token.and_then(|token| tokens.role(token));
         role.ok_or_else(|| {
             Status::unauthenticated(
                 "authorization must be `Bearer TOKEN`, with a token that the server knows",

@@ -3,26 +3,24 @@
 //! A large message waits unread until there is memory for it. And a body that is cut off ends in an
 //! error, where tonic would show an ordinary end.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use axum::body::{Body, BodyDataStream};
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 
-use super::shares::{Party, Semaphores};
-use crate::{base::lock, proto::codec::MAX_REQUEST_BYTES};
+use crate::{
+    net::{Party, STREAM_WINDOW_BYTES, Semaphores},
+    proto::codec::MAX_REQUEST_BYTES,
+};
 
 /// tonic hides CANCELLED, so it travels as ABORTED with this message.
 pub const CUT_OFF: &str = "the call was cancelled or cut off";
 /// A flag for compression, and the length.
 const HEADER_BYTES: usize = 5;
-/// A message up to this size needs no reservation, since its stream may buffer as much anyway.
-pub const FREE_BYTES: usize = 256 << 10;
 /// Decoded and answered, a message takes about this many times its size.
 const WORKING_COPIES: usize = 6;
 const MAX_GZIP_RATIO: usize = 1032;
@@ -124,15 +122,15 @@ impl Reader {
         let (is_compressed, len) = (self.held[0] != 0, (&self.held[1..]).get_u32() as usize);
         let most = if is_compressed { len.saturating_mul(MAX_GZIP_RATIO) } else { len };
         self.left = HEADER_BYTES + len;
-        lock(inbox).grant = None;
+        inbox.lock().grant = None;
         // tonic refuses one that is too long as soon as it sees the header.
-        if most <= FREE_BYTES || len > MAX_REQUEST_BYTES {
+        if most <= STREAM_WINDOW_BYTES || len > MAX_REQUEST_BYTES {
             return Ok(false);
         } else if *is_open_to_all {
             return Err(Status::resource_exhausted("a health check must be at most 256 KiB"));
         }
         let grant = memory.grant(*party, most.min(MAX_REQUEST_BYTES)).await;
-        lock(inbox).grant = grant;
+        inbox.lock().grant = grant;
         self.deadline = tokio::time::Instant::now().checked_add(memory.timeout);
         Ok(*diverts && !is_compressed)
     }
@@ -142,7 +140,7 @@ impl Reader {
         while self.left > 0 {
             message.extend_from_slice(&self.piece().await?);
         }
-        lock(&self.intake.inbox).message = Some(Bytes::from(message).slice(HEADER_BYTES..));
+        self.intake.inbox.lock().message = Some(Bytes::from(message).slice(HEADER_BYTES..));
         Ok(Bytes::from_static(&[0; HEADER_BYTES]))
     }
 

@@ -10,10 +10,10 @@ use axum::{
 use tonic::{Code, Status};
 
 use super::{
-    App,
+    app::App,
     auth::{Caller, is_health_check},
-    connections::Peer,
     intake::{CUT_OFF, Intake},
+    shares::Peer,
 };
 
 pub const RECORD_STREAM: &str = "RecordStream";

@@ -1,37 +1,25 @@
-//! The network side: tonic services, tower layers, Prometheus.
+//! The network side: tonic services, authentication, limits and TLS.
 
 mod admin;
+mod app;
 mod auth;
-mod cache_page;
-pub(crate) mod calls;
-mod configs;
 mod connections;
-mod convert;
 mod decision;
-mod fleet_page;
-mod fleets;
 mod intake;
-pub(crate) mod inventory;
 mod layers;
-mod metrics;
-mod overview;
+mod options;
 mod replicas;
-mod series;
-mod settings;
 mod shares;
 mod streams;
+mod stubs;
 mod tls;
+mod tokens;
 mod upkeep;
 mod web;
-mod wire;
 mod work;
-mod stubs {
-    include!(concat!(env!("OUT_DIR"), "/server/evictd.v1.rs"));
-}
 
 use std::{
     net::SocketAddr,
-    path::PathBuf,
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
@@ -43,99 +31,23 @@ use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes, transport};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-pub use admin::policies;
-pub use calls::selector_from_proto;
-#[cfg(test)]
-pub use configs::definition_to_proto;
-pub use configs::{definition_from_proto, group_from_proto};
-pub use replicas::{Pod, ReplicaOptions};
-pub use settings::overlay;
-pub use tls::TlsFiles;
-
 use crate::{
-    base::{Throttle, now_ms},
-    net::Descriptors,
+    cluster::stubs::replica_service_server::ReplicaServiceServer,
+    net::{Descriptors, STREAM_WINDOW_BYTES},
     proto::{FILE_DESCRIPTOR_SET, codec::MAX_REQUEST_BYTES},
-    scrape::process,
-    tenants::{CacheId, Definition, Quotas, Tenants},
 };
-use replicas::{Replica, ReplicaCalls, ReplicaServiceServer};
+use app::App;
+use replicas::ReplicaCalls;
 use stubs::{
     admin_service_server::{self, AdminServiceServer},
     decision_service_server::{self, DecisionServiceServer},
 };
 
+pub use options::{Options, ReplicaOptions};
+pub use tls::TlsFiles;
+
 /// How long open connections get to finish, out of the whole shutdown timeout.
 const CONNECTIONS_END_WITHIN: Duration = Duration::from_secs(2);
-
-pub struct Options {
-    pub listen: SocketAddr,
-    pub metrics_listen: SocketAddr,
-    pub data_dir: Option<PathBuf>,
-    pub tokens: Option<PathBuf>,
-    pub tls: Option<TlsFiles>,
-    pub quotas: Quotas,
-    pub replica: Option<ReplicaOptions>,
-    /// Put at each start, and never dropped for being idle.
-    pub caches: Vec<(CacheId, Definition)>,
-    pub snapshot_interval: Duration,
-    pub drop_idle_after: Option<Duration>,
-    pub drop_silent_members_after: Option<Duration>,
-    pub request_timeout: Duration,
-    pub max_stream_age: Option<Duration>,
-    pub shutdown_timeout: Duration,
-    pub max_requests_in_flight: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            listen: ([127, 0, 0, 1], 7070).into(),
-            metrics_listen: ([127, 0, 0, 1], 7071).into(),
-            data_dir: None,
-            tokens: None,
-            tls: None,
-            quotas: Quotas {
-                max_memory_bytes: process::default_memory_quota(),
-                ..Quotas::default()
-            },
-            replica: None,
-            caches: Vec::new(),
-            snapshot_interval: Duration::from_secs(300),
-            drop_idle_after: None,
-            drop_silent_members_after: None,
-            request_timeout: Duration::from_secs(60),
-            max_stream_age: None,
-            shutdown_timeout: Duration::from_secs(25),
-            max_requests_in_flight: 4096,
-        }
-    }
-}
-
-/// What the handlers share.
-struct App {
-    tenants: Tenants,
-    replica: Option<Arc<Replica>>,
-    tokens: Option<auth::Tokens>,
-    tls: Option<tls::Tls>,
-    workers: shares::Semaphores,
-    metrics: metrics::Metrics,
-    in_flight: Arc<shares::InFlight>,
-    large_messages: Arc<intake::MessageMemory>,
-    client_warnings: ClientWarnings,
-    request_timeout: Duration,
-    max_stream_age: Option<Duration>,
-    stopping: CancellationToken,
-}
-
-/// The warnings that clients can cause.
-#[derive(Default)]
-struct ClientWarnings {
-    handshakes: Throttle,
-    tokens: Throttle,
-    times: Throttle,
-    quotas: Throttle,
-}
 
 /// A server whose ports are open.
 pub struct Server {
@@ -187,7 +99,7 @@ impl Server {
             tracing::info!("shutting down");
             let handovers_end = deadline() - options.shutdown_timeout / 4;
             if let Some(replica) = &app.replica {
-                replica.drain(&app, handovers_end).await;
+                replica.drain(handovers_end).await;
             }
             report_health(&health, ServingStatus::NotServing).await;
             app.stopping.cancel();
@@ -209,53 +121,9 @@ impl Server {
     }
 }
 
-impl App {
-    fn load(options: &Options) -> anyhow::Result<Self> {
-        let tokens = options.tokens.as_deref().map(auth::Tokens::load).transpose()?;
-        let tls = options.tls.as_ref().map(tls::Tls::load).transpose()?;
-        let (tenants, notices) = match &options.data_dir {
-            Some(directory) => {
-                tracing::info!(
-                    max_memory_bytes = options.quotas.max_memory_bytes,
-                    "loading {}",
-                    directory.display()
-                );
-                Tenants::open(directory, options.quotas)?
-            }
-            None => (Tenants::in_memory(options.quotas), Vec::new()),
-        };
-        notices.iter().for_each(|notice| tracing::error!("{notice}"));
-        let replica = options.replica.as_ref().map(|own| Replica::new(own, options, &tenants));
-        let replica = replica.transpose()?.map(Arc::new);
-        let is_here = |id: &CacheId| replica.is_none() || tenants.has(&id.tenant);
-        for (id, definition) in options.caches.iter().filter(|(id, _)| is_here(id)) {
-            tenants
-                .put(id, definition.clone())
-                .with_context(|| format!("cannot create the cache {id}"))?;
-        }
-        Ok(Self {
-            tenants,
-            replica,
-            tokens,
-            tls,
-            workers: shares::Semaphores::new(work::THREADS_PER_TENANT),
-            metrics: metrics::Metrics::new()?,
-            in_flight: shares::InFlight::new(options.max_requests_in_flight),
-            large_messages: intake::MessageMemory::new(
-                options.quotas.max_memory_bytes / 2,
-                options.request_timeout,
-            ),
-            client_warnings: ClientWarnings::default(),
-            request_timeout: options.request_timeout,
-            max_stream_age: options.max_stream_age,
-            stopping: CancellationToken::new(),
-        })
-    }
-}
-
 fn transport() -> transport::Server {
     transport::Server::builder()
-        .initial_stream_window_size(intake::FREE_BYTES as u32)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES as u32)
         // A proxy shares one connection among tenants, so stalled streams must not fill its window.
         .initial_connection_window_size(1 << 30)
         .max_concurrent_streams(1000)

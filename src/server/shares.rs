@@ -1,40 +1,11 @@
 //! Limits that are shared out, so that no one caller can use up what the others need.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, Weak},
-};
+use std::{net::SocketAddr, sync::Arc};
 
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
 use tonic::Status;
 
-use crate::base::lock;
-
-/// Who a share of a limit belongs to: a hash of a tenant's name or, until that is known, of a
-/// connection's address.
-pub type Party = u64;
-
-/// A semaphore for each party that is using one.
-pub struct Semaphores {
-    permits: usize,
-    by_party: Mutex<HashMap<Party, Weak<Semaphore>>>,
-}
-
-impl Semaphores {
-    pub fn new(permits: usize) -> Self {
-        Self { permits, by_party: Mutex::default() }
-    }
-
-    pub fn of(&self, party: Party) -> Arc<Semaphore> {
-        let mut shares = lock(&self.by_party);
-        shares.get(&party).and_then(Weak::upgrade).unwrap_or_else(|| {
-            shares.retain(|_, share| share.strong_count() > 0);
-            let share = Arc::new(Semaphore::new(self.permits));
-            shares.insert(party, Arc::downgrade(&share));
-            share
-        })
-    }
-}
+use crate::net::Party;
 
 /// The calls in flight. At the limit, a party with less than an equal share is still let in, up to
 /// twice the limit in all.
@@ -46,13 +17,13 @@ pub struct InFlight {
 #[derive(Default)]
 struct Counts {
     total: usize,
-    by_party: foldhash::HashMap<Party, usize>,
+    pub(super) by_party: foldhash::HashMap<Party, usize>,
 }
 
 /// One call's place among those in flight.
 pub struct Ticket {
-    in_flight: Arc<InFlight>,
-    party: Mutex<Option<Party>>,
+    pub(super) in_flight: Arc<InFlight>,
+    pub(super) party: Mutex<Option<Party>>,
 }
 
 impl InFlight {
@@ -78,11 +49,11 @@ impl Counts {
 impl Ticket {
     /// Charges the call to another party, which may have no room for it.
     pub fn assign(&self, party: Party) -> Result<(), Status> {
-        let mut own = lock(&self.party);
+        let mut own = self.party.lock();
         if *own == Some(party) {
             return Ok(());
         }
-        let (limit, mut counts) = (self.in_flight.limit, lock(&self.in_flight.counts));
+        let (limit, mut counts) = (self.in_flight.limit, self.in_flight.counts.lock());
         own.take().inspect(|&old| counts.release(old));
         let held = counts.by_party.get(&party).copied().unwrap_or(0);
         let is_owed = held * (counts.by_party.len() + 1) < limit && counts.total < 2 * limit;
@@ -99,6 +70,10 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        lock(&self.party).inspect(|&party| lock(&self.in_flight.counts).release(party));
+        self.party.lock().inspect(|&party| self.in_flight.counts.lock().release(party));
     }
 }
+
+/// Where a call came from. It is among each request's extensions.
+#[derive(Clone, Copy)]
+pub struct Peer(pub SocketAddr);

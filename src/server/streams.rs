@@ -9,14 +9,13 @@ use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Code, Status, Streaming};
 
 use super::{
-    App,
+    app::App,
     auth::Caller,
-    inventory::SyncInProgress,
     layers::{Observed, RECORD_STREAM, restate},
-    now_ms, wire,
 };
 use crate::{
-    base::lock,
+    api::{batch::Batch, inventory::SyncInProgress},
+    base::now_ms,
     proto::{SyncRequest, SyncResponse, codec::Encoded},
     tenants::{Error, Handle},
 };
@@ -78,15 +77,16 @@ impl Recording {
                 "the stream has reached --max-stream-age; send this batch again on a new one",
             ));
         }
-        let batch = lock(&caller.inbox).message.take().map_or(batch, Encoded);
+        let batch = caller.inbox.lock().message.take().map_or(batch, Encoded);
         let mut observed = Observed::start(app, RECORD_STREAM);
         let record = async {
-            let header = wire::Header::of(&batch.0)?;
+            let batch = Batch::new(batch.0, now_ms())?;
+            let header = &batch.header;
             if self.writer.is_none() {
                 let handle = app.find(caller, &header.tenant, &header.cache)?;
                 self.writer = Some((handle, header.writer_id.clone()));
             }
-            app.record(caller, header, batch).await
+            app.record(caller, batch).await
         };
         let answer = record.await;
         observed.code = Some(answer.as_ref().map_or_else(Status::code, |_| Code::Ok));

@@ -1,11 +1,9 @@
 //! The server's certificates, which are read again when their files change.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, Mutex},
-};
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, ensure};
+use parking_lot::Mutex;
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
@@ -15,8 +13,6 @@ use tokio_rustls::{
         server::WebPkiClientVerifier,
     },
 };
-
-use crate::base::lock;
 
 /// Each is in PEM.
 #[derive(Clone)]
@@ -92,15 +88,15 @@ impl Tls {
     /// Returns whether anything changed. On an error the old certificates stay.
     pub fn reload(&self) -> anyhow::Result<bool> {
         let contents = self.files.read()?;
-        let is_new = contents != lock(&self.current).0;
+        let is_new = contents != self.current.lock().0;
         if is_new {
             let acceptor = contents.acceptor()?;
-            *lock(&self.current) = (contents, acceptor);
+            *self.current.lock() = (contents, acceptor);
         }
         Ok(is_new)
     }
 
     pub fn acceptor(&self) -> TlsAcceptor {
-        lock(&self.current).1.clone()
+        self.current.lock().1.clone()
     }
 }

@@ -12,8 +12,11 @@ use http::{StatusCode, Uri, header::CONTENT_SECURITY_POLICY};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{App, overview};
-use crate::{net, scrape::EXPOSITION};
+use super::app::App;
+use crate::{
+    net,
+    web::{overview, scrape::EXPOSITION},
+};
 
 /// Empty until the stored state has loaded.
 type Loaded = Arc<OnceLock<Arc<App>>>;

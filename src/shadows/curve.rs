@@ -2,7 +2,8 @@
 
 use super::{
     Shadows,
-    sample::{Amount, EIGHTHS, SAME_SIZE, Tallies},
+    amount::Amount,
+    sample::{EIGHTHS, SAME_SIZE, Tallies},
 };
 use crate::{
     cache::ratio,

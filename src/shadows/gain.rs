@@ -9,10 +9,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Shadows,
     backlog::Sampled,
     parts::{self, PARTS, Share},
-    sample::SAME_SIZE,
     trial::Trial,
 };
 use crate::{
@@ -20,7 +18,6 @@ use crate::{
     cache::{Cache, Config, Costs, Event, Kind, Outcome, Scale, Victims, ratio},
     model::Store,
     policy::{ByteScore, Choice},
-    trace::ProxyKind,
 };
 
 /// Student's t for 95%, with one degree of freedom fewer than there are parts.
@@ -36,9 +33,9 @@ type Volume = [f64; 2];
 /// The misses of the sampled keys, each weighted by the keys that it stands for.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Misses {
-    real: Volume,
+    pub(super) real: Volume,
     steered: Volume,
-    baseline: Volume,
+    pub(super) baseline: Volume,
 }
 
 /// What has been counted over a span of time.
@@ -56,8 +53,8 @@ struct Count {
 #[derive(Serialize, Deserialize)]
 pub(super) struct GainMeter {
     /// The proxy left alone.
-    baseline: Store,
-    is_steering: bool,
+    pub(super) baseline: Store,
+    pub(super) is_steering: bool,
     has_filled: bool,
     count: Option<Box<Count>>,
     /// For a forecast: the span before `count`, and the sampled requests of all spans before `count`.
@@ -143,7 +140,7 @@ impl GainMeter {
         }
     }
 
-    fn caches(&mut self) -> impl Iterator<Item = &mut Cache> {
+    pub(super) fn caches(&mut self) -> impl Iterator<Item = &mut Cache> {
         let stores = std::iter::once(&mut self.baseline).chain(&mut self.limited_baseline);
         stores.map(|store| &mut store.cache)
     }
@@ -242,7 +239,7 @@ impl GainMeter {
         }
     }
 
-    fn saving(&self, real_fill: f64, costs: Costs) -> Result<Saving, String> {
+    pub(super) fn saving(&self, real_fill: f64, costs: Costs) -> Result<Saving, String> {
         if !self.has_filled {
             let percent = (100.0 * self.baseline.cache.fill()).min(99.0);
             return Err(format!(
@@ -301,53 +298,5 @@ impl Count {
         let difference = parts::compare(&parts);
         let whole = difference.before + ratio(self.uncacheable[unit], scale);
         (difference.as_share_of(whole, CONFIDENCE_FACTOR), scale * difference.saved)
-    }
-}
-
-impl Shadows {
-    /// `real` is the cache that these are the shadows of.
-    pub fn gain(&self, real: &Cache) -> Gain {
-        let fill = ratio(real.used_bytes() as f64, self.real.capacity_bytes as f64);
-        let saving = match &self.meter {
-            Some(meter) => {
-                self.sample_caveat().map_or_else(|| meter.saving(fill, self.real.costs), Err)
-            }
-            None => Err("requests".into()),
-        };
-        let is_steering =
-            self.meter.as_ref().map_or(!self.is_on_request, |meter| meter.is_steering);
-        let has_stepped_back = real.has_stepped_back();
-        Gain { is_steering, baseline: self.baseline_policy(), has_stepped_back, saving }
-    }
-
-    /// Passes on to the real cache what the baseline has shown: its lead in bytes, and whether to step back.
-    /// `proxy` is the one that the baseline stands for, if that is known.
-    pub fn steer(&mut self, real: &mut Cache, proxy: Option<ProxyKind>) {
-        let is_guarded = self.is_guarded();
-        let Some(meter) = &mut self.meter else { return real.resume_steering() };
-        for baseline in meter.caches() {
-            baseline.keep_expired(proxy.is_some_and(ProxyKind::keeps_expired));
-        }
-        let score = std::mem::take(&mut meter.real_score);
-        real.add_byte_score(meter.keeps_score_for(real).then_some(score));
-        match (is_guarded && meter.trial.has_stepped_back, real.has_stepped_back()) {
-            (true, false) => real.step_back(&self.baseline_policy()),
-            (false, true) => real.resume_steering(),
-            _ => {}
-        }
-    }
-
-    /// Whoever has picked a policy and named no baseline gets that policy, whatever it scores.
-    fn is_guarded(&self) -> bool {
-        match &self.baseline {
-            Some(baseline) => *baseline != self.real.policy,
-            None => self.real.policy.is_default(),
-        }
-    }
-
-    fn sample_caveat(&self) -> Option<String> {
-        let residents = self.caches.get(SAME_SIZE).map_or(0, Cache::objects);
-        (self.scale.halvings > 0 && residents < super::curve::TRUSTED_RESIDENTS)
-            .then(|| format!("a larger sample than {residents} objects; raise --shadow-memory"))
     }
 }

@@ -1,6 +1,7 @@
 //! Shadow caches beside a live one: its capacity curve, its rivals, and what steering gains.
 
 mod allowance;
+mod amount;
 mod backlog;
 mod config;
 mod curve;
@@ -8,6 +9,7 @@ mod gain;
 mod parts;
 mod sample;
 mod trial;
+mod verdict;
 
 pub use config::ShadowConfig;
 pub use curve::{Comparison, Curve, Estimate, Evidence, Point, Window};

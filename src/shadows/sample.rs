@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     ShadowConfig,
     allowance::CpuAllowance,
+    amount::{Amount, add, amount},
     backlog::{Backlog, MAX_WAITING_REQUESTS, Sampled},
     gain::GainMeter,
 };
@@ -39,19 +40,6 @@ const CEILING_KEYS: usize = 14_000;
 /// A key that a proxy missed this often in a row, though it held a copy, would miss at any size.
 const USELESS_AFTER: u32 = 2;
 const USELESS_KEYS: usize = 16_384;
-
-/// Requests, bytes and fetch time.
-pub(super) type Amount = [f64; 3];
-
-#[inline]
-pub(super) fn amount(size_bytes: u64, fetch_ms: u32) -> Amount {
-    [1.0, size_bytes.cast_signed() as f64, f64::from(fetch_ms)]
-}
-
-#[inline]
-pub(super) fn add(total: &mut Amount, amount: Amount, weight: f64) {
-    total.iter_mut().zip(amount).for_each(|(total, amount)| *total += amount * weight);
-}
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Tallies {

@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
+    amount::{Amount, add, amount},
     parts::{self, PARTS, Share},
-    sample::{Amount, add, amount},
 };
 use crate::{
     cache::{Config, Event},

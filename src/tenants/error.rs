@@ -1,6 +1,11 @@
 //! Why a request about a cache is refused. Each message names the remedy.
 
-use super::{CacheId, FleetId, StoreError};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use super::{CacheId, FleetId};
 use crate::{cache::Invalid, policy::classifier::ModelError};
 
 #[derive(Debug, thiserror::Error)]
@@ -37,4 +42,23 @@ pub enum Error {
     Closed,
     #[error("a bug broke this cache, so it was emptied under a new epoch; call Sync")]
     Panicked,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("cannot {action} {path}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("another evictd is using {0}; give each server a --data-dir of its own")]
+    InUse(PathBuf),
+    #[error("a server with no --data-dir cannot hand tenants over")]
+    Absent,
+    #[error(
+        "{path} has format version {version}, from a newer evictd; upgrade, or move the file away"
+    )]
+    Newer { path: PathBuf, version: u32 },
+}
+
+pub(super) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
+    let path = path.to_owned();
+    move |cause| StoreError::Io { action, path, cause }
 }

@@ -1,30 +1,19 @@
 //! The demand that each fleet shares: which caches use it, its memory, and how long it is kept.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use super::{
-    Error, FleetId, Handle, Reservation, StoreError, Tenants, account::Account, store::Store,
-};
-use crate::{base::lock, policy::Demand};
+use parking_lot::Mutex;
+
+use super::{FleetId, StoreError, account::Account, fleet::Fleet, store::Store};
+use crate::policy::Demand;
 
 /// A fleet with no members is kept this long, since its proxies may all be replaced at once.
 const KEPT_EMPTY_MS: u64 = 86_400_000;
 const MAX_EMPTY_PER_TENANT: usize = 16;
 
-pub struct Fleet {
-    pub id: FleetId,
-    pub demand: Arc<Demand>,
-    charged: Mutex<Reservation>,
-    /// The revision that its file has. Revision 0 needs no file.
-    saved: Mutex<u32>,
-}
-
 struct Listed {
     /// Each member holds a clone, and so does a snapshot that is under way.
-    fleet: Arc<Fleet>,
+    pub(super) fleet: Arc<Fleet>,
     empty_since_ms: Option<u64>,
 }
 
@@ -32,13 +21,8 @@ struct Listed {
 pub(super) struct Fleets(Mutex<BTreeMap<FleetId, Listed>>);
 
 impl Fleet {
-    /// Charges the fleet's current memory to its tenant.
-    pub(super) fn recharge(&self) {
-        lock(&self.charged).set(self.demand.memory_bytes());
-    }
-
     pub(super) fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
-        let (mut saved, revision) = (lock(&self.saved), self.demand.revision());
+        let (mut saved, revision) = (self.saved.lock(), self.demand.revision());
         if *saved != revision {
             store.write_fleet(&self.id, &self.demand)?;
             *saved = revision;
@@ -55,23 +39,23 @@ impl Fleets {
         account: &Arc<Account>,
         demand: impl FnOnce() -> Demand,
     ) -> Arc<Fleet> {
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         let listed = all.entry(id.clone()).or_insert_with(|| {
             let demand = Arc::new(demand());
             let (charged, saved) = (account.charge(0).into(), demand.revision().into());
             Listed { fleet: Arc::new(Fleet { id, demand, charged, saved }), empty_since_ms: None }
         });
         listed.empty_since_ms = None;
-        *lock(&listed.fleet.charged) = account.charge(listed.fleet.demand.memory_bytes());
+        *listed.fleet.charged.lock() = account.charge(listed.fleet.demand.memory_bytes());
         listed.fleet.clone()
     }
 
     pub fn all(&self) -> Vec<Arc<Fleet>> {
-        lock(&self.0).values().map(|listed| listed.fleet.clone()).collect()
+        self.0.lock().values().map(|listed| listed.fleet.clone()).collect()
     }
 
     pub fn of_tenant(&self, tenant: &str) -> Vec<Arc<Fleet>> {
-        let all = lock(&self.0);
+        let all = self.0.lock();
         let own = all.iter().filter(|(id, _)| id.tenant == tenant);
         own.map(|(_, listed)| listed.fleet.clone()).collect()
     }
@@ -79,8 +63,8 @@ impl Fleets {
     /// Unlists a tenant's fleets, which write no more files.
     pub fn abandon(&self, tenant: &str) {
         for fleet in self.of_tenant(tenant) {
-            lock(&self.0).remove(&fleet.id);
-            *lock(&fleet.saved) = fleet.demand.revision();
+            self.0.lock().remove(&fleet.id);
+            *fleet.saved.lock() = fleet.demand.revision();
         }
     }
 
@@ -89,7 +73,7 @@ impl Fleets {
     }
 
     /// Removes and returns the fleets that have no members, if they are old, over a quota or too many.
-    fn take_unwanted(&self, now_ms: u64) -> Vec<Arc<Fleet>> {
+    pub(super) fn take_unwanted(&self, now_ms: u64) -> Vec<Arc<Fleet>> {
         let mut kept: BTreeMap<String, usize> = BTreeMap::new();
         let is_unwanted = |id: &FleetId, listed: &mut Listed| {
             if Arc::strong_count(&listed.fleet) > 1 {
@@ -100,60 +84,18 @@ impl Fleets {
             let is_kept = empty_ms < KEPT_EMPTY_MS
                 && *others < MAX_EMPTY_PER_TENANT
                 && listed.fleet.demand.revision() != 0
-                && !lock(&listed.fleet.charged).is_past_a_quota();
+                && !listed.fleet.charged.lock().is_past_a_quota();
             *others += usize::from(is_kept);
             !is_kept
         };
-        lock(&self.0).extract_if(.., is_unwanted).map(|(_, listed)| listed.fleet).collect()
-    }
-}
-
-impl Tenants {
-    /// Links a cache to the fleet that its definition names.
-    pub(super) fn enroll(&self, handle: &Handle) -> Result<(), Error> {
-        if handle.status().stored.definition.fleet.is_none() {
-            return Ok(());
-        }
-        handle.lock().write(|managed, _| {
-            let definition = &managed.stored().definition;
-            let linked = managed.fleet().map(|fleet| &fleet.id.fleet);
-            if let Some(name) = definition.fleet.as_ref().filter(|&name| Some(name) != linked) {
-                let (id, config) = (FleetId::new(&handle.id().tenant, name)?, &definition.config);
-                let new = || Demand::new(config.objective(), config.seed);
-                let fleet = self.fleets.get_or_add(id, handle.account(), new);
-                managed.join(fleet, &handle.id().cache);
-            }
-            Ok(())
-        })
-    }
-
-    /// The fleet's caches in order of name. It is an error if there are none.
-    pub fn members(&self, id: &FleetId) -> Result<Vec<Arc<Handle>>, Error> {
-        let mut members = self.list(Some(&id.tenant), None, usize::MAX);
-        members
-            .retain(|handle| handle.status().stored.definition.fleet.as_ref() == Some(&id.fleet));
-        if members.is_empty() { Err(Error::EmptyFleet(id.clone())) } else { Ok(members) }
-    }
-
-    pub fn fleets(&self) -> Vec<Arc<Fleet>> {
-        self.fleets.all()
-    }
-
-    /// Returns the fleets that were forgotten, each with whether its file could be removed.
-    pub fn forget_empty_fleets(&self, now_ms: u64) -> Vec<(FleetId, Result<(), StoreError>)> {
-        let forget = |fleet: Arc<Fleet>| {
-            (
-                fleet.id.clone(),
-                self.store.as_ref().map_or(Ok(()), |store| store.remove_fleet(&fleet.id)),
-            )
-        };
-        self.fleets.take_unwanted(now_ms).into_iter().map(forget).collect()
+        self.0.lock().extract_if(.., is_unwanted).map(|(_, listed)| listed.fleet).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tenants::Tenants;
     use crate::{
         cache::{Config, Event},
         tenants::{CacheId, Definition, Quotas, Sender},

@@ -4,15 +4,16 @@ use std::{
     collections::BTreeSet,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{
-        Arc, Mutex, MutexGuard, TryLockError,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
+use parking_lot::{Mutex, MutexGuard};
+
 use super::{
     CacheId, Error, Estimates, Managed, Presence, Reply, Sender, Status, StoreError,
     account::{Account, Reservation},
-    lock,
     managed::Stored,
     store::Store,
     writers::AT_QUOTA,
@@ -99,7 +100,7 @@ impl Locked<'_> {
                 (shadows.curve(Window::Lifetime), shadows.compare(Window::Lifetime))
             }),
         };
-        *lock(&self.handle.estimates) = Some(estimates);
+        *self.handle.estimates.lock() = Some(estimates);
     }
 
     /// Catches a panic, which empties this cache and leaves all others as they are.
@@ -136,7 +137,7 @@ impl Locked<'_> {
             self.refresh_estimates();
         }
         let State { managed, charged, .. } = &mut *self.state;
-        let mut status = lock(&self.handle.status);
+        let mut status = self.handle.status.lock();
         let new = Status::of(managed, status.stored.clone(), status.revision + revisions);
         let (old, id) = (std::mem::replace(&mut *status, new), &self.handle.id);
         charged.set(status.memory_bytes);
@@ -190,28 +191,22 @@ impl Handle {
 
     /// Never waits for work on the cache.
     pub fn status(&self) -> Status {
-        lock(&self.status).clone()
+        self.status.lock().clone()
     }
 
     pub fn lock(&self) -> Locked<'_> {
-        Locked { handle: self, state: lock(&self.state) }
+        Locked { handle: self, state: self.state.lock() }
     }
 
     pub fn try_lock(&self) -> Option<Locked<'_>> {
-        match self.state.try_lock() {
-            Ok(state) => Some(Locked { handle: self, state }),
-            Err(TryLockError::Poisoned(_)) => Some(self.lock()),
-            Err(TryLockError::WouldBlock) => None,
-        }
+        Some(Locked { handle: self, state: self.state.try_lock()? })
     }
 
     /// Locks the cache, or gives up after a few milliseconds.
     pub fn lock_soon(&self) -> Option<Locked<'_>> {
-        (0..20).find_map(|_| {
-            self.try_lock().or_else(|| {
-                std::thread::sleep(std::time::Duration::from_micros(200));
-                None
-            })
+        Some(Locked {
+            handle: self,
+            state: self.state.try_lock_for(std::time::Duration::from_millis(4))?,
         })
     }
 
@@ -221,12 +216,12 @@ impl Handle {
             Some(locked) => locked.refresh_estimates(),
             None => self.are_estimates_wanted.store(true, Relaxed),
         }
-        lock(&self.estimates).clone()
+        self.estimates.lock().clone()
     }
 
     /// The cache's adapter, if it has had one. Never waits for work on the cache.
     pub fn presence(&self) -> Option<Presence> {
-        lock(&self.presence).clone()
+        self.presence.lock().clone()
     }
 
     /// The alarms of the cache's adapter, and the service's own.
@@ -234,7 +229,7 @@ impl Handle {
         let of_adapter = self.presence().into_iter().flat_map(|presence| presence.troubles.alarms);
         // An adapter only repeats this one, and does so late.
         let mut alarms: BTreeSet<_> = of_adapter.filter(|alarm| alarm != STEERING_LOSES).collect();
-        if lock(&self.status).has_stepped_back {
+        if self.status.lock().has_stepped_back {
             alarms.insert(STEERING_LOSES.into());
         }
         alarms
@@ -242,18 +237,18 @@ impl Handle {
 
     /// Notes that a writer has closed its stream.
     pub fn hang_up(&self, writer_id: &str) {
-        lock(&self.presence).iter_mut().for_each(|presence| presence.hang_up(writer_id));
+        self.presence.lock().iter_mut().for_each(|presence| presence.hang_up(writer_id));
     }
 
     /// Whether a batch has changed what must be stored.
     pub fn needs_follow_up(&self, reply: &Reply, now_ms: u64) -> bool {
-        let is_silent = || lock(&self.presence).as_ref().is_some_and(|own| own.is_silent(now_ms));
+        let is_silent = || self.presence.lock().as_ref().is_some_and(|own| own.is_silent(now_ms));
         reply.is_for_direct_evictor && (!reply.confirmed.is_empty() || is_silent())
     }
 
     /// Offers the cache to an adapter, and returns whether that adapter now holds it.
     pub(super) fn claim(&self, caller: Presence) -> bool {
-        let mut holder = lock(&self.presence);
+        let mut holder = self.presence.lock();
         let is_free = holder
             .as_mut()
             .is_none_or(|own| own.can_be_replaced_by(&caller.adapter, caller.heard_ms));
@@ -264,11 +259,11 @@ impl Handle {
     }
 
     pub(super) fn forget_silent_adapter(&self, now_ms: u64) -> bool {
-        lock(&self.presence).take_if(|presence| presence.is_silent(now_ms)).is_some()
+        self.presence.lock().take_if(|presence| presence.is_silent(now_ms)).is_some()
     }
 
     pub(super) fn is_deleted(&self) -> bool {
-        lock(&self.state).phase == Phase::Deleted
+        self.state.lock().phase == Phase::Deleted
     }
 
     /// Changes the cache's stored definition. The disk is written first, without holding up the
@@ -305,7 +300,7 @@ impl Handle {
         change: impl FnOnce(&Managed) -> Result<(Stored, T), E>,
         write: impl FnOnce(&Stored) -> Result<(), StoreError>,
     ) -> Result<T, E> {
-        let _files = lock(&self.files);
+        let _files = self.files.lock();
         let mut locked = self.lock();
         let (stored, output) = locked.read(|managed| Ok(change(managed)))??;
         let growth = locked.peek().memory_to_apply(&stored);
@@ -317,7 +312,7 @@ impl Handle {
             write(&stored).map_err(Error::from)?;
         }
         self.lock().write(|managed, _| {
-            lock(&self.status).stored = Arc::new(stored.clone());
+            self.status.lock().stored = Arc::new(stored.clone());
             managed.apply(stored);
             Ok(())
         })?;
@@ -326,10 +321,10 @@ impl Handle {
 
     /// Deletes the cache's files, and then calls `unlist`.
     pub(super) fn retire(&self, store: Option<&Store>, unlist: impl FnOnce()) -> Result<(), Error> {
-        let _files = lock(&self.files);
+        let _files = self.files.lock();
         self.lock().read(|_| Ok(()))?;
         store.map_or(Ok(()), |store| store.remove(&self.id))?;
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.phase = Phase::Deleted;
         // An open stream may keep the handle alive, so the memory is freed here.
         state.managed = Managed::empty(state.managed.stored().clone());
@@ -340,14 +335,14 @@ impl Handle {
     }
 
     pub(super) fn close(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if state.phase == Phase::Open {
             state.phase = Phase::Closed;
         }
     }
 
     pub(super) fn reopen(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if state.phase == Phase::Closed {
             state.phase = Phase::Open;
         }
@@ -355,7 +350,7 @@ impl Handle {
 
     /// Closes the cache for good and frees its memory, since another replica has it. It writes no more files.
     pub(super) fn abandon(&self) {
-        let (mut saved, mut state) = (lock(&self.files), lock(&self.state));
+        let (mut saved, mut state) = (self.files.lock(), self.state.lock());
         (*saved, state.phase) = (Some(self.status().revision), Phase::Closed);
         state.managed = Managed::empty(state.managed.stored().clone());
         state.charged.set(0);
@@ -363,8 +358,8 @@ impl Handle {
 
     /// The cache waits while its state is written, but not while the disk is synced.
     pub(super) fn snapshot(&self, store: &Store) -> Result<(), StoreError> {
-        let mut saved = lock(&self.files);
-        let state = lock(&self.state);
+        let mut saved = self.files.lock();
+        let state = self.state.lock();
         let revision = Some(self.status().revision);
         if state.phase != Phase::Deleted && *saved != revision {
             let write = || store.write_snapshot(&self.id, move |write| write(&state.managed));

@@ -3,13 +3,12 @@
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},
-    sync::{Arc, PoisonError},
+    sync::Arc,
 };
 
 use tempfile::TempDir;
 
 use super::{Handle, Notice, StoreError, Tenants};
-use crate::base::lock;
 
 impl Tenants {
     fn caches_of(&self, tenant: &str) -> Vec<Arc<Handle>> {
@@ -48,8 +47,8 @@ impl Tenants {
     pub fn forget(&self, tenant: &str, keeps_copy: bool) -> Result<Option<PathBuf>, StoreError> {
         self.caches_of(tenant).iter().for_each(|handle| handle.abandon());
         self.fleets.abandon(tenant);
-        let _membership = lock(&self.membership);
-        let mut tenants = self.tenants.write().unwrap_or_else(PoisonError::into_inner);
+        let _membership = self.membership.lock();
+        let mut tenants = self.tenants.write();
         tenants.remove(tenant);
         self.total.count_members(tenants.len());
         drop(tenants);

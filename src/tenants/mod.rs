@@ -6,6 +6,7 @@ mod clock;
 mod container;
 mod definition;
 mod error;
+mod fleet;
 mod fleet_stats;
 mod fleets;
 mod handle;
@@ -19,21 +20,26 @@ mod recovery;
 mod relay;
 mod status;
 mod store;
+mod upkeep;
 mod writers;
 
-use std::{
-    collections::BTreeMap,
-    ops::Bound,
-    path::Path,
-    sync::{Arc, Mutex, PoisonError, RwLock},
-};
+use std::{collections::BTreeMap, ops::Bound, path::Path, sync::Arc};
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::{cache::Cache, policy::classifier::Model};
+use account::Account;
+use fleets::Fleets;
+use managed::Stored;
+use recovery::Recovered;
+use store::Store;
 
 pub use account::Reservation;
 pub use adapter::{Adapter, AdapterAlarms, Presence};
 pub use definition::{CacheId, Definition, FleetId, check_name};
-pub use error::Error;
+pub use error::{Error, StoreError};
 pub use fleet_stats::{FleetStats, MemberStats, Side};
-pub use handle::{Handle, Locked, STEERING_LOSES};
+pub use handle::{Handle, STEERING_LOSES};
 pub use history::Minute;
 pub use hottest::{Limits, hottest};
 pub use managed::{Managed, Target, check_addressable};
@@ -42,15 +48,9 @@ pub use quota::Quotas;
 pub use recovery::Notice;
 pub use relay::CheckIn;
 pub use status::{Estimates, Status};
-pub use store::{StoreError, is_state_file};
+pub use store::is_state_file;
+pub use upkeep::{Idle, Reclaimer, Sweeper};
 pub use writers::{Reply, Sender};
-
-use crate::{base::lock, cache::Cache, policy::classifier::Model};
-use account::Account;
-use fleets::Fleets;
-use managed::Stored;
-use recovery::Recovered;
-use store::Store;
 
 const CLOSING_THREADS: usize = 16;
 
@@ -186,8 +186,8 @@ impl Tenants {
 
     pub fn delete(&self, handle: &Handle) -> Result<(), Error> {
         handle.retire(self.store.as_ref(), || {
-            let _membership = lock(&self.membership);
-            let mut tenants = self.tenants.write().unwrap_or_else(PoisonError::into_inner);
+            let _membership = self.membership.lock();
+            let mut tenants = self.tenants.write();
             let CacheId { tenant: name, cache } = handle.id();
             if let Some(tenant) = tenants.get_mut(name) {
                 tenant.caches.remove(cache);
@@ -258,11 +258,11 @@ impl Tenants {
             for share in handles.chunks(handles.len().div_ceil(CLOSING_THREADS).max(1)) {
                 scope.spawn(|| {
                     let failed = self.snapshot_each(share);
-                    lock(&failures).extend(failed);
+                    failures.lock().extend(failed);
                 });
             }
         });
-        let mut failures = std::mem::take(&mut *lock(&failures));
+        let mut failures = std::mem::take(&mut *failures.lock());
         failures.extend(self.store.iter().flat_map(|store| self.fleets.snapshot(store)));
         match &self.store {
             Some(store) if failures.is_empty() => store.mark_clean().err().into_iter().collect(),
@@ -278,7 +278,7 @@ impl Tenants {
     ) -> Result<(Arc<Handle>, bool), E> {
         let existing = || self.get(&id.tenant, &id.cache).map(|handle| (handle, false));
         existing().or_else(|_| {
-            let _membership = lock(&self.membership);
+            let _membership = self.membership.lock();
             existing().or_else(|_| Ok((self.create(id, define()?)?, true)))
         })
     }
@@ -309,8 +309,7 @@ impl Tenants {
     }
 
     fn add(&self, handle: Handle) -> Arc<Handle> {
-        let (handle, mut tenants) =
-            (Arc::new(handle), self.tenants.write().unwrap_or_else(PoisonError::into_inner));
+        let (handle, mut tenants) = (Arc::new(handle), self.tenants.write());
         let tenant = tenants.entry(handle.id().tenant.clone());
         let tenant = tenant.or_insert_with(|| Tenant {
             account: handle.account().clone(),
@@ -323,7 +322,7 @@ impl Tenants {
     }
 
     fn read<T>(&self, read: impl FnOnce(&BTreeMap<String, Tenant>) -> T) -> T {
-        read(&self.tenants.read().unwrap_or_else(PoisonError::into_inner))
+        read(&self.tenants.read())
     }
 }
 

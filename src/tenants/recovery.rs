@@ -10,8 +10,9 @@ use serde::de::DeserializeOwned;
 use super::{
     CacheId, FleetId, Managed, StoreError,
     container::{DEFINITION, FLEET, Format, FormatError, SNAPSHOT},
+    error::failed,
     managed::Stored,
-    store::{Store, failed},
+    store::Store,
 };
 use crate::policy::Demand;
 

@@ -16,28 +16,10 @@ use tempfile::TempDir;
 use super::{
     CacheId, FleetId, Managed, check_name,
     container::{ARRIVAL, DEFINITION, FLEET, Format, SNAPSHOT},
+    error::{StoreError, failed},
     managed::Stored,
 };
 use crate::{base::now_ms, policy::Demand};
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("cannot {action} {path}: {cause}")]
-    Io { action: &'static str, path: PathBuf, cause: io::Error },
-    #[error("another evictd is using {0}; give each server a --data-dir of its own")]
-    InUse(PathBuf),
-    #[error("a server with no --data-dir cannot hand tenants over")]
-    Absent,
-    #[error(
-        "{path} has format version {version}, from a newer evictd; upgrade, or move the file away"
-    )]
-    Newer { path: PathBuf, version: u32 },
-}
-
-pub(super) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
-    let path = path.to_owned();
-    move |cause| StoreError::Io { action, path, cause }
-}
 
 /// Keys are URLs with their query strings, so only the owner may look.
 fn create_directory(path: &Path) -> io::Result<()> {

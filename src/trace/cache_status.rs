@@ -2,8 +2,6 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use super::squid;
-
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(u8)]
 pub enum CacheStatus {
@@ -122,7 +120,7 @@ impl CacheStatus {
             _ => {}
         }
         if text.starts_with(b"TCP_") {
-            return Some(squid::cache_status(text.split(|byte| b"/:".contains(byte)).next()?));
+            return Some(of_squid(text.split(|byte| b"/:".contains(byte)).next()?));
         }
         // Of several caches, the last is the nearest.
         let own = split_unquoted(text, b',').last()?.trim_ascii();
@@ -164,6 +162,41 @@ impl CacheStatus {
             .iter()
             .find(|(_, starts)| starts.iter().any(opens))
             .map(|&(cache_status, _)| cache_status)
+    }
+}
+
+/// Whether Squid itself counts this result code as a hit.
+pub fn is_hit(code: &[u8]) -> bool {
+    let mut code = code.strip_prefix(b"TCP_").unwrap_or(b"");
+    code = code.strip_prefix(b"CF_").unwrap_or(code);
+    for suffix in [&b"_ABORTED"[..], b"_TIMEDOUT", b"_IGNORED"] {
+        code = code.strip_suffix(suffix).unwrap_or(code);
+    }
+    matches!(
+        code,
+        b"HIT"
+            | b"MEM_HIT"
+            | b"IMS_HIT"
+            | b"INM_HIT"
+            | b"REFRESH_UNMODIFIED"
+            | b"REFRESH_HIT"
+            | b"REFRESH_FAIL_OLD"
+            | b"NEGATIVE_HIT"
+            | b"OFFLINE_HIT"
+    )
+}
+
+#[inline]
+pub fn of_squid(code: &[u8]) -> CacheStatus {
+    let has = |part: &str| memchr::memmem::find(code, part.as_bytes()).is_some();
+    match code {
+        b"TCP_MISS" => CacheStatus::Miss,
+        b"TCP_HIT" | b"TCP_MEM_HIT" => CacheStatus::Hit,
+        _ if has("REFRESH_UNMODIFIED") || has("REFRESH_HIT") => CacheStatus::Revalidated,
+        _ if is_hit(code) => CacheStatus::Hit,
+        _ if has("CLIENT_REFRESH") => CacheStatus::Reloaded,
+        _ if has("REFRESH") => CacheStatus::Expired,
+        _ => CacheStatus::Miss,
     }
 }
 

@@ -3,7 +3,7 @@
 //! A stranger's text comes last or is escaped by the proxy, so that it cannot shift other fields.
 
 use super::{
-    CacheStatus, Fields,
+    CacheStatus, Fields, cache_status,
     headers::CacheControl,
     line::Line,
     number, squid,
@@ -48,7 +48,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         || url.starts_with(b"error:")
     {
         None
-    } else if squid::is_hit(code) {
+    } else if cache_status::is_hit(code) {
         Some(Outcome::Hit)
     } else if !matches!(method, b"GET" | b"HEAD")
         || CacheControl::parse(control).forbids_storing
@@ -71,7 +71,7 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         cache_status: Some(if vary == b"*" {
             CacheStatus::Uncacheable
         } else {
-            squid::cache_status(code)
+            cache_status::of_squid(code)
         }),
         control,
         status_text: code,

@@ -7,6 +7,7 @@ mod dropping;
 mod following;
 mod groups;
 mod harmless;
+mod model;
 mod nginx;
 mod ratios;
 mod squid;

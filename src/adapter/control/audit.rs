@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{BUSY_PAUSE, Feed, Now, time::Backoff};
+use super::{Feed, Now, pace::BUSY_PAUSE, time::Backoff};
 use crate::{adapter::Proxy, base::Throttle};
 
 const SCAN_SLICE: Duration = Duration::from_millis(20);

@@ -14,9 +14,11 @@ use super::{
 };
 use crate::{
     adapter::{
-        Access, Id, Observation, PROBE_PATH, Unit,
+        Access, Id, Observation, Unit,
         freshness::{FreshnessEstimator, Lifetime},
-        ledger::{Key, Ledger, State},
+        identity::PROBE_PATH,
+        ledger::{Ledger, State},
+        observation::Key,
     },
     base::{Memo, tag_of},
     cache::Outcome,

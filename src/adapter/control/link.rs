@@ -79,15 +79,15 @@ pub enum LinkState {
 
 struct OpenCheckIn {
     revision: u64,
-    reported: Vec<EvictionProgress>,
+    pub(super) reported: Vec<EvictionProgress>,
 }
 
 #[derive(Default)]
 struct OpenSync {
     next_page: usize,
     unsent: std::vec::IntoIter<Object>,
-    objects: u64,
-    stage: SyncStage,
+    pub(super) objects: u64,
+    pub(super) stage: SyncStage,
     progressed_at: Duration,
 }
 
@@ -103,7 +103,7 @@ enum SyncStage {
 pub struct Link {
     /// The tenant, cache and writer of every batch, and the last sequence number.
     header: RecordStreamRequest,
-    state: LinkState,
+    pub(super) state: LinkState,
     retries: Backoff,
     check_in: Option<OpenCheckIn>,
     check_in_sent_at: Duration,
@@ -411,4 +411,11 @@ impl Link {
         (self.check_in, self.batch_sent_at, self.sync) = (None, None, None);
         (self.state, self.batch_due_at) = (state, Duration::ZERO);
     }
+}
+
+/// The service takes no longer text.
+const MAX_TEXT_BYTES: usize = 1024;
+
+pub(super) fn shorten(text: &mut String) {
+    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
 }

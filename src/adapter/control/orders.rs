@@ -9,14 +9,15 @@ use std::time::Duration;
 
 use super::{
     Feed, Now,
+    link::shorten,
     purges::{Purges, awaits_purge, by_key},
     time::Backoff,
 };
 use crate::{
     adapter::{Ban, Id, Proxy, Unlisted, ledger::State},
+    api::calls::selector_from_proto,
     cache::Selector,
     proto::{EvictionOrder, EvictionProgress},
-    server::selector_from_proto,
 };
 
 /// Bounds on the pause before the proxy is asked again.
@@ -195,6 +196,6 @@ impl Order {
 
     fn set_problem(&mut self, problem: String) {
         self.progress.problem = problem;
-        super::shorten(&mut self.progress.problem);
+        shorten(&mut self.progress.problem);
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use foldhash::HashSet;
 
 use crate::{
-    adapter::ledger::{Key, Ledger},
+    adapter::{ledger::Ledger, observation::Key},
     cache, client,
     proto::{Event, Kind, Object},
 };

@@ -4,8 +4,8 @@
 
 use std::time::Duration;
 
-const MIN_PAUSE: Duration = Duration::from_millis(2);
-const MAX_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const MIN_PAUSE: Duration = Duration::from_millis(2);
+pub(super) const MAX_PAUSE: Duration = Duration::from_millis(100);
 /// After twice this long with no event, the adapter sleeps until there is one, or for this long.
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
 /// The share of the capacity, and the events, that may arrive during a pause.
@@ -45,6 +45,9 @@ impl PollInterval {
         }
     }
 }
+
+/// The pause between the slices of a scan or a `Sync`, which leaves the disk to the proxy.
+pub(super) const BUSY_PAUSE: Duration = Duration::from_millis(5);
 
 #[cfg(test)]
 mod tests {

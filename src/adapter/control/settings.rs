@@ -5,9 +5,9 @@ use anyhow::anyhow;
 use super::{Plan, budget::Space};
 use crate::{
     adapter::{Mode, Profile},
+    api::{configs::definition_from_proto, settings::overlay},
     cache::Config,
     proto::{CacheConfig, Eviction},
-    server::{definition_from_proto, overlay},
 };
 
 /// These follow from the proxy and the mode, so no flag has to name them.

@@ -1,24 +1,28 @@
 //! `--check` for one zone of nginx.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, ensure};
 
 use super::{
-    ZoneSetup,
     file::{self, id_of},
+    levels::Levels,
     log_files::{LineReader, LogFile},
     module::PurgeModule,
     printed, settings,
-    tree::{self, Change, Tree},
+    zone_setup::ZoneSetup,
 };
-use crate::adapter::{Finding, Id, Mode, tail::Tail};
+use crate::adapter::{
+    Finding, Id, Mode,
+    disk::{Change, Layout, Sampled, Tree},
+    tail::Tail,
+};
 
 /// The files that the check opens. They are few, since a running adapter takes each read for a hit.
 const READ_FILES: usize = 8;
 
 pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
-    let sampled = setup.tree().and_then(|tree| Ok((tree::sample(&tree.root)?, tree)));
+    let sampled = setup.tree().and_then(|tree| Ok((Levels::sample(&tree.root)?, tree)));
     let (mut files, mut tree) = match sampled {
         Ok(both) => both,
         Err(error) => return vec![Finding::of("cache directory", Err(error))],
@@ -26,14 +30,14 @@ pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
     files.truncate(READ_FILES);
     let mut findings = vec![Finding::of("cache directory", check_files(&tree, &files))];
     findings.push(match files.first() {
-        Some((id, path, _)) => Finding::of("demand", check_demand(&mut tree, *id, path)),
+        Some(Sampled { id, path, .. }) => Finding::of("demand", check_demand(&mut tree, *id, path)),
         None => Finding::untested(
             "demand",
             "the zone is empty; check again once nginx has stored something",
         ),
     });
     if setup.mode == Mode::Steer {
-        let place = files.first().and_then(|(_, path, _)| path.parent());
+        let place = files.first().and_then(|file| file.path.parent());
         findings.push(Finding::of("removal", check_removal(place.unwrap_or(&tree.root))));
         let module = setup.zone.as_ref().and_then(PurgeModule::of);
         findings.extend(module.map(|mut module| check_purge(&mut module, &files)));
@@ -43,15 +47,15 @@ pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
     findings
 }
 
-fn check_files(tree: &Tree, files: &[(Id, PathBuf, u64)]) -> anyhow::Result<()> {
-    for (id, path, _) in files {
+fn check_files(tree: &Tree<Levels>, files: &[Sampled]) -> anyhow::Result<()> {
+    for Sampled { id, path, .. } in files {
         ensure!(
             tree.path(*id) == *path,
             "files are not where the levels say; give the levels of proxy_cache_path with --levels, or leave it out"
         );
         let read = match file::open(path).and_then(|opened| file::read(&opened)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
-            read => read.with_context(|| tree::unreadable(path))?,
+            read => read.with_context(|| Levels::unreadable(path))?,
         };
         let is_named = read.is_none_or(|read| read.unit.varies || id_of(&read.unit.key) == *id);
         ensure!(
@@ -64,7 +68,7 @@ fn check_files(tree: &Tree, files: &[(Id, PathBuf, u64)]) -> anyhow::Result<()> 
 }
 
 /// Opens a file as nginx would for a hit, which must be noticed.
-fn check_demand(tree: &mut Tree, id: Id, path: &Path) -> anyhow::Result<()> {
+fn check_demand(tree: &mut Tree<Levels>, id: Id, path: &Path) -> anyhow::Result<()> {
     tree.watch(path.parent().unwrap_or(path))?;
     let is_seen = file::open(path).is_err() || tree.read()?.changes.contains(&(id, Change::Opened));
     ensure!(
@@ -81,11 +85,11 @@ pub fn check_removal(directory: &Path) -> anyhow::Result<()> {
 }
 
 /// Purges one small file, which costs the origin one fetch at most.
-fn check_purge(module: &mut PurgeModule, files: &[(Id, PathBuf, u64)]) -> Finding {
+fn check_purge(module: &mut PurgeModule, files: &[Sampled]) -> Finding {
     let mut smallest_first = Vec::from_iter(files);
-    smallest_first.sort_by_key(|(.., space)| space);
+    smallest_first.sort_by_key(|file| file.space_bytes);
     let tried = module.probe().and_then(|()| {
-        for (_, path, _) in smallest_first {
+        for Sampled { path, .. } in smallest_first {
             if let Ok(Some(read)) = file::open(path).and_then(|opened| file::read(&opened))
                 && !read.unit.varies
                 && module.try_on(&read.unit.key, path)?

@@ -8,9 +8,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 
-use super::{file, tree::unreadable};
+use super::{file, levels::Levels};
 use crate::{
-    adapter::Ban,
+    adapter::{Ban, disk::Layout},
     base::now_ms,
     proxy::nginx::{Conf, Zone, locations},
 };
@@ -40,7 +40,7 @@ pub fn in_temp_paths(conf: &Conf, zone: &Zone) -> anyhow::Result<Vec<PathBuf>> {
     directories.dedup();
     let mut files = Vec::new();
     for directory in &directories {
-        gather(directory, MAX_DEPTH, &mut files).with_context(|| unreadable(directory))?;
+        gather(directory, MAX_DEPTH, &mut files).with_context(|| Levels::unreadable(directory))?;
     }
     Ok(files)
 }

@@ -10,10 +10,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::file::id_of;
 use crate::{
-    adapter::{
-        Access, Feed, Id, Observation,
-        ledger::{Entry, Key},
-    },
+    adapter::{Access, Feed, Id, Observation, ledger::Entry, observation::Key},
     cache::Outcome,
 };
 

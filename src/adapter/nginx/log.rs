@@ -12,7 +12,7 @@ use super::{
     unstored::UnstoredMisses,
 };
 use crate::{
-    adapter::{Access, Feed, Id, Observation, ledger::Key, tail::Tail},
+    adapter::{Access, Feed, Id, Observation, observation::Key, tail::Tail},
     base::tag_of,
     cache::Outcome,
     policy::Url,

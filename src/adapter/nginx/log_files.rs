@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use crate::{
+    adapter::bytes::hex,
     cache::Outcome,
     proxy::nginx::{
         Block, Conf, Directive, Zone,
@@ -171,9 +172,7 @@ impl LineReader {
 fn unescape(mut text: &[u8], plain: &mut Vec<u8>) {
     while let Some((&first, rest)) = text.split_first() {
         let (byte, rest) = match (first, rest) {
-            (b'\\', [b'x', high, low, rest @ ..])
-                if let Some(byte) = crate::adapter::hex(&[*high, *low]) =>
-            {
+            (b'\\', [b'x', high, low, rest @ ..]) if let Some(byte) = hex(&[*high, *low]) => {
                 (byte as u8, rest)
             }
             plain => plain,
@@ -185,7 +184,8 @@ fn unescape(mut text: &[u8], plain: &mut Vec<u8>) {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::zone, *};
+    use super::*;
+    use crate::proxy::nginx::zone;
 
     const FORMAT: &str = r#"log_format c '$remote_addr [$time_local] "$request" ' '$body_bytes_sent "$http_user_agent" $upstream_cache_status';"#;
 

@@ -20,8 +20,9 @@ use super::{
 };
 use crate::{
     adapter::{
-        Id, Ledger, PROBE_PATH, Purged,
+        Id, Ledger, Purged,
         http::{Connection, Request, Response, Source},
+        identity::PROBE_PATH,
     },
     proxy::{PROBE_HOST, nginx::Zone},
 };

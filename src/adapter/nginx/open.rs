@@ -3,7 +3,8 @@
 use std::{fs, io, time::Duration};
 
 use super::{
-    ZoneSetup, check, downloads, file, log::Logs, module::PurgeModule, settings, watcher::Watcher,
+    check, downloads, file, log::Logs, module::PurgeModule, settings, watcher::Watcher,
+    zone_setup::ZoneSetup,
 };
 use crate::{
     adapter::{
@@ -164,7 +165,7 @@ impl Proxy for OpenZone {
             let reason = "no nginx configuration names this zone, so its keys and its downloads are unknown; give the adapter --nginx-conf";
             return Unlisted::OutOfReach(reason.into());
         };
-        if self.setup.levels() != self.watcher.tree.levels {
+        if self.setup.levels() != self.watcher.tree.layout.0 {
             return Unlisted::Pending("the zone's levels have changed".into());
         }
         let mut files = self.watcher.tree.temporary_files();

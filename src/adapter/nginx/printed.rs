@@ -6,11 +6,12 @@ use std::{
 };
 
 use super::{
-    Nginx, ZoneSetup, log_files,
+    Nginx, log_files,
     settings::{BACKSTOP_FACTOR, keys_zone_mib, min_free_mib},
+    zone_setup::ZoneSetup,
 };
 use crate::{
-    adapter::{Mode, OWN_ADDRESS},
+    adapter::{Mode, identity::OWN_ADDRESS},
     base::fingerprint,
     proxy::{
         PRINTED_HEADING, PROBE_HOST,

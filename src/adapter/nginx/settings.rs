@@ -1,10 +1,13 @@
 //! The settings of a zone and of its host that stand in the way of steering.
 
-use std::{fs, path::Path};
+use std::path::Path;
 
-use super::tree::{self, Tree};
+use super::levels::Levels;
 use crate::{
-    adapter::{Finding, Mode},
+    adapter::{
+        Finding, Mode,
+        disk::{Layout, Tree},
+    },
     base::show_bytes,
     proxy::nginx::Zone,
 };
@@ -38,27 +41,13 @@ pub fn spare_inodes(directory: &Path) -> Option<i64> {
     (disk.f_favail < 2 * reserve).then(|| disk.f_favail as i64 - reserve as i64)
 }
 
-pub fn too_few_watches(needed: u64) -> String {
-    let limit = (most_watches().unwrap_or(0) + needed).next_power_of_two();
-    format!(
-        "the zone needs up to {needed} inotify watches; run `sysctl fs.inotify.max_user_watches={limit}`"
-    )
-}
-
-fn most_watches() -> Option<u64> {
-    fs::read_to_string("/proc/sys/fs/inotify/max_user_watches").ok()?.trim().parse().ok()
-}
-
 pub fn check(
-    tree: &Tree,
+    tree: &Tree<Levels>,
     zone: Option<&Zone>,
     mode: Mode,
     capacity_bytes: Option<u64>,
 ) -> Vec<Finding> {
-    let needed = tree.watches_needed();
-    let has_watches = most_watches().is_none_or(|most| most >= needed);
-    let mut findings =
-        vec![Finding::require("inotify limit", has_watches, too_few_watches(needed))];
+    let mut findings = vec![tree.check_watches()];
     if mode == Mode::Observe {
         return findings;
     }
@@ -73,8 +62,9 @@ pub fn check(
         return findings;
     };
     let (file, inactive_s) = (zone.file.display(), zone.inactive_s);
-    let sample = tree::sample(&tree.root).unwrap_or_default();
-    let mean_bytes = sample.iter().map(|file| file.2).sum::<u64>().checked_div(sample.len() as u64);
+    let sample = Levels::sample(&tree.root).unwrap_or_default();
+    let mean_bytes =
+        sample.iter().map(|file| file.space_bytes).sum::<u64>().checked_div(sample.len() as u64);
     let capacity_bytes = capacity_bytes.or(zone.max_size_bytes).unwrap_or(0);
     findings.extend([
         purge_module(zone),

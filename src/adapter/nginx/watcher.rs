@@ -1,10 +1,8 @@
 //! Keeps the ledger in step with a zone's files.
 
 use std::{
-    collections::VecDeque,
     io,
     os::unix::fs::MetadataExt,
-    path::PathBuf,
     time::{Duration, Instant},
 };
 
@@ -14,33 +12,28 @@ use foldhash::HashMap;
 use super::{
     file::{self, CacheFile},
     hits::Hits,
+    levels::Levels,
     log::Logs,
-    tree::{self, Change, Item, Tree},
 };
 use crate::{
-    adapter::{Access, Feed, Id, Observation, ledger::Key},
+    adapter::{
+        Access, Feed, Id, Observation,
+        disk::{Change, Layout, Listing, Tree},
+        observation::Key,
+    },
     base::{now_ms, unix_ms},
     cache::Outcome,
     proxy::nginx::Zone,
 };
 
-type Entries = Box<dyn Iterator<Item = Item> + Send>;
-
-/// A listing under way. Every directory is watched before any file is read, so demand flows soon.
-struct Scan {
-    unwatched: Vec<PathBuf>,
-    unlisted: VecDeque<PathBuf>,
-    entries: Entries,
-}
-
 pub struct Watcher {
-    pub tree: Tree,
+    pub tree: Tree<Levels>,
     /// The key and size of each file that has been evicted, until the events before that have been read.
     pub evicted: HashMap<Id, (Key, u64)>,
     zone: Option<Zone>,
     pub hits: Hits,
     logs: Logs,
-    scan: Option<Scan>,
+    listing: Option<Listing>,
     /// Whether the first scan has ended.
     is_listed: bool,
     /// When the kernel last dropped events.
@@ -48,7 +41,7 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn new(mut tree: Tree, zone: Option<Zone>, logs: Logs) -> anyhow::Result<Self> {
+    pub fn new(mut tree: Tree<Levels>, zone: Option<Zone>, logs: Logs) -> anyhow::Result<Self> {
         tree.watch(&tree.root.clone())?;
         let (evicted, hits) = Default::default();
         let mut watcher = Self {
@@ -57,7 +50,7 @@ impl Watcher {
             zone: None,
             hits,
             logs,
-            scan: None,
+            listing: None,
             is_listed: false,
             overflowed_at: None,
         };
@@ -75,10 +68,10 @@ impl Watcher {
         let path = self.tree.path(id);
         let opened = match file::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened.with_context(|| tree::unreadable(&path))?,
+            opened => opened.with_context(|| Levels::unreadable(&path))?,
         };
         self.hits.expect_own_open(id);
-        let read = file::read(&opened).with_context(|| tree::unreadable(&path))?;
+        let read = file::read(&opened).with_context(|| Levels::unreadable(&path))?;
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
@@ -217,51 +210,22 @@ impl Watcher {
 
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
     pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> bool {
-        let start = Instant::now();
-        let mut scan = self.scan.take().unwrap_or_else(|| {
+        let deadline = Instant::now() + slice;
+        let mut listing = self.listing.take().unwrap_or_else(|| {
             feed.observe(Observation::ListingBegan);
-            let unwatched = vec![self.tree.root.clone()];
-            Scan { unwatched, unlisted: VecDeque::new(), entries: Box::new(std::iter::empty()) }
+            Listing::new(&self.tree)
         });
-        while start.elapsed() < slice {
-            match self.scan_step(&mut scan, feed) {
-                Ok(true) => {}
-                Ok(false) => {
-                    feed.observe(Observation::ListingEnded);
-                    self.is_listed = true;
-                    return true;
-                }
-                Err(error) => feed.observe(Observation::Unreadable(error)),
+        while let Some(found) = listing.next_file(&mut self.tree, deadline) {
+            if let Err(error) = found.and_then(|id| self.look_at(id, feed)) {
+                feed.observe(Observation::Unreadable(error));
             }
         }
-        self.scan = Some(scan);
-        false
-    }
-
-    /// Returns whether there was anything left to do.
-    fn scan_step(&mut self, scan: &mut Scan, feed: &mut Feed) -> anyhow::Result<bool> {
-        if let Some(directory) = scan.unwatched.pop() {
-            scan.unlisted.push_back(directory.clone());
-            let watched = self.tree.watch(&directory);
-            if self.tree.is_parent(&directory) {
-                for item in tree::list(&directory)? {
-                    if let Item::Directory(below) = item {
-                        scan.unwatched.push(below);
-                    }
-                }
-            }
-            watched?;
-        } else if let Some(entry) = scan.entries.next() {
-            match entry {
-                Item::File(id) => self.look_at(id, feed)?,
-                Item::Temporary(name) => self.tree.note_temporary(name),
-                Item::Directory(_) => {}
-            }
-        } else if let Some(directory) = scan.unlisted.pop_front() {
-            scan.entries = Box::new(tree::list(&directory)?);
-        } else {
-            return Ok(false);
+        if !listing.has_ended {
+            self.listing = Some(listing);
+            return false;
         }
-        Ok(true)
+        feed.observe(Observation::ListingEnded);
+        self.is_listed = true;
+        true
     }
 }

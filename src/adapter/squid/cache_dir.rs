@@ -13,7 +13,7 @@ use anyhow::{Context, anyhow, ensure};
 use foldhash::HashMap;
 
 use super::cache_file::{self, CacheFile};
-use crate::adapter::hex;
+use crate::adapter::bytes::hex;
 
 pub struct CacheDir {
     root: PathBuf,

@@ -9,7 +9,7 @@ use std::{
 use rustix::fs::{Mode, OFlags};
 
 use crate::{
-    adapter::{Unit, contains, freshness::Freshness},
+    adapter::{Unit, bytes::contains, freshness::Freshness},
     base::unix_ms,
     trace::headers::CacheControl,
 };

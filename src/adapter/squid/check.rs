@@ -4,7 +4,7 @@ use anyhow::anyhow;
 
 use super::{Squid, follower::key_of, printed, probe::Probe, store_log};
 use crate::{
-    adapter::{Finding, Mode, contains, tail::Tail},
+    adapter::{Finding, Mode, bytes::contains, tail::Tail},
     cache::Outcome,
     proxy::squid::Conf,
     trace::feeds::{self, Served},

@@ -2,11 +2,11 @@
 
 use std::io;
 
-use super::AGENT;
 use crate::{
     adapter::{
-        contains,
+        bytes::contains,
         http::{Connection, Request, Response},
+        identity::AGENT,
     },
     proxy::squid::Store,
     trace::{Fields, thousandths},

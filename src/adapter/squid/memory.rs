@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 
-use crate::adapter::ledger::Key;
+use crate::adapter::observation::Key;
 
 /// Squid's memory comes in pages, and no reply takes less than one.
 const PAGE_BYTES: u64 = 4096;

@@ -4,10 +4,11 @@ use std::path::Path;
 
 use super::{
     Squid,
+    instance::DEFAULT_STORE_LOG,
     workers::{PORT_NAME, numbered},
 };
 use crate::{
-    adapter::{Mode, OWN_ADDRESS},
+    adapter::{Mode, identity::OWN_ADDRESS},
     proxy::{
         PRINTED_HEADING, PROBE_HOST,
         squid::{Conf, PROCESS_NUMBER},
@@ -18,8 +19,7 @@ use crate::{
 /// For a new store. The space above the low mark is hardly ever used.
 const NEW_SWAP_LOW: u8 = 98;
 /// The lines of a store that was printed before, and must not go missing.
-const CARRIED_OVER: [&str; 4] =
-    ["cache_replacement_policy", "cache_dir", "cache_swap_low", "cache_swap_high"];
+const CARRIED_OVER: [&str; 3] = ["cache_dir", "cache_swap_low", "cache_swap_high"];
 
 /// The `cache_dir` size that keeps Squid's own eviction from starting. Above the budget it has room for
 /// what arrives before a purge: 0.2%, and at least 4 MiB, which is Squid's default largest object.
@@ -101,7 +101,7 @@ fn logs(squid: &Squid, site: Option<&Conf>) -> Vec<String> {
         ]),
     }
     if site.and_then(Conf::store_log).is_none() {
-        let given = || squid.options.store_log.clone().unwrap_or(super::DEFAULT_STORE_LOG.into());
+        let given = || squid.options.store_log.clone().unwrap_or(DEFAULT_STORE_LOG.into());
         let path = if has_own_stores(squid) { given() } else { squid.store_log() };
         lines.push(format!("cache_store_log stdio:{}", place(&path)));
     }

@@ -17,8 +17,9 @@ use super::{
 };
 use crate::{
     adapter::{
-        PROBE_PATH, contains,
+        bytes::contains,
         http::{Connection, Request},
+        identity::PROBE_PATH,
         tail::Tail,
     },
     base::now_ms,

@@ -9,11 +9,12 @@
 //! A `PURGE` frees nothing in a rock store, since it has the entry open itself. There a request with an
 //! unknown method does: Squid drops what it has for the URL, and `only-if-cached` then ends the request.
 
-use super::AGENT;
 use crate::{
     adapter::{
-        Id, Purged, contains,
+        Id, Purged,
+        bytes::contains,
         http::{Connection, Request, Response},
+        identity::AGENT,
         ledger::Ledger,
     },
     policy::Url,

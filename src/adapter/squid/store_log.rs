@@ -3,7 +3,7 @@
 use md5::{Digest, Md5};
 
 use crate::{
-    adapter::hex,
+    adapter::bytes::hex,
     trace::{Fields, number, thousandths},
 };
 

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::{Varnish, overflow, request, store_mib, tools::Storages};
-use crate::{
-    adapter::{Finding, Mode, PROBE_PATH},
-    base::now_ms,
+use super::{
+    Varnish,
+    instance::{request, store_mib},
+    name::long_name,
+    overflow,
+    tools::Storages,
 };
+use crate::adapter::{Finding, Mode};
 
-/// Longer than Varnish's default `vsl_reclen`.
-const LONG_BYTES: usize = 1000;
 const LOG_DELAY: Duration = Duration::from_millis(300);
 const AMPLE_NUKE_LIMIT: u64 = 10_000;
 const NUKE_LIMIT: &str =
@@ -118,10 +119,6 @@ pub fn parameters_by_past(varnish: &Varnish, has_probed: bool) -> Vec<Finding> {
     }];
     findings.extend(has_probed.then(|| long_urls(has("ReqURL", "^/evictd-check-.{300}"))));
     findings
-}
-
-pub fn long_name() -> String {
-    format!("{PROBE_PATH}{}-{:x<LONG_BYTES$}", now_ms(), std::process::id())
 }
 
 /// Stores an object, evicts it, and looks for all of that in the log.

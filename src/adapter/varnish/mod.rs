@@ -5,6 +5,7 @@
 
 mod ban;
 mod check;
+mod instance;
 mod log_stream;
 mod name;
 mod objects;
@@ -14,87 +15,12 @@ mod records;
 mod tools;
 mod vsl;
 
-use anyhow::{Context, ensure};
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+pub use instance::Varnish;
 
-use super::{
-    Finding, Mode, OWN_ADDRESS, Part, Purged, Setup,
-    http::{Connection, Request, Response, Source},
-};
+use super::{Finding, Part, Setup, identity::OWN_ADDRESS};
+use instance::store_mib;
 use name::MAX_PARTS;
 use open::OpenVarnish;
-use tools::{Storages, Tools};
-
-const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'+');
-
-pub struct Varnish {
-    mode: Mode,
-    connection: Connection,
-    tools: Tools,
-    /// The storage to manage. By default, all but Transient.
-    storage: Option<String>,
-}
-
-/// The storage that leaves room for what arrives between a store and its purge.
-fn store_mib(capacity_bytes: u64) -> u64 {
-    (capacity_bytes + (capacity_bytes / 100).max(4 << 20)).div_ceil(1 << 20)
-}
-
-/// A request about the object for which `input` was hashed.
-///
-/// It has no `Host`, so that the built-in VCL refuses it, and does not pass it on to the origin.
-fn request(method: &str, input: &[u8]) -> Option<Request> {
-    let parts = input.strip_suffix(b"\0")?.split(|&byte| byte == 0);
-    let header = |(at, part)| (format!("evictd-{at}"), percent_encode(part, ESCAPED).to_string());
-    let headers: Vec<_> = (1..).zip(parts).map(header).collect();
-    let headers: Vec<_> =
-        headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-    if headers.len() <= MAX_PARTS { Request::new(method, b"/", b"", &headers) } else { None }
-}
-
-fn is_ours(answer: &Response) -> bool {
-    answer.reason == "evictd"
-}
-
-fn purged(answer: &Response) -> Purged {
-    match answer.status {
-        _ if !is_ours(answer) => Purged::Refused,
-        400 => Purged::Unnameable,
-        _ => answer.purged(),
-    }
-}
-
-impl Varnish {
-    pub fn new(
-        mode: Mode,
-        address: &str,
-        instance: Option<String>,
-        storage: Option<String>,
-    ) -> Self {
-        let connection = Connection::new(address, Source::Own);
-        Self { mode, connection, tools: Tools::new(instance), storage }
-    }
-
-    fn storages(&self) -> anyhow::Result<Storages> {
-        self.tools.storages(self.storage.as_deref())
-    }
-
-    /// Checks that evictd's VCL is in force, with a request that the built-in VCL refuses.
-    fn check_vcl(&mut self) -> anyhow::Result<()> {
-        let answer =
-            self.connection.send(Request::new("EVICTD", check::long_name().as_bytes(), b"", &[]));
-        let address = self.connection.address();
-        let answer = answer.with_context(|| {
-            format!("cannot reach Varnish at {address}; start it, or set --proxy")
-        })?;
-        ensure!(
-            is_ours(&answer),
-            "Varnish answered {} and not as evictd's VCL does; include the VCL from --print-config before your own subroutines, and point --proxy at a plain HTTP port on 127.0.0.1",
-            answer.status
-        );
-        Ok(())
-    }
-}
 
 impl Setup for Varnish {
     fn config(&mut self, capacity_bytes: u64) -> String {

@@ -8,6 +8,8 @@ use std::fmt::Write;
 
 use ring::digest::{SHA256, digest};
 
+use crate::{adapter::identity::PROBE_PATH, base::now_ms};
+
 /// The most calls of `hash_data` that the VCL repeats.
 pub const MAX_PARTS: usize = 16;
 const MAX_ZEROS: u8 = 3;
@@ -65,7 +67,7 @@ pub fn builtin_input(key: &[u8]) -> Option<Vec<u8>> {
 /// How many zeros come before each string, and after the last.
 type Pattern = Vec<u8>;
 
-fn join(strings: &[Vec<u8>], pattern: &[u8]) -> Vec<u8> {
+pub(super) fn join(strings: &[Vec<u8>], pattern: &[u8]) -> Vec<u8> {
     let mut input = Vec::new();
     for (at, &zeros) in pattern.iter().enumerate() {
         input.resize(input.len() + usize::from(zeros), 0);
@@ -75,7 +77,7 @@ fn join(strings: &[Vec<u8>], pattern: &[u8]) -> Vec<u8> {
 }
 
 /// Tries each way to change `changes` of the places from `from` on. Leaves the one that fits.
-fn search(
+pub(super) fn search(
     pattern: &mut Pattern,
     from: usize,
     changes: u32,
@@ -133,6 +135,13 @@ impl Solver {
         self.patterns.push(pattern);
         Some(input)
     }
+}
+
+/// Longer than Varnish's default `vsl_reclen`.
+const LONG_BYTES: usize = 1000;
+
+pub fn long_name() -> String {
+    format!("{PROBE_PATH}{}-{:x<LONG_BYTES$}", now_ms(), std::process::id())
 }
 
 #[cfg(test)]

@@ -9,10 +9,10 @@ use anyhow::{anyhow, ensure};
 
 use super::{
     Varnish, ban, check,
+    instance::{purged, request},
     log_stream::{Interruption, LogStream},
     objects::{LogPosition, Objects, Reader, Vcl, read_handle},
     overflow::{self, Lease},
-    purged, request,
     tools::Storages,
 };
 use crate::{

@@ -7,7 +7,7 @@ use super::{
     vsl::{Record, Tag},
 };
 use crate::{
-    adapter::{OWN_ADDRESS, freshness::Freshness, hex},
+    adapter::{bytes::hex, freshness::Freshness, identity::OWN_ADDRESS},
     base::{fingerprint, tag},
     cache::Outcome,
     trace::{Fields, content_type, number, thousandths},

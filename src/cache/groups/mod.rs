@@ -7,14 +7,14 @@
 
 mod capped;
 mod recent_hosts;
-mod rules;
+pub(super) mod rules;
 
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-pub use rules::{Group, GroupMatcher, OTHER, check};
+pub use rules::{Group, GroupMatcher};
 
 use super::{Config, Ranking, Scale, ratio};
 use crate::policy::{Request, Slot};

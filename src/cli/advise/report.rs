@@ -8,8 +8,8 @@ use super::Findings;
 use crate::{
     base::{show_change, show_count, show_share},
     cache::ratio,
-    page,
     trace::Report,
+    web::page,
 };
 
 /// `more` comes after the advice.

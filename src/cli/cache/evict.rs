@@ -7,7 +7,7 @@ use clap::builder::NonEmptyStringValueParser;
 use futures_util::future::join_all;
 use tonic::Code;
 
-use super::{answer, fleet, rows};
+use super::{answer::answer, fleet, rows};
 use crate::{
     base::{show_bytes, show_count},
     cli::{

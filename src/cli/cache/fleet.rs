@@ -1,6 +1,6 @@
 //! `evictd cache stats --fleet`.
 
-use super::answer;
+use super::answer::answer;
 use crate::{
     cli::output::{Cell, Output, Row},
     client::{self, Client},

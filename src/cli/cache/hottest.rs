@@ -7,7 +7,7 @@ use std::{
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::{answer, rows};
+use super::{answer::answer, rows};
 use crate::{
     cli::{
         args::{CacheOrFleet, Names},

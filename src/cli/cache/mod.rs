@@ -1,5 +1,6 @@
 //! `evictd cache`: the API from a shell.
 
+mod answer;
 mod evict;
 mod fleet;
 mod hottest;
@@ -9,7 +10,7 @@ mod rows;
 use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use anyhow::bail;
-use tonic::{Code, Response, Status};
+use tonic::Code;
 
 use super::{
     args::{CacheOrFleet, Connection, Names, Settings, read_file},
@@ -17,10 +18,8 @@ use super::{
     progress::note,
     units::{Size, fraction},
 };
-use crate::{
-    client::{self, Client},
-    proto::*,
-};
+use crate::{client::Client, proto::*};
+use answer::answer;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -106,10 +105,6 @@ enum Command {
         /// The model file
         file: PathBuf,
     },
-}
-
-fn answer<T>(result: Result<Response<T>, Status>) -> Result<T, client::Error> {
-    Ok(result?.into_inner())
 }
 
 fn window(recent: bool) -> i32 {

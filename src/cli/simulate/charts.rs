@@ -5,8 +5,8 @@ use maud::{Markup, html};
 use super::results::Run;
 use crate::{
     base::show_bytes,
-    page::{self, Axis, Line, Point},
     policy::Family,
+    web::page::{self, Axis, Line, Point},
 };
 
 fn lines(runs: &[Run]) -> Vec<Line> {

@@ -21,6 +21,7 @@ use super::{
     units::Capacity,
 };
 use crate::{
+    api::configs::group_from_proto,
     cache::Config,
     model::{Balancer, Fleet, Job, Model},
     policy::{
@@ -28,7 +29,6 @@ use crate::{
         classifier::{self, ModelError},
     },
     proxy::KeyRules,
-    server::group_from_proto,
     trace::{SpoolError, Summary},
 };
 use results::Run;

@@ -6,7 +6,6 @@
 
 use std::{collections::VecDeque, thread::JoinHandle};
 
-use super::WINDOW;
 use crate::policy::{
     classifier::{Classifier, FeatureSet, Features, Model, ModelError, Row, Visits},
     prelude::*,
@@ -30,10 +29,10 @@ struct Past {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Recipe {
-    classifier: Classifier,
-    set: FeatureSet,
+    pub(super) classifier: Classifier,
+    pub(super) set: FeatureSet,
     window_ms: u64,
-    seed: u64,
+    pub(super) seed: u64,
 }
 
 impl Recipe {
@@ -54,7 +53,7 @@ struct Fitting {
 #[derive(Serialize, Deserialize)]
 pub struct Learner {
     recipe: Recipe,
-    model: Option<Model>,
+    pub(super) model: Option<Model>,
     /// The model was trained offline, and stays.
     is_pinned: bool,
     history: History<Past>,
@@ -174,3 +173,10 @@ impl Learner {
         }
     }
 }
+
+pub(super) const WINDOW: Param = Param {
+    name: "window",
+    default: "1800s",
+    accepts: Accepts::Duration,
+    help: "How soon a request must follow to count as a revisit",
+};

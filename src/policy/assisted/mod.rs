@@ -19,16 +19,9 @@ use super::{
     classifier::{Classifier, FeatureSet, Model, ModelError},
     prelude::*,
 };
-use learner::Learner;
+use learner::{Learner, WINDOW};
 
 const FOOTPRINT: Footprint = Footprint::per_resident(200).plus_kib(1600);
-
-const WINDOW: Param = Param {
-    name: "window",
-    default: "1800s",
-    accepts: Accepts::Duration,
-    help: "How soon a request must follow to count as a revisit",
-};
 
 const fn classifier(default: &'static str) -> Param {
     let accepts = Accepts::OneOf(Classifier::NAMES);

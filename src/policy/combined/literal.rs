@@ -3,7 +3,7 @@
 //!
 //! Departure: the paper does not say what to do if none qualifies. The oldest goes.
 
-use super::{MAX_COUNT, MAX_TIME};
+use super::limits::{MAX_COUNT, MAX_TIME};
 use crate::policy::prelude::*;
 
 #[derive(Default, Serialize, Deserialize)]

@@ -8,9 +8,11 @@
 //! Departure: this follows the paper's prose. Its Algorithm 7 says something else, which
 //! `fifo-lru-lfu:reading=literal` gives.
 
+mod limits;
 mod literal;
 
 use super::prelude::*;
+use limits::{LIMITS, MAX_COUNT, MAX_TIME};
 
 const fn spec(
     name: &'static str,
@@ -47,19 +49,6 @@ pub const FIFO_LRU_LFU: Spec = spec(
     },
 );
 
-const LIMITS: &[Param] = &[MAX_TIME, MAX_COUNT];
-const MAX_TIME: Param = Param {
-    name: "max_time",
-    default: "5d",
-    accepts: Accepts::Duration,
-    help: "How long a hit keeps an object recent",
-};
-const MAX_COUNT: Param = Param {
-    name: "max_count",
-    default: "10",
-    accepts: Accepts::Integer(1, u32::MAX as u64),
-    help: "The count that makes an object frequent",
-};
 const READING: Param = Param {
     name: "reading",
     default: "prose",

@@ -15,17 +15,9 @@ pub use ghosts::Ghosts;
 pub use heap::Heap;
 pub use history::History;
 pub use list::Queue;
-pub use pool::{Pool, Random};
+pub use pool::{Pool, Random, by_score};
 pub use ranked::{Rank, Ranked};
 pub use segments::Segments;
 pub use tiers::Tiers;
 
-use super::{Order, Slot};
 pub use crate::base::{Memo, tag};
-
-/// The order of residents that each have a score, lowest first.
-pub fn by_score<'a>(scores: impl Iterator<Item = (f64, Slot)>) -> Order<'a> {
-    let mut scores: Vec<_> = scores.collect();
-    scores.sort_by(|a, b| a.0.total_cmp(&b.0));
-    Box::new(scores.into_iter().map(|(_, slot)| slot))
-}

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, by_score};
+use super::Column;
 use crate::policy::{Order, Slot};
 
 /// Seeded randomness that is the same on every platform.
@@ -108,4 +108,11 @@ impl<T> IndexMut<Slot> for Pool<T> {
     fn index_mut(&mut self, slot: Slot) -> &mut T {
         &mut self.values[self.positions[slot] as usize]
     }
+}
+
+/// The order of residents that each have a score, lowest first.
+pub fn by_score<'a>(scores: impl Iterator<Item = (f64, Slot)>) -> Order<'a> {
+    let mut scores: Vec<_> = scores.collect();
+    scores.sort_by(|a, b| a.0.total_cmp(&b.0));
+    Box::new(scores.into_iter().map(|(_, slot)| slot))
 }

@@ -11,9 +11,12 @@ use anyhow::Context;
 use foldhash::HashMap;
 
 use super::syntax::{Statement, statements};
-use crate::proxy::{
-    files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
-    running,
+use crate::{
+    base::read_text,
+    proxy::{
+        files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
+        running,
+    },
 };
 
 const DEFAULT_FILES: [&str; 5] = [
@@ -119,7 +122,7 @@ impl Conf {
     }
 
     fn include(&mut self, file: &Path, base: &Path, mut block: Block, depth: u8) -> io::Result<()> {
-        let text = files::read_text(file)?;
+        let text = read_text(file)?;
         let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
         for Statement { words, end } in statements(&text) {
             match &words[..] {

@@ -5,13 +5,16 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 
 use super::policy::ReplacementPolicy;
-use crate::proxy::{
-    files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
-    running,
+use crate::{
+    base::read_text,
+    proxy::{
+        files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
+        running,
+    },
 };
 
 const DEFAULT_PATHS: [&str; 2] = ["/etc/squid/squid.conf", "/usr/local/squid/etc/squid.conf"];
-const DEFAULT_SWAP_LOW_PERCENT: u8 = 90;
+pub const DEFAULT_SWAP_LOW_PERCENT: u8 = 90;
 const DEFAULT_SLOT_BYTES: u64 = 16 << 10;
 pub const PROCESS_NUMBER: &str = "${process_number}";
 
@@ -74,7 +77,7 @@ impl Conf {
     }
 
     fn read(&mut self, path: &Path, depth: u8) -> std::io::Result<()> {
-        let text = files::read_text(path)?.replace("\\\r\n", " ").replace("\\\n", " ");
+        let text = read_text(path)?.replace("\\\r\n", " ").replace("\\\n", " ");
         let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
         for line in text.lines() {
             let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));

@@ -18,7 +18,7 @@ pub use memory::check_addressable;
 use super::{
     Adapter, Definition, Error, Presence,
     clock::Clock,
-    fleets::Fleet,
+    fleet::Fleet,
     history::{History, Minute},
     orders::Orders,
     writers::Writers,

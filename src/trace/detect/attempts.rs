@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{Attempt, Numbered, Reading};
+use super::{
+    Reading,
+    reading::{Attempt, Numbered},
+};
 use crate::trace::{
     FieldChoice, Format, ReadOptions,
     fields::{Field, Mapping, Sample, by_values, is_header, recognize},

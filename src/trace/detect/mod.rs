@@ -1,54 +1,22 @@
 //! Tells formats apart: each that could fit is tried on a file's first lines, and the best is kept.
 
 mod attempts;
+mod reading;
 
 pub use attempts::under_fields;
+pub use reading::Reading;
 
 use super::{
     Format, ReadOptions,
-    fields::Problem,
     input::Lines,
     parser::Parser,
     syntax::{Unwrapper, Wrapper, records},
 };
 use attempts::attempts;
+use reading::{Attempt, Numbered, Score};
 
 const MAX_WRAPPERS: usize = 3;
 const SAMPLE_LINES: usize = 400;
-
-/// Numbered lines that are not blank.
-type Numbered = [(u64, Vec<u8>)];
-/// How many lines a reading can parse, and whether it is more than a last resort.
-type Score = (usize, bool);
-type Attempt = Result<Reading, String>;
-
-/// How a file is read.
-pub struct Reading {
-    pub name: String,
-    pub unwrapper: Unwrapper,
-    pub parser: Parser,
-    /// The lines before the data.
-    pub preamble: u64,
-    /// Each line holds a list of records.
-    pub is_batched: bool,
-}
-
-impl Reading {
-    fn new(name: &str, parser: Parser, preamble: u64) -> Self {
-        Self {
-            name: name.into(),
-            unwrapper: Unwrapper::default(),
-            parser,
-            preamble,
-            is_batched: false,
-        }
-    }
-
-    /// Whether a line parses. One with an ambiguous value counts, so that the error will be about that value.
-    fn reads(&mut self, (number, text): &(u64, Vec<u8>)) -> bool {
-        *number <= self.preamble || !matches!(self.parser.parse(text), Err(Problem::Skip(_)))
-    }
-}
 
 pub fn detect(head: &[u8], options: &ReadOptions) -> Attempt {
     let (mut all, mut lines) = (Lines::new(head), Vec::new());

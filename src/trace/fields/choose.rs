@@ -4,7 +4,7 @@ use super::{
     Field, FieldChoice, Mapping,
     cache_status::{Spelling, is_flag},
     names::{NAMES, Names, plain, unit_us},
-    values::{date_ms, decimal},
+    values::{date_ms, decimal, status_of},
 };
 use crate::trace::{
     CacheStatus, number,
@@ -27,21 +27,6 @@ pub struct Sample {
 
 fn text(value: &[u8]) -> &str {
     str::from_utf8(value).unwrap_or("")
-}
-
-/// A status alone, or after Squid's result code.
-pub fn status_of(value: &[u8]) -> Option<u64> {
-    let code = if value.starts_with(b"TCP_") || value.starts_with(b"NONE") {
-        value.rsplit(|&byte| byte == b'/').next()?
-    } else {
-        value
-    };
-    let code = match code {
-        [whole @ .., b'.', b'0'] => whole,
-        [_, _, _, b' ', ..] => &code[..3],
-        _ => code,
-    };
-    number(code).filter(|&status| status < 1000)
 }
 
 pub fn is_status(value: &[u8]) -> bool {

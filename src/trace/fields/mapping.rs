@@ -3,8 +3,7 @@
 use super::{
     Field::{self, *},
     cache_status::{Spelling, is_unset_flag},
-    choose::status_of,
-    values::{Problem, decimal, time_ms},
+    values::{Problem, decimal, status_of, time_ms},
 };
 use crate::trace::{
     CacheStatus, Skip, content_type,

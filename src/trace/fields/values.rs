@@ -121,3 +121,18 @@ pub fn epoch_ms(mut time: u64) -> u64 {
     }
     time
 }
+
+/// A status alone, or after Squid's result code.
+pub fn status_of(value: &[u8]) -> Option<u64> {
+    let code = if value.starts_with(b"TCP_") || value.starts_with(b"NONE") {
+        value.rsplit(|&byte| byte == b'/').next()?
+    } else {
+        value
+    };
+    let code = match code {
+        [whole @ .., b'.', b'0'] => whole,
+        [_, _, _, b' ', ..] => &code[..3],
+        _ => code,
+    };
+    number(code).filter(|&status| status < 1000)
+}

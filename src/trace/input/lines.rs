@@ -96,10 +96,10 @@ impl<R: Read> Lines<R> {
     }
 }
 
-/// Drops spaces, and the marks that joining files or DOS leave behind. Tabs may be delimiters.
+/// Drops spaces, and the mark with which DOS ends a file. Tabs may be delimiters.
 #[inline]
 pub fn trim(mut line: &[u8]) -> &[u8] {
-    while let [b' ', rest @ ..] | [0xEF, 0xBB, 0xBF, rest @ ..] | [rest @ .., b' ' | 0x1A] = line {
+    while let [b' ', rest @ ..] | [rest @ .., b' ' | 0x1A] = line {
         line = rest;
     }
     line

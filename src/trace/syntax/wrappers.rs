@@ -46,6 +46,7 @@ fn syslog(line: &[u8]) -> Option<(&[u8], &[u8])> {
             let rest = words.rest();
             let data = if rest.starts_with(b"[") { memmem::find(rest, b"] ")? + 1 } else { 1 };
             let message = rest.get(data..)?.trim_ascii_start();
+            // RFC 5424 opens a message in UTF-8 with this mark.
             return Some((time, message.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(message)));
         }
         time if is_iso(time) => time,

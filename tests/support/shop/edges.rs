@@ -47,7 +47,8 @@ const RICH_FIELDS: [(&str, [&str; 3]); 15] = [
 pub struct Edge {
     pub proxy: Proxy,
     origin_port: u16,
-    /// nginx's cache manager wakes only when some zone has an idle object, so one has a new one each second.
+    /// nginx's cache manager sleeps until some zone has an idle object, which lets so small a store pass its
+    /// size by half. A second zone, reached on this port, keeps it awake.
     ticker_port: u16,
     /// Varnish logs through programs of its own.
     loggers: Vec<Process>,
@@ -66,7 +67,7 @@ fn rich_format(kind: Kind) -> String {
     format!("{{{}}}", fields.join(",")).replace("@DURATION@", duration)
 }
 
-/// `lines` go in the `server` block, apart from `inactive=`.
+/// `lines` go in the location, apart from `inactive=`.
 fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: u16) -> String {
     let (inactive, lines) =
         if lines.starts_with("inactive=") { (lines, "") } else { ("inactive=1d", lines) };
@@ -77,8 +78,8 @@ fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: u16) -> String {
          log_format rich escape=json '{}';\n\
          upstream origin {{ server 127.0.0.1:{origin_port}; }}\n\
          server {{\n  listen 127.0.0.1:@PORT@;\n  gzip off;\n  access_log @DIR@/{USUAL_LOG} usual;\n  access_log @DIR@/{RICH_LOG} rich;\n  \
-         proxy_cache site;\n  proxy_http_version 1.1;\n  {lines}\n  location / {{\n    proxy_pass http://origin;\n  }}\n}}\n\
-         proxy_cache_path @DIR@/ticks keys_zone=ticks:1m inactive=1s;\n\
+         proxy_cache site;\n  proxy_http_version 1.1;\n  location / {{\n    {lines}\n    proxy_pass http://origin;\n  }}\n}}\n\
+         proxy_cache_path @DIR@/ticks keys_zone=ticks:1m inactive=1s manager_files=1 manager_sleep=50ms;\n\
          server {{ listen 127.0.0.1:{ticker_port}; access_log off; location / {{ proxy_cache ticks; proxy_pass http://127.0.0.1:@ORIGIN@; }} }}\n",
         rich_format(Kind::Nginx)
     )
@@ -181,7 +182,7 @@ impl Shop {
                     "{path}: {}",
                     reply.escape_ascii()
                 );
-                if turn % 50 == 0 {
+                if turn % 10 == 0 {
                     self.edges.iter().chain(&self.shield).for_each(|edge| edge.tick(turn));
                 }
             }

@@ -9,7 +9,7 @@ mod world;
 use std::collections::BTreeSet;
 
 use super::Phase;
-use crate::server::calls;
+use crate::{adapter::Mode, api::calls};
 use proxy::File;
 use world::{MAX_FILE_BYTES, World};
 
@@ -137,6 +137,11 @@ fn episode(world: &mut World, faults: &mut Vec<&'static str>) -> Result<(), Stri
     world.run(span_ms, Some(15));
     (world.proxy.failure, world.network.delay_ms) = (None, 0);
     world.network.faults.clear();
+    if world.mode == Mode::Observe {
+        world.network.start();
+        settle(world, is_in_step)?;
+        return require(world.proxy.purged.is_empty(), || "an observer has purged".into());
+    }
     if world.network.tenants.is_none() && world.random.below(2) == 0 {
         settle(world, |world| is_within(world, world.limit_bytes() + world.limit_bytes() / 900))?;
     }
@@ -149,10 +154,11 @@ fn episode(world: &mut World, faults: &mut Vec<&'static str>) -> Result<(), Stri
     Ok(())
 }
 
-#[test]
-fn after_any_faults_the_store_is_in_budget_in_step_and_no_emptier_than_it_must_be() {
-    for seed in 0..SEEDS {
-        let (mut world, mut faults) = (World::new(seed), Vec::new());
+fn strike_each_seed(mode: Mode, seeds: u64) {
+    for seed in 0..seeds {
+        let mut world = World::new(seed);
+        let mut faults = Vec::new();
+        world.mode = mode;
         settle(&mut world, is_in_step).unwrap();
         while faults.len() < FAULTS_PER_SEED {
             let start = faults.len();
@@ -164,6 +170,16 @@ fn after_any_faults_the_store_is_in_budget_in_step_and_no_emptier_than_it_must_b
             }
         }
     }
+}
+
+#[test]
+fn after_any_faults_the_store_is_in_budget_in_step_and_no_emptier_than_it_must_be() {
+    strike_each_seed(Mode::Steer, SEEDS);
+}
+
+#[test]
+fn after_any_faults_an_observer_is_in_step_and_has_purged_nothing() {
+    strike_each_seed(Mode::Observe, SEEDS / 2);
 }
 
 #[test]

@@ -2,13 +2,18 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use prost::Message;
 use tempfile::TempDir;
 use tonic::Status;
 
 use crate::{
     adapter::control::{Answer, Call, Service},
-    proto::SyncRequest,
-    server::{calls, inventory::SyncInProgress},
+    api::{
+        batch::{self, Batch},
+        calls,
+        inventory::SyncInProgress,
+    },
+    proto::{RecordStreamRequest, RecordStreamResponse, SyncRequest},
     tenants::{Quotas, Tenants},
 };
 
@@ -91,7 +96,7 @@ impl Network {
                 Answer::CheckIn(tenants.and_then(check_in).map(Box::new))
             }
             Call::Record(request) => {
-                Answer::Record(tenants.and_then(|tenants| calls::record(tenants, request, now_ms)))
+                Answer::Record(tenants.and_then(|tenants| record(tenants, request, now_ms)))
             }
             Call::Sync(part) => Answer::Sync(self.gather(part).transpose()?),
         })
@@ -174,4 +179,19 @@ impl Service for Network {
             return Some(answer);
         }
     }
+}
+
+/// Takes the server's own steps, from the request's bytes to the response's.
+fn record(
+    tenants: &Tenants,
+    request: &RecordStreamRequest,
+    now_ms: u64,
+) -> Result<RecordStreamResponse, Status> {
+    let mut batch = Batch::new(request.encode_to_vec().into(), now_ms)?;
+    let handle = tenants.get(&batch.header.tenant, &batch.header.cache)?;
+    let reply = match batch.begin(&handle)? {
+        Some(reply) => reply,
+        None => batch.finish(tenants, &handle)?,
+    };
+    Ok(RecordStreamResponse::decode(batch::response(&reply)).unwrap())
 }

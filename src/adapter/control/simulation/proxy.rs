@@ -9,7 +9,7 @@ use std::{
 use crate::{
     adapter::{
         Access, Ban, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unit,
-        Unlisted, ledger::Key,
+        Unlisted, observation::Key,
     },
     cache::Outcome,
 };
@@ -85,6 +85,15 @@ impl ModelProxy {
     pub fn remove(&mut self, id: Id, is_logged: bool) {
         self.lost_bytes += self.files.remove(&id).map_or(0, |file| file.space());
         self.log.extend(is_logged.then_some(Line::Released(id)));
+    }
+
+    /// Removes its oldest files until it is within its limit, as a proxy that nobody steers does.
+    pub fn evict_own(&mut self) {
+        while self.used_bytes() > self.limit_bytes
+            && let Some((&id, _)) = self.files.iter().min_by_key(|(_, file)| file.time_ms)
+        {
+            self.remove(id, true);
+        }
     }
 
     /// Loses the lines that have not been read, and says so.

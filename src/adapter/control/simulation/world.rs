@@ -1,4 +1,4 @@
-//! A proxy, its adapter and the service on one simulated clock, and all that can inject them.
+//! A proxy, its adapter and the service on one simulated clock, and the faults that can strike them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,10 +11,10 @@ use crate::{
         Mode, Plan, Proxy, Purged,
         control::{Controller, Now, Service},
     },
+    api::calls,
     cache::Selector,
     policy::parts::Random,
     proto::{CacheConfig, EvictRequest, Group, PutCacheRequest, ShadowConfig},
-    server::calls,
     tenants::Handle,
 };
 
@@ -36,6 +36,7 @@ pub struct World {
     pub network: Network,
     /// With the time at which it started. Absent while it is down.
     pub adapter: Option<(Controller, u64)>,
+    pub mode: Mode,
     /// `--capacity`, where `None` is `auto`.
     pub capacity_bytes: Option<u64>,
     /// What was last set with `cache put`.
@@ -51,6 +52,7 @@ impl World {
             proxy: ModelProxy::default(),
             network: Network::new(1_700_000_000_000),
             adapter: None,
+            mode: Mode::Steer,
             capacity_bytes: None,
             put: None,
             accepted: Vec::new(),
@@ -88,7 +90,7 @@ impl World {
             cache: NAME.into(),
             writer_id: format!("run{}", self.runs),
             host: "host".into(),
-            mode: Mode::Steer,
+            mode: self.mode,
             capacity_bytes: self.capacity_bytes,
             config: CacheConfig { groups, shadows, ..CacheConfig::default() },
             given: vec!["groups", "shadows.disabled"],
@@ -112,6 +114,9 @@ impl World {
             {
                 let (id, file) = self.some_file();
                 self.proxy.request(id, file);
+                if self.mode == Mode::Observe {
+                    self.proxy.evict_own();
+                }
                 request_ms += gap_ms;
             }
             let pause_ms = self.turn().as_millis() as u64;
@@ -235,7 +240,11 @@ impl World {
     /// `prefix` is that of the keys that the request is for.
     fn evict(&mut self, request: EvictRequest, prefix: String) {
         let (Some(cache), Some(tenants)) = (self.cache(), &self.network.tenants) else { return };
-        let response = calls::evict(tenants, &cache, &request, self.network.now_ms).unwrap();
+        let response = calls::evict(tenants, &cache, &request, self.network.now_ms);
+        if self.mode == Mode::Observe {
+            return assert_eq!(response.unwrap_err().code(), tonic::Code::FailedPrecondition);
+        }
+        let response = response.unwrap();
         assert!(response.relayed);
         let selector = Selector { prefix: prefix.into(), ..Selector::default() };
         self.accepted.push(Accepted {
@@ -253,7 +262,7 @@ impl World {
             policy: put.0.into(),
             high_watermark_percent: put.1,
             low_watermark_percent: put.1,
-            ..crate::server::definition_to_proto(&cache.status().stored.definition)
+            ..crate::api::configs::definition_to_proto(&cache.status().stored.definition)
         });
         let request = PutCacheRequest { tenant: NAME.into(), cache: NAME.into(), config };
         calls::put_cache(tenants, request, self.network.now_ms).unwrap();

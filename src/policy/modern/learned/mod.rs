@@ -28,6 +28,7 @@ mod samples;
 #[cfg(test)]
 mod tests;
 mod whitening;
+mod worth;
 
 use std::sync::Arc;
 
@@ -41,14 +42,16 @@ use crate::{
         spec::{MEMORY, OBJECTIVE},
     },
 };
-use entry::Entry;
+use entry::{Entry, Newcomer};
 use features::Context;
-pub use fleet::Demand;
 use fleet::{Audience, Member, Occupancy};
 use model::Model;
-use observer::Observer;
+use observer::{ABSENT_PER_KIB, Observer};
 use past::{Mark, Past};
 use residents::{Residents, v1};
+use samples::SAMPLES_PER_KIB;
+
+pub use fleet::Demand;
 
 pub const SPEC: Spec = Spec {
     name: "learned",
@@ -59,9 +62,6 @@ pub const SPEC: Spec = Spec {
     build: |settings| Box::new(Learned::new(settings)),
 };
 
-/// What `memory_kib` buys.
-const SAMPLES_PER_KIB: usize = 10;
-const ABSENT_PER_KIB: usize = 8;
 /// Reported misses whose inputs are kept for a later store.
 const MAX_AWAITED_STORES: usize = 1024;
 
@@ -90,14 +90,6 @@ struct Learned {
 #[inline(always)]
 fn sharing<'a>(member: &'a Option<Member>, audience: &Option<Audience>) -> Option<&'a Member> {
     if audience.as_ref()?.is_shared { member.as_ref() } else { None }
-}
-
-/// The last miss, which is usually stored next.
-#[derive(Default, Serialize, Deserialize)]
-struct Newcomer {
-    /// Zero for no key at all.
-    tag: u32,
-    entry: Entry,
 }
 
 impl Learned {

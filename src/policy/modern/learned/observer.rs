@@ -24,7 +24,7 @@ struct LastVisit {
 
 #[derive(Serialize, Deserialize)]
 pub struct Observer {
-    objective: Objective,
+    pub(super) objective: Objective,
     pub model: Model,
     pub traffic: Traffic,
     /// A moving average, which stands in for a fetch time that is not known.
@@ -137,3 +137,5 @@ impl Observer {
         self.model.resume_training();
     }
 }
+
+pub(super) const ABSENT_PER_KIB: usize = 8;

@@ -18,7 +18,7 @@ pub struct Sample {
     pub taken: u32,
     /// Requests until the key returned. Zero while it has not, which teaches something too.
     pub gap: u32,
-    tag: u32,
+    pub(super) tag: u32,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -108,3 +108,6 @@ impl Samples {
         self.rings[usize::from(random.unit() < share)].draw(random)
     }
 }
+
+/// What `memory_kib` buys.
+pub(super) const SAMPLES_PER_KIB: usize = 10;

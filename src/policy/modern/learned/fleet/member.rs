@@ -7,19 +7,19 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use fearless_simd::dispatch;
 
-use super::{
-    super::{
-        Observer,
-        entry::Entry,
-        features::{Context, Traffic},
-        model::Model,
-        past::Past,
-    },
-    Audience, Demand, MAX_KEYS_PER_RESIDENT, Record, Shared,
-};
+use super::{Audience, Demand, MAX_KEYS_PER_RESIDENT, Record, Shared};
 use crate::{
-    base::{lock, tag_of},
-    policy::Request,
+    base::tag_of,
+    policy::{
+        Request,
+        modern::learned::{
+            Observer,
+            entry::Entry,
+            features::{Context, Traffic},
+            model::Model,
+            past::Past,
+        },
+    },
 };
 
 /// The steps of training after which the weights are copied again.
@@ -51,7 +51,7 @@ fn moved(mut past: Past, from: &Model, to: &Model) -> Past {
 
 impl Member {
     pub fn new(demand: Arc<Demand>, name: &str) -> Self {
-        let mut shared = lock(&demand.shared);
+        let mut shared = demand.shared.lock();
         shared.members += 1;
         shared.learner.most_members = shared.learner.most_members.max(shared.members);
         drop(shared);
@@ -60,7 +60,7 @@ impl Member {
 
     /// A cache that has learned nothing starts with the fleet's model. Any other waits for evidence.
     pub fn start(&mut self, observer: &mut Observer) -> Audience {
-        let (shared, mut audience) = (lock(&self.demand.shared), Audience::default());
+        let (shared, mut audience) = (self.demand.shared.lock(), Audience::default());
         audience.is_shared = shared.learner.model.is_trusted() && !observer.model.is_trusted();
         if audience.is_shared {
             observer.model.stop_training();
@@ -78,7 +78,7 @@ impl Member {
         request: &Request,
         holding: Occupancy,
     ) {
-        let mut shared = lock(&self.demand.shared);
+        let mut shared = self.demand.shared.lock();
         let Shared { history, learner, members } = &mut *shared;
         let now = learner.tick(holding.residents);
         let gap = self.last.replace(now).map(|last| now.wrapping_sub(last));
@@ -133,19 +133,19 @@ impl Member {
 
     /// Starts to fetch these keys' records, so that the waits for memory overlap.
     pub fn prefetch(&self, tags: impl Iterator<Item = u32> + Clone) {
-        let shared = lock(&self.demand.shared);
+        let shared = self.demand.shared.lock();
         tags.clone().for_each(|tag| shared.history.prefetch(tag));
         tags.for_each(|tag| shared.history.prefetch_value(tag));
     }
 
     /// Starts to fetch the tags that a coming request will look through.
     pub fn expect(&self, tag: u32) {
-        lock(&self.demand.shared).history.prefetch(tag);
+        self.demand.shared.lock().history.prefetch(tag);
     }
 
     /// Gives each of these residents the requests that other members have had for it.
     pub fn refresh(&self, model: &Model, for_each: impl FnOnce(&mut dyn FnMut(u32, &mut Entry))) {
-        let shared = lock(&self.demand.shared);
+        let shared = self.demand.shared.lock();
         for_each(&mut |tag, entry| {
             let record = shared.history.get(tag);
             if let Some(record) = record.filter(|record| record.past.count() > entry.past.count()) {
@@ -155,28 +155,28 @@ impl Member {
     }
 
     pub fn past_of(&self, tag: u32, model: &Model) -> Option<Past> {
-        let shared = lock(&self.demand.shared);
+        let shared = self.demand.shared.lock();
         Some(moved(shared.history.get(tag)?.past, &shared.learner.model, model))
     }
 
     /// Describes an object that is stored apart from any request, or else a key of unknown size.
     pub fn describe(&self, request: Option<&Request>) -> Context {
-        lock(&self.demand.shared).learner.traffic.describe(request)
+        self.demand.shared.lock().learner.traffic.describe(request)
     }
 
     pub fn is_history_about_to_grow(&self, requests: usize) -> bool {
-        let shared = lock(&self.demand.shared);
+        let shared = self.demand.shared.lock();
         let limit = shared.learner.history_limit() + requests * MAX_KEYS_PER_RESIDENT;
         shared.history.is_about_to_grow(limit)
     }
 
     pub fn traffic(&self) -> Traffic {
-        lock(&self.demand.shared).learner.traffic.clone()
+        self.demand.shared.lock().learner.traffic.clone()
     }
 }
 
 impl Drop for Member {
     fn drop(&mut self) {
-        lock(&self.demand.shared).members -= 1;
+        self.demand.shared.lock().members -= 1;
     }
 }

@@ -7,26 +7,26 @@
 mod audience;
 mod member;
 
-use std::sync::{
-    Mutex,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use serde_bytes::ByteBuf;
 
 use super::{
-    ABSENT_PER_KIB, SAMPLES_PER_KIB,
     entry::Entry,
     features::{Context, Traffic},
     math::{exp2, follow, log2},
     model::Model,
+    observer::ABSENT_PER_KIB,
     past::Past,
+    samples::SAMPLES_PER_KIB,
 };
 use crate::{
-    base::{Memo, lock, stored},
+    base::{Memo, stored},
     policy::{Objective, Request},
 };
+
 pub use audience::Audience;
 pub use member::{Member, Occupancy};
 
@@ -133,7 +133,7 @@ impl Demand {
 
     /// Changes with every request.
     pub fn revision(&self) -> u32 {
-        lock(&self.shared).learner.model.now()
+        self.shared.lock().learner.model.now()
     }
 }
 
@@ -147,7 +147,7 @@ impl Shared {
 impl Serialize for Demand {
     /// The members wait only for copies to be made, and not for the disk.
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let shared = lock(&self.shared);
+        let shared = self.shared.lock();
         let (learner, history) = (postcard::to_stdvec(&shared.learner), shared.history.clone());
         drop(shared);
         let learner = ByteBuf::from(learner.map_err(ser::Error::custom)?);

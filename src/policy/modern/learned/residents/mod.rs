@@ -5,6 +5,7 @@ mod by_size;
 mod reviews;
 mod search;
 pub mod v1;
+mod victims;
 
 use serde::{Deserialize, Serialize};
 

@@ -2,16 +2,16 @@
 
 use serde::Deserialize;
 
-use super::{
-    super::{
-        Newcomer,
+use super::{BySize, Column, Entry, Reviews, Role, Search};
+use crate::{
+    base::Memo,
+    policy::modern::learned::{
+        entry::Newcomer,
         features::{Context, Inputs},
         horizon::{BUCKETS, Curve},
         past::Mark,
     },
-    BySize, Column, Entry, Reviews, Role, Search,
 };
-use crate::base::Memo;
 
 #[derive(Clone, Copy, Deserialize)]
 pub struct Past {
