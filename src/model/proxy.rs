@@ -37,6 +37,8 @@ pub struct Model<'a> {
     pub shares_store: bool,
     /// Roughly what a member holds. It is known only if the log shows objects that were evicted.
     pub shown_capacity_bytes: Option<u64>,
+    /// What all members hold beyond their capacity on average, since they evict on a timer.
+    pub overshoot_bytes: u64,
     /// One for each line, or none.
     pub(super) notes: Arc<Vec<Note>>,
     /// For the objects that are too many to follow, and so are not in the catalog.
@@ -55,6 +57,7 @@ impl<'a> Model<'a> {
             knowledge: Knowledge::Nothing,
             shares_store: false,
             shown_capacity_bytes: None,
+            overshoot_bytes: 0,
             notes: Arc::default(),
             key_rules: KeyRules::default(),
             next_uses: OnceLock::new(),

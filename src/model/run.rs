@@ -17,7 +17,7 @@ use super::{
     treatment::{Storing, Treatment, append_suffix},
 };
 use crate::{
-    cache::{Cache, Config, Counters, Event, Tally, Victims},
+    cache::{Cache, Config, Counters, Event, MAX_SIZE_BYTES, Tally, Victims},
     policy::{NEVER, classifier},
     trace::{CacheStatus, Request, Role},
 };
@@ -123,8 +123,12 @@ impl<'a> Simulation<'a> {
             Member::new(store)
         };
         let count = job.fleet.map_or(model.members(), |fleet| fleet.members);
+        let held_bytes =
+            job.config.capacity_bytes.saturating_add(model.overshoot_bytes / count.max(1) as u64);
+        let config =
+            Config { capacity_bytes: held_bytes.min(MAX_SIZE_BYTES), ..job.config.clone() };
         let mut members: Vec<_> =
-            (0..count).map(|_| member(&job.config, model.setup.min_uses)).collect();
+            (0..count).map(|_| member(&config, model.setup.min_uses)).collect();
         if let Some(classifier) = &job.classifier {
             for member in &mut members {
                 member.store.cache.put_model(classifier.clone()).map_err(io::Error::other)?;

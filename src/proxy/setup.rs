@@ -90,6 +90,8 @@ pub struct Setup {
     pub keeps_expired: bool,
     /// A copy is deleted once it has not been requested for this long.
     pub inactive_ms: Option<u64>,
+    /// The pause between its evictions, during which its store grows past its capacity.
+    pub sweep_ms: u64,
     pub clock: Clock,
     pub encodings: Encodings,
     /// Whether it stores a reply that sets a cookie.
@@ -161,6 +163,7 @@ impl Setup {
             min_uses: 1,
             keeps_expired: kind.is_some_and(ProxyKind::keeps_expired),
             inactive_ms: None,
+            sweep_ms: 0,
             clock: Clock::Exact,
             encodings: Encodings::ByCoding,
             stores_cookies: false,

@@ -24,8 +24,8 @@ fn sources(module: &str) -> impl Iterator<Item = (String, String)> {
 
 /// The modules that a file names after `crate::`, as rustfmt lays imports out.
 fn modules_used(source: &str) -> Vec<&str> {
-    let single = Regex::new(r"\bcrate::(\w+)").unwrap();
-    let list = Regex::new(r"(?s)\bcrate::\{(.*?)\};").unwrap();
+    let single = Regex::new(r"crate::([a-z_]+)").unwrap();
+    let list = Regex::new(r"(?s)crate::\{(.*?)\};").unwrap();
     let mut used: Vec<_> =
         single.captures_iter(source).map(|found| found.extract::<1>().1[0]).collect();
     for found in list.captures_iter(source) {

@@ -103,3 +103,40 @@ impl CacheFile {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    use super::*;
+
+    /// Reads a file as if nginx had written it when its reply began.
+    fn read_recorded(bytes: &[u8]) -> Option<CacheFile> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let began_s = read(&open(file.path()).unwrap()).unwrap()?.began_s;
+        file.as_file().set_modified(UNIX_EPOCH + Duration::from_secs(began_s)).unwrap();
+        read(&open(file.path()).unwrap()).unwrap()
+    }
+
+    const PLAIN: &[u8] = include_bytes!("../../../tests/fixtures/recorded/nginx-plain.cache");
+    const VARIED: &[u8] = include_bytes!("../../../tests/fixtures/recorded/nginx-varied.cache");
+
+    #[test]
+    fn a_recorded_file_gives_its_key_its_size_and_its_lifetime() {
+        let CacheFile { unit, body_bytes, .. } = read_recorded(PLAIN).unwrap();
+        assert_eq!(&*unit.key, b"http://127.0.0.1:8000/plain");
+        assert_eq!((unit.size_bytes, body_bytes), (PLAIN.len() as u64, 10));
+        assert_eq!(unit.freshness.fresh_s, Some(601));
+        assert!(unit.freshness.version.is_some() && !unit.varies);
+
+        let CacheFile { unit, body_bytes, .. } = read_recorded(VARIED).unwrap();
+        assert_eq!((unit.freshness.fresh_s, body_bytes), (Some(61), 5));
+        assert!(unit.freshness.version.is_none() && unit.varies);
+    }
+
+    #[test]
+    fn a_file_that_ends_before_its_key_holds_nothing() {
+        assert!(read_recorded(&PLAIN[..HEADER_BYTES]).is_none());
+    }
+}

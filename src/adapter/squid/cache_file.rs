@@ -116,3 +116,44 @@ impl CacheFile {
         self.store_key == line.key || self.unit.key.starts_with(line.url)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::adapter::squid::store_log::{Action, Line, key_of_get};
+
+    const FILE: &[u8] = include_bytes!("../../../tests/fixtures/recorded/squid-plain.cache");
+    const STORE_LOG: &str = include_str!("../../../tests/fixtures/recorded/squid-store.log");
+
+    fn logged() -> Vec<Line<'static>> {
+        STORE_LOG.lines().map(|line| Line::parse(line.as_bytes()).unwrap()).collect()
+    }
+
+    #[test]
+    fn a_recorded_store_log_gives_each_file_and_the_reply_that_was_not_stored() {
+        let lines = logged();
+        let places: Vec<_> = lines.iter().map(|line| line.place).collect();
+        assert_eq!(places, [Some((0, 0)), Some((0, 1)), Some((0, 2)), None]);
+        assert!(lines[..3].iter().all(|line| line.action == Action::SwapOut && !line.is_private()));
+        assert!(lines[3].action == Action::Release && lines[3].is_private());
+        // The marker of the variants has the URL's own key, and the variant has another.
+        assert_eq!(lines[1].key, key_of_get(b"http://127.0.0.1:8000/varied"));
+        assert_ne!(lines[2].key, lines[1].key);
+    }
+
+    #[test]
+    fn a_recorded_file_agrees_with_its_line_in_the_store_log() {
+        let lines = logged();
+        let file = parse(FILE, lines[0].time_ms).unwrap();
+        assert_eq!(&*file.unit.key, b"http://127.0.0.1:8000/plain");
+        assert_eq!(file.unit.freshness.fresh_s, Some(600));
+        assert!(file.unit.freshness.version.is_some() && !file.unit.varies);
+        assert!(file.is_logged_by(&lines[0]) && !file.is_logged_by(&lines[2]));
+    }
+
+    #[test]
+    fn a_file_that_ends_within_its_metadata_holds_nothing() {
+        let metadata = metadata_bytes(FILE).unwrap();
+        assert!((0..metadata).all(|end| parse(&FILE[..end], 0).is_none()));
+    }
+}

@@ -84,3 +84,19 @@ impl Report {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recorded_report_gives_the_stores() {
+        let report =
+            Report::parse(include_str!("../../../tests/fixtures/recorded/squid-storedir.txt"))
+                .unwrap();
+        assert_eq!((report.used_bytes, report.workers), (12 << 10, 1));
+        let [store] = &report.stores[..] else { panic!("there is one store") };
+        assert_eq!((store.kind.as_str(), store.bytes), ("ufs", 10 << 20));
+        assert!(store.path.ends_with("recorded/squid"));
+    }
+}

@@ -307,6 +307,34 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_recorded_log_gives_each_request_and_each_fetch() {
+        let tags = include_bytes!("../../../tests/fixtures/recorded/varnish-tags.txt");
+        let log = include_bytes!("../../../tests/fixtures/recorded/varnish.vsl");
+        let decoder = crate::adapter::varnish::vsl::Decoder::learn(|_| Some(tags.into())).unwrap();
+        let mut records = Records::default();
+        let mut requests = Vec::new();
+        let mut fetches = Vec::new();
+        let taken = decoder.decode(log, |record| match records.read(record) {
+            Some(Ended::Request(request)) => {
+                requests.push((request.name.url, request.outcome, request.body_bytes))
+            }
+            Some(Ended::Fetch(_, fetch)) => {
+                fetches.push((fetch.body_bytes, fetch.is_uncacheable, fetch.variant() != 0))
+            }
+            _ => {}
+        });
+        assert_eq!(taken, log.len());
+        let asked = [
+            ("/plain", Outcome::Miss, 10),
+            ("/plain", Outcome::Hit, 10),
+            ("/varied", Outcome::Miss, 5),
+            ("/private", Outcome::Miss, 3),
+        ];
+        assert_eq!(requests, asked.map(|(url, outcome, bytes)| (url.into(), Some(outcome), bytes)));
+        assert_eq!(fetches, [(10, false, false), (5, false, true), (3, true, false)]);
+    }
+
+    #[test]
     fn a_replys_age_comes_off_its_lifetime() {
         let lifetime = |records: &[&str]| {
             let mut fetch = Fetch::default();

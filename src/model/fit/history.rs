@@ -61,6 +61,8 @@ pub struct History {
     /// By line.
     pub notes: Vec<Note>,
     pub stated: Stated,
+    /// What all members have stored.
+    pub stored_bytes: f64,
     /// The errors and redirects of which the proxy has been seen to keep some.
     pub cached_statuses: HashSet<u16>,
 }
@@ -89,6 +91,7 @@ impl History {
             history: Self {
                 evidence: vec![Evidence::NOTHING; objects],
                 repeats: Vec::new(),
+                stored_bytes: 0.0,
                 notes: Vec::with_capacity(model.spool.summary().lines as usize),
                 stated: Stated::default(),
                 cached_statuses: HashSet::default(),
@@ -112,6 +115,8 @@ impl History {
                 follower.history.notes.push(note);
             }
         })?;
+        follower.history.stored_bytes =
+            follower.stored_bytes.iter().map(|&bytes| bytes as f64).sum();
         Ok(follower.history)
     }
 }

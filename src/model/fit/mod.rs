@@ -53,6 +53,9 @@ impl<'a> Model<'a> {
             model.merge_codings()?;
         }
         let history = History::of(&model)?;
+        let bytes_per_ms =
+            history.stored_bytes / summary.duration_ms.max(model.setup.sweep_ms).max(1) as f64;
+        model.overshoot_bytes = (bytes_per_ms * model.setup.sweep_ms as f64 / 2.0) as u64;
         model.weigh(history);
         Ok(model)
     }

@@ -21,6 +21,8 @@ use crate::{
 const BLOCK_BYTES: u64 = 4096;
 /// A file's own header, its key, and a usual reply's headers.
 const OVERHEAD_BYTES: u64 = 700;
+/// The cache manager sleeps this long, unless an object is about to become inactive.
+const MANAGER_SLEEP_MS: u64 = 10_000;
 
 struct NginxRoutes {
     servers: Vec<Server>,
@@ -81,6 +83,7 @@ pub fn setup(conf: &Conf) -> anyhow::Result<Setup> {
     let locations = logged_locations(conf);
     let mut setup = Setup {
         is_configured: true,
+        sweep_ms: MANAGER_SLEEP_MS,
         block_bytes: BLOCK_BYTES,
         overhead_bytes: OVERHEAD_BYTES,
         ..Setup::stock(Some(ProxyKind::Nginx))

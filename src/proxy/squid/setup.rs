@@ -35,7 +35,8 @@ pub fn setup(whole_conf: &Conf) -> Setup {
         largest_bytes = largest_bytes.min(conf.largest_in_memory_bytes());
         conf.memory_bytes()
     } else {
-        // Squid evicts whenever it is above its low mark.
+        // Squid evicts down to its low mark, once a second.
+        setup.sweep_ms = 1000;
         disk_bytes / 100 * u64::from(conf.swap_low_percent())
     };
     setup.capacity_bytes = Some(capacity_bytes.max(1));

@@ -47,8 +47,8 @@ const RICH_FIELDS: [(&str, [&str; 3]); 15] = [
 pub struct Edge {
     pub proxy: Proxy,
     origin_port: u16,
-    /// nginx's cache manager sleeps until some zone has an idle object, which lets so small a store pass its
-    /// size by half. A second zone, reached on this port, keeps it awake.
+    /// Requests on this port go to a second zone of nginx, and keep its cache manager awake. A shield gets
+    /// them, since `--parent` stands for a cache that never passes its size.
     ticker_port: u16,
     /// Varnish logs through programs of its own.
     loggers: Vec<Process>,
@@ -72,7 +72,7 @@ fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: u16) -> String {
     let (inactive, lines) =
         if lines.starts_with("inactive=") { (lines, "") } else { ("inactive=1d", lines) };
     format!(
-        "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:8m max_size={mib}m {inactive} manager_sleep=1ms manager_files=10000;\n\
+        "proxy_cache_path @DIR@/cache levels=1 keys_zone=site:8m max_size={mib}m {inactive};\n\
          log_format usual '$remote_addr - $remote_user [$time_local] \"$request\" $status $body_bytes_sent \
          \"$http_referer\" \"$http_user_agent\" $upstream_cache_status';\n\
          log_format rich escape=json '{}';\n\
@@ -148,12 +148,6 @@ impl Edge {
             has_both.then_some(()).ok_or("nothing is logged".into())
         });
     }
-
-    fn tick(&self, number: usize) {
-        if self.proxy.kind == Kind::Nginx {
-            http::get(self.ticker_port, &format!("/1/{number}")).unwrap();
-        }
-    }
 }
 
 /// The shop, and the edges that its visitors reach it through.
@@ -182,8 +176,8 @@ impl Shop {
                     "{path}: {}",
                     reply.escape_ascii()
                 );
-                if turn % 10 == 0 {
-                    self.edges.iter().chain(&self.shield).for_each(|edge| edge.tick(turn));
+                if let Some(shield) = self.shield.as_ref().filter(|_| turn % 10 == 0) {
+                    http::get(shield.ticker_port, &format!("/1/{turn}")).unwrap();
                 }
             }
         };

@@ -51,7 +51,13 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario(Nginx, "crowds", Crowds, ""),
     scenario(Nginx, "crowds, with a lock", Crowds, "proxy_cache_lock on;"),
     scenario(Nginx, "cached errors", Errors, "proxy_cache_valid 404 301 5s;"),
-    scenario(Nginx, "purges", Purges, "proxy_cache_purge PURGE from 127.0.0.1;"),
+    scenario(
+        Nginx,
+        "purges",
+        Purges,
+        "if ($request_method = PURGE) { rewrite ^ /purge last; } \
+        location = /purge { internal; proxy_cache_purge site http://origin$request_uri; }",
+    ),
     scenario(Nginx, "`min_uses`", Plain, "proxy_cache_min_uses 2;"),
     scenario(Nginx, "four, round-robin", Plain, ""),
     scenario(Nginx, "four, hashed", Plain, ""),

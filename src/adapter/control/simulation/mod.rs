@@ -139,7 +139,13 @@ fn episode(world: &mut World, faults: &mut Vec<&'static str>) -> Result<(), Stri
     world.network.faults.clear();
     if world.mode == Mode::Observe {
         world.network.start();
-        settle(world, is_in_step)?;
+        settle(world, is_in_step).or_else(|complaint| {
+            // Unlogged changes whose sizes cancel out show in no total, and wait for the hourly listing.
+            let counted_bytes = world.cache().map(|cache| cache.lock().peek().cache().used_bytes());
+            require(counted_bytes == Some(world.proxy.used_bytes()), || complaint)?;
+            world.run(3_600_000, None);
+            settle(world, is_in_step)
+        })?;
         return require(world.proxy.purged.is_empty(), || "an observer has purged".into());
     }
     if world.network.tenants.is_none() && world.random.below(2) == 0 {
