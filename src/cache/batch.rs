@@ -11,6 +11,8 @@ use crate::policy::Slot;
 const STRIDE: usize = 4;
 /// How many of the next victims are prefetched.
 const VICTIMS_AHEAD: usize = 8;
+/// A hit on a predicted victim leads the rest astray, so the prediction starts anew after this many.
+const EVICTIONS_PER_PREDICTION: usize = 256;
 /// A smaller index fits in the processor's cache, so prefetching would only cost.
 const MIN_OBJECTS_TO_PREFETCH: usize = 8192;
 
@@ -19,6 +21,7 @@ const MIN_OBJECTS_TO_PREFETCH: usize = 8192;
 #[derive(Default)]
 pub struct VictimPrefetcher {
     slots: [Slot; VICTIMS_AHEAD],
+    began: usize,
     predicted: usize,
     /// How many victims had been predicted at the previous store, and at the one before it.
     earlier: [usize; 2],
@@ -30,6 +33,7 @@ impl VictimPrefetcher {
     fn new(evicted: usize) -> Self {
         Self {
             slots: [0; VICTIMS_AHEAD],
+            began: evicted,
             predicted: evicted,
             earlier: [evicted; 2],
             prefetched: evicted,
@@ -39,6 +43,9 @@ impl VictimPrefetcher {
     #[inline]
     pub fn advance(&mut self, cache: &Cache) {
         let evicted = cache.evictions();
+        if evicted >= self.began + EVICTIONS_PER_PREDICTION {
+            *self = Self::new(evicted);
+        }
         for at in self.prefetched.max(evicted)..self.earlier[1] {
             cache.index.prefetch_removal(self.slots[at % VICTIMS_AHEAD]);
         }

@@ -127,7 +127,7 @@ impl Member {
     }
 
     /// `parent` gets what this cache cannot serve.
-    #[inline]
+    #[inline(always)]
     pub fn serve(&mut self, lookup: &Lookup, parent: Option<&mut Self>) -> Answer {
         let found = match lookup.storing {
             Storing::Passed(_) => Ok(None),
@@ -176,6 +176,7 @@ impl Member {
         Answer { status, origin, was_absent, served }
     }
 
+    #[inline(never)]
     fn serve_child(&mut self, child: &Lookup) -> Load {
         let lookup = Lookup {
             event: Event { held_elsewhere: true, ..child.event },

@@ -68,11 +68,8 @@ impl Store {
                 .cache
                 .record(&Event { kind: Kind::Reported(Outcome::Uncacheable), ..*event }, victims);
         }
-        let served = self.cache.record(event, victims);
-        if served.decision == Decision::Store {
-            self.prefetcher.advance(&self.cache);
-        }
-        served
+        self.prefetcher.advance(&self.cache);
+        self.cache.record(event, victims)
     }
 
     #[inline]
