@@ -52,7 +52,7 @@ impl Storing {
 }
 
 impl Model<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn treat(&self, request: &Request) -> Treatment<'_> {
         let Request { event, exchange, object } = request;
         let entry = self.catalog.entry(*object);
@@ -148,7 +148,7 @@ impl Model<'_> {
     }
 
     /// The key of a request's copy. `buffer` holds it if it is not the key that was logged.
-    #[inline]
+    #[inline(always)]
     pub(super) fn copy_key<'a>(
         &'a self,
         request: &Request<'a>,

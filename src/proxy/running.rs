@@ -63,7 +63,7 @@ pub fn processes() -> impl Iterator<Item = Process> {
     let all = procfs::process::all_processes().into_iter().flatten().flatten();
     all.filter(|facts| facts.pid.cast_unsigned() != std::process::id()).filter_map(|facts| {
         let mut arguments = facts.cmdline().ok()?;
-        if let [title] = &arguments[..] {
+        if let Some(title) = arguments.first().filter(|first| first.contains(": master process")) {
             arguments = split_title(title);
         }
         Some(Process { arguments, facts })

@@ -127,7 +127,9 @@ impl Clock {
         match self {
             Self::Exact => lifetime_ms.max(1),
             Self::UntilLastSecond => lifetime_ms.saturating_sub(now_ms % 1000).max(1),
-            Self::ThroughLastSecond => lifetime_ms.saturating_add(1000 - now_ms % 1000),
+            Self::ThroughLastSecond => {
+                (lifetime_ms / 1000 * 1000).saturating_add(1000 - now_ms % 1000)
+            }
         }
     }
 

@@ -87,6 +87,7 @@ fn simulate_reads_stdin_and_gives_the_papers_measures_only_where_it_can() {
         "policy": "lru", "capacity_bytes": 40, "requests": 4, "hit_ratio": 0.5, "byte_hit_ratio": 1.0 / 3.0,
         "reduced_latency": 0.2, "mean_response_ms": 20.0, "hit_bytes_per_second": 2,
         "objective": "hits", "objects": 2, "requested_bytes": 60, "logged_hit_ratio": null, "logged_byte_hit_ratio": null, "written_bytes": 40,
+        "origin_fetches": 2, "origin_not_modified": 0, "origin_bytes": 40,
     });
     assert_eq!(
         simulate("time,key,size,fetch_ms\n1,a,10,10\n2,a,10,\n3,a,10,\n11,b,30,70\n"),

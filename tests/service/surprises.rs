@@ -88,7 +88,7 @@ fn line(time_ms: u32) -> String {
 }
 
 #[test]
-fn too_many_files_that_overlap_are_named_and_no_file_name_steers_the_terminal() {
+fn no_file_name_steers_the_terminal() {
     let folder = tempfile::tempdir().unwrap();
     (0..300).for_each(|n| {
         fs::write(folder.path().join(format!("\x1b[2J{n}.log")), line(n) + &line(n + 1000)).unwrap()
@@ -96,7 +96,7 @@ fn too_many_files_that_overlap_are_named_and_no_file_name_steers_the_terminal() 
     let output =
         evictd("simulate --capacity 1MiB --policy lru").arg(folder.path()).output().unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(said.contains("over 256 files overlap") && !said.contains("\x1b[2J"), "{said}");
+    assert!(said.contains("and 296 more") && !said.contains("\x1b[2J"), "{said}");
 }
 
 #[test]

@@ -105,6 +105,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut summary = parsed.spool.summary().clone();
     summary.objects = model.catalog.distinct_keys(&parsed.spool);
     results::describe(&summary, model.knowledge, args.objective);
+    ensure!(
+        !args.no_sharing || args.fleet(&model).is_some() || model.members() > 1,
+        "--no-sharing needs --members, or the logs of several caches"
+    );
     match args.fleet(&model) {
         Some(fleet) => results::describe_fleet(fleet, !args.no_sharing),
         None => describe_members(&model),

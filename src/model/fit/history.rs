@@ -309,6 +309,7 @@ impl Follower<'_> {
         let age_ms = match (is_hit, clock) {
             (true, Clock::UntilLastSecond) => age_ms + 1000,
             (true, _) => age_ms.saturating_sub(JITTER_MS * u64::from(clock == Clock::Exact)),
+            (false, Clock::ThroughLastSecond) => age_ms,
             (false, _) => age_ms + JITTER_MS,
         };
         let saturated = |ms: u64| u32::try_from(ms).unwrap_or(u32::MAX);

@@ -21,7 +21,7 @@ use crate::{
 const BLOCK_BYTES: u64 = 4096;
 /// A file's own header, its key, and a usual reply's headers.
 const OVERHEAD_BYTES: u64 = 700;
-/// The cache manager sleeps this long, unless an object is about to become inactive.
+/// The cache manager sleeps this long, unless an object of any zone is about to become inactive.
 const MANAGER_SLEEP_MS: u64 = 10_000;
 
 struct NginxRoutes {
@@ -83,12 +83,13 @@ pub fn setup(conf: &Conf) -> anyhow::Result<Setup> {
     let locations = logged_locations(conf);
     let mut setup = Setup {
         is_configured: true,
-        sweep_ms: MANAGER_SLEEP_MS,
         block_bytes: BLOCK_BYTES,
         overhead_bytes: OVERHEAD_BYTES,
         ..Setup::stock(Some(ProxyKind::Nginx))
     };
     let mut zones = zone::defined_in(conf);
+    let idle_ms = zones.iter().map(|zone| zone.inactive_s.saturating_mul(1000));
+    setup.sweep_ms = idle_ms.fold(MANAGER_SLEEP_MS, u64::min);
     ensure!(
         !zones.is_empty() || !locations.is_empty(),
         "it has no proxy_cache_path, and no location with proxy_cache; name the file that includes them"

@@ -74,7 +74,13 @@ impl Mapping {
         self.look_for_new_status(cells);
         let Self { columns, key, clock, joined_time, has_cache, .. } = self;
         let has = |field: Field| columns[field as usize].is_some();
-        let cell = |field: Field| cells.get(columns[field as usize].as_ref()?);
+        let mut by_field = [None; Field::ALL.len()];
+        for (cell, column) in by_field.iter_mut().zip(&*columns) {
+            if let Some(column) = column {
+                *cell = cells.get(column);
+            }
+        }
+        let cell = |field: Field| by_field[field as usize];
         let value = |field: Field| cell(field).filter(|value| *value != b"-").unwrap_or_default();
         let optional = |field: Field| {
             Some(value(field))

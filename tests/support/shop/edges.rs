@@ -49,7 +49,7 @@ pub struct Edge {
     origin_port: u16,
     /// Requests on this port go to a second zone of nginx, and keep its cache manager awake. A shield gets
     /// them, since `--parent` stands for a cache that never passes its size.
-    ticker_port: u16,
+    ticker_port: Option<u16>,
     /// Varnish logs through programs of its own.
     loggers: Vec<Process>,
 }
@@ -68,7 +68,9 @@ fn rich_format(kind: Kind) -> String {
 }
 
 /// `lines` go in the location, apart from `inactive=`.
-fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: u16) -> String {
+fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: Option<u16>) -> String {
+    let ticker = ticker_port.map_or(String::new(), |ticker_port| format!("proxy_cache_path @DIR@/ticks keys_zone=ticks:1m inactive=1s manager_files=1 manager_sleep=50ms;\n\
+         server {{ listen 127.0.0.1:{ticker_port}; access_log off; location / {{ proxy_cache ticks; proxy_pass http://127.0.0.1:@ORIGIN@; }} }}\n"));
     let (inactive, lines) =
         if lines.starts_with("inactive=") { (lines, "") } else { ("inactive=1d", lines) };
     format!(
@@ -78,16 +80,14 @@ fn nginx(mib: u64, lines: &str, origin_port: u16, ticker_port: u16) -> String {
          log_format rich escape=json '{}';\n\
          upstream origin {{ server 127.0.0.1:{origin_port}; }}\n\
          server {{\n  listen 127.0.0.1:@PORT@;\n  gzip off;\n  access_log @DIR@/{USUAL_LOG} usual;\n  access_log @DIR@/{RICH_LOG} rich;\n  \
-         proxy_cache site;\n  proxy_http_version 1.1;\n  location / {{\n    {lines}\n    proxy_pass http://origin;\n  }}\n}}\n\
-         proxy_cache_path @DIR@/ticks keys_zone=ticks:1m inactive=1s manager_files=1 manager_sleep=50ms;\n\
-         server {{ listen 127.0.0.1:{ticker_port}; access_log off; location / {{ proxy_cache ticks; proxy_pass http://127.0.0.1:@ORIGIN@; }} }}\n",
+         proxy_cache site;\n  proxy_http_version 1.1;\n  location / {{\n    {lines}\n    proxy_pass http://origin;\n  }}\n}}\n{ticker}",
         rich_format(Kind::Nginx)
     )
 }
 
 impl Edge {
-    pub fn start(kind: Kind, mib: u64, lines: &str, origin_port: u16) -> Self {
-        let ticker_port = free_port();
+    pub fn start(kind: Kind, mib: u64, lines: &str, origin_port: u16, is_shield: bool) -> Self {
+        let ticker_port = is_shield.then(free_port);
         let site = match kind {
             Kind::Squid => format!(
                 "cache_mem 0\ncache_swap_low 90\ncache_swap_high 91\nstrip_query_terms off\n{lines}\n\
@@ -177,7 +177,7 @@ impl Shop {
                     reply.escape_ascii()
                 );
                 if let Some(shield) = self.shield.as_ref().filter(|_| turn % 10 == 0) {
-                    http::get(shield.ticker_port, &format!("/1/{turn}")).unwrap();
+                    http::get(shield.ticker_port.unwrap(), &format!("/1/{turn}")).unwrap();
                 }
             }
         };

@@ -119,8 +119,11 @@ impl Scenario {
 
     pub fn run(&self, seconds: u32, seed: u64) -> Shop {
         let origin = Origin::start();
-        let edge = |mib, port| Edge::start(self.kind, mib, self.lines, port);
-        let shield = self.name.contains("shield").then(|| edge(STORE_MIB, origin.port));
+        let edge = |mib, port| Edge::start(self.kind, mib, self.lines, port, false);
+        let shield = self
+            .name
+            .contains("shield")
+            .then(|| Edge::start(self.kind, STORE_MIB, "", origin.port, true));
         let upstream = shield.as_ref().map_or(origin.port, |shield| shield.proxy.port);
         let members = if self.name.starts_with("four") { 4 } else { 1 };
         let edges = (0..members).map(|_| edge(STORE_MIB / members, upstream)).collect();
