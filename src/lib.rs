@@ -58,7 +58,7 @@ pub mod internals {
         cache::*,
         model::{Balancer, Fleet, Job, Model, Score},
         policy::{Choice, Demand, Family, Objective, POLICIES, classifier},
-        proxy::{Setup, read_setup},
+        proxy::{Edit, Setup, diff, log_format, read_setup, squid::ReplacementPolicy},
         shadows::{Saving, ShadowConfig, Shadows, Window},
         tenants::decode_snapshot,
         trace::{

@@ -111,6 +111,7 @@ const BENCHMARKS: &[Benchmark] = &[
         "lru against real proxies, with no-store and short-lived replies",
         model::baseline,
     ),
+    ("remedies", "[SEED]", "each kind of patch, on a real proxy", model::remedies),
     ("advice-cost", "", "advise's time and memory on long logs", advice::cost),
     ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
     ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),

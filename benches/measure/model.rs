@@ -4,6 +4,7 @@ use super::{
     drive::together,
     support::shop::{
         edges::{RICH_LOG, USUAL_LOG},
+        remedies::{Outcome, REMEDIES, try_out},
         scenarios::{SCENARIOS, STORE_MIB, Scenario},
         visitors::Traffic,
     },
@@ -76,4 +77,24 @@ pub fn baseline(seed: &str) {
     };
     let scenarios: Vec<_> = wanted().filter(|own| own.traffic == Traffic::MixedLifetimes).collect();
     together(&scenarios, row).iter().for_each(|row| println!("{row}"));
+}
+
+/// Each kind of change that has lines, predicted from a rich log and counted at the origin.
+pub fn remedies(seed: &str) {
+    heading(
+        "Percent fewer | Fetches, predicted | At the origin | Bytes, predicted | At the origin",
+    );
+    let name = |scenario: &Scenario| format!("{:?}, `{}`", scenario.kind, scenario.name);
+    let row = |scenario: &Scenario| match try_out(scenario, SECONDS, seed.parse().unwrap_or(1)) {
+        Ok(Outcome { predicted, counted }) => {
+            let cells = [predicted[0], counted[0], predicted[1], counted[1]]
+                .map(|share| format!("{:.1}", 100.0 * share));
+            format!("| {} | {} |", name(scenario), cells.join(" | "))
+        }
+        Err(problem) => format!("| {} | {problem} | | | |", name(scenario)),
+    };
+    let wanted: Vec<_> = REMEDIES.iter().copied().filter(|own| is_wanted(&name(own))).collect();
+    for scenarios in wanted.chunks(AT_ONCE) {
+        together(scenarios, row).iter().for_each(|row| println!("{row}"));
+    }
 }

@@ -3,8 +3,8 @@
 use std::{io, ops::ControlFlow};
 
 use crate::{
-    model::{Cause, Lifetime, Model},
-    trace::{Body, CacheStatus, Request, Role, Spool},
+    model::{Cause, Entry, Lifetime, Model, Note},
+    trace::{Body, CacheStatus, Exchange, Request, Role, Spool, Vary},
 };
 
 /// Logged sizes may count headers, which differ by up to this much between a hit and a miss.
@@ -19,9 +19,16 @@ pub struct ObjectFacts {
     pub changed_expiries: u16,
     /// Replies whose size differed from the one before.
     pub size_changes: u16,
+    /// The requests that the cache passed though their replies did not forbid storing.
+    pub passes: u16,
     /// The first whole reply's size, if there was one.
     pub first_bytes: Option<f32>,
     last_bytes: f32,
+    version: u8,
+    /// Whether a request for it had a cookie, or a reply set one.
+    pub has_users: bool,
+    pub has_ranges: bool,
+    pub varies_by_encoding: bool,
     pub was_hit: bool,
     /// Some line does not mark it as uncacheable.
     pub was_cacheable: bool,
@@ -30,11 +37,25 @@ pub struct ObjectFacts {
     pub is_never_kept: bool,
 }
 
+/// Accesses, by what their lines show.
+#[derive(Default)]
+pub struct Counts {
+    pub with_cookie: u64,
+    pub passed_with_cookie: u64,
+    pub with_etag: u64,
+    pub varied_by_agent: u64,
+    /// Those that vary by any header but `Accept-Encoding`.
+    pub varied_otherwise: u64,
+    /// The misses of a variant that varies by nothing but `Accept-Encoding`.
+    pub missed_for_encoding: u64,
+}
+
 pub struct Facts {
     /// Only accesses are counted.
     pub objects: Vec<ObjectFacts>,
     /// Two sizes that differ by no more than this are the same.
     pub jitter_bytes: f32,
+    pub counts: Counts,
 }
 
 /// This reply's own size, if it carried the whole object.
@@ -66,10 +87,25 @@ fn jitter_bytes(spool: &Spool) -> io::Result<f32> {
     Ok((1.5 * usual).min(MAX_HEADER_JITTER))
 }
 
+impl Counts {
+    fn add(&mut self, exchange: &Exchange, cause: Option<Cause>, entry: &Entry) {
+        let is_by_agent = exchange.vary == Vary::Agent || entry.varies_by_agent;
+        let is_varied = is_by_agent || exchange.vary != Vary::Nothing;
+        self.with_cookie += u64::from(exchange.has_cookie);
+        self.passed_with_cookie += u64::from(exchange.has_cookie && cause == Some(Cause::Bypassed));
+        self.with_etag += u64::from(exchange.etag != 0);
+        self.varied_by_agent += u64::from(is_by_agent);
+        self.varied_otherwise += u64::from(is_varied);
+        self.missed_for_encoding +=
+            u64::from(exchange.varies_by_encoding && !is_varied && cause == Some(Cause::Variant));
+    }
+}
+
 impl Facts {
     pub fn of(model: &Model) -> io::Result<Self> {
         let objects = vec![ObjectFacts::default(); model.spool.objects().len()];
-        let mut facts = Self { objects, jitter_bytes: jitter_bytes(model.spool)? };
+        let mut facts =
+            Self { objects, jitter_bytes: jitter_bytes(model.spool)?, counts: Counts::default() };
         let mut lines = 0..;
         model.spool.replay(|requests| {
             model.catalog.prefetch(requests);
@@ -78,11 +114,9 @@ impl Facts {
             }
             for (request, line) in requests.iter().zip(&mut lines) {
                 if request.exchange.role == Role::Access {
-                    facts.count(
-                        request,
-                        model.note(line).cause,
-                        model.catalog.entry(request.object).lifetime,
-                    );
+                    let entry = model.catalog.entry(request.object);
+                    facts.count(request, model.note(line), entry.lifetime);
+                    facts.counts.add(request.exchange, model.note(line).cause, entry);
                 }
             }
         })?;
@@ -95,7 +129,7 @@ impl Facts {
         Ok(facts)
     }
 
-    fn count(&mut self, request: &Request, cause: Option<Cause>, lifetime: Lifetime) {
+    fn count(&mut self, request: &Request, Note { cause, version, .. }: Note, lifetime: Lifetime) {
         let exchange = request.exchange;
         let jitter_bytes = self.jitter_bytes;
         let Some(object) = self.objects.get_mut(request.object as usize) else { return };
@@ -106,16 +140,23 @@ impl Facts {
             object.last_bytes = bytes;
             object.first_bytes.get_or_insert(bytes);
         }
+        let has_new_etag = exchange.etag != 0 && object.requests > 0 && object.version != version;
+        object.version = version;
         let has_expired = matches!(cause, Some(Cause::Expired | Cause::Revalidated))
             && (lifetime != Lifetime::NeverFresh || exchange.cache_status.found_expired());
         object.requests = object.requests.saturating_add(1);
         object.expiries += u32::from(has_expired);
-        object.changed_expiries =
-            object.changed_expiries.saturating_add((has_expired && has_changed).into());
+        object.changed_expiries = object
+            .changed_expiries
+            .saturating_add((has_expired && (has_changed || has_new_etag)).into());
         object.size_changes = object.size_changes.saturating_add(has_changed.into());
         object.was_hit |= exchange.cache_status == CacheStatus::Hit;
         object.was_cacheable |= !exchange.is_passed() && !exchange.is_aborted_miss();
-        object.may_be_private |= exchange.is_private || exchange.sets_cookie;
+        object.may_be_private |= exchange.is_private;
+        object.has_users |= exchange.has_cookie || exchange.sets_cookie;
+        object.has_ranges |= exchange.is_range();
+        object.varies_by_encoding |= exchange.varies_by_encoding;
+        object.passes = object.passes.saturating_add((cause == Some(Cause::Bypassed)).into());
     }
 
     pub fn differ(&self, a: f32, b: f32) -> bool {

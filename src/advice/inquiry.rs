@@ -2,10 +2,14 @@
 
 use std::io;
 
-use super::{facts::Facts, setting::Setting};
+use super::{
+    facts::Facts,
+    proposal::{Effect, Proposal},
+};
 use crate::{
     cache::{Config, Costs, MAX_SIZE_BYTES, ratio},
     model::{Cause, Job, Knowledge, Load, Model, Reproduction},
+    trace::{ProxyKind, Report},
 };
 
 /// A change must save this share of the fetches or of the bytes.
@@ -17,10 +21,8 @@ pub enum Capacity {
     Given(u64),
     /// The log shows evictions, and at this size the model fetches as much as the proxy did.
     Estimated(u64),
-    /// The log shows no evictions, so any size that it may have is enough.
+    /// The log shows no evictions, so the model has room for everything.
     Ample,
-    /// A size for illustration, when the log does not say what was a hit.
-    Example(u64),
 }
 
 /// The input of each module that proposes changes.
@@ -30,16 +32,9 @@ pub struct Inquiry<'a> {
     pub capacity: Capacity,
     pub facts: Facts,
     pub reproduction: Reproduction,
+    pub reading: &'a Report,
     /// Is told how many lines have been simulated.
     progress: &'a (dyn Fn(u64) + Sync),
-}
-
-/// A change that has not been priced yet.
-pub struct Candidate {
-    pub setting: Setting,
-    pub evidence: String,
-    /// What the log cannot prove about it. May be empty.
-    pub warning: String,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -49,14 +44,15 @@ pub struct Saving {
     pub bytes: f64,
     /// Over the time that the log covers.
     pub money: Option<f64>,
-    /// What changes are ranked by: the share of the money if there are costs, or else of the fetches.
+    /// What changes are ranked by: the share of the money if there are costs. Without them it is the larger
+    /// of the two shares, less a loss in the other.
     pub rank: f64,
 }
 
 impl Capacity {
     pub fn bytes(self) -> Option<u64> {
         match self {
-            Self::Given(bytes) | Self::Estimated(bytes) | Self::Example(bytes) => Some(bytes),
+            Self::Given(bytes) | Self::Estimated(bytes) => Some(bytes),
             Self::Ample => None,
         }
     }
@@ -67,7 +63,7 @@ impl Saving {
     pub fn is_worth_it(&self) -> bool {
         match self.money {
             Some(_) => self.rank >= MIN_SAVING,
-            None => self.fetches.max(self.bytes) >= MIN_SAVING && self.fetches + self.bytes > 0.0,
+            None => self.fetches.max(self.bytes) >= MIN_SAVING && self.rank > 0.0,
         }
     }
 }
@@ -77,26 +73,23 @@ impl<'a> Inquiry<'a> {
     pub fn new(
         mut model: Model<'a>,
         mut job: Job,
+        reading: &'a Report,
         progress: &'a (dyn Fn(u64) + Sync),
     ) -> io::Result<Self> {
         model.believe_nothing_is_stored();
         job.config = Config { policy: model.setup.policy.clone(), ..job.config };
-        let summary = model.spool.summary();
         let find_capacity = || -> io::Result<_> {
             Ok(match (model.setup.capacity_bytes, model.shown_capacity_bytes) {
                 (Some(bytes), _) => Capacity::Given(bytes),
                 (None, Some(_)) => Capacity::Estimated(model.fit_capacity(&job, progress)?),
-                _ if summary.logged.requests > 0 && model.knowledge != Knowledge::Assumed => {
-                    Capacity::Ample
-                }
-                _ => Capacity::Example(summary.distinct_bytes.div_ceil(10).max(1)),
+                (None, None) => Capacity::Ample,
             })
         };
         let (capacity, facts) = rayon::join(find_capacity, || Facts::of(&model));
         let capacity = capacity?;
         job.config.capacity_bytes = capacity.bytes().unwrap_or(u64::MAX).min(MAX_SIZE_BYTES);
         let reproduction = model.reproduce(&job, progress)?;
-        Ok(Self { model, job, capacity, facts: facts?, reproduction, progress })
+        Ok(Self { model, job, capacity, facts: facts?, reproduction, reading, progress })
     }
 
     /// Whether every access says what the proxy did with it.
@@ -128,24 +121,53 @@ impl<'a> Inquiry<'a> {
         }
     }
 
-    /// What the model saves with these changes, as a share of what the proxy really took.
-    pub fn price(&self, settings: &[&Setting]) -> io::Result<Saving> {
+    /// Whether a cause takes enough fetches or bytes to be looked into.
+    pub fn matters(&self, load: Load) -> bool {
+        let has_bytes = load.bytes as f64 >= MIN_SAVING * self.origin().bytes as f64;
+        load.fetches >= self.min_fetches() || has_bytes && load.fetches >= 10
+    }
+
+    /// The proxy that the advice is for. Of a log that could be any proxy's, it is for nginx.
+    pub fn proxy(&self) -> ProxyKind {
+        self.model.setup.kind.unwrap_or(ProxyKind::Nginx)
+    }
+
+    /// `None` if it is not known.
+    pub fn price(&self, proposal: &Proposal) -> io::Result<Option<Saving>> {
+        let before = self.reproduction.origin.simulated;
+        Ok(match proposal.effect {
+            Effect::Simulated(_) => Some(self.price_together(&[proposal])?),
+            Effect::AtMost(load) => Some(self.saving(before.saturating_sub(load))),
+            Effect::NotKnown => None,
+        })
+    }
+
+    /// Those that cannot be simulated count for nothing.
+    pub fn price_together(&self, proposals: &[&Proposal]) -> io::Result<Saving> {
         let mut model = self.model.clone();
         let mut job = self.job.clone();
-        for setting in settings {
-            setting.apply(&mut model, &mut job, &self.facts)?;
+        for proposal in proposals {
+            if let Effect::Simulated(apply) = &proposal.effect {
+                apply(&mut model, &mut job, &self.facts)?;
+            }
         }
-        let after = model.run(&job, self.progress)?.origin.simulated;
+        Ok(self.saving(model.run(&job, self.progress)?.origin.simulated))
+    }
+
+    /// What the model saves if it takes only `after`, as a share of what the proxy really took.
+    fn saving(&self, after: Load) -> Saving {
         let before = self.reproduction.origin.simulated;
         let share = |amount: &dyn Fn(Load) -> f64| {
             // A model that misses more than the proxy did must not save more than all of it.
             ratio(amount(before) - amount(after), amount(before).max(amount(self.origin())))
         };
-        let costs = job.config.costs;
+        let costs = self.job.config.costs;
         let price = |load: Load| costs.of(load.fetches as f64, load.bytes as f64);
         let money = (costs != Costs::default()).then(|| price(before) - price(after));
         let fetches = share(&|load| load.fetches as f64);
-        let rank = if money.is_some() { share(&price) } else { fetches };
-        Ok(Saving { fetches, bytes: share(&|load| load.bytes as f64), money, rank })
+        let bytes = share(&|load| load.bytes as f64);
+        let loss = fetches.min(bytes).min(0.0);
+        let rank = if money.is_some() { share(&price) } else { fetches.max(bytes) + loss };
+        Saving { fetches, bytes, money, rank }
     }
 }

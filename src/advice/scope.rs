@@ -76,6 +76,16 @@ impl Scope {
             }
     }
 
+    /// A pattern for its paths, with any query.
+    pub fn pattern(&self) -> String {
+        let path = self.path.replace('.', r"\.");
+        match self.matching {
+            PathMatch::Extension => format!(r"^[^?]*\.{path}(\?|$)"),
+            PathMatch::Prefix => format!("^{path}"),
+            PathMatch::Exact => format!(r"^{path}(\?|$)"),
+        }
+    }
+
     /// The higher, the fewer URLs it is likely to hold.
     pub fn narrowness(&self) -> (bool, PathMatch, usize, bool) {
         (self.path != "/", self.matching, self.path.len(), !self.host.is_empty())

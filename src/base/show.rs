@@ -35,3 +35,11 @@ pub fn show_change(saved_share: f64) -> String {
         if saved_share > -0.0005 { "fewer" } else { "more" }
     )
 }
+
+/// In the largest unit that gives a whole number, such as `90s` or `2h`.
+pub fn show_seconds(seconds: u32) -> String {
+    let units = [(86_400, "d"), (3600, "h"), (60, "m")];
+    let unit = units.into_iter().find(|&(length, _)| seconds > 0 && seconds.is_multiple_of(length));
+    let (length, letter) = unit.unwrap_or((1, "s"));
+    format!("{}{letter}", seconds / length)
+}

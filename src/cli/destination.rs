@@ -21,6 +21,7 @@ pub struct Kind {
 }
 
 pub const REPORT: Kind = Kind { name: "a report", opening: b"<!DOCTYPE html>" };
+pub const PATCH: Kind = Kind { name: "a patch", opening: b"--- " };
 
 pub struct Destination(PathBuf);
 

@@ -38,6 +38,8 @@ pub struct Entry {
     pub has_new_lifetime: bool,
     /// It is to be kept, whatever its replies say.
     pub is_forced: bool,
+    /// A crawler has been told to stay away from it.
+    pub is_disallowed: bool,
 }
 
 /// Objects that have one cache key.
@@ -69,6 +71,7 @@ impl Entry {
         is_purged_with_all: false,
         has_new_lifetime: false,
         is_forced: false,
+        is_disallowed: false,
     };
 }
 
@@ -80,6 +83,10 @@ impl Catalog {
     #[inline]
     pub fn entry(&self, object: u32) -> &Entry {
         self.entries.get(object as usize).unwrap_or(&Entry::UNKNOWN)
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
     }
 
     pub fn entries_mut(&mut self, spool: &Spool) -> &mut [Entry] {

@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use super::{
     cause::Cause,
     load::Load,
+    overview::Overview,
     proxy::Model,
     run::{Job, Loads},
 };
@@ -38,6 +39,7 @@ pub struct Reproduction {
     pub causes: Vec<(Cause, Load)>,
     /// The large ones, with the most fetches first.
     pub sections: Vec<Section>,
+    pub overview: Overview,
 }
 
 impl Section {
@@ -47,7 +49,7 @@ impl Section {
     }
 }
 
-fn section_of(key: &[u8]) -> [&[u8]; 2] {
+pub fn section_of(key: &[u8]) -> [&[u8]; 2] {
     let url = Url::new(KeyParts::of(key).path);
     let second_slash = memchr::memchr_iter(b'/', url.path).nth(1);
     [url.host, &url.path[..second_slash.map_or(url.path.len().min(1), |at| at + 1)]]
@@ -70,11 +72,13 @@ impl Model<'_> {
     pub fn reproduce(&self, job: &Job, progress: &dyn Fn(u64)) -> io::Result<Reproduction> {
         let mut causes = [Load::default(); Cause::COUNT];
         let mut by_object = vec![[0_u32; 2]; self.spool.objects().len()];
+        let mut overview = Overview::new();
         let score = self.run_observed(
             job,
             progress,
             Some(&mut |request, note, loads| {
                 causes[note.cause.unwrap_or(Cause::Unexplained) as usize] += loads.logged;
+                overview.count(self.spool.summary(), request.event.time_ms, loads.logged);
                 if let Some([logged, simulated]) = by_object.get_mut(request.object as usize) {
                     *logged = logged.saturating_add(loads.logged.fetches as u32);
                     *simulated = simulated.saturating_add(loads.visible.fetches as u32);
@@ -88,7 +92,14 @@ impl Model<'_> {
             Cause::all().zip(causes).filter(|(_, load)| *load != Load::default()).collect();
         causes.sort_by_key(|(_, load)| std::cmp::Reverse(load.fetches));
         let sections = self.large_sections(&by_object, score.origin.logged.fetches)?;
-        Ok(Reproduction { origin: score.origin, evictions: score.evictions, causes, sections })
+        overview.find_paths(self.spool, |object| by_object[object][0].into())?;
+        Ok(Reproduction {
+            origin: score.origin,
+            evictions: score.evictions,
+            causes,
+            sections,
+            overview,
+        })
     }
 
     fn large_sections(&self, by_object: &[[u32; 2]], all_fetches: u64) -> io::Result<Vec<Section>> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::member::Member;
-use crate::{cache::Config, policy::Demand};
+use crate::{cache::Config, policy::Demand, proxy::KeyParts};
 
 /// Keeps the balancer's choice apart from every other use of a key's hash.
 const BALANCER_SEED: u64 = 0xBA1A_4CE5;
@@ -17,6 +17,9 @@ pub enum Balancer {
     Random,
     /// Each key always goes to the same member.
     Hash,
+    /// So does each path, whatever its query.
+    #[value(skip)]
+    Path,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -30,7 +33,11 @@ impl Fleet {
     /// The member that gets the request with this position in the trace.
     pub fn member_for(&self, position: u64, key: &[u8], seed: u64) -> usize {
         let position = position.to_le_bytes();
-        let hashed = if self.balancer == Balancer::Hash { key } else { &position };
+        let hashed = match self.balancer {
+            Balancer::Random => &position,
+            Balancer::Hash => key,
+            Balancer::Path => KeyParts::of(key).path,
+        };
         (xxh3_64_with_seed(hashed, seed ^ BALANCER_SEED) % self.members as u64) as usize
     }
 }

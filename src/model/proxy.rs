@@ -8,6 +8,7 @@ use std::{
 use super::{
     catalog::{Catalog, Entry},
     cause::Note,
+    overrides::Overrides,
 };
 use crate::{
     proxy::{KeyRules, Rule, Setup},
@@ -33,6 +34,7 @@ pub struct Model<'a> {
     pub setup: Setup,
     pub catalog: Arc<Catalog>,
     pub knowledge: Knowledge,
+    pub overrides: Overrides,
     /// Whether the log's writers turned out to have one store between them.
     pub shares_store: bool,
     /// Roughly what a member holds. It is known only if the log shows objects that were evicted.
@@ -55,6 +57,7 @@ impl<'a> Model<'a> {
             setup,
             catalog: Arc::default(),
             knowledge: Knowledge::Nothing,
+            overrides: Overrides::default(),
             shares_store: false,
             shown_capacity_bytes: None,
             overshoot_bytes: 0,

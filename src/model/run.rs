@@ -13,8 +13,9 @@ use super::{
     member::{Answer, Lookup, Member},
     proxy::Model,
     purges::Purges,
+    slices::serve_in_slices,
     store::Store,
-    treatment::{Storing, Treatment, append_suffix},
+    treatment::{Storing, Treatment},
 };
 use crate::{
     cache::{Cache, Config, Counters, Event, MAX_SIZE_BYTES, Tally, Victims},
@@ -26,8 +27,6 @@ use crate::{
 const PREFETCHED: usize = 32;
 /// A request that the log shows to have come during a fetch began at least this long before its line.
 const OVERLAP_MS: u64 = 2000;
-/// A reply in more slices than this is simulated in larger ones.
-const MAX_SLICES: u64 = 4096;
 
 #[derive(Debug, Clone)]
 pub struct Job {
@@ -76,7 +75,7 @@ struct Simulation<'a> {
     model: &'a Model<'a>,
     job: &'a Job,
     members: Vec<Member>,
-    parent: Option<Member>,
+    pub(super) parent: Option<Member>,
     purges: Purges,
     /// Only for a yardstick.
     next_uses: &'a [u64],
@@ -85,7 +84,7 @@ struct Simulation<'a> {
     /// The objects that have been requested so far.
     objects: u32,
     now_ms: u64,
-    key: Vec<u8>,
+    pub(super) key: Vec<u8>,
     /// The origin's part of the score, from the end of the warm-up on.
     score: Score,
 }
@@ -111,7 +110,7 @@ impl Loads {
 }
 
 impl<'a> Simulation<'a> {
-    fn new(model: &'a Model, job: &'a Job) -> io::Result<Self> {
+    pub(super) fn new(model: &'a Model, job: &'a Job) -> io::Result<Self> {
         let member = |config: &Config, min_uses| {
             let mut config = model.setup.counting_space(config.clone());
             if config.policy.is_unbounded() {
@@ -224,15 +223,20 @@ impl<'a> Simulation<'a> {
     }
 
     #[inline]
-    fn serve(&mut self, request: &Request, note: Note) -> Loads {
+    pub(super) fn serve(&mut self, request: &Request, note: Note) -> Loads {
         let Request { event, exchange, .. } = request;
         let is_first_sight = self.is_first_sight(request);
         self.now_ms = self.now_ms.max(event.time_ms);
         if exchange.role == Role::Purge {
-            self.purges.add(event.key);
+            if !self.model.overrides.ignores_purges {
+                self.purges.add(event.key);
+            }
             return Loads::default();
         }
         let treatment = self.model.treat(request);
+        if treatment.entry.is_disallowed && self.model.overrides.crawler == Some(exchange.agent) {
+            return Loads::default();
+        }
         let logged = Load::as_logged(exchange.cache_status, treatment.fetch_bytes);
         if matches!(treatment.storing, Storing::AsLogged(_)) && exchange.role != Role::Access {
             return Loads { simulated: logged, visible: logged, logged };
@@ -331,38 +335,6 @@ impl<'a> Simulation<'a> {
             ..self.score.clone()
         }
     }
-}
-
-fn serve_in_slices(
-    member: &mut Member,
-    parent: &mut Option<Member>,
-    whole: &Lookup,
-    Request { exchange, .. }: &Request,
-    slice_bytes: u64,
-) -> Answer {
-    let size_bytes = whole.event.size_bytes;
-    let (start, length) = if exchange.is_range() {
-        (exchange.range_start, exchange.sent_bytes)
-    } else {
-        (0, size_bytes)
-    };
-    let slice_bytes = slice_bytes.max(length.div_ceil(MAX_SLICES));
-    let mut key = Vec::new();
-    let mut serve = |slice: u64, given| {
-        whole.event.key.clone_into(&mut key);
-        append_suffix(&mut key, slice);
-        let bytes = size_bytes.saturating_sub(slice * slice_bytes).min(slice_bytes);
-        let event = Event { key: &key, size_bytes: bytes, ..whole.event };
-        member.serve(&Lookup { event, fetch_bytes: bytes, given, ..*whole }, parent.as_mut())
-    };
-    let first = start / slice_bytes;
-    let mut answer = serve(first, whole.given);
-    for slice in first + 1..(start + length).div_ceil(slice_bytes) {
-        let given =
-            if whole.given == Given::EarlierCopy { Given::EarlierCopy } else { Given::Nothing };
-        answer.origin += serve(slice, given).origin;
-    }
-    answer
 }
 
 impl Score {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     proxy::{Encodings, Ranges, Rule},
-    trace::{Body, CacheStatus, NO_OBJECT, Request, Role},
+    trace::{Body, CacheStatus, NO_OBJECT, Request, Role, Vary},
 };
 
 /// The part that the store plays.
@@ -59,7 +59,8 @@ impl Model<'_> {
         let rule = self.rule(entry);
         let converts = exchange.varies_by_encoding && self.setup.encodings == Encodings::One;
         let smallest_coding = self.catalog.least_bytes(*object).filter(|_| converts);
-        let size_bytes = smallest_coding.unwrap_or(event.size_bytes);
+        let size_bytes =
+            self.assumed_bytes(request).or(smallest_coding).unwrap_or(event.size_bytes);
         let storing = self.storing(request, entry, rule);
         let is_placed = exchange.body != Body::UnplacedRange;
         let slice_bytes = match rule.ranges() {
@@ -80,12 +81,14 @@ impl Model<'_> {
     }
 
     #[inline]
-    fn storing(
-        &self,
-        Request { event, exchange, .. }: &Request,
-        entry: &Entry,
-        rule: &Rule,
-    ) -> Storing {
+    fn assumed_bytes(&self, Request { exchange, object, .. }: &Request) -> Option<u64> {
+        let is_unsized_range = exchange.role == Role::Unsized && exchange.is_range();
+        is_unsized_range.then(|| self.overrides.whole_bytes.get(object).copied())?
+    }
+
+    #[inline]
+    fn storing(&self, request: &Request, entry: &Entry, rule: &Rule) -> Storing {
+        let Request { event, exchange, .. } = request;
         let is_unproven_error = exchange.cache_status == CacheStatus::Unknown
             || entry.lifetime == Lifetime::NeverKept
             || self.knowledge == Knowledge::Assumed;
@@ -96,6 +99,7 @@ impl Model<'_> {
                 return Storing::AsLogged(Cause::Error);
             }
             Role::Error => {}
+            Role::Unsized if self.assumed_bytes(request).is_some() => {}
             Role::Unsized if exchange.is_range() => return Storing::AsLogged(Cause::Range),
             Role::Unsized => return Storing::AsLogged(Cause::Conditional),
             Role::Tunnel => return Storing::AsLogged(Cause::Tunnel),
@@ -138,7 +142,10 @@ impl Model<'_> {
             return 0;
         }
         let mut variant = exchange.variant;
-        if entry.varies_by_agent {
+        if self.overrides.ignores_agents && exchange.vary == Vary::Agent {
+            variant = 0;
+        }
+        if entry.varies_by_agent && !self.overrides.ignores_agents {
             variant ^= exchange.agent.rotate_left(11);
         }
         if exchange.varies_by_encoding && self.setup.encodings == Encodings::ByHeader {

@@ -8,7 +8,11 @@ pub const MAX_INCLUDE_DEPTH: u8 = 8;
 
 /// The files that an `include` names, in the order that proxies read them.
 pub fn included(pattern: &Path) -> Vec<PathBuf> {
-    glob::glob(&pattern.to_string_lossy()).into_iter().flatten().flatten().collect()
+    let text = pattern.to_string_lossy();
+    if !text.contains(['*', '?', '[']) {
+        return vec![pattern.into()];
+    }
+    glob::glob(&text).into_iter().flatten().flatten().collect()
 }
 
 /// Whether two paths lead to the same place.

@@ -1,10 +1,10 @@
-//! Reads the file that `--config` names, whichever proxy it is for.
+//! Finds, reads and patches the file that `--config` names, whichever proxy it is for.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
-use super::{nginx, setup::Setup, squid, varnish};
+use super::{edit::Edit, nginx, setup::Setup, squid, varnish};
 use crate::{base::read_text, trace::ProxyKind};
 
 /// Words that open a line in one proxy's configuration alone.
@@ -23,14 +23,63 @@ fn kind_of(text: &str) -> Option<ProxyKind> {
     })
 }
 
+fn kind_in(path: &Path) -> anyhow::Result<ProxyKind> {
+    kind_of(&read_text(path)?).context("it is not nginx's configuration, Squid's, or a VCL file")
+}
+
 pub fn read_setup(path: &Path) -> anyhow::Result<Setup> {
-    let read = || match kind_of(&read_text(path)?) {
-        Some(ProxyKind::Nginx) => nginx::setup(&nginx::Conf::in_file(path)?),
-        Some(ProxyKind::Squid) => Ok(squid::setup(&squid::Conf::in_file(path)?)),
-        Some(ProxyKind::Varnish) => varnish::setup(path),
-        _ => bail!("it is not nginx's configuration, Squid's, or a VCL file"),
+    let read = || match kind_in(path)? {
+        ProxyKind::Nginx => nginx::setup(&nginx::Conf::in_file(path)?),
+        ProxyKind::Squid => Ok(squid::setup(&squid::Conf::in_file(path)?)),
+        _ => varnish::setup(path),
     };
     read().with_context(|| format!("cannot use --config {}", path.display()))
+}
+
+/// A unified diff that makes all of these edits, or why that cannot be done safely.
+///
+/// `urls` are some of the log's. The parts of the configuration that none of them reaches are left alone.
+pub fn diff(path: &Path, edits: &[&Edit], urls: &[Vec<u8>]) -> anyhow::Result<Vec<u8>> {
+    let patch = match kind_in(path)? {
+        ProxyKind::Nginx => nginx::patch(&nginx::Conf::in_file(path)?, edits, urls)?,
+        ProxyKind::Squid => squid::patch(path, &squid::Conf::in_file(path)?, edits)?,
+        _ => varnish::patch(path, edits)?,
+    };
+    patch.diff()
+}
+
+/// The configuration of the caching proxy on this host.
+pub fn find_configuration() -> anyhow::Result<PathBuf> {
+    let of_nginx = nginx::Conf::candidates(None, None)?.into_iter();
+    let of_nginx = of_nginx.filter(|conf| nginx::locations::all(conf).next().is_some());
+    let mut found: Vec<_> = of_nginx.map(|conf| conf.file).collect();
+    found.extend(squid::Conf::running_files());
+    found.extend(varnish::running_files());
+    found.sort();
+    found.dedup();
+    match &found[..] {
+        [] => bail!(
+            "no caching nginx, Squid or Varnish was found on this host; name the logs, or pass --config"
+        ),
+        [one] => Ok(one.clone()),
+        several => {
+            let names: Vec<_> = several.iter().map(|path| path.display().to_string()).collect();
+            bail!("this host has several proxies; pass --config with one of {}", names.join(", "))
+        }
+    }
+}
+
+/// The access logs that a configuration writes, each with the last that was rotated.
+pub fn find_logs(path: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    let named = match kind_in(path)? {
+        ProxyKind::Nginx => nginx::logs::fullest(&nginx::Conf::in_file(path)?),
+        ProxyKind::Squid => vec![squid::Conf::in_file(path)?.access_log()],
+        _ => vec![varnish::log()],
+    };
+    let with_rotated = named.iter().flat_map(|log| [log.with_added_extension("1"), log.clone()]);
+    let logs: Vec<_> = with_rotated.filter(|log| log.is_file()).collect();
+    ensure!(!logs.is_empty(), "no access log of {} is on this host; name the logs", path.display());
+    Ok(logs)
 }
 
 #[cfg(test)]

@@ -6,11 +6,11 @@ use std::{
 };
 
 use super::{
-    Format, ProxyKind, ReadOptions, Report, Role, Skip, TraceError,
+    Cdn, Format, ProxyKind, ReadOptions, Report, Role, Skip, TraceError,
     batch::Batch,
     detect::{Reading, detect, under_fields},
     fields::{Problem, time_ms},
-    input::{self, HEAD_BYTES, Input, Lines, MAX_LINE_BYTES, TextLine},
+    input::{self, HEAD_BYTES, Input, Lines, MAX_LINE_BYTES, TextLine, json_array},
     line::Line,
     oracle,
     syntax::records,
@@ -26,6 +26,7 @@ enum Content {
 pub struct File {
     pub path: PathBuf,
     content: Content,
+    cdn: Option<Cdn>,
     pub batch: Batch,
     /// The entries of the batch that have been taken.
     pub taken: usize,
@@ -47,6 +48,7 @@ impl File {
         let failed = |cause| TraceError::Io { path: path.into(), cause };
         let (head, input) =
             input.and_then(|input| input::peek(input, HEAD_BYTES)).map_err(failed)?;
+        let mut cdn = None;
         let content = if options
             .format
             .map_or_else(|| oracle::resembles(&head), |format| format == Format::Oracle)
@@ -55,6 +57,11 @@ impl File {
         } else {
             let (mut head, mut input) =
                 input::peek(input::decode(input), HEAD_BYTES).map_err(failed)?;
+            if json_array::is_array(&head) {
+                (head, input) = input::peek(Box::new(json_array::Records::new(input)), HEAD_BYTES)
+                    .map_err(failed)?;
+            }
+            cdn = Cdn::of(&head);
             if memchr::memchr2(b'\r', b'\n', &head).is_none() {
                 // A line of many records can be longer than the usual sample.
                 (head, input) = input::peek(input, MAX_LINE_BYTES).map_err(failed)?;
@@ -75,6 +82,7 @@ impl File {
         Ok(Self {
             path: path.into(),
             content,
+            cdn,
             batch: Batch::default(),
             taken: 0,
             example: None,
@@ -141,6 +149,10 @@ impl File {
     }
 
     fn read(&mut self, options: &ReadOptions, report: &mut Report) -> Result<bool, TraceError> {
+        if let Some(cdn) = self.cdn {
+            report.cdn = Some(cdn);
+            report.proxy = Some(ProxyKind::Cdn);
+        }
         let Self { path, content, batch, example, new_fields, .. } = self;
         let failed = |cause| TraceError::Io { path: path.clone(), cause };
         let (lines, reading) = match content {
@@ -196,6 +208,7 @@ impl File {
             if report.proxy.is_none() {
                 report.proxy = ProxyKind::guess(line.status_text);
             }
+            report.note_agent(line.agent, number);
             if let Err(reason) = take(&line, text, number, batch, options) {
                 report.skip(reason, line.bytes, path, number);
                 continue;

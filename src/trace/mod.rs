@@ -6,6 +6,7 @@
 
 mod batch;
 mod cache_status;
+mod cdn;
 mod chunk;
 mod detect;
 mod exchange;
@@ -34,6 +35,7 @@ mod timing;
 mod writers;
 
 pub use cache_status::{CacheStatus, ProxyKind};
+pub use cdn::Cdn;
 pub use chunk::{NO_OBJECT, Request};
 pub use exchange::{Body, Exchange, Role, Seconds, Vary};
 pub use fields::FieldChoice;
@@ -42,7 +44,7 @@ pub use format::{Format, ReadOptions};
 pub use generate::{Pattern, Workload};
 pub use objects::Object;
 pub use reader::Logs;
-pub use report::{Report, Skip};
+pub use report::{Report, Skip, is_robot};
 pub use rows::{Confusion, labelled_rows};
 pub use source::{Each, Source, TraceError};
 pub use spool::{Spool, SpoolError, Summary};

@@ -2,11 +2,27 @@
 
 use std::{collections::BTreeMap, fmt, path::Path};
 
-use super::ProxyKind;
-use crate::{base::show_ratio, cache::ratio};
+use foldhash::HashMap;
+
+use super::{Cdn, ProxyKind};
+use crate::{
+    base::{show_ratio, tag_of},
+    cache::ratio,
+};
 
 /// The files of one format, or of one fault, that are named before the rest are only counted.
 const NAMED_FILES: usize = 4;
+/// A prime, so that no regular pattern of requests hides an agent.
+const LINES_PER_AGENT: u64 = 13;
+const MAX_AGENTS: usize = 10_000;
+
+/// Whether a user agent calls itself a crawler.
+pub fn is_robot(agent: &str) -> bool {
+    let agent = agent.to_ascii_lowercase();
+    ["bot", "crawl", "spider", "slurp", "scrap", "externalagent"]
+        .iter()
+        .any(|word| agent.contains(word))
+}
 
 /// Why a line is not an access.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -90,6 +106,9 @@ pub struct Report {
     pub accesses: Amount,
     /// The proxy that seems to have written the log.
     pub proxy: Option<ProxyKind>,
+    pub cdn: Option<Cdn>,
+    /// The frequent user agents, by the hash that an exchange has for each.
+    agents: HashMap<u32, String>,
     /// By reason, with where the first is.
     skipped: BTreeMap<Skip, (Amount, String)>,
     pub stripped_queries: Amount,
@@ -100,6 +119,25 @@ pub struct Report {
 }
 
 impl Report {
+    #[inline]
+    pub(super) fn note_agent(&mut self, agent: &[u8], line_number: u64) {
+        if line_number.is_multiple_of(LINES_PER_AGENT) && !agent.is_empty() {
+            if self.agents.len() == MAX_AGENTS {
+                // A crawler's name is kept. Any other frequent one is soon back.
+                self.agents.retain(|_, name| is_robot(name));
+                if self.agents.len() > MAX_AGENTS / 2 {
+                    self.agents.clear();
+                }
+            }
+            let name = || agent.escape_ascii().take(200).map(char::from).collect();
+            self.agents.entry(tag_of(agent)).or_insert_with(name);
+        }
+    }
+
+    pub fn agent(&self, hash: u32) -> Option<&str> {
+        self.agents.get(&hash).map(String::as_str)
+    }
+
     pub(super) fn skip(&mut self, reason: Skip, bytes: u64, path: &Path, line: u64) {
         let first = || (Amount::default(), format!("{} line {line}", path.display()));
         self.skipped.entry(reason).or_insert_with(first).0.count(bytes);

@@ -9,6 +9,7 @@ mod groups;
 mod harmless;
 mod model;
 mod nginx;
+mod patches;
 mod ratios;
 mod squid;
 #[path = "../support/mod.rs"]

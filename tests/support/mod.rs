@@ -11,6 +11,7 @@ pub mod service;
 pub mod shop;
 pub mod site;
 pub mod stateful_set;
+pub mod traps;
 
 use std::{
     net::TcpListener,

@@ -121,6 +121,25 @@ pub fn start_with(mut command: Command, kind: Kind, capacity_bytes: u64, site: &
     proxy
 }
 
+/// Applies a diff of `advise`'s as it says to, and restarts the proxy.
+pub fn apply_patch(proxy: &mut Proxy, diff: &str) {
+    let folder = proxy.folder.path();
+    let mut diff = diff.to_owned();
+    // Squid's user may not be able to reach the helper where it was built.
+    if let Some(program) =
+        diff.split("store_id_program ").nth(1).and_then(|rest| rest.split(' ').next())
+    {
+        fs::copy(env!("CARGO_BIN_EXE_evictd"), folder.join("evictd")).unwrap();
+        diff = diff.replace(program, folder.join("evictd").to_str().unwrap());
+    }
+    fs::write(folder.join("advice.patch"), diff).unwrap();
+    Command::new("patch")
+        .args(["-p0", "-d", "/", "-i"])
+        .arg(folder.join("advice.patch"))
+        .succeeds();
+    proxy.kill_and_restart();
+}
+
 pub fn varnishadm(proxy: &Proxy, words: &str) -> String {
     let mut command = Command::new("varnishadm");
     command.arg("-n").arg(proxy.folder.path().join("varnish")).args(words.split(' ')).succeeds()

@@ -1,38 +1,68 @@
 //! The advice in words, as the terminal and the report both give it.
 
+use jiff::Timestamp;
+
+use super::doubts::{doubts, wants_fuller_log};
 use crate::{
-    advice::{Advice, Capacity, Inquiry, MIN_REQUESTS, Saving},
+    advice::{
+        Advice, Capacity, Change, Effect, Inquiry, MIN_REQUESTS, Proposal, Saving,
+        patch::{Editor, Patch},
+    },
     base::{show_bytes, show_change, show_count},
     cache::ratio,
-    model::{Knowledge, Load, Reproduction, Section},
-    trace::{CacheStatus, ProxyKind, Report},
+    model::{Load, Reproduction},
+    proxy::log_format,
+    trace::{ProxyKind, Summary},
 };
 
-/// With fewer requests than this, or fewer fillings of the cache, a policy has had no time to tell.
-const ENOUGH_REQUESTS: u64 = 10_000;
-const ENOUGH_FILLINGS: f64 = 3.0;
-/// The shares by which the simulated proxy may differ from the real one without a warning.
-const MAX_MISMATCH: f64 = 0.05;
-const MAX_SECTION_MISMATCH: f64 = 0.1;
 const MONTH_MS: f64 = 30.0 * 86_400_000.0;
+
+/// How one change is made in the proxy's configuration.
+#[derive(Default)]
+pub struct Remedy {
+    /// A diff against the user's own configuration, or else lines that are safe in any.
+    pub lines: String,
+    /// Why there is no diff.
+    pub refusal: String,
+}
 
 pub struct Findings {
     pub advice: Advice,
-    pub requests: u64,
+    /// One for each change.
+    pub remedies: Vec<Remedy>,
+    pub patch: Option<Patch>,
+    pub summary: Summary,
     pub capacity: Capacity,
     pub members: usize,
     /// Without a cache status on every line, it has no causes and no sections.
     pub reproduction: Reproduction,
     /// The proxy that the lines are for.
     pub proxy: ProxyKind,
+    pub cdn: Option<&'static str>,
     /// What the figures assume.
     pub basis: String,
     /// Reasons to doubt them.
     pub doubts: Vec<String>,
-    has_statuses: bool,
-    is_too_short: bool,
+    /// The lines for a log that would settle some of those.
+    pub log_format: Option<String>,
+    pub has_statuses: bool,
     /// The times that the scored part of the log fits in 30 days, unless it is too brief to say.
     per_month: Option<f64>,
+}
+
+impl Remedy {
+    fn of(proposal: &Proposal, editor: Option<&Editor>) -> Self {
+        match editor.and_then(|editor| editor.diff_for(proposal)) {
+            Some(Ok(diff)) => {
+                Self { lines: String::from_utf8_lossy(&diff).into(), ..Self::default() }
+            }
+            Some(Err(error)) => Self {
+                refusal: format!("No patch is made for this: {error:#}."),
+                ..Self::default()
+            },
+            None => Self { lines: proposal.lines.clone(), ..Self::default() },
+        }
+    }
 }
 
 fn basis(advice: &Advice, inquiry: &Inquiry, is_proxy_given: bool) -> String {
@@ -44,110 +74,52 @@ fn basis(advice: &Advice, inquiry: &Inquiry, is_proxy_given: bool) -> String {
         Capacity::Given(bytes) => format!("of {}", show_bytes(bytes)),
         Capacity::Estimated(_) => "of the size at which it evicts as much as the log shows; --config or --capacity gives the real one".into(),
         Capacity::Ample => "with room for everything, since the log shows no eviction".into(),
-        Capacity::Example(_) => "of a tenth of the log's objects, which is only an example; --config or --capacity gives the real size".into(),
     };
-    let proxy = match inquiry.model.setup.kind {
+    let proxy = match (inquiry.model.setup.kind, inquiry.reading.cdn) {
         _ if is_proxy_given || advice.changes.is_empty() => String::new(),
-        Some(proxy) => {
-            format!(" The log looks like {}'s; if it is not, pass --proxy.", proxy.name())
-        }
-        None => " The lines are for nginx, unless you pass --proxy.".into(),
+        (_, Some(cdn)) => format!(" The log is {}'s.", cdn.name()),
+        (Some(proxy), _) => format!(
+            " The log looks like {}'s; --config gives lines for your own configuration.",
+            proxy.name()
+        ),
+        (None, _) => " The advice is for nginx, unless you pass --proxy or --config.".into(),
     };
     format!(
         "Savings are shares of all that the origin serves, simulated in {caches} {size}.{proxy}"
     )
 }
 
-/// Where the model does not reproduce the log.
-fn mismatches(inquiry: &Inquiry) -> Vec<String> {
-    let Reproduction { origin, sections, .. } = &inquiry.reproduction;
-    let whole = Section {
-        name: String::new(),
-        logged_fetches: origin.of_proxy().fetches,
-        simulated_fetches: origin.simulated.fetches,
-    };
-    let describe = |section: &Section| {
-        let place =
-            if section.name.is_empty() { String::new() } else { format!(" for {}", section.name) };
-        format!(
-            "The simulated proxy makes {} fetches{place} where yours made {}. The difference is unexplained.",
-            show_count(section.simulated_fetches),
-            show_count(section.logged_fetches)
-        )
-    };
-    let in_all = (whole.error().abs() > MAX_MISMATCH).then_some(&whole);
-    let in_sections = sections
-        .iter()
-        .filter(|own| sections.len() > 1 && own.error().abs() > MAX_SECTION_MISMATCH);
-    in_all.into_iter().chain(in_sections.take(3)).map(describe).collect()
-}
-
-fn doubts(inquiry: &Inquiry, reading: &Report) -> Vec<String> {
-    let model = &inquiry.model;
-    let summary = model.spool.summary();
-    let mut doubts = Vec::new();
-    let held_bytes = inquiry.capacity.bytes().map(|bytes| bytes as f64 * model.members() as f64);
-    let fillings = held_bytes.map(|bytes| ratio(inquiry.origin().bytes as f64, bytes));
-    let fills_seldom = inquiry.evictions() > 0 && fillings.is_some_and(|own| own < ENOUGH_FILLINGS);
-    if summary.requests < ENOUGH_REQUESTS || fills_seldom {
-        let fills = fillings
-            .map(|own| format!(", which fill the cache {own:.1} times"))
-            .unwrap_or_default();
-        let requests = show_count(summary.requests);
-        doubts.push(format!("The log is short: it has {requests} cacheable requests{fills}. A longer one may say otherwise."));
-    }
-    if !summary.is_exact {
-        doubts.push(
-            "Only the first 14 million URLs were followed. The rest are taken as fit to keep."
-                .into(),
-        );
-    }
-    if summary.logged.requests == 0 || model.knowledge == Knowledge::Assumed {
-        doubts.push(
-            "The log's hits do not show what can be kept or for how long, so these savings are upper bounds. \
-             Log the cache status to mend that.".into(),
-        );
-    }
-    if inquiry.has_statuses() {
-        doubts.extend(mismatches(inquiry));
-    }
-    if summary.unsized_ranges > summary.lines / 1000 && model.setup.kind != Some(ProxyKind::Squid) {
-        doubts.push(format!(
-            "{} ranges are of objects whose size is not logged, so the origin may have sent far more bytes, and the \
-             room that they take is not simulated. Log the reply's Content-Range.",
-            show_count(summary.unsized_ranges)
-        ));
-    }
-    if reading.stripped_queries.lines > 0 {
-        doubts.push("Squid logged no query strings, so nothing is known of them. Set `strip_query_terms off`.".into());
-    }
-    if model.setup.kind == Some(ProxyKind::Varnish)
-        && !summary.has_lifetimes
-        && summary.with_status(CacheStatus::Hit) > 0
-    {
-        doubts.push(
-            "Varnish logs a stale object as a hit while it is in grace, so the fetches behind those are not counted. \
-             Log the reply's Cache-Control to mend that.".into(),
-        );
-    }
-    doubts.extend(model.setup.caveats.iter().cloned());
-    doubts
+/// Such as "2026-03-02 00:00".
+pub fn show_time(unix_ms: u64) -> String {
+    let time = i64::try_from(unix_ms).ok().and_then(|ms| Timestamp::from_millisecond(ms).ok());
+    time.map_or(String::new(), |time| time.strftime("%F %R").to_string())
 }
 
 impl Findings {
-    pub fn new(advice: Advice, inquiry: Inquiry, reading: &Report, is_proxy_given: bool) -> Self {
+    pub fn new(
+        advice: Advice,
+        inquiry: Inquiry,
+        editor: Option<&Editor>,
+        is_proxy_given: bool,
+    ) -> Self {
         let summary = inquiry.model.spool.summary();
         let scored = 1.0 - ratio(inquiry.job.warm_up_requests as f64, summary.requests as f64);
         let scored_ms = scored * summary.duration_ms as f64;
+        let proposals = || advice.changes.iter().map(|change| &change.proposal);
+        let wants_fuller_log =
+            wants_fuller_log(&inquiry) || proposals().any(|own| own.wants_fuller_log);
         let mut findings = Self {
-            requests: summary.lines,
+            remedies: proposals().map(|proposal| Remedy::of(proposal, editor)).collect(),
+            patch: None,
+            summary: summary.clone(),
             capacity: inquiry.capacity,
             members: inquiry.model.members(),
-            proxy: inquiry.model.setup.kind.unwrap_or(ProxyKind::Nginx),
+            proxy: inquiry.proxy(),
+            cdn: inquiry.reading.cdn.map(|cdn| cdn.name()),
             basis: basis(&advice, &inquiry, is_proxy_given),
-            doubts: doubts(&inquiry, reading),
+            doubts: doubts(&inquiry),
+            log_format: log_format(inquiry.proxy()).filter(|_| wants_fuller_log),
             has_statuses: inquiry.has_statuses(),
-            is_too_short: summary.requests < MIN_REQUESTS,
             per_month: (scored_ms >= 60_000.0).then(|| MONTH_MS / scored_ms),
             reproduction: inquiry.reproduction,
             advice,
@@ -159,6 +131,18 @@ impl Findings {
         findings
     }
 
+    pub fn changes(&self) -> impl Iterator<Item = (&Change, &Remedy)> {
+        self.advice.changes.iter().zip(&self.remedies)
+    }
+
+    pub fn show_saving(&self, change: &Change) -> String {
+        match (&change.saving, &change.proposal.effect) {
+            (None, _) => "the saving is not known".into(),
+            (Some(saving), Effect::AtMost(_)) => format!("at most {}", self.show(saving)),
+            (Some(saving), _) => self.show(saving),
+        }
+    }
+
     pub fn origin(&self) -> Load {
         self.reproduction.origin.of_proxy()
     }
@@ -167,7 +151,7 @@ impl Findings {
         let verb = if self.has_statuses { "served" } else { "would serve" };
         format!(
             "For these {} requests, the origin {verb} {}.",
-            show_count(self.requests),
+            show_count(self.summary.lines),
             self.origin()
         )
     }
@@ -198,12 +182,12 @@ impl Findings {
 
     /// Why no change is advised.
     pub fn nothing_to_do(&self) -> String {
-        match self.is_too_short {
+        match self.summary.lines < MIN_REQUESTS {
             true => format!(
-                "This log is too short to advise on. It takes {MIN_REQUESTS} cacheable requests at least."
+                "This log is too short to advise on. It takes {MIN_REQUESTS} requests at least."
             ),
             false => {
-                "Nothing is worth changing: no change that is safe to advise saves 1% of that."
+                "Nothing is worth changing: no change that the log speaks for saves 1% of that."
                     .into()
             }
         }

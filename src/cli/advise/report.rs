@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use maud::{Markup, html};
 
-use super::Findings;
+use super::{Findings, findings::show_time};
 use crate::{
-    base::{show_change, show_count, show_share},
+    advice::{Change, Effect, Saving},
+    base::{show_bytes, show_change, show_count, show_share},
     cache::ratio,
-    trace::Report,
+    trace::{Report, Summary},
     web::page,
 };
 
@@ -24,10 +25,17 @@ pub fn page(files: &[PathBuf], reading: &Report, findings: &Findings, more: Mark
     let body = html! {
         p.source { "evictd: " (title) }
         h1 { (headline(findings)) }
-        p { (findings.origin_sentence()) " " (findings.basis) }
+        (lead(findings))
+        (causes(findings))
+        h2 { "What to change" }
+        p.note { (findings.basis) }
         @for doubt in &findings.doubts { p.warning { (doubt) } }
         (changes(findings))
-        (causes(findings))
+        @if findings.has_statuses { (paths(findings)) (timeline(findings)) }
+        @if let Some(lines) = &findings.log_format {
+            h2 { "A log that would settle more" }
+            pre { (lines) }
+        }
         (more)
         h2 { "How the log was read" }
         ul.notes {
@@ -45,52 +53,119 @@ fn sentence(text: &str) -> String {
 
 fn headline(findings: &Findings) -> String {
     match findings.advice.changes.first() {
-        Some(best) => format!("{}: {}", best.setting.title(), findings.show(&best.saving)),
+        Some(best) => format!("{}: {}", best.proposal.title, findings.show_saving(best)),
         None => findings.nothing_to_do(),
     }
 }
 
+fn lead(findings: &Findings) -> Markup {
+    let summary = &findings.summary;
+    let origin = findings.origin();
+    let (hit_ratio, of_bytes) = match findings.has_statuses {
+        true => (
+            show_share(summary.logged.hit_ratio()),
+            format!(
+                "{} of the bytes, over GETs that succeeded",
+                show_share(summary.logged.byte_hit_ratio())
+            ),
+        ),
+        false => ("not known".into(), "The log has no cache status".into()),
+    };
+    let dates = match summary.first_ms {
+        0 => "The log has no dates".into(),
+        first_ms => {
+            format!("{} to {} UTC", show_time(first_ms), show_time(first_ms + summary.duration_ms))
+        }
+    };
+    let served = if findings.has_statuses { "The origin served" } else { "The origin would serve" };
+    page::facts([
+        ("Hit ratio", hit_ratio, of_bytes),
+        ("Requests", show_count(summary.lines), dates),
+        (served, format!("{} fetches", show_count(origin.fetches)), show_bytes(origin.bytes_u64())),
+    ])
+}
+
 fn changes(findings: &Findings) -> Markup {
     let advice = &findings.advice;
-    let rows = (1..)
-        .zip(&advice.changes)
-        .map(|(number, own)| (format!("{number}. {}", own.setting.title()), &own.saving));
-    let together = advice
-        .together
-        .iter()
-        .map(|own| (format!("{} together", Findings::together_places(&own.changes)), &own.saving));
-    let rows = rows
-        .chain(together)
-        .map(|(title, saving)| vec![title, show_change(saving.fetches), show_change(saving.bytes)]);
+    let figures = |saving: Option<&Saving>| match saving {
+        Some(saving) => [show_change(saving.fetches), show_change(saving.bytes)],
+        None => ["not known".into(), "not known".into()],
+    };
+    let row = |(number, change): (usize, &Change)| {
+        let [fetches, bytes] = figures(change.saving.as_ref());
+        let bound =
+            if matches!(change.proposal.effect, Effect::AtMost(_)) { ", at most" } else { "" };
+        let class = if change.proposal.is_safe() { "safe" } else { "your call" };
+        vec![format!("{number}. {}{bound}", change.proposal.title), fetches, bytes, class.into()]
+    };
+    let together = advice.together.iter().map(|own| {
+        let [fetches, bytes] = figures(Some(&own.saving));
+        vec![
+            format!("{} together", Findings::together_places(&own.changes)),
+            fetches,
+            bytes,
+            String::new(),
+        ]
+    });
     html! {
         @if advice.changes.len() > 1 {
-            (page::table(&["Change", "Fetches", "Bytes"], rows))
+            (page::table(&["Change", "Fetches", "Bytes", ""], (1..).zip(&advice.changes).map(row).chain(together)))
         }
-        @for (number, change) in (1..).zip(&advice.changes) {
-            h2 { (number) ". " (change.setting.title()) }
-            p.saving { (findings.show(&change.saving)) }
-            p { (change.evidence) }
-            @if !change.warning.is_empty() { p.warning { (change.warning) } }
-            @if !change.how.is_empty() { p { (change.how) } }
-            @if !change.lines.is_empty() { pre { (change.lines) } }
+        @for (number, (change, remedy)) in (1..).zip(findings.changes()) {
+            @let proposal = &change.proposal;
+            h3 { (number) ". " (proposal.title) }
+            p.saving { (findings.show_saving(change)) }
+            p { (proposal.evidence) " " (proposal.warning) }
+            @if !proposal.is_safe() { p.warning { (proposal.condition) } }
+            @if !proposal.how.is_empty() { p { (proposal.how) } }
+            @if !remedy.refusal.is_empty() { p.note { (remedy.refusal) } }
+            @if !remedy.lines.is_empty() { pre { (remedy.lines) } }
         }
     }
 }
 
 fn causes(findings: &Findings) -> Markup {
     let origin = findings.origin();
-    let rows = findings.reproduction.causes.iter().map(|(cause, amount)| {
-        vec![
-            cause.description().into(),
-            show_count(amount.fetches),
-            show_share(ratio(amount.fetches as f64, origin.fetches as f64)),
-            show_share(ratio(amount.bytes as f64, origin.bytes as f64)),
-        ]
+    let rows = findings.reproduction.causes.iter().map(|(cause, load)| {
+        let shares = [
+            ratio(load.fetches as f64, origin.fetches as f64),
+            ratio(load.bytes as f64, origin.bytes as f64),
+        ];
+        (cause.description(), shares)
     });
     html! {
         @if !findings.reproduction.causes.is_empty() {
             h2 { "Why requests reach the origin" }
-            (page::table(&["As the log shows it", "Fetches", "Of fetches", "Of bytes"], rows))
+            (page::shares(["Of its fetches", "Of its bytes"], rows))
+        }
+    }
+}
+
+fn paths(findings: &Findings) -> Markup {
+    let paths = &findings.reproduction.overview.paths;
+    let row = |(path, fetches): &(String, u64)| {
+        vec![
+            path.clone(),
+            show_count(*fetches),
+            show_share(ratio(*fetches as f64, findings.origin().fetches as f64)),
+        ]
+    };
+    html! {
+        @if !paths.is_empty() {
+            h2 { "The paths that miss most" }
+            (page::table(&["Path, with any query", "Fetches", "Of all"], paths.iter().map(row)))
+        }
+    }
+}
+
+fn timeline(findings: &Findings) -> Markup {
+    let Summary { first_ms, duration_ms, .. } = findings.summary;
+    let periods = &findings.reproduction.overview.periods;
+    let columns: Vec<_> = periods.iter().map(|period| [period.requests, period.fetches]).collect();
+    html! {
+        @if duration_ms >= 1000 * periods.len() as u64 {
+            h2 { "Over time" }
+            (page::timeline(["Requests", "Fetches from the origin"], &columns, [first_ms, first_ms + duration_ms].map(show_time)))
         }
     }
 }

@@ -133,8 +133,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let printed = args.print(&runs[..asked], &model, &summary);
     if let Some(destination) = destination {
         let capacity = if let [one] = &args.capacity[..] { Some(one) } else { None };
-        let findings =
-            pool.install(|| advise::findings(as_logged, &parsed, capacity, &args.assumptions))?;
+        let findings = pool
+            .install(|| advise::findings(as_logged, &parsed, capacity, &args.assumptions, None))?;
         let charts = charts::section(&runs[..asked], &runs);
         destination.write(advise::report::page(
             &args.files.files,

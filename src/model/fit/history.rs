@@ -243,9 +243,7 @@ impl Follower<'_> {
                 explained(Cause::Purged)
             }
             (Origin::Fetched, _)
-                if status != CacheStatus::Hit
-                    && copy.hits_since_fetch == 0
-                    && began_ms + 2 < copy.fetched_ms =>
+                if status != CacheStatus::Hit && began_ms + 2 < copy.fetched_ms =>
             {
                 explained(Cause::Concurrent)
             }
@@ -352,7 +350,9 @@ impl Follower<'_> {
             status: exchange.cache_status,
             is_sampled,
             is_first_reuse,
-            follows_fetch_at_once: is_first_reuse
+            // A slow fetch is logged after the hits on a quicker one. Only nginx tells that from an expiry.
+            follows_fetch_at_once: (is_first_reuse
+                || self.model.setup.logs_stale() && exchange.cache_status == CacheStatus::Miss)
                 && exchange.took_ms == 0
                 && self.now_ms / 1000 <= copy.fetched_ms / 1000 + 1,
             follows_purge: self.purges.count > copy.purges_before,

@@ -191,6 +191,7 @@ impl<'a> Model<'a> {
         for repeat in repeats.iter().filter(|repeat| repeat.status == CacheStatus::Miss) {
             let note = &mut notes[repeat.line as usize];
             (note.cause, note.given) = match horizon.rules_out_eviction(repeat) {
+                true if repeat.follows_fetch_at_once => (Some(Cause::Concurrent), Given::Nothing),
                 true => (Some(Cause::Unexplained), Given::Miss),
                 false => (Some(Cause::Evicted), Given::Nothing),
             };

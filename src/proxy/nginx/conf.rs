@@ -15,6 +15,7 @@ use crate::{
     base::read_text,
     proxy::{
         files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
+        patch::Place,
         running,
     },
 };
@@ -38,7 +39,9 @@ const MASTER_TITLES: [&str; 3] = ["nginx: master", "openresty: master", "angie: 
 
 pub struct Directive {
     pub words: Vec<String>,
-    pub file: PathBuf,
+    pub place: Place,
+    /// The brace that closes its block, if it opens one.
+    pub closing: Option<Place>,
     /// Whether it is in a file that `--print-config` wrote.
     pub is_printed: bool,
     /// The block that it is in.
@@ -49,6 +52,9 @@ pub struct Directive {
 pub type Block = Option<usize>;
 
 pub struct Conf {
+    pub file: PathBuf,
+    /// The included files that could not be read.
+    pub unread: Vec<PathBuf>,
     /// In order. A block's own directive comes before those within it.
     pub directives: Vec<Directive>,
     /// What a relative path may start from, the likeliest first.
@@ -113,7 +119,13 @@ impl Conf {
         let guesses = DEFAULT_PREFIXES.map(Path::new).into_iter().chain(base.ancestors().take(2));
         let prefixes =
             prefix.map_or_else(|| guesses.map(Path::to_owned).collect(), |given| vec![given]);
-        let mut conf = Self { directives: Vec::new(), prefixes, by_block: HashMap::default() };
+        let mut conf = Self {
+            file: file.into(),
+            unread: Vec::new(),
+            directives: Vec::new(),
+            prefixes,
+            by_block: HashMap::default(),
+        };
         conf.include(file, base, None, 0)?;
         for (at, directive) in conf.directives.iter().enumerate() {
             conf.by_block.entry(directive.block).or_default().push(at);
@@ -124,18 +136,31 @@ impl Conf {
     fn include(&mut self, file: &Path, base: &Path, mut block: Block, depth: u8) -> io::Result<()> {
         let text = read_text(file)?;
         let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
-        for Statement { words, end } in statements(&text) {
+        for Statement { words, end, span } in statements(&text) {
+            let place = Place { file: file.into(), span };
             match &words[..] {
-                _ if end == '}' => block = block.and_then(|at| self.directives[at].block),
+                _ if end == '}' => {
+                    let Some(opening) = block.map(|at| &mut self.directives[at]) else { continue };
+                    opening.closing = Some(place);
+                    block = opening.block;
+                }
                 [] => {}
                 [name, pattern] if name == "include" && depth < MAX_INCLUDE_DEPTH => {
                     for file in files::included(&base.join(pattern)) {
                         // Files with secrets are often closed to the workers' user.
-                        let _ = self.include(&file, base, block, depth + 1);
+                        if self.include(&file, base, block, depth + 1).is_err() {
+                            self.unread.push(file);
+                        }
                     }
                 }
                 _ => {
-                    self.directives.push(Directive { words, file: file.into(), is_printed, block });
+                    self.directives.push(Directive {
+                        words,
+                        place,
+                        closing: None,
+                        is_printed,
+                        block,
+                    });
                     if end == '{' {
                         block = Some(self.directives.len() - 1);
                     }

@@ -12,6 +12,8 @@ const MAX_VALUE_BYTES: usize = 64 << 10;
 /// These do not depend on the URL, so they tell no two URLs apart.
 const CONSTANTS: [&str; 7] =
     ["scheme", "request_method", "slice_range", "server_port", "https", "http_", "cookie_"];
+/// A variable of the patches, which is empty unless a request has been rewritten.
+pub const REWRITTEN: &str = "evictd_rewritten";
 
 #[derive(Clone)]
 enum Piece {
@@ -160,7 +162,9 @@ impl Evaluation<'_> {
         if self.steps > MAX_STEPS {
             return None;
         }
-        if let Some(value) = self.captures.get(name) {
+        if name == REWRITTEN {
+            // Its pattern needs PCRE. A log does not show a rewrite anyway.
+        } else if let Some(value) = self.captures.get(name) {
             into.extend(value);
         } else if let Some(template) = self.key.variables.get(name) {
             self.expand(template, into)?;

@@ -17,9 +17,9 @@ const PATHS: [&str; 3] = ["$request_uri", "$uri", "$document_uri"];
 pub struct Location<'a> {
     pub conf: &'a Conf,
     pub block: Block,
-    module: &'a str,
+    pub module: &'a str,
     /// It may hold variables.
-    zone: &'a str,
+    pub(super) zone: &'a str,
 }
 
 /// Those of every zone, apart from the adapter's own.
@@ -62,7 +62,7 @@ impl Location<'_> {
         let Some(opening) = self.block.map(|at| &self.conf.directives[at]) else {
             return String::new();
         };
-        format!("`{}` in {}", opening.words.join(" "), opening.file.display())
+        format!("`{}` in {}", opening.words.join(" "), opening.place.file.display())
     }
 
     /// The first address that its server listens on.
@@ -127,4 +127,8 @@ pub fn unmatched_keys(
         odd.name(),
         odd.key()
     ))
+}
+
+pub(super) fn server_of(conf: &Conf, block: Block) -> Block {
+    conf.outward(block).flatten().find(|&at| conf.directives[at].words[0] == "server")
 }

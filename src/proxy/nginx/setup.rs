@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::{
     conf::{Block, Conf},
     keys::{Key, Maps},
-    locations::{self, Location},
+    locations::{self, Location, server_of},
     routes::{self, Server},
     syntax,
     zone::{self, Zone},
@@ -68,10 +68,6 @@ fn rule(location: &Location) -> Rule {
     }
 }
 
-fn server_of(conf: &Conf, block: Block) -> Block {
-    conf.outward(block).flatten().find(|&at| conf.directives[at].words[0] == "server")
-}
-
 /// The locations whose requests can be in a log. If none logs, a log must have come from them all.
 fn logged_locations(conf: &Conf) -> Vec<Location<'_>> {
     let is_logged = |own: &Location| conf.value_in(own.block, "access_log") != Some("off");
@@ -115,6 +111,12 @@ pub fn setup(conf: &Conf) -> anyhow::Result<Setup> {
         }
         let min_uses = location.value("cache_min_uses").and_then(|uses| uses.parse().ok());
         setup.min_uses = setup.min_uses.max(min_uses.unwrap_or(1));
+        if location.value("buffering") == Some("off") {
+            setup.caveats.push(format!(
+                "Nothing is stored in {}, since its buffering is off.",
+                location.name()
+            ));
+        }
         setup.stores_cookies |= location.lists("ignore_headers", "Set-Cookie");
     }
     Ok(Setup { routes: Some(Arc::new(routes)), ..setup })

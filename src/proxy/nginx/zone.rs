@@ -90,7 +90,7 @@ impl Zone {
         Some(Self {
             module: module.into(),
             directory,
-            file: directive.file.clone(),
+            file: directive.place.file.clone(),
             levels: levels
                 .filter_map(|digits| digits.parse().ok().filter(|n| (1..=2).contains(n)))
                 .take(3)

@@ -9,6 +9,7 @@ use crate::{
     base::read_text,
     proxy::{
         files::{self, MAX_INCLUDE_DEPTH, PRINTED_HEADING},
+        patch::Place,
         running,
     },
 };
@@ -16,11 +17,16 @@ use crate::{
 const DEFAULT_PATHS: [&str; 2] = ["/etc/squid/squid.conf", "/usr/local/squid/etc/squid.conf"];
 pub const DEFAULT_SWAP_LOW_PERCENT: u8 = 90;
 const DEFAULT_SLOT_BYTES: u64 = 16 << 10;
+const DEFAULT_ACCESS_LOG: &str = "/var/log/squid/access.log";
+/// The directive that stays in the place of a file which could not be read.
+pub const UNREAD: &str = "include";
 pub const PROCESS_NUMBER: &str = "${process_number}";
 
 #[derive(Debug, Clone)]
 pub struct Directive {
     pub words: Vec<String>,
+    /// Its whole line.
+    pub place: Place,
     /// Whether it is in a file that `--print-config` wrote.
     pub is_printed: bool,
 }
@@ -48,7 +54,35 @@ impl Store {
     }
 }
 
+fn names_squid(words: &[String]) -> bool {
+    words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
+}
+
 impl Conf {
+    /// The configuration of each Squid that is running.
+    pub fn running_files() -> impl Iterator<Item = PathBuf> {
+        let is_squid = |process: &running::Process| {
+            process.arguments.first().is_some_and(|name| name.ends_with("squid"))
+                && process.is_trusted(std::iter::empty())
+        };
+        running::processes().filter(is_squid).filter_map(|process| {
+            process
+                .path_after("-f")
+                .into_iter()
+                .chain(DEFAULT_PATHS.map(PathBuf::from))
+                .find(|file| file.is_file())
+        })
+    }
+
+    /// The first that the site itself names.
+    pub fn access_log(&self) -> PathBuf {
+        let site = self.without_printed();
+        let place =
+            site.all("access_log").filter_map(<[String]>::first).find(|place| *place != "none");
+        let place = place.map_or(DEFAULT_ACCESS_LOG, String::as_str);
+        place.split_once(':').map_or(place, |(_, path)| path).into()
+    }
+
     pub fn in_file(path: &Path) -> std::io::Result<Self> {
         let mut conf = Self::default();
         conf.read(path, 0)?;
@@ -62,9 +96,6 @@ impl Conf {
                 Self::in_file(file).with_context(|| format!("cannot read {}", file.display()))?;
             return Ok(Some(conf));
         }
-        let names_squid = |words: &[String]| {
-            words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
-        };
         let listeners = port.parse().map(running::listeners).unwrap_or_default();
         let running = running::processes()
             .filter(|process| names_squid(&process.arguments) && process.may_own(&listeners));
@@ -77,9 +108,14 @@ impl Conf {
     }
 
     fn read(&mut self, path: &Path, depth: u8) -> std::io::Result<()> {
-        let text = read_text(path)?.replace("\\\r\n", " ").replace("\\\n", " ");
+        // A continued line is joined with as many blanks as it had bytes, so that places stay right.
+        let text = read_text(path)?.replace("\\\r\n", "   ").replace("\\\n", "  ");
         let is_printed = depth > 0 && text.starts_with(PRINTED_HEADING);
-        for line in text.lines() {
+        let mut start = 0;
+        for line in text.split_inclusive('\n') {
+            let span = start..start + line.trim_end().len();
+            let place = Place { file: path.into(), span };
+            start += line.len();
             let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
             let words: Vec<String> = words.map(|word| word.trim_matches('"').into()).collect();
             match &words[..] {
@@ -89,10 +125,16 @@ impl Conf {
                         patterns.iter().flat_map(|pattern| files::included(pattern.as_ref()))
                     {
                         // Files with secrets may be closed to this user.
-                        let _ = self.read(&file, depth + 1);
+                        if self.read(&file, depth + 1).is_err() {
+                            self.0.push(Directive {
+                                words: vec![UNREAD.into(), file.display().to_string()],
+                                place: place.clone(),
+                                is_printed,
+                            });
+                        }
                     }
                 }
-                _ => self.0.push(Directive { words, is_printed }),
+                _ => self.0.push(Directive { words, place, is_printed }),
             }
         }
         Ok(())
@@ -101,7 +143,7 @@ impl Conf {
     /// The configuration as one of Squid's processes reads it, with its macros and conditions worked out.
     pub fn of_process(&self, number: usize) -> Self {
         let (mut conditions, mut directives) = (Vec::new(), Vec::new());
-        for Directive { words, is_printed } in &self.0 {
+        for Directive { words, place, is_printed } in &self.0 {
             let expand = |word: &String| {
                 word.replace(PROCESS_NUMBER, &number.to_string())
                     .replace("${process_name}", "squid")
@@ -119,7 +161,11 @@ impl Conf {
                 }
                 "endif" => _ = conditions.pop(),
                 _ if conditions.contains(&false) => {}
-                _ => directives.push(Directive { words, is_printed: *is_printed }),
+                _ => directives.push(Directive {
+                    words,
+                    place: place.clone(),
+                    is_printed: *is_printed,
+                }),
             }
         }
         Self(directives)

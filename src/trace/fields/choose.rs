@@ -4,7 +4,7 @@ use super::{
     Field, FieldChoice, Mapping,
     cache_status::{Spelling, is_flag},
     names::{NAMES, Names, plain, unit_us},
-    values::{date_ms, decimal, status_of},
+    values::{date_ms, decimal, seconds, status_of},
 };
 use crate::trace::{
     CacheStatus, number,
@@ -121,7 +121,9 @@ impl Sample {
                         || mostly(&|value| value.contains(&b'/')))
             }
             Field::Size | Field::ObjectSize | Field::TtlMs | Field::Hops => mostly(&is_number),
-            Field::FetchTime => is_empty || mostly(&|value| is_number(value) && !is_clock(value)),
+            Field::FetchTime => {
+                is_empty || mostly(&|value| is_number(seconds(value)) && !is_clock(value))
+            }
             Field::Time => {
                 self.is_filled(column)
                     && mostly(&|value| is_clock(value) || is_time_of_day(value) && !name.is_empty())
@@ -284,7 +286,8 @@ impl Sample {
                 Field::FetchTime => {
                     mapping.fetch_unit_us = unit_us(
                         &name,
-                        self.values(&column).any(|value| value.contains(&b'.')),
+                        self.values(&column)
+                            .any(|value| value.contains(&b'.') || value.ends_with(b"s")),
                         self.is_json,
                     )
                 }

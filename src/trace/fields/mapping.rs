@@ -3,7 +3,7 @@
 use super::{
     Field::{self, *},
     cache_status::{Spelling, is_unset_flag},
-    values::{Problem, decimal, status_of, time_ms},
+    values::{Problem, decimal, seconds, status_of, time_ms},
 };
 use crate::trace::{
     CacheStatus, Skip, content_type,
@@ -85,7 +85,7 @@ impl Mapping {
         let optional = |field: Field| {
             Some(value(field))
                 .filter(|value| !value.is_empty())
-                .and_then(|value| decimal(value, false).ok())
+                .and_then(|value| decimal(seconds(value), false).ok())
         };
         let malformed = || Problem::Skip(Skip::Malformed);
 

@@ -40,7 +40,7 @@ pub const NAMES: &[Names] = &[
     Names {
         field: Host,
         sure: "",
-        likely: "cacheidentifier vhost host httphost requesthost clientrequesthost cshost xhostheader authority urldomain virtualhost domain servername \
+        likely: "cacheidentifier vhost host httphost requesthost clientrequesthost xhostheader cshost authority urldomain virtualhost domain servername \
             *host *domain site bucket",
         never: "remote upstream clienthost origin refer source backend peer proxyhost agent",
     },
@@ -84,7 +84,7 @@ pub const NAMES: &[Names] = &[
     Names {
         field: FetchTime,
         sure: "",
-        likely: "fetchtimems fetchms fetchtime fetchtimes latency latencyms latencys elapsed elapsedms upstreamresponsetime duration \
+        likely: "originresponsedurationms turnaroundtimemsec fetchtimems fetchms fetchtime fetchtimes latency latencyms latencys elapsed elapsedms upstreamresponsetime duration \
             durationms durationus responsetime responsetimems requesttime rt timetaken timefirstbyte",
         never: "",
     },

@@ -136,3 +136,9 @@ pub fn status_of(value: &[u8]) -> Option<u64> {
     };
     number(code).filter(|&status| status < 1000)
 }
+
+/// Google writes a duration as `0.25s`.
+#[inline]
+pub fn seconds(cell: &[u8]) -> &[u8] {
+    cell.strip_suffix(b"s").unwrap_or(cell)
+}

@@ -1,5 +1,6 @@
 //! Opens a file or standard input, and undoes its compression and encoding, going by content alone.
 
+pub mod json_array;
 mod lines;
 mod log_files;
 

@@ -2,10 +2,12 @@
 //!
 //! A page has no scripts and loads nothing. `maud` escapes all text.
 
+mod bars;
 mod chart;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+pub use bars::{shares, timeline};
 pub use chart::{Axis, Line, Point, charts};
 
 use crate::{

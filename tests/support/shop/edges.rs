@@ -133,7 +133,7 @@ impl Edge {
     }
 
     /// Returns once all requests so far are in both logs.
-    fn wait_for_logs(&self) {
+    pub fn wait_for_logs(&self) {
         let marks =
             || [USUAL_LOG, RICH_LOG].map(|log| self.proxy.read(log).matches("/cart/mark").count());
         let before = marks();

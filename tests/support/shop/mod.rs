@@ -2,5 +2,6 @@
 
 pub mod edges;
 pub mod origin;
+pub mod remedies;
 pub mod scenarios;
 pub mod visitors;

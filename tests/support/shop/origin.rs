@@ -90,6 +90,7 @@ fn answer(head: &str, age: Duration) -> Reply {
             let name = format!("{path} {}", header(head, "accept-language"));
             Reply::new(&format!("{LASTING}Vary: Accept-Language\r\n"), &name, size_of(path, 20_000))
         }
+        "agent" => plain(&format!("{LASTING}Vary: User-Agent\r\n"), 20_000),
         "news" => plain(&brief, 20_000),
         "page" => {
             let edition = (age.as_secs() + xxh3_64(path.as_bytes()) % EDITION_S) / EDITION_S;

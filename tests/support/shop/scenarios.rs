@@ -17,7 +17,7 @@ pub struct Scenario {
     pub lines: &'static str,
 }
 
-const fn scenario(
+pub const fn scenario(
     kind: Kind,
     name: &'static str,
     traffic: Traffic,
@@ -26,7 +26,7 @@ const fn scenario(
     Scenario { kind, name, traffic, lines }
 }
 
-const NO_GRACE: &str = "sub vcl_backend_response { set beresp.grace = 0s; }";
+pub const NO_GRACE: &str = "sub vcl_backend_response { set beresp.grace = 0s; }";
 
 pub const SCENARIOS: &[Scenario] = &[
     scenario(Nginx, "plain", Plain, ""),
@@ -117,7 +117,7 @@ impl Scenario {
         *SCENARIOS.iter().find(|own| own.kind == kind && own.name == name).unwrap()
     }
 
-    pub fn run(&self, seconds: u32, seed: u64) -> Shop {
+    pub fn start(&self) -> Shop {
         let origin = Origin::start();
         let edge = |mib, port| Edge::start(self.kind, mib, self.lines, port, false);
         let shield = self
@@ -127,7 +127,11 @@ impl Scenario {
         let upstream = shield.as_ref().map_or(origin.port, |shield| shield.proxy.port);
         let members = if self.name.starts_with("four") { 4 } else { 1 };
         let edges = (0..members).map(|_| edge(STORE_MIB / members, upstream)).collect();
-        let shop = Shop { origin, edges, shield };
+        Shop { origin, edges, shield }
+    }
+
+    pub fn run(&self, seconds: u32, seed: u64) -> Shop {
+        let shop = self.start();
         let balancing =
             if self.name.contains("hashed") { Balancing::Hash } else { Balancing::RoundRobin };
         shop.visit(&visits(self.traffic, seconds, seed), balancing);

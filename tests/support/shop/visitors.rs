@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use rand::{
+    RngExt, SeedableRng,
+    seq::{IndexedRandom, SliceRandom},
+};
 use rand_distr::Zipf;
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
@@ -26,6 +29,13 @@ pub struct Visit {
 pub enum Traffic {
     Plain,
     Variants,
+    Encodings,
+    /// Replies that vary by the user agent.
+    Agents,
+    /// Tracking tags, and parameters in any order.
+    Tags,
+    Shuffled,
+    AnalyticsCookies,
     Ranges,
     /// Short-lived replies with no validator.
     News,
@@ -87,7 +97,7 @@ impl Visitors {
     fn next(&mut self, traffic: Traffic) {
         let none = String::new();
         match (traffic, self.random.random_range(0..100)) {
-            (Traffic::Variants, 0..25) => {
+            (Traffic::Variants | Traffic::Encodings, 0..25) => {
                 let accepted = match *ENCODINGS.choose(&mut self.random).unwrap() {
                     "" => none,
                     codings => format!("Accept-Encoding: {codings}\r\n"),
@@ -97,6 +107,28 @@ impl Visitors {
             (Traffic::Variants, 25..40) => {
                 let language = ["en", "en", "de", "fr", "ja"].choose(&mut self.random).unwrap();
                 self.get("help", 100, format!("Accept-Language: {language}\r\n"));
+            }
+            (Traffic::Agents, 0..30) => {
+                let agent = format!("User-Agent: Browser/{}\r\n", self.popular(40));
+                self.get("agent", 60, agent);
+            }
+            (Traffic::Tags, 0..30) => {
+                let path = format!(
+                    "/img/{}?utm_source=s{}&gclid={}",
+                    self.popular(300),
+                    self.popular(3),
+                    self.visits.len()
+                );
+                self.add(0, "GET", path, none);
+            }
+            (Traffic::Shuffled, 0..40) => {
+                let mut params = ["ka=1", "kb=2", "kc=3"];
+                params.shuffle(&mut self.random);
+                let path = format!("/img/{}?{}", self.popular(300), params.join("&"));
+                self.add(0, "GET", path, none);
+            }
+            (Traffic::AnalyticsCookies, 0..40) => {
+                self.get("img", 4000, "Cookie: _ga=1; _fbp=2\r\n".into())
             }
             (Traffic::Ranges, 0..1) => self.watch_video(),
             (Traffic::News, 0..40) => self.get("news", 200, none),

@@ -9,6 +9,8 @@ use crate::{advice::facts::Facts, cache::ratio};
 const MIN_MERGES: u64 = 10;
 /// The share of them that may differ in size, beside those that edits explain.
 const MAX_CONFLICTS: f64 = 0.005;
+/// A page that repeats its own URL is this much longer for a tracking tag, at most.
+const MAX_ECHO_BYTES: f32 = 1000.0;
 /// Sizes tell objects apart if no one size has more than this share of the paths.
 const MAX_COMMONEST_SIZE: f64 = 0.6;
 
@@ -87,14 +89,18 @@ impl Trial {
             reordered: Merges::default(),
             change_rate: ratio(changes as f64, repeats as f64),
         };
+        let tags = sample.tracking_tags();
         let mut last = HashMap::<u64, &SampledUrl>::default();
         for urls in sample.urls.chunk_by(|a, b| a.path == b.path).filter(|urls| urls.len() > 1) {
             let (mut by_name, mut reordered) = (vec![[0; 2]; sample.candidates.len()], [0; 2]);
             last.clear();
             for url in urls {
                 let Some(before) = last.insert(url.key_without(ignored), url) else { continue };
-                let (names, conflicts) =
-                    (url.differences(before), facts.differ(url.bytes, before.bytes));
+                let names = url.differences(before);
+                let is_echo = names != 0
+                    && names & !tags == 0
+                    && (url.bytes - before.bytes).abs() <= MAX_ECHO_BYTES;
+                let conflicts = !is_echo && facts.differ(url.bytes, before.bytes);
                 let count = |[count, sum]: [u64; 2]| [count + 1, sum + u64::from(conflicts)];
                 if names == 0 {
                     reordered = count(reordered);

@@ -4,9 +4,9 @@ use std::io;
 
 use foldhash::{HashMap, HashSet};
 
-use super::names::is_never_ignored;
+use super::names::{is_never_ignored, is_tracking_tag};
 use crate::{
-    advice::{inquiry::Inquiry, scope::is_plain, sections::keep_larger_half},
+    advice::{causes::sections::keep_larger_half, inquiry::Inquiry, scope::is_plain},
     base::fingerprint,
     proxy::KeyParts,
 };
@@ -140,6 +140,12 @@ impl Sample {
             })?;
         }
         Ok(sample)
+    }
+
+    pub fn tracking_tags(&self) -> Names {
+        let tags =
+            (0..self.candidates.len()).filter(|&at| is_tracking_tag(&self.candidates[at].name));
+        tags.fold(0, |names, at| names | 1 << at)
     }
 
     fn add(&mut self, object: usize, path: u64, bytes: f32, parts: &KeyParts) {

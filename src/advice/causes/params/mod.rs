@@ -11,13 +11,16 @@ use std::io;
 
 use foldhash::HashMap;
 
-use super::{
-    inquiry::{Candidate, Inquiry},
-    setting::Setting,
-};
 use crate::{
+    advice::{
+        inquiry::Inquiry,
+        proposal::{Effect, Proposal},
+        terms::{self, Term},
+    },
     base::{show_count, show_ratio},
     cache::ratio,
+    proxy::{Edit, KeyRules},
+    trace::ProxyKind,
 };
 use merges::{Merges, Trial, are_telling};
 use sample::{Names, Sample, members};
@@ -26,12 +29,9 @@ use sample::{Names, Sample, members};
 const TOGETHER: f64 = 0.7;
 /// A value this long could be a signature.
 const SECRET_LENGTH: usize = 16;
-const MAX_SORTED_SETS: usize = 16;
-/// nginx's patterns have nine groups, of which the path takes one.
-const MAX_SORTED_NAMES: usize = 8;
-const SAME_SIZE_WARNING: &str =
-    "Equal sizes do not prove equal content, so check that the origin ignores it.";
-const SECRET_WARNING: &str = "It may be a signature or a token. If so, it must be checked before the cache, \
+const SAME_SIZE_CONDITION: &str =
+    "The origin must ignore it. Equal sizes do not prove equal content.";
+const SECRET_CONDITION: &str = "It may be a signature or a token. If so, it must be checked before the cache, \
     or anyone gets the object without it.";
 
 /// The most candidates that can be ignored at once, with no merge that the sizes speak against.
@@ -44,7 +44,10 @@ fn harmless(sample: &Sample, inquiry: &Inquiry) -> Names {
         let trial = trial(ignored);
         let rate = |name: &usize| trial.by_name[*name].conflict_rate();
         let refuted = members(ignored).filter(|&name| trial.refutes(&trial.by_name[name]));
-        let unproven = || members(ignored).find(|&name| !trial.supports(&trial.by_name[name]));
+        let unproven = || {
+            members(ignored & !sample.tracking_tags())
+                .find(|&name| !trial.supports(&trial.by_name[name]))
+        };
         match refuted.max_by(|a, b| rate(a).total_cmp(&rate(b))).or_else(unproven) {
             Some(name) => ignored &= !(1 << name),
             None => break,
@@ -53,7 +56,11 @@ fn harmless(sample: &Sample, inquiry: &Inquiry) -> Names {
     // A parameter may have been blamed for another's conflicts, so each is tried again.
     for name in members(all & !ignored) {
         let (more, trial) = (ignored | 1 << name, trial(ignored | 1 << name));
-        if members(more).all(|name| trial.supports(&trial.by_name[name])) {
+        let is_sound = |name: usize| {
+            trial.supports(&trial.by_name[name])
+                || sample.tracking_tags() & 1 << name != 0 && !trial.refutes(&trial.by_name[name])
+        };
+        if members(more).all(is_sound) {
             ignored = more;
         }
     }
@@ -136,55 +143,68 @@ fn agreement(merges: &Merges) -> String {
     )
 }
 
-fn ignoring(sample: &Sample, trial: &Trial, names: Names) -> Option<Candidate> {
-    let (first, each) =
-        (members(names).next()?, members(names).map(|name| &sample.candidates[name]));
-    let may_be_secret = each
-        .clone()
-        .any(|own| names::may_be_secret(&own.name) || own.longest_value > SECRET_LENGTH);
+/// A change to the keys, with all but its words.
+fn rekeying(inquiry: &Inquiry, rules: KeyRules) -> Proposal {
+    let place = match inquiry.proxy() {
+        ProxyKind::Squid => "with a Store-ID helper, which `evictd store-id` can be".into(),
+        ProxyKind::Nginx => "in each cache key that you have, keeping its other parts".into(),
+        ProxyKind::Varnish => "where your VCL builds the hash".into(),
+        ProxyKind::Cdn => format!("in {}", terms::at(inquiry.reading.cdn, Term::Key)),
+    };
+    Proposal {
+        how: format!(
+            "Do this {place}. Keep redirects out of the cache where the keys merge, or one may lead to itself."
+        ),
+        effect: Effect::of(move |model, _, _| model.apply_key_rules(&rules)),
+        ..Proposal::default()
+    }
+}
+
+fn ignoring(inquiry: &Inquiry, sample: &Sample, trial: &Trial, group: Names) -> Option<Proposal> {
+    let commonest = members(group).next()?;
+    let each = members(group).map(|name| &sample.candidates[name]);
+    let are_tags = group & !sample.tracking_tags() == 0;
+    let is_named_secret = !are_tags && each.clone().any(|own| names::may_be_secret(&own.name));
+    let is_long = each.clone().any(|own| own.longest_value > SECRET_LENGTH);
     let mut names: Vec<_> = each.map(|own| own.name.clone()).collect();
     names.sort();
-    Some(Candidate {
-        setting: Setting::IgnoreParams(names),
+    let doubt = if is_named_secret || is_long { SECRET_CONDITION } else { SAME_SIZE_CONDITION };
+    Some(Proposal {
+        kind: "ignore_param",
+        subject: names.join(","),
+        title: format!("Leave {} out of the cache key", names.join(", ")),
         evidence: format!(
-            "{} URLs have it. {}",
-            show_count(sample.candidates[first].urls),
-            agreement(&trial.by_name[first])
+            "{} URLs have {}. {}",
+            show_count(sample.candidates[commonest].urls),
+            sample.candidates[commonest].name,
+            agreement(&trial.by_name[commonest])
         ),
-        warning: if may_be_secret { SECRET_WARNING } else { SAME_SIZE_WARNING }.into(),
+        condition: if are_tags { "" } else { doubt }.into(),
+        // Without its signature in the key, a private file would be served to anyone.
+        edit: (!is_named_secret).then(|| Edit::IgnoreParams(names.clone())),
+        ..rekeying(inquiry, KeyRules { ignored_params: names, ..KeyRules::default() })
     })
 }
 
-fn sorting(sample: &Sample, trial: &Trial, ignored: Names) -> Option<Candidate> {
-    let is_ignored =
-        |name: &String| members(ignored).any(|own| sample.candidates[own].name == *name);
-    let mut counts = HashMap::<Vec<String>, u64>::default();
-    for (names, count) in &sample.unsorted {
-        // Each set is also counted without the ignored parameters, which an earlier change may remove.
-        let fewer = names.iter().filter(|name| !is_ignored(name)).cloned().collect();
-        for names in [fewer, names.clone()] {
-            *counts.entry(names).or_default() += count;
-        }
-    }
-    let mut sets: Vec<_> = counts.into_iter().collect();
-    sets.retain(|(names, _)| {
-        (2..=MAX_SORTED_NAMES).contains(&names.len())
-            && names.windows(2).all(|pair| pair[0] != pair[1])
-    });
-    sets.sort_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
-    (trial.supports(&trial.reordered) && !sets.is_empty()).then(|| Candidate {
-        setting: Setting::SortParams(
-            sets.into_iter().take(MAX_SORTED_SETS).map(|(names, _)| names).collect(),
-        ),
+fn sorting(inquiry: &Inquiry, sample: &Sample) -> Option<Proposal> {
+    let trial = Trial::of(sample, &inquiry.facts, 0);
+    let (names, _) =
+        sample.unsorted.iter().max_by(|a, b| a.1.cmp(b.1).then_with(|| b.0.cmp(a.0)))?;
+    trial.supports(&trial.reordered).then(|| Proposal {
+        kind: "sort_params",
+        subject: names.join(","),
+        title: "Sort query parameters in the cache key".into(),
         evidence: format!(
             "URLs differ only in the order of their parameters. {}",
             agreement(&trial.reordered)
         ),
-        warning: String::new(),
+        condition: "The origin must not care about their order.".into(),
+        edit: Some(Edit::SortParams),
+        ..rekeying(inquiry, KeyRules { sorts_params: true, ..KeyRules::default() })
     })
 }
 
-pub fn candidates(inquiry: &Inquiry) -> io::Result<Vec<Candidate>> {
+pub fn proposals(inquiry: &Inquiry) -> io::Result<Vec<Proposal>> {
     let sample = Sample::of(inquiry)?;
     let harmless = harmless(&sample, inquiry);
     let trial = Trial::of(&sample, &inquiry.facts, harmless);
@@ -198,9 +218,10 @@ pub fn candidates(inquiry: &Inquiry) -> io::Result<Vec<Candidate>> {
         !usage.is_like_a_version()
             && (merges.has_telling_sizes() || has_telling_sizes && is_no_selector)
     };
-    let ignored = members(harmless).filter(is_proven).fold(0, |names, name| names | 1 << name);
-    let each = companions(&sample, ignored)
-        .into_iter()
-        .filter_map(|names| ignoring(&sample, &trial, names));
-    Ok(each.chain(sorting(&sample, &Trial::of(&sample, &inquiry.facts, 0), ignored)).collect())
+    let tags = harmless & sample.tracking_tags();
+    let others =
+        members(harmless & !tags).filter(is_proven).fold(0, |names, name| names | 1 << name);
+    let groups = companions(&sample, others).into_iter().chain([tags]);
+    let each = groups.filter_map(|group| ignoring(inquiry, &sample, &trial, group));
+    Ok(each.chain(sorting(inquiry, &sample)).collect())
 }

@@ -5,6 +5,9 @@ const NEVER_IGNORED: &str = "account build cat category commit country crop curr
     filter fit fm format from h hash height hl id ids index item lang language limit locale offset order p page pg \
     q quality query release rev revision s search sess session sessionid sid size sku sort start t to type \
     uid user userid username v ver version w width x y z zoom jsessionid phpsessid";
+const TRACKING_TAGS: &str = "_ga _gl _hsenc _hsmi dclid epik fbclid gad_campaignid gad_source gbraid gclid gclsrc igshid \
+    li_fat_id mc_cid mc_eid msclkid srsltid ttclid twclid wbraid yclid";
+const TRACKING_PREFIXES: [&str; 3] = ["utm_", "mtm_", "hsa_"];
 const SECRET_PARTS: [&str; 13] = [
     "sig",
     "token",
@@ -32,4 +35,10 @@ pub fn is_never_ignored(name: &str) -> bool {
 pub fn may_be_secret(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     SECRET_PARTS.iter().any(|part| name.contains(part))
+}
+
+/// Whether it is a well-known tag of a campaign or a click, which only scripts in the browser read.
+pub fn is_tracking_tag(name: &str) -> bool {
+    TRACKING_TAGS.split(' ').any(|tag| tag == name)
+        || TRACKING_PREFIXES.iter().any(|start| name.starts_with(start))
 }

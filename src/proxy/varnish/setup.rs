@@ -5,20 +5,23 @@
 
 use std::{path::Path, sync::Arc};
 
-use regex::bytes::{Regex, RegexBuilder};
+use regex::bytes::Regex;
 
 use super::{
-    files::{self, MAX_INCLUDE_DEPTH},
-    key_rules::{KeyParts, KeyRules},
-    running::{self, Process},
-    setup::{Lock, Ranges, Routes, Setup},
+    running::running_with,
+    tokens::{Tokens, pattern, unquoted},
 };
-use crate::{base::read_text, policy::Url, trace::ProxyKind};
+use crate::{
+    policy::Url,
+    proxy::{
+        key_rules::{KeyParts, KeyRules},
+        setup::{Lock, Ranges, Routes, Setup},
+    },
+    trace::ProxyKind,
+};
 
 /// The headers and the structures that are stored with a usual object.
 const OVERHEAD_BYTES: u64 = 400;
-/// A comment, a long string, a string, a word, or a mark.
-const TOKEN: &str = r#"(?s)#[^\n]*|//[^\n]*|/\*.*?\*/|\{".*?"\}|"[^"]*"|[\w.-]+|\S"#;
 
 enum Rewrite {
     SortParams,
@@ -54,35 +57,6 @@ impl Routes for Rewrites {
     }
 }
 
-fn pattern(text: &str) -> Result<Regex, regex::Error> {
-    RegexBuilder::new(text).unicode(false).build()
-}
-
-fn unquoted(token: &str) -> &str {
-    let long = token.strip_prefix("{\"").and_then(|rest| rest.strip_suffix("\"}"));
-    long.unwrap_or(token.trim_matches('"'))
-}
-
-/// The tokens of a file and of those that it includes, without the comments.
-fn tokens(path: &Path, depth: u8) -> anyhow::Result<Vec<String>> {
-    let text = read_text(path)?;
-    let mut tokens: Vec<String> = Vec::new();
-    for token in pattern(TOKEN)?.find_iter(text.as_bytes()).filter_map(|own| text.get(own.range()))
-    {
-        if ["#", "//", "/*"].iter().any(|mark| token.starts_with(mark)) {
-            continue;
-        }
-        if depth < MAX_INCLUDE_DEPTH && tokens.pop_if(|last| last == "include").is_some() {
-            let included = path.with_file_name(unquoted(token));
-            // A file may be closed to this user, or somewhere else on `vcl_path`.
-            tokens.extend(self::tokens(&included, depth + 1).unwrap_or_default());
-        } else {
-            tokens.push(token.into());
-        }
-    }
-    Ok(tokens)
-}
-
 /// A number and its unit, such as `1.5h` or `256M`.
 fn amount(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
@@ -106,17 +80,6 @@ fn storage_bytes<'a>(stores: impl Iterator<Item = &'a str>) -> Option<u64> {
         .filter(|store| !store.starts_with("Transient="))
         .filter_map(size)
         .reduce(u64::saturating_add)
-}
-
-fn running_with(vcl: &Path) -> Option<Process> {
-    running::processes().find(|process| {
-        process
-            .arguments
-            .first()
-            .is_some_and(|name| name.ends_with("varnishd") || name.ends_with("vinyld"))
-            && process.path_after("-f").is_some_and(|own| files::is_same(&own, vcl))
-            && process.is_trusted(std::iter::empty())
-    })
 }
 
 fn replacement(function: &str, text: &str, with: &str) -> Option<Rewrite> {
@@ -144,7 +107,7 @@ pub fn setup(vcl: &Path) -> anyhow::Result<Setup> {
         keep_ms = parameter("default_keep=");
     }
 
-    let tokens = tokens(vcl, 0)?;
+    let tokens = Tokens::read(vcl)?.all;
     let tokens: Vec<&str> = tokens.iter().map(String::as_str).collect();
     let mut rewrites = Vec::new();
     for statement in tokens.split(|token| [";", "{", "}"].contains(token)) {

@@ -1,0 +1,10 @@
+//! Varnish's VCL and flags.
+
+mod edit;
+mod running;
+mod setup;
+mod tokens;
+
+pub use edit::patch;
+pub use running::{log, running_files};
+pub use setup::setup;
