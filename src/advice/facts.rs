@@ -4,11 +4,12 @@ use std::{io, ops::ControlFlow};
 
 use crate::{
     model::{Cause, Entry, Lifetime, Model, Note},
-    trace::{Body, CacheStatus, Exchange, Request, Role, Spool, Vary},
+    trace::{Body, CacheStatus, Exchange, Request, Role, Vary},
 };
 
 /// Logged sizes may count headers, which differ by up to this much between a hit and a miss.
 const MAX_HEADER_JITTER: f32 = 128.0;
+const MIN_HEADER_JITTER: f32 = 16.0;
 const LINES_FOR_JITTER: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default)]
@@ -29,6 +30,7 @@ pub struct ObjectFacts {
     pub has_users: bool,
     pub has_ranges: bool,
     pub varies_by_encoding: bool,
+    pub is_public: bool,
     pub was_hit: bool,
     /// Some line does not mark it as uncacheable.
     pub was_cacheable: bool,
@@ -68,7 +70,8 @@ fn whole_bytes(Request { event, exchange, .. }: &Request) -> Option<f32> {
 }
 
 /// If the sizes of one URL often differ by a little, the log counts headers.
-fn jitter_bytes(spool: &Spool) -> io::Result<f32> {
+fn jitter_bytes(model: &Model) -> io::Result<f32> {
+    let spool = model.spool;
     let mut differences = Vec::new();
     spool.replay_until(|requests| {
         let difference = |request: &Request| {
@@ -84,7 +87,8 @@ fn jitter_bytes(spool: &Spool) -> io::Result<f32> {
     })?;
     differences.sort_unstable_by(f32::total_cmp);
     let usual = differences.get(differences.len() * 98 / 100).copied().unwrap_or(0.0);
-    Ok((1.5 * usual).min(MAX_HEADER_JITTER))
+    let least = if model.setup.logs_header_bytes() { MIN_HEADER_JITTER } else { 0.0 };
+    Ok((1.5 * usual).clamp(least, MAX_HEADER_JITTER))
 }
 
 impl Counts {
@@ -105,7 +109,7 @@ impl Facts {
     pub fn of(model: &Model) -> io::Result<Self> {
         let objects = vec![ObjectFacts::default(); model.spool.objects().len()];
         let mut facts =
-            Self { objects, jitter_bytes: jitter_bytes(model.spool)?, counts: Counts::default() };
+            Self { objects, jitter_bytes: jitter_bytes(model)?, counts: Counts::default() };
         let mut lines = 0..;
         model.spool.replay(|requests| {
             model.catalog.prefetch(requests);
@@ -154,6 +158,7 @@ impl Facts {
         object.was_cacheable |= !exchange.is_passed() && !exchange.is_aborted_miss();
         object.may_be_private |= exchange.is_private;
         object.has_users |= exchange.has_cookie || exchange.sets_cookie;
+        object.is_public |= exchange.is_public;
         object.has_ranges |= exchange.is_range();
         object.varies_by_encoding |= exchange.varies_by_encoding;
         object.passes = object.passes.saturating_add((cause == Some(Cause::Bypassed)).into());

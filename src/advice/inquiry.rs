@@ -60,10 +60,13 @@ impl Capacity {
 
 impl Saving {
     /// A change must save enough fetches or bytes, and must not lose a larger share of the other.
-    pub fn is_worth_it(&self) -> bool {
+    /// `left` is the share of each that it is measured against.
+    pub fn is_worth_it(&self, [fetches_left, bytes_left]: [f64; 2]) -> bool {
+        let saves_enough =
+            self.fetches >= MIN_SAVING * fetches_left || self.bytes >= MIN_SAVING * bytes_left;
         match self.money {
             Some(_) => self.rank >= MIN_SAVING,
-            None => self.fetches.max(self.bytes) >= MIN_SAVING && self.rank > 0.0,
+            None => saves_enough && self.rank > 0.0,
         }
     }
 }

@@ -52,6 +52,8 @@ pub struct Proposal {
     pub lines: String,
     /// The same as a change to the user's own configuration, if it is one.
     pub edit: Option<Edit>,
+    /// Why it has no edit, where one would be expected.
+    pub refusal: &'static str,
     pub effect: Effect,
     pub rivalry: Option<Rivalry>,
     /// Whether it needs more disk, another machine or another program.

@@ -30,7 +30,6 @@ pub use cause::{Cause, Note};
 pub use check::{Reproduction, Section, section_of};
 pub use fleet::{Balancer, Fleet};
 pub use load::Load;
-pub use overview::{Overview, Period};
 pub use proxy::{Knowledge, Model};
 pub use run::{Job, Score};
 pub use store::Store;

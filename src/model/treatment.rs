@@ -149,7 +149,7 @@ impl Model<'_> {
             variant ^= exchange.agent.rotate_left(11);
         }
         if exchange.varies_by_encoding && self.setup.encodings == Encodings::ByHeader {
-            variant ^= exchange.accepted_encodings.rotate_left(23);
+            variant ^= exchange.spelling().rotate_left(23);
         }
         variant
     }

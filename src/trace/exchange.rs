@@ -71,9 +71,11 @@ pub struct Exchange {
     pub agent: u32,
     /// Of the request's headers that `vary` stands for.
     pub variant: u32,
-    pub accepted_encodings: u32,
     pub etag: u32,
     pub status: u16,
+    pub accepted_encodings: [u8; 3],
+    /// Whether `Cache-Control` says `public`.
+    pub is_public: bool,
     pub role: Role,
     pub body: Body,
     pub cache_status: CacheStatus,
@@ -110,6 +112,13 @@ impl Role {
 }
 
 impl Exchange {
+    /// Stands for the spelling of `Accept-Encoding`.
+    #[inline]
+    pub fn spelling(&self) -> u32 {
+        let [a, b, c] = self.accepted_encodings;
+        u32::from_le_bytes([a, b, c, 0])
+    }
+
     /// That of a request in a trace.
     pub const NOTHING: Self = Self {
         sent_bytes: 0,
@@ -121,7 +130,8 @@ impl Exchange {
         client: 0,
         agent: 0,
         variant: 0,
-        accepted_encodings: 0,
+        accepted_encodings: [0; 3],
+        is_public: false,
         etag: 0,
         status: 0,
         role: Role::Access,
@@ -157,7 +167,7 @@ impl Exchange {
     /// Whether two requests for one object would be served from the same copy.
     pub fn is_like(&self, other: &Self) -> bool {
         let copy = |own: &Self| {
-            let encodings = if own.varies_by_encoding { own.accepted_encodings } else { 0 };
+            let encodings = if own.varies_by_encoding { own.spelling() } else { 0 };
             (own.role, own.writer, own.variant, encodings, own.range_start)
         };
         self.role.has_object() && copy(self) == copy(other)

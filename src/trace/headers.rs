@@ -6,6 +6,7 @@ use super::{Vary, number};
 pub struct CacheControl {
     pub forbids_storing: bool,
     pub is_private: bool,
+    pub is_public: bool,
     /// How long the reply is fresh, if that is stated.
     pub fresh_s: Option<u32>,
     /// How long it may be served stale after that.
@@ -44,6 +45,7 @@ impl CacheControl {
             let seconds = argument.and_then(number).map(|s| u32::try_from(s).unwrap_or(u32::MAX));
             let is = |wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
             control.is_private |= is("private");
+            control.is_public |= is("public");
             if is("no-store") || (is("private") && argument.is_none()) {
                 control.forbids_storing = true;
             } else if is("no-cache") && argument.is_none() {

@@ -84,12 +84,13 @@ impl<'a> Line<'a> {
     #[inline]
     pub fn exchange(&self) -> Exchange {
         let hash = |value: &[u8]| if value.is_empty() { 0 } else { tag_of(value) };
+        let [accepted_encodings @ .., _] = hash(self.accept_encoding).to_le_bytes();
         let mut exchange = Exchange {
             role: self.role(),
             cache_status: self.cache_status.unwrap_or_default(),
             client: hash(self.client),
             agent: hash(self.agent),
-            accepted_encodings: hash(self.accept_encoding),
+            accepted_encodings,
             etag: hash(self.etag),
             is_private: self.has_user,
             has_cookie: !self.cookie.is_empty(),
@@ -108,6 +109,7 @@ impl<'a> Line<'a> {
             exchange.grace = Seconds::new(control.stale_while_revalidate_s);
             exchange.forbids_storing = control.forbids_storing && !exchange.cache_status.is_hit();
             exchange.is_private |= control.is_private;
+            exchange.is_public = control.is_public;
         }
         for header in varied_headers(self.vary) {
             let Some(header) = header else {

@@ -1,6 +1,7 @@
 //! The synchronous core: policies, the cache, log readers and shadows.
 
 mod advice;
+mod causes;
 mod conformance;
 mod defaults;
 mod fleets;

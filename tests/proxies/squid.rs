@@ -174,7 +174,7 @@ fn check_names_what_is_wrong_and_the_fix() {
         ),
         ("acl evictd_purge", password, "asks for a password"),
         ("%#<ru", "%ru", "lacks query strings"),
-        ("logformat=evictd", "logformat=squid", "print the lines again"),
+        ("logformat=evictd", "logformat=squid", "logformat line"),
     ];
     for (from, to, advice) in faults {
         let proxy = Proxy::start(Kind::Squid, BUDGET, |config| config.replacen(from, to, 1));

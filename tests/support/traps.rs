@@ -65,7 +65,7 @@ fn answer(head: &str) -> (u16, String, String) {
             format!(
                 "{LASTING}Content-Type: text/html\r\nVary: Accept-Encoding\r\nVary: Cookie\r\n"
             ),
-            personal,
+            format!("{object} {session:?}"),
         ),
         "browser" => (
             200,
@@ -81,7 +81,7 @@ fn answer(head: &str) -> (u16, String, String) {
         ),
         "film.mp4" => (
             200,
-            format!("{LASTING}ETag: \"1\"\r\n"),
+            format!("{LASTING}Accept-Ranges: bytes\r\nETag: \"1\"\r\n"),
             (0..30_000).map(|line| format!("{line:08} {path:40}\n")).collect(),
         ),
         _ => (200, LASTING.into(), object),

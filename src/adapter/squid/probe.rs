@@ -107,8 +107,12 @@ impl Probe {
             "its format is not the adapter's; use the logformat line from --print-config",
         )?;
         ensure!(
-            contains(&line, " squid:") && contains(&key_of(&served), "?query"),
+            contains(&line, " squid:"),
             "it is not in the format that --print-config gives; print the lines again"
+        );
+        ensure!(
+            contains(&key_of(&served), "?query"),
+            "it lacks query strings; print the lines again"
         );
         Ok(())
     }

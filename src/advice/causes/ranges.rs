@@ -28,6 +28,7 @@ const MAX_DOWNLOADS: usize = 1_000_000;
 struct Ranged {
     example: Vec<u8>,
     objects: HashSet<u32>,
+    requests: u64,
     missed: Load,
     has_unplaced: bool,
 }
@@ -60,6 +61,7 @@ impl Survey {
                 if ranged.objects.insert(request.object) {
                     ranged.example = request.event.key.into();
                 }
+                ranged.requests += 1;
                 ranged.has_unplaced |= exchange.body != Body::Range;
                 if exchange.cache_status != CacheStatus::Unknown {
                     ranged.missed +=
@@ -87,7 +89,9 @@ impl Survey {
 
     /// The sections with ranges that keep missing, the heaviest first.
     fn heaviest(&self, inquiry: &Inquiry) -> Vec<(&[Vec<u8>; 2], &Ranged)> {
-        let is_heavy = |ranged: &Ranged| inquiry.matters(ranged.missed);
+        let is_heavy = |ranged: &Ranged| {
+            inquiry.matters(ranged.missed) && ranged.requests >= 2 * ranged.objects.len() as u64
+        };
         let mut sections: Vec<_> =
             self.by_section.iter().filter(|(_, ranged)| is_heavy(ranged)).collect();
         sections.sort_by_key(|(name, ranged)| (std::cmp::Reverse(ranged.missed.bytes), *name));

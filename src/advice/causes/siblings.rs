@@ -9,7 +9,7 @@ use crate::{
         terms::{self, Term},
     },
     base::show_count,
-    cache::{Config, MAX_SIZE_BYTES, ratio},
+    cache::{Config, ratio},
     model::{Balancer, Cause, Fleet},
     policy::Choice,
     trace::ProxyKind,
@@ -63,18 +63,14 @@ fn shield(inquiry: &Inquiry, evidence: &str) -> Proposal {
         ProxyKind::Cdn => format!("Use {}.", terms::at(inquiry.reading.cdn, Term::Shield)),
         _ => "Put one more cache between the members and the origin. All of their misses then pass through it.".into(),
     };
-    let members = inquiry.model.members() as u64;
     Proposal {
         kind: "shield",
         title: "Put a shield in front of the origin".into(),
         evidence: evidence.into(),
-        warning: "The saving is for a shield that is as large as the members together.".into(),
+        warning: "The saving is for a shield that is as large as one member.".into(),
         how,
-        effect: Effect::on_job(move |job| {
-            let capacity_bytes =
-                job.config.capacity_bytes.saturating_mul(members).min(MAX_SIZE_BYTES);
-            job.parent =
-                Some(Config { capacity_bytes, policy: Choice::lru(), ..job.config.clone() });
+        effect: Effect::on_job(|job| {
+            job.parent = Some(Config { policy: Choice::lru(), ..job.config.clone() })
         }),
         rivalry: Some(Rivalry::Siblings),
         has_cost: true,

@@ -72,6 +72,7 @@ fn in_scope(inquiry: &Inquiry, scope: Scope, case: &ScopeEvidence) -> Proposal {
         how: format!(
             "Have the origin send `Cache-Control: public, max-age={NEW_LIFETIME_S}` for it, and no Set-Cookie. Take out any rule that bypasses the cache there."
         ),
+        refusal: "overruling a refusal to store could share one user's page",
         effect: storing(NEW_LIFETIME_S, move |key, _| scope.contains(key)),
         wants_fuller_log: !logs_headers,
         ..Proposal::default()

@@ -12,10 +12,12 @@ use crate::{
     },
     base::show_count,
     model::{Cause, section_of},
+    policy::Url,
     proxy::{Edit, Encodings, KeyParts},
 };
 
 const MAX_DIRECTORIES: usize = 20;
+const ASSETS: [&str; 6] = ["css", "ico", "js", "mjs", "svg", "ttf"];
 
 fn by_agent(inquiry: &Inquiry) -> Option<Proposal> {
     let counts = &inquiry.facts.counts;
@@ -37,12 +39,22 @@ fn by_agent(inquiry: &Inquiry) -> Option<Proposal> {
     })
 }
 
-/// `None` if some replies vary by more than their coding, which nginx could then no longer store.
+/// `None` if some replies vary by more than their coding, or may do so in a line of `Vary` that is not
+/// logged. nginx could then no longer store those.
 fn encodings_edit(inquiry: &Inquiry) -> io::Result<Option<Edit>> {
+    let mut doubtful_requests = inquiry.facts.counts.varied_otherwise;
     let mut directories = HashSet::default();
     let mut has_brotli = false;
     inquiry.model.spool.for_each_key(|object, key| {
-        if inquiry.facts.objects[object].varies_by_encoding {
+        let facts = &inquiry.facts.objects[object];
+        if facts.varies_by_encoding {
+            let extension = Url::new(KeyParts::of(key).path).extension();
+            if facts.was_hit
+                && !facts.is_public
+                && !ASSETS.iter().any(|asset| asset.as_bytes() == extension)
+            {
+                doubtful_requests += u64::from(facts.requests);
+            }
             has_brotli |= KeyParts::of(key).variant == b"#br";
             let [_, directory] = section_of(key);
             let is_usable = directories.len() < MAX_DIRECTORIES && is_plain(directory, b"/.-_~");
@@ -53,7 +65,7 @@ fn encodings_edit(inquiry: &Inquiry) -> io::Result<Option<Edit>> {
     })?;
     let mut directories = Vec::from_iter(directories);
     directories.sort();
-    Ok((inquiry.facts.counts.varied_otherwise == 0)
+    Ok((doubtful_requests < inquiry.min_fetches())
         .then_some(Edit::MergeEncodings { directories, has_brotli }))
 }
 
@@ -70,6 +82,7 @@ fn by_encoding(inquiry: &Inquiry) -> io::Result<Option<Proposal>> {
         warning: "The compressed copies are fetched once more.".into(),
         how: "Give Accept-Encoding one spelling for each coding before it reaches the cache, such as at the balancer.".into(),
         edit: encodings_edit(inquiry)?,
+ refusal: "the proxy would have to ignore Vary, and some replies vary by more, or are not marked public",
         effect: Effect::on_model(|model| model.setup.encodings = Encodings::ByCoding),
         ..Proposal::default()
     }))

@@ -52,14 +52,16 @@ pub struct Findings {
 
 impl Remedy {
     fn of(proposal: &Proposal, editor: Option<&Editor>) -> Self {
+        let refused = |reason: &str| Self {
+            refusal: format!("No patch is made for this: {reason}."),
+            ..Self::default()
+        };
         match editor.and_then(|editor| editor.diff_for(proposal)) {
             Some(Ok(diff)) => {
                 Self { lines: String::from_utf8_lossy(&diff).into(), ..Self::default() }
             }
-            Some(Err(error)) => Self {
-                refusal: format!("No patch is made for this: {error:#}."),
-                ..Self::default()
-            },
+            Some(Err(error)) => refused(&format!("{error:#}")),
+            None if editor.is_some() && !proposal.refusal.is_empty() => refused(proposal.refusal),
             None => Self { lines: proposal.lines.clone(), ..Self::default() },
         }
     }

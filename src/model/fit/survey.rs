@@ -130,7 +130,7 @@ pub fn shares_store(model: &Model) -> io::Result<bool> {
 fn encodings(lines: &[Line], stock: Encodings) -> Encodings {
     let varied = || lines.iter().filter(|line| line.exchange.varies_by_encoding);
     let by_coding = splits(varied(), |line| (line.member, line.url), |line| line.object);
-    let by_header = splits(varied(), Line::copy, |line| line.exchange.accepted_encodings);
+    let by_header = splits(varied(), Line::copy, |line| line.exchange.spelling());
     match (by_coding, by_header) {
         (Some(false), _) => Encodings::One,
         (_, Some(true)) => Encodings::ByHeader,

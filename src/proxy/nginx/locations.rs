@@ -132,3 +132,10 @@ pub fn unmatched_keys(
 pub(super) fn server_of(conf: &Conf, block: Block) -> Block {
     conf.outward(block).flatten().find(|&at| conf.directives[at].words[0] == "server")
 }
+
+/// The locations whose requests can be in a log. If none logs, a log must have come from them all.
+pub(super) fn logged(conf: &Conf) -> Vec<Location<'_>> {
+    let is_logged = |own: &Location| conf.value_in(own.block, "access_log") != Some("off");
+    let (logged, silent): (Vec<_>, _) = all(conf).partition(is_logged);
+    if logged.is_empty() { silent } else { logged }
+}

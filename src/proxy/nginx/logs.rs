@@ -14,7 +14,7 @@ pub fn fullest(conf: &Conf) -> Vec<PathBuf> {
         (format.contains("upstream_cache_status"), format.matches('$').count())
     };
     let mut logs = Vec::new();
-    for location in locations::all(conf) {
+    for location in locations::logged(conf) {
         let lines = conf.in_force(location.block, "access_log");
         let fullest = lines.iter().max_by_key(|line| fullness(line.words.get(2)));
         let path = fullest.and_then(|line| line.words.get(1)).map_or(DEFAULT_LOG, String::as_str);

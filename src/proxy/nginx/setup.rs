@@ -68,15 +68,8 @@ fn rule(location: &Location) -> Rule {
     }
 }
 
-/// The locations whose requests can be in a log. If none logs, a log must have come from them all.
-fn logged_locations(conf: &Conf) -> Vec<Location<'_>> {
-    let is_logged = |own: &Location| conf.value_in(own.block, "access_log") != Some("off");
-    let (logged, silent): (Vec<_>, _) = locations::all(conf).partition(is_logged);
-    if logged.is_empty() { silent } else { logged }
-}
-
 pub fn setup(conf: &Conf) -> anyhow::Result<Setup> {
-    let locations = logged_locations(conf);
+    let locations = locations::logged(conf);
     let mut setup = Setup {
         is_configured: true,
         block_bytes: BLOCK_BYTES,

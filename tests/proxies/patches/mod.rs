@@ -109,7 +109,11 @@ impl Visited {
             for user in USERS {
                 let range =
                     if path.ends_with(".mp4") { "Range: bytes=1048500-1048700\r\n" } else { "" };
-                let (head, body) = self.ask(path, &format!("{user}{range}"));
+                let (mut head, mut body) = self.ask(path, &format!("{user}{range}"));
+                // A browser follows a redirect. A merged key may give it that page at once, and must not loop.
+                if head.contains("Location: /home") {
+                    (head, body) = self.ask("/home", user);
+                }
                 // A proxy's own refusal has the time or the request's number in it.
                 let status = &head[9..12];
                 replies.push(format!(
@@ -151,9 +155,9 @@ fn nothing_changes_for_a_client(kind: Kind, common: &str, (lines, refusals): Sit
     }
     site::apply_patch(&mut site.proxy, &diff);
     site.replies();
-    for (after, before) in site.replies().into_iter().zip(before) {
-        assert_eq!(after, before, "in {lines}, with\n{diff}");
-    }
+    let differing: Vec<_> =
+        before.into_iter().zip(site.replies()).filter(|(before, after)| before != after).collect();
+    assert!(differing.is_empty(), "{differing:#?} in {lines}, with\n{diff}");
 }
 
 fn no_site_changes_for_a_client(kind: Kind, common: &str, sites: &[Site], edits: &[Edit]) {

@@ -85,7 +85,7 @@ fn answer(head: &str, age: Duration) -> Reply {
     let brief = format!("Cache-Control: max-age={BRIEF_S}\r\n");
     match path.split('/').nth(1).unwrap_or("") {
         "img" => plain(LASTING, 20_000),
-        "js" => plain(LASTING, 45_000).compressed_for(head),
+        "js" => plain("Cache-Control: public, max-age=86400\r\n", 45_000).compressed_for(head),
         "help" => {
             let name = format!("{path} {}", header(head, "accept-language"));
             Reply::new(&format!("{LASTING}Vary: Accept-Language\r\n"), &name, size_of(path, 20_000))

@@ -180,7 +180,7 @@ fn ignoring(inquiry: &Inquiry, sample: &Sample, trial: &Trial, group: Names) -> 
             agreement(&trial.by_name[commonest])
         ),
         condition: if are_tags { "" } else { doubt }.into(),
-        // Without its signature in the key, a private file would be served to anyone.
+        refusal: "without its signature in the key, a private file would be served to anyone",
         edit: (!is_named_secret).then(|| Edit::IgnoreParams(names.clone())),
         ..rekeying(inquiry, KeyRules { ignored_params: names, ..KeyRules::default() })
     })

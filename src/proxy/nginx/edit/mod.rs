@@ -118,7 +118,7 @@ pub fn patch(conf: &Conf, edits: &[&Edit], urls: &[Vec<u8>]) -> anyhow::Result<P
         bail!("{} cannot be read, and may hold rules that matter", file.display());
     }
     let server_blocks: BTreeSet<_> =
-        locations::all(conf).map(|location| server_of(conf, location.block)).collect();
+        locations::logged(conf).iter().map(|location| server_of(conf, location.block)).collect();
     let servers: Vec<_> =
         server_blocks.into_iter().map(|block| Server::read(conf, block)).collect();
     let mut plan = Plan::default();

@@ -145,13 +145,12 @@ impl Plan {
         self.additions.push(("set_header", "Accept-Encoding $evictd_accept_encoding".into()));
         self.additions.push(("ignore_headers", "Vary".into()));
         self.map(
-            "An nginx before 1.23 shows only the first Vary line. It stores no page that another line may make personal.",
-            r#""$nginx_version|$upstream_http_content_language|$upstream_http_content_type|$upstream_http_cache_control|$http_authorization$http_cookie""#,
+            "An nginx before 1.23 shows only the first Vary line, so it stores only what is plainly the same for all.",
+            r#""$nginx_version|$upstream_http_content_language|$upstream_http_content_type|$upstream_http_cache_control""#,
             "evictd_may_vary_more",
             &[
-                &format!(r#""~^{OLD_VERSIONS}[0-9]+\|[^|]" 1"#),
-                r#""~*^[^|]*\|[^|]*\|(?:[^|]*(?:css|javascript|image/|font/)|[^|]*\|[^|]*public)" 0"#,
-                &format!(r#""~^{OLD_VERSIONS}.*[^|]$" 1"#),
+                r#""~*^[^|]*\|\|(?:[^|]*(?:css|javascript|image/|font/)|[^|]*\|.*public)" 0"#,
+                &format!(r#""~^{OLD_VERSIONS}" 1"#),
                 "default 0",
             ],
         );
