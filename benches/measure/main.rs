@@ -98,7 +98,6 @@ const BENCHMARKS: &[Benchmark] = &[
         "simulate on real proxies' logs, against what they score",
         lifetimes::predictions,
     ),
-    ("advice", "TRACE", "advise's best changes, pasted into real proxies", advice::against_proxies),
     (
         "model",
         "[SEED]",

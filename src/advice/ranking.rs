@@ -14,7 +14,7 @@ use super::{
 pub const MIN_REQUESTS: u64 = 500;
 /// A free change that comes this near to one that is not free ranks before it.
 const AS_GOOD: f64 = 0.01;
-const LEAST_LEFT: f64 = 0.25;
+const LEAST_LEFT: f64 = 0.1;
 const CHANGES_TOGETHER: usize = 3;
 /// About how many simulations it takes, each over all requests.
 pub const USUAL_SIMULATIONS: u64 = 18;
@@ -45,13 +45,10 @@ impl Change {
 
 /// Keeps the best of each setting's values.
 fn ranked(mut changes: Vec<Change>) -> Vec<Change> {
-    // A small change that costs nothing may matter once the largest has been made.
+    // A small change that costs nothing may matter once the others have been made.
     let left = |share: fn(&Saving) -> f64| {
-        let most = changes
-            .iter()
-            .filter_map(|change| change.saving.as_ref().map(share))
-            .fold(0.0, f64::max);
-        (1.0 - most).max(LEAST_LEFT)
+        let savings = changes.iter().filter_map(|change| change.saving.as_ref().map(share));
+        savings.map(|saved| 1.0 - saved.max(0.0)).product::<f64>().max(LEAST_LEFT)
     };
     let left = [left(|saving| saving.fetches), left(|saving| saving.bytes)];
     changes.retain(|Change { proposal, saving }| {

@@ -138,3 +138,28 @@ impl Cache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cache::{Event, Kind, Victims},
+        policy::Choice,
+    };
+
+    #[test]
+    fn more_headroom_scans_the_residents_only_if_one_may_no_longer_fit() {
+        let config = |headroom_bytes| Config { headroom_bytes, ..Config::new(1000, Choice::lru()) };
+        let mut cache = Cache::new(config(0));
+        let gone = Event::access(b"gone", 500);
+        for event in [Event::access(b"stays", 300), gone, Event { kind: Kind::Removed, ..gone }] {
+            cache.record(&event, &mut Victims::discarded());
+        }
+        // Only a scan finds out that the largest has left.
+        cache.reconfigure(config(100));
+        assert_eq!(cache.largest_bytes, 500);
+        cache.reconfigure(config(800));
+        assert_eq!(cache.largest_bytes, 300);
+        assert!(cache.has_condemned());
+    }
+}

@@ -519,3 +519,13 @@ fn a_patch_has_the_safe_changes_and_those_that_are_accepted() {
             .contains("there are 0")
     );
 }
+
+#[test]
+fn one_agent_with_copies_of_its_own_is_not_taken_for_vary() {
+    let site = Site::run(1.0, |site| {
+        let url = format!("/page/{}", site.popular(1500));
+        let agent = if site.chance(0.3) { "Reader/1" } else { "Browser/1" };
+        site.get(&url, &format!("{url} {agent}"), &url, json!({"user_agent": agent}));
+    });
+    assert!(!kinds(&site.advise("")).contains(&"vary"));
+}

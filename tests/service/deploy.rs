@@ -350,3 +350,33 @@ fn a_sidecar_empties_large_logs_with_busybox_too() {
 
     assert_eq!(logs.map(|log| log.metadata().unwrap().len() >> 20), [0, 199, 201]);
 }
+
+#[test]
+fn each_proto_names_its_go_package() {
+    let protos = files(&repository("proto"));
+    assert!(protos.len() >= 3);
+    for path in protos.iter().filter(|path| path.extension().is_some_and(|own| own == "proto")) {
+        assert!(fs::read_to_string(path).unwrap().contains("\noption go_package = "), "{path:?}");
+    }
+}
+
+#[test]
+fn the_dashboard_needs_no_recording_rule() {
+    let dashboard =
+        fs::read_to_string(repository("deploy/helm/evictd/files/dashboard.json")).unwrap();
+    assert!(dashboard.contains("evictd_") && !dashboard.contains("evictd:"));
+}
+
+#[test]
+#[ignore = "needs other programs; tests/run runs it"]
+fn each_sidecar_s_init_container_meets_the_restricted_profile() {
+    for proxy in ["nginx", "squid", "varnish"] {
+        let patch =
+            &documents(&python(), &repository(&format!("deploy/kubernetes/sidecars/{proxy}.yaml")))
+                [0];
+        let context = &patch["spec"]["template"]["spec"]["initContainers"][0]["securityContext"];
+        assert_eq!(context["runAsNonRoot"], true, "{proxy}");
+        assert_eq!(context["seccompProfile"]["type"], "RuntimeDefault", "{proxy}");
+        assert_eq!(context["allowPrivilegeEscalation"], false, "{proxy}");
+    }
+}

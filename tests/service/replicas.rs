@@ -161,3 +161,17 @@ fn a_call_with_no_tenant_header_makes_no_second_copy() {
     call(admin_service_client::AdminServiceClient::new(channel).put_cache(request)).unwrap_err();
     assert_eq!(set.homes(TENANT), [0]);
 }
+
+#[test]
+fn an_idle_replica_seldom_calls_the_kubernetes_api() {
+    let set = StatefulSet::start(1, "");
+    let calls = || set.api_calls.load(std::sync::atomic::Ordering::Relaxed);
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let (before, start) = (calls(), std::time::Instant::now());
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    assert!(
+        before > 0 && calls() - before <= start.elapsed().as_secs(),
+        "{before}, then {}",
+        calls()
+    );
+}

@@ -5,7 +5,10 @@ use std::{
     io::{BufReader, Write},
     net::TcpListener,
     path::PathBuf,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use serde_json::json;
@@ -19,6 +22,8 @@ pub struct StatefulSet {
     pub replicas: BTreeMap<u32, Service>,
     /// The first replica keeps this metrics port.
     pub discovery_port: u16,
+    /// The calls that the Kubernetes API has had.
+    pub api_calls: Arc<AtomicU64>,
     facts: Arc<Facts>,
     api_port: u16,
     arguments: String,
@@ -46,13 +51,16 @@ impl StatefulSet {
             replicas: BTreeMap::new(),
             discovery_port: free_port(),
             facts: facts.clone(),
+            api_calls: Arc::default(),
             api_port: listener.local_addr().unwrap().port(),
             arguments: arguments.into(),
             folder: tempfile::tempdir().unwrap(),
         };
+        let api_calls = set.api_calls.clone();
         std::thread::spawn(move || {
             for mut stream in listener.incoming().flatten() {
                 let Ok(head) = http::read_head(&mut BufReader::new(&stream)) else { continue };
+                api_calls.fetch_add(1, Relaxed);
                 let body = answer(&head, &facts);
                 let _ = write!(stream, "HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n{body}");
             }

@@ -51,6 +51,15 @@ fn sentence(text: &str) -> String {
     first.to_uppercase() + rest + "."
 }
 
+/// What stands between backticks is code.
+fn with_code(text: &str) -> Markup {
+    html! {
+        @for (at, part) in text.split('`').enumerate() {
+            @if at % 2 == 1 { code { (part) } } @else { (part) }
+        }
+    }
+}
+
 fn headline(findings: &Findings) -> String {
     match findings.advice.changes.first() {
         Some(best) => format!("{}: {}", best.proposal.title, findings.show_saving(best)),
@@ -117,7 +126,7 @@ fn changes(findings: &Findings) -> Markup {
             p.saving { (findings.show_saving(change)) }
             p { (proposal.evidence) " " (proposal.warning) }
             @if !proposal.is_safe() { p.warning { (proposal.condition) } }
-            @if !proposal.how.is_empty() { p { (proposal.how) } }
+            @if !proposal.how.is_empty() { p { (with_code(&proposal.how)) } }
             @if !remedy.refusal.is_empty() { p.note { (remedy.refusal) } }
             @if !remedy.lines.is_empty() { pre { (remedy.lines) } }
         }

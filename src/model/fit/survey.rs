@@ -146,6 +146,8 @@ fn families_by_agent(lines: &[Line]) -> HashSet<u32> {
     #[derive(Default)]
     struct Family {
         new: Odds,
+        /// Some of the agents that were new. One alone may only spell `Accept-Encoding` in its own way.
+        new_agents: HashSet<u32>,
         hits_of_seen: u64,
         longest_idle_ms: u64,
     }
@@ -153,9 +155,11 @@ fn families_by_agent(lines: &[Line]) -> HashSet<u32> {
     let mut agents_seen = HashSet::default();
     // `None` for a copy from before the log.
     let mut last_requests: HashMap<(u16, u32), Option<u64>> = HashMap::default();
-    for line in
-        lines.iter().filter(|line| line.exchange.agent != 0 && line.exchange.vary == Vary::Nothing)
-    {
+    for line in lines.iter().filter(|line| {
+        line.exchange.agent != 0
+            && line.exchange.vary == Vary::Nothing
+            && !line.exchange.varies_by_encoding
+    }) {
         let is_new = agents_seen.insert((line.copy(), line.exchange.agent));
         let Some(last) = last_requests.get_mut(&line.copy()) else {
             last_requests.insert(line.copy(), (!line.found_copy()).then_some(line.time_ms));
@@ -166,6 +170,9 @@ fn families_by_agent(lines: &[Line]) -> HashSet<u32> {
         let family = families.entry(line.family).or_default();
         if is_new && idle_ms <= family.longest_idle_ms {
             family.new.count(line.found_copy());
+            if family.new_agents.len() < MIN_TRIES as usize {
+                family.new_agents.insert(line.exchange.agent);
+            }
         } else if !is_new && line.found_copy() {
             family.hits_of_seen += 1;
             family.longest_idle_ms = family.longest_idle_ms.max(idle_ms);
@@ -174,6 +181,7 @@ fn families_by_agent(lines: &[Line]) -> HashSet<u32> {
     families.retain(|_, own| {
         own.new.tries >= MIN_TRIES_FOR_SURPRISE
             && own.new.rate() <= 0.1
+            && own.new_agents.len() == MIN_TRIES as usize
             && own.hits_of_seen >= MIN_TRIES_FOR_SURPRISE
     });
     families.into_keys().collect()

@@ -5,6 +5,7 @@ use crate::support::{Run, evictd};
 
 const COMMON: &str = "proxy_cache_path @DIR@/cache keys_zone=site:1m max_size=64m;
 map $cookie_session$http_authorization $is_known { \"\" 0; default 1; }
+proxy_set_header X-Tenant \"\";
 upstream app { server 127.0.0.1:@TRAPS@; }
 server {
     listen 127.0.0.1:@PORT@;
@@ -34,7 +35,7 @@ const SITES: [Site; 9] = [
     (
         r"proxy_cache_key $host$uri$is_args${args}$http_x_tenant; location ^~ /shop/ { deny 127.0.0.1; proxy_pass http://app; }
          location /video/ { proxy_cache_key $uri?$args; proxy_cache_valid 200 1h; proxy_set_header X-Tenant ''; proxy_pass http://app; }
-         location / { proxy_pass http://app; location ~ ^/js/ { proxy_set_header X-Tenant js; proxy_pass http://app; } }",
+         location / { proxy_pass http://app/; location ~ ^/js/ { proxy_set_header X-Tenant js; proxy_pass http://app; } }",
         &[],
     ),
     // Two sites on one upstream.

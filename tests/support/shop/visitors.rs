@@ -45,6 +45,7 @@ pub enum Traffic {
     Errors,
     Purges,
     Downloads,
+    LargeOneTimers,
     /// A fifth of the objects are `no-store`, and a tenth are short-lived. Nothing else is requested.
     MixedLifetimes,
 }
@@ -147,6 +148,9 @@ impl Visitors {
                 self.add(0, "PURGE", path, none);
             }
             (Traffic::Downloads, 0..8) => self.get("zip", 30, none),
+            (Traffic::LargeOneTimers, 0..6) => {
+                self.add(0, "GET", format!("/zip/{}", self.visits.len()), none)
+            }
             (Traffic::MixedLifetimes, _) => {
                 let object = self.popular(4000);
                 let folder = ["img", "img", "me", "img", "news", "img", "img", "me", "img", "img"];

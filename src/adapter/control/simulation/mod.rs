@@ -9,7 +9,13 @@ mod world;
 use std::collections::BTreeSet;
 
 use super::Phase;
-use crate::{adapter::Mode, api::calls};
+use crate::{
+    adapter::Mode,
+    api::{calls, configs::definition_to_proto},
+    cache::{Event, Kind},
+    proto::{CacheConfig, PutCacheRequest},
+    tenants::Sender,
+};
 use proxy::File;
 use world::{MAX_FILE_BYTES, World};
 
@@ -201,4 +207,35 @@ fn the_budget_holds_while_the_service_catches_up_on_a_long_outage() {
         is_within(&world, 44_000).unwrap();
     }
     assert_eq!(world.adapter.unwrap().0.status().phase, Phase::Steering);
+}
+
+#[test]
+fn a_service_that_has_lost_objects_is_found_out_though_it_adds_an_overhead() {
+    let mut world = World::new(1);
+    world.capacity_bytes = Some(40_000);
+    settle(&mut world, is_in_step).unwrap();
+    let cache = world.cache().unwrap();
+    let config = CacheConfig {
+        object_overhead_bytes: 32,
+        ..definition_to_proto(&cache.status().stored.definition)
+    };
+    let request =
+        PutCacheRequest { tenant: "default".into(), cache: "default".into(), config: Some(config) };
+    calls::put_cache(world.network.tenants.as_ref().unwrap(), request, world.network.now_ms)
+        .unwrap();
+    world.run(20_000, Some(5));
+
+    let keys: Vec<_> = world.proxy.files.values().map(|file| file.key.clone()).collect();
+    let mut removals: Vec<_> =
+        keys.iter().map(|key| Event { kind: Kind::Removed, ..Event::access(key, 0) }).collect();
+    cache.lock().record(&mut removals, Sender::default(), world.network.now_ms).unwrap();
+    assert_eq!(cache.lock().peek().cache().objects(), 0);
+    world.run(300, Some(100));
+    settle(&mut world, |world| {
+        let is_counted = |file: &File| cache.lock().peek().cache().contains(&file.key);
+        require(world.proxy.files.values().all(is_counted), || {
+            "some objects are not counted".into()
+        })
+    })
+    .unwrap();
 }
