@@ -75,6 +75,7 @@ mod tests {
         let expected = CacheControl {
             forbids_storing: false,
             is_private: true,
+            is_public: false,
             fresh_s: Some(5),
             stale_s: 30,
             stale_while_revalidate_s: None,

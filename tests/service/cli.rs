@@ -131,7 +131,7 @@ fn text_from_logs_stays_text_in_the_report_and_in_csv() {
         page.contains("&lt;script&gt;.csv") && !page.contains("<script") && !page.contains("://")
     );
     assert!(
-        page.find("the origin would serve").unwrap() < page.find("Policies and sizes").unwrap()
+        page.find("The origin would serve").unwrap() < page.find("Policies and sizes").unwrap()
     );
     assert_eq!(page.matches("<polyline").count(), 2 * 2);
 

@@ -48,7 +48,7 @@ const SITES: [Site; 9] = [
         &[("IgnoreParams", DEFAULT_KEY), ("MergeEncodings", DEFAULT_KEY), ("Slice", "would not inherit its `rewrite`")],
     ),
     (
-        "ssi on; proxy_set_header Accept-Encoding ''; location / { proxy_pass http://app; }",
+        "ssi on; proxy_set_header Accept-Encoding ''; proxy_set_header X-Tenant ''; location / { proxy_pass http://app; }",
         &[("IgnoreParams", DEFAULT_KEY), ("MergeEncodings", DEFAULT_KEY), ("Slice", DEFAULT_KEY)],
     ),
     (
