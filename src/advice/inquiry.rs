@@ -14,6 +14,7 @@ use crate::{
 
 /// A change must save this share of the fetches or of the bytes.
 const MIN_SAVING: f64 = 0.01;
+const NOTABLE_OVERSHOOT_DIVISOR: u64 = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Capacity {
@@ -154,7 +155,18 @@ impl<'a> Inquiry<'a> {
                 apply(&mut model, &mut job, &self.facts)?;
             }
         }
-        Ok(self.saving(model.run(&job, self.progress)?.origin.simulated))
+        let mut score = model.run(&job, self.progress)?;
+        // A proxy that stores less also passes its size by less. A rival policy is given the same room.
+        let is_same_policy = job.config.policy == self.job.config.policy;
+        if is_same_policy
+            && model.overshoot_bytes > job.config.capacity_bytes / NOTABLE_OVERSHOOT_DIVISOR
+        {
+            let stored =
+                ratio(score.counters.written_bytes as f64, self.reproduction.written_bytes as f64);
+            model.overshoot_bytes = (model.overshoot_bytes as f64 * stored) as u64;
+            score = model.run(&job, self.progress)?;
+        }
+        Ok(self.saving(score.origin.simulated))
     }
 
     /// What the model saves if it takes only `after`, as a share of what the proxy really took.

@@ -35,6 +35,8 @@ pub struct Reproduction {
     pub origin: Loads,
     /// The fetches of objects that the simulated store had evicted.
     pub evictions: u64,
+    /// What it stored.
+    pub written_bytes: u128,
     /// They add up to what the proxy took. The most frequent comes first.
     pub causes: Vec<(Cause, Load)>,
     /// The large ones, with the most fetches first.
@@ -96,6 +98,7 @@ impl Model<'_> {
         Ok(Reproduction {
             origin: score.origin,
             evictions: score.evictions,
+            written_bytes: score.counters.written_bytes,
             causes,
             sections,
             overview,

@@ -179,6 +179,14 @@ fn parameters_that_come_together_are_one_change_and_a_token_has_its_warning() {
     let advice = advise(&log(&[SIGNED], CAPACITY, 1), "--capacity 1GiB");
     assert_eq!(changes(&advice), [("ignore_param", "seal,till")]);
     assert!(advice["changes"][0]["warning"].as_str().unwrap().contains("checked before the cache"));
+
+    let conf = NamedTempFile::new().unwrap();
+    let text = "http { proxy_cache_path /c keys_zone=z:99m max_size=1g inactive=1d; server { location / { proxy_cache z; proxy_pass http://app; } } }";
+    std::fs::write(&conf, text).unwrap();
+    let advice =
+        advise(&log(&[SIGNED], CAPACITY, 1), &format!("--config {}", conf.path().display()));
+    assert_eq!(advice["changes"][0]["lines"], "");
+    assert!(advice["changes"][0]["refusal"].as_str().unwrap().contains("served to anyone"));
 }
 
 #[test]

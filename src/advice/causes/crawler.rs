@@ -38,10 +38,13 @@ fn part_of(key: &[u8]) -> [&[u8]; 2] {
 
 fn visits_by_agent(model: &Model) -> io::Result<HashMap<u32, Visits>> {
     let mut agents: HashMap<u32, Visits> = HashMap::default();
+    let mut seen = 0;
     model.spool.replay(|requests| {
         for request in requests.iter().filter(|own| own.exchange.agent != 0) {
+            seen += 1;
             if agents.len() >= MAX_AGENTS {
-                agents.retain(|_, visits| visits.requests > 10);
+                // No more than half of them can have over twice the mean.
+                agents.retain(|_, visits| visits.requests > 2 * seen / MAX_AGENTS as u64);
             }
             let is_miss = !request.exchange.cache_status.is_hit();
             let is_rare = || {

@@ -16,7 +16,7 @@ pub const REMEDIES: &[Scenario] = &[
     scenario(Nginx, "revalidate", Pages, ""),
     scenario(Nginx, "inactive", Plain, "inactive=6s"),
     scenario(Nginx, "cache_errors", Errors, ""),
-    scenario(Nginx, "min_uses", LargeOneTimers, ""),
+    scenario(Nginx, "min_uses", OneTimers, ""),
     scenario(Nginx, "max_object_size", LargeOneTimers, ""),
     scenario(Varnish, "max_object_size", LargeOneTimers, ""),
     scenario(Nginx, "capacity", Plain, ""),

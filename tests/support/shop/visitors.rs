@@ -46,6 +46,8 @@ pub enum Traffic {
     Purges,
     Downloads,
     LargeOneTimers,
+    /// Many small ones, beside objects that are all equally popular and just fit in the store.
+    OneTimers,
     /// A fifth of the objects are `no-store`, and a tenth are short-lived. Nothing else is requested.
     MixedLifetimes,
 }
@@ -150,6 +152,13 @@ impl Visitors {
             (Traffic::Downloads, 0..8) => self.get("zip", 30, none),
             (Traffic::LargeOneTimers, 0..6) => {
                 self.add(0, "GET", format!("/zip/{}", self.visits.len()), none)
+            }
+            (Traffic::OneTimers, 0..50) => {
+                self.add(0, "GET", format!("/img/once{}", self.visits.len()), none)
+            }
+            (Traffic::OneTimers, _) => {
+                let path = format!("/zip/{}", self.random.random_range(0..70));
+                self.add(0, "GET", path, none);
             }
             (Traffic::MixedLifetimes, _) => {
                 let object = self.popular(4000);

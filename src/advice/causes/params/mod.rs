@@ -168,6 +168,9 @@ fn ignoring(inquiry: &Inquiry, sample: &Sample, trial: &Trial, group: Names) -> 
     let is_long = each.clone().any(|own| own.longest_value > SECRET_LENGTH);
     let mut names: Vec<_> = each.map(|own| own.name.clone()).collect();
     names.sort();
+    // A URL that gets the same reply with no query at all needs no token.
+    let is_optional = are_tags || trial.by_name[commonest].has_bare_twin();
+    let may_grant_access = is_named_secret || is_long && !is_optional;
     let doubt = if is_named_secret || is_long { SECRET_CONDITION } else { SAME_SIZE_CONDITION };
     Some(Proposal {
         kind: "ignore_param",
@@ -181,7 +184,7 @@ fn ignoring(inquiry: &Inquiry, sample: &Sample, trial: &Trial, group: Names) -> 
         ),
         condition: if are_tags { "" } else { doubt }.into(),
         refusal: "without its signature in the key, a private file would be served to anyone",
-        edit: (!is_named_secret).then(|| Edit::IgnoreParams(names.clone())),
+        edit: (!may_grant_access).then(|| Edit::IgnoreParams(names.clone())),
         ..rekeying(inquiry, KeyRules { ignored_params: names, ..KeyRules::default() })
     })
 }
