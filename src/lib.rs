@@ -28,6 +28,10 @@ mod cli;
 #[cfg(feature = "command")]
 mod cluster;
 #[cfg(feature = "command")]
+mod host;
+#[cfg(feature = "command")]
+mod misses;
+#[cfg(feature = "command")]
 mod model;
 #[cfg(feature = "command")]
 mod net;
@@ -56,6 +60,7 @@ pub mod internals {
     pub use crate::{
         adapter::squid::cache_file::parse as parse_cache_file,
         cache::*,
+        misses::Misses,
         model::{Balancer, Fleet, Job, Model, Score},
         policy::{Choice, Demand, Family, Objective, POLICIES, classifier},
         proxy::{Edit, Setup, diff, log_format, read_setup, squid::ReplacementPolicy},

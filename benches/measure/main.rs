@@ -5,6 +5,7 @@
 mod adapters;
 mod advice;
 mod capacity;
+mod causes;
 mod drive;
 mod engine;
 mod fleet_nginx;
@@ -51,6 +52,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("papers", "NASA_LOG", "the three papers' experiments", papers::run),
     ("curves", "TRACES", "the error of capacity curves", capacity::errors),
     ("shadows", "", "the time and memory that shadows cost", capacity::cost),
+    ("causes", "", "what the causes of misses add to the work on an event", causes::cost),
     ("peer", "SHARED", "the engine's speed beside libCacheSim's", engine::against_peer),
     (
         "scaling",

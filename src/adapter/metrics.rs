@@ -7,10 +7,11 @@ use metrics::Label;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use super::control::{Alarm, Phase, Status};
+use super::control::{Phase, Status};
 use crate::{
     base::now_ms,
     net::{self, Descriptors},
+    tenants::Alarm,
     web::scrape::{EXPOSITION, Scrape},
 };
 

@@ -32,4 +32,4 @@ use observation::{Access, Id, Observation, Unit};
 pub use control::Plan;
 pub use finding::{CheckResult, Finding};
 pub use proxy::{Ban, Mode, Part, Profile, Proxy, Purged, Setup, Unlisted};
-pub use supervisor::Supervisor;
+pub use supervisor::{Reader, Supervisor};

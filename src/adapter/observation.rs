@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::freshness::Freshness;
-use crate::cache::Outcome;
+use crate::cache::{Cause, Outcome};
 
 /// A request that the proxy has served.
 pub struct Access<'a> {
@@ -16,6 +16,10 @@ pub struct Access<'a> {
     pub time_ms: u64,
     pub fetch_ms: u32,
     pub content_type: &'a str,
+    /// Why it reached the origin, if the proxy says so.
+    pub cause: Option<Cause>,
+    /// What was asked for, if the key spells it otherwise.
+    pub url: &'a [u8],
 }
 
 impl<'a> Access<'a> {
@@ -28,6 +32,8 @@ impl<'a> Access<'a> {
             time_ms,
             fetch_ms: 0,
             content_type: "",
+            cause: None,
+            url: b"",
         }
     }
 }
@@ -69,7 +75,11 @@ pub enum Observation<'a> {
     /// A unit has gone.
     Released(Id),
     /// The proxy has removed a unit of its own accord.
-    Evicted(Id),
+    Evicted(Id, Cause),
+    /// A unit has gone for this reason, or because it had expired. That was not to make room.
+    Dropped(Id, Cause),
+    /// A key that has been released was removed on someone's request.
+    Purged(&'a [u8]),
     /// An earlier release has turned out to be such an eviction.
     ReleaseWasEviction,
     /// The proxy would not purge a unit, which was removed some other way.

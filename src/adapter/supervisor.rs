@@ -15,7 +15,7 @@ use crate::{
 const REREAD_EVERY: Duration = Duration::from_secs(5);
 
 /// Reads the proxy's configuration as it is now.
-type Reader = Box<dyn Fn() -> anyhow::Result<Box<dyn Setup>> + Send + Sync>;
+pub type Reader = Box<dyn Fn() -> anyhow::Result<Box<dyn Setup>> + Send + Sync>;
 
 pub struct Supervisor {
     read: Reader,

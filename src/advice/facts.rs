@@ -3,7 +3,8 @@
 use std::{io, ops::ControlFlow};
 
 use crate::{
-    model::{Cause, Entry, Lifetime, Model, Note},
+    cache::Cause,
+    model::{Entry, Lifetime, Model, Note},
     trace::{Body, CacheStatus, Exchange, Request, Role, Vary},
 };
 

@@ -7,8 +7,8 @@ use super::{
     proposal::{Effect, Proposal},
 };
 use crate::{
-    cache::{Config, Costs, MAX_SIZE_BYTES, ratio},
-    model::{Cause, Job, Knowledge, Load, Model, Reproduction},
+    cache::{Cause, Config, Costs, MAX_SIZE_BYTES, ratio},
+    model::{Job, Knowledge, Load, Model, Reproduction},
     trace::{ProxyKind, Report},
 };
 

@@ -90,6 +90,7 @@ pub fn check_in(
         obstacle,
         baseline_caveat,
         ratios_caveat,
+        setting_problem,
         ..
     } = client;
     let is_steering = mode == Adapter::MODES[1];
@@ -110,7 +111,7 @@ pub fn check_in(
             settings: settings.clone(),
             ratios_caveat,
         },
-        troubles: AdapterAlarms { alarms, obstacle, baseline_caveat, waits },
+        troubles: AdapterAlarms { alarms, setting_problem, obstacle, baseline_caveat, waits },
         receipts: evictions.into_iter().filter_map(receipt).collect(),
         now_ms,
     };
@@ -149,13 +150,18 @@ fn check_client(
     let are_fields = client.settings.iter().all(|name| settings::exists(name) && is_once(name));
     require(are_fields, "client.settings must name fields of CacheConfig, each once")?;
     let problems = evictions.iter().map(|progress| &progress.problem);
-    let mut texts =
-        [&client.name, &client.obstacle, &client.baseline_caveat, &client.ratios_caveat]
-            .into_iter()
-            .chain(problems);
+    let mut texts = [
+        &client.name,
+        &client.obstacle,
+        &client.baseline_caveat,
+        &client.ratios_caveat,
+        &client.setting_problem,
+    ]
+    .into_iter()
+    .chain(problems);
     require(
         texts.all(|text| text.len() <= MAX_TEXT_BYTES),
-        "client.name, obstacle, baseline_caveat and ratios_caveat, and evictions.problem, must each be at most 1 KiB",
+        "client.name, obstacle, baseline_caveat, ratios_caveat and setting_problem, and evictions.problem, must each be at most 1 KiB",
     )
 }
 

@@ -138,6 +138,7 @@ pub fn client(handle: &Handle, now_ms: u64) -> Option<proto::ClientInfo> {
         name: adapter.name.clone(),
         silent,
         settings: adapter.settings.clone(),
+        setting_problem: troubles.setting_problem,
         obstacle: troubles.obstacle,
         baseline_caveat: troubles.baseline_caveat,
         ratios_caveat: adapter.ratios_caveat.clone(),

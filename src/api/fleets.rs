@@ -72,6 +72,6 @@ pub fn stats(
         fewer_fetches: stats.fewer_misses().map(|[fetches, _]| fetches),
         fewer_bytes: stats.fewer_misses().map(|[_, bytes]| bytes),
         members: stats.members.iter().map(member).collect(),
-        tracked_memory_bytes: shared.map_or(0, |fleet| fleet.demand.memory_bytes()),
+        tracked_memory_bytes: shared.map_or(0, |fleet| fleet.memory_bytes()),
     })
 }

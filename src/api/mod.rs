@@ -10,6 +10,7 @@ pub mod convert;
 pub mod fleets;
 pub mod inventory;
 pub mod listing;
+pub mod misses;
 pub mod queries;
 pub mod settings;
 mod wire;

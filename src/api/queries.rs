@@ -5,8 +5,9 @@ use tonic::Status;
 use super::convert;
 use crate::{
     cache::{Event, Explanation, MAX_SIZE_BYTES},
+    misses::State,
     proto::*,
-    tenants::{Error, Managed, Presence},
+    tenants::{Error, Explained, Managed, Presence},
 };
 
 /// A request that has been checked, and awaits its cache's lock.
@@ -114,9 +115,16 @@ pub fn explanation(
     request: &ExplainRequest,
 ) -> Result<impl Query<ExplainResponse> + use<>, Status> {
     let key = request.key.clone();
+    let as_url = request.as_url;
     Event::access(&key, 0).check()?;
     Ok(move |managed: &Managed| {
-        let Explanation { resident, recall } = managed.explain(&key);
+        let Explained { key, explanation, fate } = managed.explain(&key, as_url);
+        let Explanation { resident, recall } = explanation;
+        let (left_because, not_kept_because) = match fate {
+            Some((State::Left(cause), _)) => (cause.number(), 0),
+            Some((State::NotKept(cause), _)) => (0, cause.number()),
+            _ => (0, 0),
+        };
         let is_resident = resident.is_some();
         let resident = resident.unwrap_or_default();
         Ok(ExplainResponse {
@@ -129,6 +137,10 @@ pub fn explanation(
             objects_ahead: resident.objects_ahead,
             bytes_ahead: resident.bytes_ahead,
             return_probability: recall.return_chance.map(f64::from),
+            key: key.into(),
+            left_because,
+            not_kept_because,
+            since_unix_ms: fate.map_or(0, |(_, at_ms)| at_ms),
         })
     })
 }

@@ -16,7 +16,7 @@ use tonic::Status;
 use super::convert;
 use crate::{
     base::fingerprint,
-    cache::{Event, Invalid},
+    cache::{Cause, Event, Invalid},
     proto::{
         self,
         codec::{LARGE_BYTES, Wire},
@@ -179,7 +179,9 @@ fn event(message: &[u8]) -> Option<(Event<'_>, i32, i32)> {
             (10, Varint) => event.hops = fields.number()? as u32,
             (11, Varint) => event.sent_bytes = Some(fields.number()?),
             (12, Varint) => event.is_logged_apart = fields.number()? != 0,
-            (1..=12, _) => return None,
+            (13, Varint) => event.cause = Cause::from_number(fields.number()? as i32),
+            (14, LengthDelimited) => event.url = fields.bytes()?,
+            (1..=14, _) => return None,
             unknown => fields.skip(unknown)?,
         }
     }
@@ -248,6 +250,8 @@ mod tests {
             hops,
             sent_bytes,
             logged_apart: is_logged_apart,
+            cause,
+            ref url,
         } = message;
         let kind = convert::kind(kind, outcome).ok()?;
         let time_ms = if time_unix_ms == 0 { 7 } else { time_unix_ms };
@@ -263,6 +267,8 @@ mod tests {
             held_elsewhere,
             sent_bytes,
             is_logged_apart,
+            cause: Cause::from_number(cause),
+            url,
         };
         event.check().ok().map(|()| event)
     }
@@ -282,6 +288,8 @@ mod tests {
             hops: 4,
             sent_bytes: Some(500),
             logged_apart: true,
+            cause: 4,
+            url: "a.example/b".into(),
         };
         let request = proto::RecordStreamRequest {
             tenant: "t".into(),

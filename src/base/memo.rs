@@ -46,6 +46,9 @@ pub fn tag(fingerprint: u64) -> u32 {
 }
 
 impl<V> Memo<V> {
+    /// The memory that room for one entry takes.
+    pub const BYTES_EACH: u64 = (size_of::<Set>().div_ceil(WAYS) + size_of::<V>()) as u64;
+
     pub fn memory_bytes(&self) -> u64 {
         (size_of_val(&self.sets[..]) + size_of_val(&self.values[..])) as u64
     }

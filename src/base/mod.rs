@@ -10,7 +10,10 @@ mod throttle;
 use std::time::SystemTime;
 
 pub use memo::{Memo, tag};
-pub use show::{show_bytes, show_change, show_count, show_ratio, show_seconds, show_share};
+pub use show::{
+    show_bytes, show_change, show_count, show_key, show_ratio, show_seconds, show_share, show_span,
+    show_time,
+};
 pub use stored::{changed, since};
 pub use text::read_text;
 pub use throttle::Throttle;

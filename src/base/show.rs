@@ -1,5 +1,7 @@
 //! Numbers as people read them.
 
+use jiff::Timestamp;
+
 pub fn show_bytes(bytes: u64) -> String {
     match bytes.checked_ilog(1024).unwrap_or(0) {
         0 => format!("{bytes} B"),
@@ -42,4 +44,30 @@ pub fn show_seconds(seconds: u32) -> String {
     let unit = units.into_iter().find(|&(length, _)| seconds > 0 && seconds.is_multiple_of(length));
     let (length, letter) = unit.unwrap_or((1, "s"));
     format!("{}{letter}", seconds / length)
+}
+
+/// Such as "2026-03-02 00:00:09 UTC".
+pub fn show_time(unix_ms: u64) -> String {
+    let time = i64::try_from(unix_ms).ok().and_then(|ms| Timestamp::from_millisecond(ms).ok());
+    time.map_or(String::new(), |time| time.strftime("%F %T UTC").to_string())
+}
+
+/// In round figures, such as "40 seconds" or "3 hours".
+pub fn show_span(seconds: u64) -> String {
+    match seconds {
+        1 => "1 second".into(),
+        ..120 => format!("{seconds} seconds"),
+        120..7200 => format!("{} minutes", (seconds + 30) / 60),
+        7200..172_800 => format!("{} hours", (seconds + 1800) / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    }
+}
+
+/// Bytes that are not UTF-8 are percent-encoded.
+pub fn show_key(bytes: &[u8]) -> String {
+    let show = |chunk: std::str::Utf8Chunk| {
+        let escaped = chunk.invalid().iter().map(|byte| format!("%{byte:02X}"));
+        chunk.valid().to_owned() + &escaped.collect::<String>()
+    };
+    bytes.utf8_chunks().map(show).collect()
 }

@@ -87,18 +87,18 @@ impl Cache {
         }
     }
 
-    /// [`Self::record`] for each event. `each` is given the event, its answer and the cache's time.
+    /// [`Self::record`] for each event. `each` is given the event, its answer and the cache.
     #[inline]
-    pub fn record_all(
+    pub fn record_all<'a>(
         &mut self,
-        events: &[Event],
+        events: &[Event<'a>],
         victims: &mut Victims,
-        mut each: impl FnMut(&Event, Served, u64),
+        mut each: impl FnMut(&Event<'a>, Served, &mut Self),
     ) {
         if self.index.len() < MIN_OBJECTS_TO_PREFETCH || events.len() == 1 {
             for event in events {
                 let served = self.record(event, victims);
-                each(event, served, self.now_ms);
+                each(event, served, self);
             }
             return;
         }
@@ -126,7 +126,7 @@ impl Cache {
             if served.decision == Decision::Store {
                 victim_prefetcher.advance(self);
             }
-            each(event, served, self.now_ms);
+            each(event, served, self);
         }
     }
 

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Cause;
+
 pub const MAX_KEY_BYTES: usize = 16 << 10;
 pub const MAX_SIZE_BYTES: u64 = 1 << 48;
 /// A time beyond the year 10000. The limit catches microseconds, which would stop the cache's clock for good.
@@ -72,6 +74,12 @@ pub struct Event<'a> {
     /// A [`Kind::Logged`] event counts this request, so this one is only demand.
     #[serde(skip)]
     pub is_logged_apart: bool,
+    /// Why the request reached the origin or the object left, if the client knows.
+    #[serde(skip)]
+    pub cause: Option<Cause>,
+    /// What the client asked for, where the key does not spell that. It may be empty.
+    #[serde(skip)]
+    pub url: &'a [u8],
 }
 
 impl<'a> Event<'a> {

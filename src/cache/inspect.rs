@@ -36,6 +36,8 @@ pub struct Held {
     pub slot: Slot,
     /// When it was last requested.
     pub last_ms: u64,
+    /// Its requests during this stay, counting the one that it was stored for.
+    pub count: u32,
     /// `u64::MAX` if it never does.
     pub expires_ms: u64,
 }
@@ -90,7 +92,8 @@ impl Cache {
     pub fn find(&self, key: &[u8]) -> Option<Held> {
         let slot = self.index.slot_of(key)?;
         let expires_ms = self.deadlines.get(slot).map_or(u64::MAX, |(at_ms, _)| at_ms);
-        Some(Held { slot, last_ms: self.index.get(slot).last_ms, expires_ms })
+        let Object { last_ms, count, .. } = self.index.get(slot);
+        Some(Held { slot, last_ms, count, expires_ms })
     }
 
     #[inline]

@@ -5,6 +5,7 @@
 
 mod balance;
 mod batch;
+mod cause;
 mod config;
 mod deadlines;
 mod distinct;
@@ -23,6 +24,7 @@ mod scale;
 mod selection;
 mod selector;
 mod shares;
+mod spelling;
 mod state;
 mod stats;
 mod stepping;
@@ -32,6 +34,7 @@ mod victims;
 mod weighing;
 
 pub use batch::VictimPrefetcher;
+pub use cause::Cause;
 pub use config::{Config, Costs, Eviction};
 pub use distinct::{Distinct, Totals};
 pub use event::{Decision, Event, Invalid, Kind, MAX_KEY_BYTES, MAX_SIZE_BYTES, Outcome};
@@ -40,16 +43,16 @@ pub use inspect::{Explanation, Held};
 pub use prefix::{Prefix, UrlPrefix};
 pub use record::Served;
 pub use scale::Scale;
-pub use selection::Selection;
+pub use selection::{Selection, time_at};
 pub use selector::Selector;
 pub use stats::{Checkpoints, Counters, Stats, ratio};
 pub use sync::Inventory;
-pub use victims::{Reason, Victim, Victims};
+pub use victims::{Departure, Reason, Victim, Victims};
 
 use std::sync::Arc;
 
 use crate::{
-    base::Memo,
+    base::{Memo, tag_of},
     policy::{
         Demand, NEVER, Request, Slot, Weights,
         classifier::{Model, ModelError},
@@ -93,6 +96,8 @@ pub struct Cache {
     always_asks_policy: bool,
     /// Its fleet's demand, and its own name there.
     fleet: Option<(Arc<Demand>, String)>,
+    /// The residents that have left since they were last taken, if anyone takes them.
+    departures: Option<Vec<Departure>>,
 }
 
 /// The configuration's limits, worked out for the scale.
@@ -147,6 +152,7 @@ impl Cache {
             expiry_counts_until_ms: u64::MAX,
             always_asks_policy: false,
             fleet: None,
+            departures: None,
         };
         cache.set_limits();
         cache.weigh();
@@ -310,6 +316,10 @@ impl Cache {
         self.space(size_bytes) > self.limits.high.min(cap) || size_bytes > self.limits.object_bytes
     }
 
+    pub fn can_never_keep(&self, size_bytes: u64) -> bool {
+        self.is_too_large(size_bytes, None)
+    }
+
     /// Drops a resident that the policy has already forgotten.
     #[inline(always)]
     fn forget(&mut self, slot: Slot, reason: Reason) {
@@ -319,8 +329,19 @@ impl Cache {
             groups.forget(slot, space);
         }
         self.stats.lifetime.removals[reason as usize] += 1;
+        if let Some(departures) = &mut self.departures {
+            let deadline = self.deadlines.get(slot).filter(|&(_, why)| why == Reason::Expired);
+            let expires_ms = deadline.map(|(at_ms, _)| at_ms);
+            departures.push(Departure { tag: tag_of(self.index.key(slot)), reason, expires_ms });
+        }
         self.deadlines.clear(slot);
         self.index.remove(slot);
+    }
+
+    /// The residents that have left, for the caller to take. None is listed before the first call.
+    #[inline]
+    pub fn departures(&mut self) -> &mut Vec<Departure> {
+        self.departures.get_or_insert_default()
     }
 
     fn remove(&mut self, slot: Slot, reason: Reason) {

@@ -52,8 +52,13 @@ impl UrlPrefix {
         Some(Self { scheme, host: host.strip_suffix(usual_port).unwrap_or(&host).into(), paths })
     }
 
+    /// The same URL by either scheme, since TLS often ends before the proxy.
+    pub(super) fn with_any_scheme(&self) -> Self {
+        Self { scheme: None, host: self.host.clone(), paths: self.paths.clone() }
+    }
+
     /// What may stand before the host in a key.
-    fn openings(&self) -> Vec<String> {
+    pub(super) fn openings(&self) -> Vec<String> {
         let schemes = SCHEMES.iter().map(|(scheme, _)| *scheme);
         let schemes = schemes.filter(|scheme| self.scheme.is_none_or(|own| own == *scheme));
         let mut openings = Vec::from(METHODS.map(String::from));

@@ -16,6 +16,14 @@ pub enum Selection<'a> {
     Matching { prefix: &'a [u8], group: Option<usize> },
 }
 
+/// The time of a call that carries no event, given a cache's clock and the time on the wall.
+///
+/// A cache that is fed an old log must not jump to the present, or all in it would expire.
+pub fn time_at(cache_ms: u64, wall_ms: u64) -> u64 {
+    const LIVE_WITHIN_MS: u64 = 86_400_000;
+    if wall_ms.saturating_sub(cache_ms) < LIVE_WITHIN_MS { wall_ms.max(cache_ms) } else { cache_ms }
+}
+
 impl Cache {
     pub fn group_named(&self, name: &str) -> Result<usize, Invalid> {
         let found = self.config.group_names().position(|own| own == name);
@@ -141,16 +149,8 @@ impl Cache {
         self.groups.iter().flat_map(|groups| groups.sheltered()).chain(self.policy.order(now_ms))
     }
 
-    /// The time of a call that carries no event, given the time on the wall.
-    ///
-    /// A cache that is fed an old log must not jump to the present, or all in it would expire.
     pub fn time_at(&self, wall_ms: u64) -> u64 {
-        const LIVE_WITHIN_MS: u64 = 86_400_000;
-        if wall_ms.saturating_sub(self.now_ms) < LIVE_WITHIN_MS {
-            wall_ms.max(self.now_ms)
-        } else {
-            self.now_ms
-        }
+        time_at(self.now_ms, wall_ms)
     }
 
     fn goal(&self, bytes: u64) -> Goal {

@@ -34,6 +34,15 @@ impl Reason {
     }
 }
 
+/// A resident that has left, whether or not its client had to be told.
+#[derive(Debug, Clone, Copy)]
+pub struct Departure {
+    /// Its key's name in a `Memo`.
+    pub tag: u32,
+    pub reason: Reason,
+    pub expires_ms: Option<u64>,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Victim<'a> {
     pub key: &'a [u8],

@@ -19,7 +19,7 @@ use crate::{
         varnish::Varnish,
     },
     cache::MAX_SIZE_BYTES,
-    client,
+    client::{self, Client},
     proto::{CacheConfig, Eviction, ListCachesRequest},
     tenants::CacheId,
 };
@@ -138,7 +138,7 @@ struct Common {
 }
 
 #[derive(Clone, Copy)]
-enum Capacity {
+pub enum Capacity {
     Auto,
     Bytes(u64),
 }
@@ -166,30 +166,47 @@ impl Common {
         if self.observe { Mode::Observe } else { Mode::Steer }
     }
 
-    /// `None` is whatever the proxy's limit allows.
     fn capacity_bytes(&self) -> Option<u64> {
-        if let Some(Capacity::Bytes(bytes)) = self.capacity { Some(bytes) } else { None }
+        self.capacity?.bytes()
     }
+}
 
-    fn plan(&self) -> anyhow::Result<Plan> {
-        let CacheId { tenant, cache } = CacheId::new(&self.names.tenant, &self.names.cache)?;
-        // With `auto` any floors may fit, and those that do not will shrink.
-        let capacity_bytes = self.capacity_bytes().unwrap_or(MAX_SIZE_BYTES);
-        let mut config = CacheConfig { capacity_bytes, ..CacheConfig::default() };
-        self.settings.apply(&mut config)?;
-        super::args::definition(&config)?;
-        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-        Ok(Plan {
-            tenant,
-            cache,
-            writer_id: client::new_writer_id(),
-            host: host.trim().into(),
-            mode: self.mode(),
-            capacity_bytes: self.capacity_bytes(),
-            config,
-            given: self.settings.given().into_iter().map(|(_, field)| field).collect(),
-        })
+impl Capacity {
+    /// `None` is whatever the proxy's limit allows.
+    pub fn bytes(self) -> Option<u64> {
+        if let Self::Bytes(bytes) = self { Some(bytes) } else { None }
     }
+}
+
+pub fn plan(
+    names: &Names,
+    settings: &Settings,
+    mode: Mode,
+    capacity_bytes: Option<u64>,
+) -> anyhow::Result<Plan> {
+    let CacheId { tenant, cache } = CacheId::new(&names.tenant, &names.cache)?;
+    // With `auto` any floors may fit, and those that do not will shrink.
+    let mut config = CacheConfig {
+        capacity_bytes: capacity_bytes.unwrap_or(MAX_SIZE_BYTES),
+        ..CacheConfig::default()
+    };
+    settings.apply(&mut config)?;
+    super::args::definition(&config)?;
+    ensure!(
+        config.eviction() != Eviction::OnRequest,
+        "an adapter evicts inline; to evict nothing, pass --observe"
+    );
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    Ok(Plan {
+        tenant,
+        cache,
+        writer_id: client::new_writer_id(),
+        host: host.trim().into(),
+        mode,
+        capacity_bytes,
+        config,
+        given: settings.given().into_iter().map(|(_, field)| field).collect(),
+    })
 }
 
 impl Which {
@@ -247,7 +264,7 @@ impl Which {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let common = args.proxy.common();
-    let plan = common.plan()?;
+    let plan = plan(&common.names, &common.settings, common.mode(), common.capacity_bytes())?;
     if common.print_config {
         return Ok(say(args
             .proxy
@@ -267,9 +284,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// A call that changes nothing, and needs the same rights as the adapter's.
-async fn check_service(common: &Common) -> anyhow::Result<()> {
-    let tenant = common.names.tenant.clone();
-    let mut admin = common.connection.client()?.admin(&tenant)?;
+pub async fn check_service(client: &Client, tenant: &str) -> anyhow::Result<()> {
+    let mut admin = client.admin(tenant)?;
+    let tenant = tenant.into();
     let call = admin.list_caches(ListCachesRequest { tenant, page_size: 1, ..Default::default() });
     let answer = tokio::time::timeout(SERVICE_ANSWERS_WITHIN, call).await;
     answer.context("it does not answer; check --server")?.map_err(client::Error::Rpc)?;
@@ -281,7 +298,8 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
     if common.capacity_bytes().is_none() {
         findings.push(Finding::of("capacity", proxy.check_limit()));
     }
-    findings.push(Finding::of("service", check_service(common).await));
+    let service = async { check_service(&common.connection.client()?, &common.names.tenant).await };
+    findings.push(Finding::of("service", service.await));
     let rows = findings.iter().map(|Finding { check, result }| {
         let [mut problem, mut advice, mut untested] = [const { Cell::Missing }; 3];
         match result {
@@ -306,10 +324,6 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
 
 async fn drive(proxy: Arc<Which>, plan: Plan) -> anyhow::Result<()> {
     let common = proxy.common();
-    ensure!(
-        plan.config.eviction() != Eviction::OnRequest,
-        "an adapter evicts inline; to evict nothing, pass --observe"
-    );
     start_logging(common.log_format);
     super::allocator::be_frugal();
     common.max_memory.iter().try_for_each(|&Size(bytes)| super::allocator::exit_above(bytes))?;
@@ -320,7 +334,7 @@ async fn drive(proxy: Arc<Which>, plan: Plan) -> anyhow::Result<()> {
     let mut metrics_listen = None;
     if let Some(address) = &common.metrics_listen {
         let listener = match address.parse() {
-            Ok(address) => crate::net::listen(address).await,
+            Ok(address) => crate::net::listen(address).and_then(tokio::net::TcpListener::from_std),
             Err(_) => tokio::net::TcpListener::bind(address).await,
         };
         let listener = listener.with_context(|| {

@@ -35,7 +35,7 @@ pub async fn run(Args { keep, requests, output }: Args) -> anyhow::Result<()> {
         options.listen.set_port(0);
         options.metrics_listen.set_port(0);
     }
-    let server = Server::bind(options).await?;
+    let server = Server::bind(options)?;
     let (grpc, metrics) = server.addresses()?;
     let stopping = tokio_util::sync::CancellationToken::new();
     let serving = tokio::spawn(server.run(stopping.clone()));

@@ -4,6 +4,7 @@ mod adapt;
 mod advise;
 mod allocator;
 mod args;
+mod ask;
 mod assumptions;
 mod cache;
 mod demo;
@@ -17,11 +18,14 @@ mod policies;
 mod process;
 mod progress;
 mod replay;
+mod run;
 mod serve;
 mod sidecar;
 mod simulate;
+mod state_dir;
 mod store_id;
 mod train;
+mod undo;
 mod units;
 
 use std::process::ExitCode;
@@ -33,7 +37,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 #[command(
     name = "evictd",
     version,
-    after_help = "Start with `evictd demo`, or `evictd advise access.log`."
+    after_help = "On a proxy's host, start with `evictd advise` or `evictd run`. Elsewhere, try `evictd demo`."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -46,7 +50,11 @@ enum Command {
     Demo(demo::Args),
     /// Say why a cache misses, and what each change would save, from its log
     Advise(advise::Args),
-    /// Run the service
+    /// Observe or steer the proxy on this host, with the service in the same process
+    Run(Box<run::Args>),
+    /// Take back the changes that `evictd run` has made to the proxy
+    Undo(undo::Args),
+    /// Run the service, for adapters and other clients
     Serve(Box<serve::Args>),
     /// Stream logs to a running service
     Replay(replay::Args),
@@ -74,6 +82,8 @@ enum Command {
 pub fn run() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Demo(args) => block_on(demo::run(args)),
+        Command::Run(args) => run::run(*args),
+        Command::Undo(args) => undo::run(args),
         Command::Serve(args) => block_on(serve::run(*args)),
         Command::Replay(args) => block_on(replay::run(args)),
         Command::Simulate(args) => simulate::run(args),

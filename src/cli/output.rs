@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use comfy_table::{CellAlignment, presets};
 use serde::{Serialize, Serializer};
 
-use crate::base::{show_bytes, show_change, show_count, show_ratio};
+use crate::base::{show_bytes, show_change, show_count, show_ratio, show_time};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -45,6 +45,8 @@ pub enum Cell {
     Number(f64),
     /// Shown with all its digits.
     Price(f64),
+    /// In Unix milliseconds. A table gives the date.
+    Time(u64),
     /// A number that only names something.
     Id(u64),
     /// Only JSON has room for these three.
@@ -74,6 +76,7 @@ impl Cell {
             Self::Saving(share) => show_change(*share),
             Self::Number(number) => format!("{number:.1}"),
             Self::Price(price) => price.to_string(),
+            Self::Time(unix_ms) => show_time(*unix_ms),
             Self::Id(id) => id.to_string(),
             Self::Rows(_) | Self::Record(_) | Self::List(_) | Self::Missing => "-".into(),
         }
@@ -114,7 +117,7 @@ pub fn heading(name: &str) -> String {
         "ns_per_request" => "ns/request".into(),
         "hit_bytes_per_second" => "hit bytes/s".into(),
         "capacity_bytes" | "used_bytes" | "free_bytes" | "size_bytes" => name.replace("_bytes", ""),
-        _ => name.replace('_', " "),
+        _ => name.trim_end_matches("_unix_ms").replace('_', " "),
     }
 }
 

@@ -149,7 +149,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let stopping = stop_signal()?;
     // Files are reloaded when they change, so there is nothing for SIGHUP to do but be survived.
     let _hangups = signal(SignalKind::hangup())?;
-    Server::bind(options).await?.run(stopping).await
+    Server::bind(options)?.run(stopping).await
 }
 
 fn read_config(path: &Path) -> anyhow::Result<Args> {

@@ -5,7 +5,6 @@ use std::io;
 use foldhash::HashMap;
 
 use super::{
-    cause::Cause,
     load::Load,
     overview::Overview,
     proxy::Model,
@@ -13,7 +12,7 @@ use super::{
 };
 use crate::{
     base::fingerprint,
-    cache::{Config, MAX_SIZE_BYTES, ratio},
+    cache::{Cause, Config, MAX_SIZE_BYTES, ratio},
     policy::Url,
     proxy::KeyParts,
 };

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::{
     catalog::Lifetime,
-    cause::Given,
+    note::Given,
     proxy::Model,
     treatment::{Storing, Treatment},
 };

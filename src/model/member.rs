@@ -1,6 +1,6 @@
 //! One HTTP cache: whether a copy can serve a request, and what the origin is asked if it cannot.
 
-use super::{cause::Given, load::Load, purges::Purges, store::Store, treatment::Storing};
+use super::{load::Load, note::Given, purges::Purges, store::Store, treatment::Storing};
 use crate::{
     cache::{Decision, Event, Held, Kind, Outcome, Served},
     policy::parts::Column,

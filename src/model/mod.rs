@@ -9,13 +9,13 @@
 //! [`Store`] alone, since a real proxy has taken the first two steps for it.
 
 mod catalog;
-mod cause;
 mod check;
 mod events;
 mod fit;
 mod fleet;
 mod load;
 mod member;
+mod note;
 mod overrides;
 mod overview;
 mod proxy;
@@ -26,10 +26,10 @@ mod store;
 mod treatment;
 
 pub use catalog::{Entry, Lifetime};
-pub use cause::{Cause, Note};
 pub use check::{Reproduction, Section, section_of};
 pub use fleet::{Balancer, Fleet};
 pub use load::Load;
+pub use note::Note;
 pub use proxy::{Knowledge, Model};
 pub use run::{Job, Score};
 pub use store::Store;

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     catalog::{Catalog, Entry},
-    cause::Note,
+    note::Note,
     overrides::Overrides,
 };
 use crate::{

@@ -7,10 +7,10 @@ use std::{
 
 use super::{
     catalog::Lifetime,
-    cause::{Cause, Given, Note},
     fleet::{self, Fleet},
     load::Load,
     member::{Answer, Lookup, Member},
+    note::{Given, Note},
     proxy::Model,
     purges::Purges,
     slices::serve_in_slices,
@@ -18,7 +18,7 @@ use super::{
     treatment::{Storing, Treatment},
 };
 use crate::{
-    cache::{Cache, Config, Counters, Event, MAX_SIZE_BYTES, Tally, Victims},
+    cache::{Cache, Cause, Config, Counters, Event, MAX_SIZE_BYTES, Tally, Victims},
     policy::{NEVER, classifier},
     trace::{CacheStatus, Request, Role},
 };

@@ -1,8 +1,8 @@
 //! Serves a request from the slices of its object.
 
 use super::{
-    cause::Given,
     member::{Answer, Lookup, Member},
+    note::Given,
     treatment::append_suffix,
 };
 use crate::{cache::Event, trace::Request};

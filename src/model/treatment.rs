@@ -2,10 +2,10 @@
 
 use super::{
     catalog::{Entry, Lifetime},
-    cause::Cause,
     proxy::{Knowledge, Model},
 };
 use crate::{
+    cache::Cause,
     proxy::{Encodings, Ranges, Rule},
     trace::{Body, CacheStatus, NO_OBJECT, Request, Role, Vary},
 };

@@ -11,13 +11,14 @@ use std::{
 };
 
 use axum::Router;
-use hyper::server::conn::http1;
+use hyper::{body::Incoming, server::conn::http1};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
 
 pub use acceptor::{Accepted, admit};
 pub use shares::{Party, Semaphores};
@@ -31,7 +32,7 @@ pub const STREAM_WINDOW_BYTES: usize = 256 << 10;
 const LONGEST_HTTP_CONNECTION: Duration = Duration::from_secs(120);
 /// Descriptors that are kept for files.
 const FILES: u64 = 48;
-const BACKLOG: u32 = 1024;
+const BACKLOG: i32 = 1024;
 
 /// Raises the limit on open files as far as is allowed, and shares it out.
 #[derive(Clone, Copy)]
@@ -51,26 +52,38 @@ impl Descriptors {
 }
 
 /// `[::]` takes IPv4 too, and IPv4 alone on a host that has no IPv6.
-pub async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    if address.ip() != Ipv6Addr::UNSPECIFIED {
-        return TcpListener::bind(address).await;
-    }
-    let Ok(socket) = TcpSocket::new_v6() else {
-        return TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await;
+///
+/// It needs no runtime, so a process can open its ports before it drops its privileges.
+pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let is_any = address.ip() == Ipv6Addr::UNSPECIFIED;
+    let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
+        Err(_) if is_any => return listen((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        socket => socket?,
     };
-    socket2::SockRef::from(&socket).set_only_v6(false)?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
+    if is_any {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
 }
 
-/// Serves HTTP/1 on at most this many connections.
+/// Serves HTTP/1 on at most this many connections. Each request has its peer's address as an extension.
 pub async fn serve_http(listener: TcpListener, most: usize, router: Router) {
-    admit(listener, most, |Accepted { stream, place, .. }| {
+    admit(listener, most, |Accepted { stream, address, place }| {
+        let service = tower::ServiceExt::map_request(
+            router.clone(),
+            move |mut request: http::Request<Incoming>| {
+                request.extensions_mut().insert(address);
+                request
+            },
+        );
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(GREETING)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(service));
         async move {
             let _ = tokio::time::timeout(LONGEST_HTTP_CONNECTION, connection).await;
             drop(place);

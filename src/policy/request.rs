@@ -75,6 +75,12 @@ impl<'a> Url<'a> {
         Self { host, path, has_query: query.is_some() }
     }
 
+    /// All that comes before a key's path.
+    pub fn site_of(key: &[u8]) -> &[u8] {
+        let end_of_path = memchr(b'?', key).unwrap_or(key.len());
+        &key[..end_of_path - Url::new(key).path.len()]
+    }
+
     pub fn without_port(host: &[u8]) -> &[u8] {
         match memchr::memrchr(b':', host) {
             Some(colon) if !host.ends_with(b"]") => &host[..colon],

@@ -10,13 +10,14 @@ mod read;
 pub mod running;
 mod setup;
 pub mod squid;
-mod varnish;
+pub mod varnish;
 
 pub use edit::Edit;
 pub use files::PRINTED_HEADING;
 pub use key_rules::{KeyParts, KeyRules};
 pub use log_format::log_format;
-pub use read::{diff, find_configuration, find_logs, read_setup};
+pub use patch::{Patch, Place, Rewrite};
+pub use read::{diff, find_configuration, find_logs, kind_in, read_setup};
 pub use setup::{Clock, Encodings, Lock, Ranges, Rule, Setup};
 
 /// The host of an adapter's own probes. The name is reserved, so it reaches no origin.

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use diffy::DiffOptions;
+use serde::{Deserialize, Serialize};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{FEFF}".as_bytes();
 
@@ -21,7 +22,24 @@ pub struct Place {
 #[derive(Default)]
 pub struct Patch(BTreeMap<PathBuf, BTreeMap<(usize, usize), String>>);
 
+/// A file's bytes before and after a change. `None` is no file.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Rewrite {
+    pub path: PathBuf,
+    pub old: Option<Vec<u8>>,
+    pub new: Option<Vec<u8>>,
+}
+
 impl Place {
+    pub fn top_of(file: &Path) -> Self {
+        Self { file: file.into(), span: 0..0 }
+    }
+
+    /// The empty place just before it.
+    pub fn start(&self) -> Self {
+        Self { file: self.file.clone(), span: self.span.start..self.span.start }
+    }
+
     /// The empty place just after it.
     pub fn end(&self) -> Self {
         Self { file: self.file.clone(), span: self.span.end..self.span.end }
@@ -79,21 +97,37 @@ impl Patch {
         Ok(())
     }
 
-    /// It is empty if nothing changes.
-    pub fn diff(&self) -> anyhow::Result<Vec<u8>> {
-        let mut diff = Vec::new();
+    /// The files that change, each as it is and as it will be.
+    pub fn rewrites(&self) -> anyhow::Result<Vec<Rewrite>> {
+        let mut rewrites = Vec::new();
         for (file, replacements) in &self.0 {
-            let name = file.display().to_string();
+            let name = file.display();
             let old = std::fs::read(file).with_context(|| format!("cannot read {name}"))?;
             ensure!(!old.contains(&0), "{name} is not in UTF-8");
             let new = edited(&old, replacements);
             if new != old {
-                let mut options = DiffOptions::new();
-                options.set_original_filename(name.clone()).set_modified_filename(name);
-                diff.extend(options.create_patch_bytes(&old, &new).to_bytes());
+                rewrites.push(Rewrite { path: file.clone(), old: Some(old), new: Some(new) });
             }
         }
-        Ok(diff)
+        Ok(rewrites)
+    }
+
+    /// It is empty if nothing changes.
+    pub fn diff(&self) -> anyhow::Result<Vec<u8>> {
+        Ok(self.rewrites()?.iter().flat_map(Rewrite::diff).collect())
+    }
+}
+
+impl Rewrite {
+    pub fn diff(&self) -> Vec<u8> {
+        let name = |side: &Option<_>| match side {
+            Some(_) => self.path.display().to_string(),
+            None => "/dev/null".into(),
+        };
+        let mut options = DiffOptions::new();
+        options.set_original_filename(name(&self.old)).set_modified_filename(name(&self.new));
+        let [old, new] = [&self.old, &self.new].map(|side| side.as_deref().unwrap_or_default());
+        options.create_patch_bytes(old, new).to_bytes()
     }
 }
 

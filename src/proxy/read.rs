@@ -23,7 +23,7 @@ fn kind_of(text: &str) -> Option<ProxyKind> {
     })
 }
 
-fn kind_in(path: &Path) -> anyhow::Result<ProxyKind> {
+pub fn kind_in(path: &Path) -> anyhow::Result<ProxyKind> {
     kind_of(&read_text(path)?).context("it is not nginx's configuration, Squid's, or a VCL file")
 }
 
@@ -59,7 +59,7 @@ pub fn find_configuration() -> anyhow::Result<PathBuf> {
     found.dedup();
     match &found[..] {
         [] => bail!(
-            "no caching nginx, Squid or Varnish was found on this host; name the logs, or pass --config"
+            "no caching nginx, Squid or Varnish was found on this host; name its configuration with --config"
         ),
         [one] => Ok(one.clone()),
         several => {

@@ -11,7 +11,7 @@ use procfs::{
 
 pub struct Process {
     pub arguments: Vec<String>,
-    facts: procfs::process::Process,
+    pub facts: procfs::process::Process,
 }
 
 /// nginx replaces its arguments with one title, in which only a flag shows where a value ends.
@@ -45,16 +45,21 @@ impl Process {
             || others.any(|other| other == status.ruid)
     }
 
-    /// Whether it has one of these sockets. Where that cannot be seen, its user decides.
-    pub fn may_own(&self, listeners: &[TcpNetEntry]) -> bool {
-        let descriptors: Vec<_> = self.facts.fd().into_iter().flatten().flatten().collect();
-        if listeners.is_empty() || descriptors.is_empty() {
-            return self.is_trusted(listeners.iter().map(|listener| listener.uid));
-        }
-        descriptors.iter().any(|descriptor| match descriptor.target {
+    /// Whether it is seen to have one of these sockets.
+    pub fn has_any(&self, listeners: &[TcpNetEntry]) -> bool {
+        self.facts.fd().into_iter().flatten().flatten().any(|descriptor| match descriptor.target {
             FDTarget::Socket(inode) => listeners.iter().any(|listener| listener.inode == inode),
             _ => false,
         })
+    }
+
+    /// The same, but where that cannot be seen, its user decides.
+    pub fn may_own(&self, listeners: &[TcpNetEntry]) -> bool {
+        if listeners.is_empty() || self.facts.fd().into_iter().flatten().flatten().next().is_none()
+        {
+            return self.is_trusted(listeners.iter().map(|listener| listener.uid));
+        }
+        self.has_any(listeners)
     }
 }
 
@@ -70,12 +75,24 @@ pub fn processes() -> impl Iterator<Item = Process> {
     })
 }
 
-/// The sockets that listen for TCP connections on a port.
-pub fn listeners(port: u16) -> Vec<TcpNetEntry> {
+/// The sockets that listen for TCP connections.
+pub fn all_listeners() -> Vec<TcpNetEntry> {
     let sockets = [procfs::net::tcp(), procfs::net::tcp6()].into_iter().flatten().flatten();
-    sockets
-        .filter(|own| own.state == TcpState::Listen && own.local_address.port() == port)
-        .collect()
+    sockets.filter(|own| own.state == TcpState::Listen).collect()
+}
+
+pub fn listeners(port: u16) -> Vec<TcpNetEntry> {
+    let mut listeners = all_listeners();
+    listeners.retain(|own| own.local_address.port() == port);
+    listeners
+}
+
+/// Where this host reaches a proxy that listens on `[HOST]:PORT` or `PORT`.
+pub fn local_address(listen: &str) -> String {
+    match listen.rsplit_once(':').unwrap_or(("", listen)) {
+        ("" | "*" | "0.0.0.0" | "[::]" | "localhost", port) => format!("127.0.0.1:{port}"),
+        _ => listen.into(),
+    }
 }
 
 /// `None` if the address has no port.

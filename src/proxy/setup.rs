@@ -78,6 +78,8 @@ pub struct Setup {
     pub kind: Option<ProxyKind>,
     /// Whether this was read from a configuration. If not, the log has to show what it can.
     pub is_configured: bool,
+    /// Whether it has the lines by which evictd steers it.
+    pub is_steered: bool,
     pub capacity_bytes: Option<u64>,
     pub policy: Choice,
     /// These three are as in a cache's [`Config`].
@@ -157,6 +159,7 @@ impl Setup {
         let plain = |rule: Rule| Self {
             kind,
             is_configured: false,
+            is_steered: false,
             capacity_bytes: None,
             policy: Choice::lru(),
             block_bytes: 0,

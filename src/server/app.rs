@@ -21,6 +21,7 @@ pub(super) struct App {
     pub(super) replica: Option<Arc<Replica>>,
     pub(super) tokens: Option<tokens::Tokens>,
     pub(super) tls: Option<tls::Tls>,
+    pub(super) needs_client_certificates: bool,
     workers: Arc<Workers>,
     pub(super) metrics: Metrics,
     pub(super) in_flight: Arc<shares::InFlight>,
@@ -84,6 +85,10 @@ impl App {
             replica,
             tokens,
             tls,
+            needs_client_certificates: options
+                .tls
+                .as_ref()
+                .is_some_and(|files| files.client_ca.is_some()),
             workers,
             metrics: Metrics::new()?,
             in_flight: shares::InFlight::new(options.max_requests_in_flight),

@@ -7,7 +7,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{app::App, auth::Caller, streams, stubs::decision_service_server::DecisionService};
 use crate::{
-    api::{batch::Batch, calls, fleets, queries},
+    api::{batch::Batch, calls, fleets, misses, queries},
     base::now_ms,
     proto::{codec::Encoded, *},
 };
@@ -89,6 +89,14 @@ impl DecisionService for Decisions {
         let handle = self.0.find(&Caller::of(&request), &asked.tenant, &asked.cache)?;
         let query = queries::explanation(asked)?;
         self.0.block(&asked.tenant, move || handle.lock().read(query)).await.map(Response::new)
+    }
+
+    async fn get_misses(&self, request: Request<GetMissesRequest>) -> Answer<GetMissesResponse> {
+        let asked = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), &asked.tenant, &asked.cache)?;
+        let tenant = asked.tenant.clone();
+        let get = move || Ok(misses::get(&handle, request.get_ref(), now_ms()));
+        self.0.block(&tenant, get).await?.map(Response::new)
     }
 
     async fn list_hottest(

@@ -21,7 +21,7 @@ const SYNC: &str = "Sync";
 const OTHER: &str = "other";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
-const METHODS: [&str; 20] = [
+const METHODS: [&str; 21] = [
     "Record",
     RECORD_STREAM,
     "Evict",
@@ -31,6 +31,7 @@ const METHODS: [&str; 20] = [
     "GetCapacityCurve",
     "ComparePolicies",
     "Explain",
+    "GetMisses",
     "ListHottest",
     "GetFleetStats",
     "PutCache",

@@ -8,6 +8,7 @@ mod decision;
 mod intake;
 mod layers;
 mod options;
+mod readers;
 mod replicas;
 mod shares;
 mod streams;
@@ -19,14 +20,14 @@ mod web;
 mod work;
 
 use std::{
-    net::SocketAddr,
+    net::{SocketAddr, TcpListener},
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use axum::middleware::from_fn_with_state;
-use tokio::{net::TcpListener, task::spawn_blocking, time::timeout_at};
+use tokio::{task::spawn_blocking, time::timeout_at};
 use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes, transport};
 use tonic_health::{ServingStatus, server::HealthReporter};
@@ -57,13 +58,13 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn bind(options: Options) -> anyhow::Result<Self> {
-        let bind = async |address, flag| {
-            let bound = crate::net::listen(address).await;
+    pub fn bind(options: Options) -> anyhow::Result<Self> {
+        let bind = |address, flag| {
+            let bound = crate::net::listen(address);
             bound.with_context(|| format!("cannot listen on {address}; pick another with --{flag}"))
         };
-        let grpc = bind(options.listen, "listen").await?;
-        Ok(Self { grpc, http: bind(options.metrics_listen, "metrics-listen").await?, options })
+        let grpc = bind(options.listen, "listen")?;
+        Ok(Self { grpc, http: bind(options.metrics_listen, "metrics-listen")?, options })
     }
 
     /// The gRPC address and the metrics address.
@@ -84,7 +85,8 @@ impl Server {
         });
         let app = Arc::new(app.await??);
         let (routes, health) = routes(&app).await?;
-        let incoming = connections::incoming(app.clone(), self.grpc, descriptors.grpc);
+        let grpc = tokio::net::TcpListener::from_std(self.grpc)?;
+        let incoming = connections::incoming(app.clone(), grpc, descriptors.grpc);
         let deadline = OnceLock::new();
         let deadline = || *deadline.get_or_init(|| Instant::now() + options.shutdown_timeout);
         let stopped = app.stopping.cancelled();

@@ -5,17 +5,22 @@ use std::sync::{Arc, OnceLock};
 use axum::{
     Router,
     extract::State,
-    response::{Html, IntoResponse},
+    response::{Html, IntoResponse, Response},
     routing::{get, post},
 };
-use http::{StatusCode, Uri, header::CONTENT_SECURITY_POLICY};
+use http::{
+    StatusCode,
+    header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, WWW_AUTHENTICATE},
+    request::Parts,
+};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::app::App;
+use super::{app::App, readers};
 use crate::{
+    base::now_ms,
     net,
-    web::{overview, scrape::EXPOSITION},
+    web::{self, Address, Paths, scrape::EXPOSITION},
 };
 
 /// Empty until the stored state has loaded.
@@ -23,7 +28,7 @@ type Loaded = Arc<OnceLock<Arc<App>>>;
 
 /// Serves on a thread of its own, so that no load delays a probe, until the guard is dropped.
 pub fn start(
-    listener: TcpListener,
+    listener: std::net::TcpListener,
     connections: usize,
     loaded: Loaded,
 ) -> std::io::Result<DropGuard> {
@@ -35,10 +40,10 @@ pub fn start(
         .route("/v3/{discovery}", post(replicas))
         .with_state(loaded);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listener = listener.into_std().and_then(|listener| {
+    let listener = {
         let _within = runtime.enter();
-        TcpListener::from_std(listener)
-    })?;
+        TcpListener::from_std(listener)?
+    };
     let done = CancellationToken::new();
     let serving =
         done.clone().run_until_cancelled_owned(net::serve_http(listener, connections, router));
@@ -77,9 +82,22 @@ async fn metrics(State(loaded): State<Loaded>) -> Result<impl IntoResponse, Stat
     Ok((EXPOSITION, render(&loaded, |app| app.metrics.render(&app.tenants)).await?))
 }
 
-async fn page(State(loaded): State<Loaded>, uri: Uri) -> Result<impl IntoResponse, StatusCode> {
-    let page = render(&loaded, move |app| overview::page(&app.tenants, uri.query().unwrap_or("")));
-    let policy =
-        [(CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; img-src data:")];
-    Ok((policy, Html(page.await?.ok_or(StatusCode::NOT_FOUND)?)))
+async fn page(State(loaded): State<Loaded>, request: Parts) -> Result<Response, StatusCode> {
+    const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+    let answer = move |app: &App| {
+        let address = Address::parse(request.uri.query().unwrap_or(""));
+        let paths = readers::paths(app, &request, address.tenant);
+        let (status, page) = match web::render(&app.tenants, address, paths, now_ms()) {
+            Ok(page) if address.signs_in && paths == Paths::NeedToken => {
+                (StatusCode::UNAUTHORIZED, page)
+            }
+            Ok(page) => (StatusCode::OK, page),
+            Err(page) => (StatusCode::NOT_FOUND, page),
+        };
+        let headers = [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store")];
+        let challenge = (status == StatusCode::UNAUTHORIZED)
+            .then_some([(WWW_AUTHENTICATE, "Basic realm=\"evictd\"")]);
+        (status, headers, challenge, Html(page)).into_response()
+    };
+    render(&loaded, answer).await
 }

@@ -31,6 +31,14 @@ pub struct Estimate {
 }
 
 impl Estimate {
+    fn combine(self, other: Self, pick: fn(f64, f64) -> f64) -> Self {
+        Self {
+            hit_ratio: pick(self.hit_ratio, other.hit_ratio),
+            byte_hit_ratio: pick(self.byte_hit_ratio, other.byte_hit_ratio),
+            reduced_latency: pick(self.reduced_latency, other.reduced_latency),
+        }
+    }
+
     /// `byte_share` is the part of the origin's cost that bytes make up.
     fn of(&self, objective: Objective, byte_share: f64) -> f64 {
         match objective {
@@ -157,16 +165,20 @@ impl Shadows {
             capacity_bytes: (self.real.capacity_bytes * eighths / 8).max(1),
             estimate: tallies.shadow(at),
         };
-        let points: Vec<Point> = EIGHTHS.iter().enumerate().map(point).collect();
+        let mut points: Vec<Point> = EIGHTHS.iter().enumerate().map(point).collect();
+        // Where more space seems to score less, that is noise. The present size is known best.
+        for at in SAME_SIZE + 1..points.len() {
+            points[at].estimate = points[at].estimate.combine(points[at - 1].estimate, f64::max);
+        }
+        for at in (0..SAME_SIZE).rev() {
+            points[at].estimate = points[at].estimate.combine(points[at + 1].estimate, f64::min);
+        }
         // The ceiling is estimated from another sample, so it is raised to at least the curve and
         // the real score.
         let others =
             points.iter().map(|point| point.estimate).chain([tallies.estimate(tallies.missed)]);
-        let estimate = others.fold(tallies.estimate(tallies.first), |top, other| Estimate {
-            hit_ratio: top.hit_ratio.max(other.hit_ratio),
-            byte_hit_ratio: top.byte_hit_ratio.max(other.byte_hit_ratio),
-            reduced_latency: top.reduced_latency.max(other.reduced_latency),
-        });
+        let estimate =
+            others.fold(tallies.estimate(tallies.first), |top, other| top.combine(other, f64::max));
         let totals = self.distinct.totals();
         let padding = self.real.overhead_bytes + self.real.block_bytes / 2;
         let capacity_bytes = totals.bytes.saturating_add(totals.objects.saturating_mul(padding));

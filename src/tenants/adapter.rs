@@ -36,6 +36,8 @@ impl Adapter {
 #[derive(Debug, Clone, Default)]
 pub struct AdapterAlarms {
     pub alarms: Vec<String>,
+    /// What has raised the alarm `setting`. May be empty.
+    pub setting_problem: String,
     /// Why its proxy cannot be steered. Empty if it can.
     pub obstacle: String,
     /// What the simulated baseline leaves out of the proxy's own behaviour. May be empty.

@@ -44,7 +44,7 @@ impl TimeFault {
     }
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Clock {
     /// The cache's time less the client's.
     offset_ms: i64,

@@ -19,7 +19,7 @@ pub struct Format {
 }
 
 pub const DEFINITION: Format = Format { magic: b"EVICTDDF", version: 4, extension: "def" };
-pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 4, extension: "snap" };
+pub const SNAPSHOT: Format = Format { magic: b"EVICTDSN", version: 5, extension: "snap" };
 pub const ARRIVAL: Format = Format { magic: b"EVICTDAR", version: 3, extension: "arrival" };
 pub const FLEET: Format = Format { magic: b"EVICTDFL", version: 3, extension: "fleet" };
 

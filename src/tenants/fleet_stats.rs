@@ -1,6 +1,6 @@
 //! A fleet's members added up, with those that are steered beside those that are only observed.
 
-use super::{Handle, Status};
+use super::{Handle, Presence, Status};
 use crate::cache::{Counters, Eviction, ratio};
 
 /// Each side needs this many recent requests to be compared.
@@ -26,13 +26,18 @@ pub struct FleetStats {
     pub members: Vec<MemberStats>,
 }
 
+/// Whether evictd decides what a cache keeps.
+pub fn is_steered(status: &Status, presence: Option<&Presence>) -> bool {
+    let evicts_inline = status.stored.definition.config.eviction == Eviction::Inline;
+    presence.map_or(evicts_inline, |own| own.adapter.is_steering)
+}
+
 impl MemberStats {
     pub fn of(handle: &Handle, now_ms: u64) -> Self {
         let (status, presence) = (handle.status(), handle.presence());
-        let evicts_inline = status.stored.definition.config.eviction == Eviction::Inline;
         Self {
             cache: handle.id().cache.clone(),
-            is_steering: presence.as_ref().map_or(evicts_inline, |own| own.adapter.is_steering),
+            is_steering: is_steered(&status, presence.as_ref()),
             is_silent: presence.is_some_and(|presence| presence.is_silent(now_ms)),
             status,
         }

@@ -43,10 +43,13 @@ impl Fleets {
         let listed = all.entry(id.clone()).or_insert_with(|| {
             let demand = Arc::new(demand());
             let (charged, saved) = (account.charge(0).into(), demand.revision().into());
-            Listed { fleet: Arc::new(Fleet { id, demand, charged, saved }), empty_since_ms: None }
+            Listed {
+                fleet: Arc::new(Fleet { id, demand, pool: Mutex::default(), charged, saved }),
+                empty_since_ms: None,
+            }
         });
         listed.empty_since_ms = None;
-        *listed.fleet.charged.lock() = account.charge(listed.fleet.demand.memory_bytes());
+        *listed.fleet.charged.lock() = account.charge(listed.fleet.memory_bytes());
         listed.fleet.clone()
     }
 

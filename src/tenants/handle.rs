@@ -12,15 +12,13 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{
-    CacheId, Error, Estimates, Managed, Presence, Reply, Sender, Status, StoreError,
+    Alarm, CacheId, Error, Estimates, Managed, Presence, Reply, Sender, Status, StoreError,
     account::{Account, Reservation},
     managed::Stored,
     store::Store,
     writers::AT_QUOTA,
 };
 use crate::{cache::Event, shadows::Window};
-
-pub const STEERING_LOSES: &str = "steering_loses";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -228,9 +226,10 @@ impl Handle {
     pub fn alarms(&self) -> BTreeSet<String> {
         let of_adapter = self.presence().into_iter().flat_map(|presence| presence.troubles.alarms);
         // An adapter only repeats this one, and does so late.
-        let mut alarms: BTreeSet<_> = of_adapter.filter(|alarm| alarm != STEERING_LOSES).collect();
+        let mut alarms: BTreeSet<_> =
+            of_adapter.filter(|alarm| alarm != Alarm::SteeringLoses.name()).collect();
         if self.status.lock().has_stepped_back {
-            alarms.insert(STEERING_LOSES.into());
+            alarms.insert(Alarm::SteeringLoses.name().into());
         }
         alarms
     }

@@ -2,6 +2,7 @@
 
 mod account;
 mod adapter;
+mod alarm;
 mod clock;
 mod container;
 mod definition;
@@ -11,7 +12,6 @@ mod fleet_stats;
 mod fleets;
 mod handle;
 mod handover;
-mod history;
 mod hottest;
 mod managed;
 mod orders;
@@ -36,13 +36,13 @@ use store::Store;
 
 pub use account::Reservation;
 pub use adapter::{Adapter, AdapterAlarms, Presence};
+pub use alarm::Alarm;
 pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::{Error, StoreError};
-pub use fleet_stats::{FleetStats, MemberStats, Side};
-pub use handle::{Handle, STEERING_LOSES};
-pub use history::Minute;
+pub use fleet_stats::{FleetStats, MemberStats, Side, is_steered};
+pub use handle::Handle;
 pub use hottest::{Limits, hottest};
-pub use managed::{Managed, Target, check_addressable};
+pub use managed::{Explained, Managed, Target, check_addressable};
 pub use orders::{Order, Receipt};
 pub use quota::Quotas;
 pub use recovery::Notice;
@@ -331,7 +331,7 @@ impl Tenants {
 pub fn decode_snapshot(body: &[u8]) -> bool {
     container::SNAPSHOT.read::<Managed>(std::io::Cursor::new(body)).is_ok()
         || crate::base::stored::decode::<crate::policy::Demand>(body, 3).is_ok()
-        || [1, 2, 3]
+        || [1, 2, 3, 4]
             .into_iter()
             .any(|version| crate::base::stored::decode::<Managed>(body, version).is_ok())
 }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Managed, managed::Stored};
+use parking_lot::Mutex;
+
+use super::{Managed, clock::Clock, managed::Stored};
 use crate::{
-    cache::{Counters, Tally},
+    cache::{Counters, Tally, time_at},
+    misses::{Report, Timeline},
     policy::Health,
     shadows::{Comparison, Curve, Gain},
 };
@@ -27,7 +30,10 @@ pub struct Status {
     pub has_stepped_back: bool,
     /// Whether its policy ranks by the whole fleet's requests.
     pub shares_demand: bool,
-    pub corrected_times: u64,
+    /// Unlike the rest, this is always up to date.
+    pub timeline: Arc<Mutex<Timeline>>,
+    pub clock: Clock,
+    cache_ms: u64,
     /// Rises with every change.
     pub revision: u64,
 }
@@ -57,8 +63,20 @@ impl Status {
             is_at_quota: managed.is_at_quota(),
             has_shadows: managed.shadows().is_ok(),
             has_stepped_back: cache.has_stepped_back(),
-            corrected_times: managed.clock().corrected,
+            timeline: managed.timeline().clone(),
+            clock: managed.clock().clone(),
+            cache_ms: cache.now_ms(),
             revision,
         }
+    }
+
+    /// The cache's own time in seconds, as its timeline counts it.
+    pub fn now_s(&self, wall_ms: u64) -> u64 {
+        time_at(self.cache_ms, self.clock.wall(wall_ms)) / 1000
+    }
+
+    /// Adds the cache's last `window_s` to a report.
+    pub fn report_misses(&self, report: &mut Report, wall_ms: u64, window_s: u64) {
+        report.add(&self.timeline.lock(), self.now_s(wall_ms), window_s);
     }
 }

@@ -42,6 +42,7 @@ pub use fields::FieldChoice;
 pub use filter::{Filter, UnixMs};
 pub use format::{Format, ReadOptions};
 pub use generate::{Pattern, Workload};
+pub use line::Line;
 pub use objects::Object;
 pub use reader::Logs;
 pub use report::{Report, Skip, is_robot};

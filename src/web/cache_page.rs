@@ -1,105 +1,102 @@
-//! One cache's own page: its gain, its groups and its charts. It shows no keys.
+//! One cache's own page.
 
-use jiff::{SignedDuration, Timestamp};
+use std::sync::Arc;
+
 use maud::{Markup, html};
 
-use super::page::{self, Axis, Line, Point};
+use super::{
+    Address, Paths,
+    page::{self, Axis, Line, Point},
+    rows::Row,
+    traffic::Traffic,
+};
 use crate::{
-    base::{now_ms, show_bytes, show_count, show_ratio},
-    cache::{Config, Counters, ratio},
+    base::{show_bytes, show_count, show_share, show_time},
+    cache::Config,
     shadows::{Curve, Gain, Share, Window},
-    tenants::{Handle, Minute, Presence, Status},
+    tenants::{Handle, Status},
 };
 
-pub fn page(handle: &Handle) -> String {
-    let (status, presence) = (handle.status(), handle.presence());
-    let (config, id) = (&status.stored.definition.config, handle.id());
-    let details = handle.lock_soon().map(|locked| {
-        let (managed, curve) =
-            (locked.peek(), locked.peek().shadows().map(|shadows| shadows.curve(Window::Lifetime)));
-        (managed.gain(presence.as_ref()), managed.last_hour(now_ms()), curve)
+pub fn body(handle: &Arc<Handle>, address: Address, paths: Paths, now_ms: u64) -> Markup {
+    let rows = [Row::new(handle.clone(), now_ms)];
+    let traffic = Traffic::of(&rows, address, paths, now_ms);
+    let [row] = &rows;
+    let Row { status, .. } = row;
+    let config = &status.stored.definition.config;
+    let estimates = handle.lock_soon().map(|locked| {
+        let managed = locked.peek();
+        (
+            managed.gain(row.presence()),
+            managed.shadows().map(|shadows| shadows.curve(Window::Lifetime)),
+        )
     });
-    let caveat = presence.as_ref().map_or("", |presence| &presence.troubles.baseline_caveat);
-    let alarms = Vec::from_iter(handle.alarms());
-    let body = html! {
-        h1 { a href="?" { "evictd" } ": " a href={ "?tenant=" (id.tenant) } { (id.tenant) } "/" (id.cache) }
-        @if let Some((own, ..)) = &details { (gain(own, caveat)) }
-        @if let Some(presence) = &presence { (adapter(presence)) }
-        @if !alarms.is_empty() { p.warning { "Its alarms: " (alarms.join(", ")) ". See the log." } }
-        @if let pending @ 1.. = status.stored.orders.pending().len() {
-            p.warning { "Evictions that await confirmation: " (pending) "." }
-        }
-        @if status.is_at_quota {
-            p.warning { "This cache is at its memory quota, so it may not fill its capacity." }
-        }
-        (facts(&status))
-        @if let Some(adapter) = status.stored.adapter.as_ref().filter(|_| status.counters.is_partial) {
-            p.warning { "HR and BHR are not known: " (adapter.ratios_caveat) "." }
-        }
-        @if !status.groups.is_empty() { h3 { "Groups" } (page::groups(config, &status.groups, status.counters.is_partial)) }
-        @match &details {
-            None => p.note { "The cache is busy. Reload for its charts." },
-            Some((_, minutes, Ok(curve))) => { (last_hour(minutes)) (capacities(config, curve)) },
-            Some((_, minutes, Err(_))) => {
-                (last_hour(minutes))
-                p.note { "It runs no shadows, so there is no capacity curve." }
-            },
-        }
-    };
-    page::document(&id.to_string(), body)
-}
-
-pub fn last_heard(presence: &Presence) -> String {
-    let age = SignedDuration::from_secs((now_ms().saturating_sub(presence.heard_ms) / 1000) as i64);
-    if presence.heard_ms == 0 { "before a restart".into() } else { format!("{age:#} ago") }
-}
-
-pub fn hit_ratio(counters: &Counters, share: f64) -> String {
-    if counters.is_partial { "not known".into() } else { show_ratio(share) }
-}
-
-/// An observed proxy may hold more than the capacity that it was given.
-pub fn fill(Status { stored, used_bytes, .. }: &Status) -> String {
-    match ratio(*used_bytes as f64, stored.definition.config.capacity_bytes as f64) {
-        share if share > 1.0 => "over".into(),
-        share => show_ratio(share),
-    }
-}
-
-fn adapter(presence: &Presence) -> Markup {
-    let Presence { adapter, .. } = presence;
-    let (who, mode) = (format!("The {} adapter ({})", adapter.kind, adapter.name), adapter.mode());
+    let caveat = row.presence().map_or("", |presence| &presence.troubles.baseline_caveat);
     html! {
-        @if presence.is_silent(now_ms()) {
-            p.warning { (who) " is silent. It was " (mode) " when last heard, " (last_heard(presence)) "." }
-        } @else {
-            p.note { (who) " is " (mode) "." }
+        (traffic.lead())
+        @for trouble in &row.troubles { p.warning { (page::with_code(trouble)) } }
+        @if let Some(adapter) = status.stored.adapter.as_ref().filter(|_| status.counters.is_partial) {
+            p.warning { "HR and BHR are not known, and only misses that are stored are seen: " (adapter.ratios_caveat) "." }
+        }
+        (identity(row))
+        (traffic.sections())
+        h2 { "What steering gains" }
+        @match &estimates {
+            None => p.note { "The cache is busy, so this is left out until the next refresh." },
+            Some((own, _)) => (gain(own, caveat)),
+        }
+        h2 { "Since it was made" }
+        (facts(row))
+        @if !status.groups.is_empty() {
+            h2 { "Groups" }
+            (page::groups(config, &status.groups, status.counters.is_partial))
+        }
+        @match &estimates {
+            None => {},
+            Some((_, Ok(curve))) => (capacities(config, curve)),
+            Some((_, Err(_))) => p.note { "It runs no shadows, so there is no capacity curve." },
         }
     }
 }
 
-fn facts(status: &Status) -> Markup {
-    let Status { stored, counters, used_bytes, objects, .. } = status;
+fn identity(row: &Row) -> Markup {
+    let id = row.handle.id();
+    html! {
+        p.note {
+            "This is " a href=(Address::of_cache(&id.tenant, &id.cache).link()) { (id) }
+            @if let Some(fleet) = &row.status.stored.definition.fleet {
+                ", in the fleet " a href=(Address::of_fleet(&id.tenant, fleet).link()) { (fleet) }
+            }
+            "."
+            @if let Some(adapter) = &row.status.stored.adapter {
+                " Its " (adapter.kind) " adapter is " (adapter.name) ", and its mode is " (adapter.mode()) "."
+            }
+        }
+    }
+}
+
+fn facts(row: &Row) -> Markup {
+    let Status { stored, counters, used_bytes, objects, .. } = &row.status;
     let config = &stored.definition.config;
-    let (used, capacity) = (show_bytes(*used_bytes), show_bytes(config.capacity_bytes));
-    let written = show_bytes(u64::try_from(counters.written_bytes).unwrap_or(u64::MAX));
-    let requested = u64::try_from(counters.requested_bytes).unwrap_or(u64::MAX);
+    let bytes = |bytes: u128| show_bytes(bytes.try_into().unwrap_or(u64::MAX));
+    let [hit_ratio, byte_hit_ratio] = match counters.known_ratios() {
+        Some((hits, bytes)) => [hits, bytes].map(show_share),
+        None => ["not known", "not known"].map(String::from),
+    };
+    let sent = format!(
+        "of {}; {} written to the store",
+        bytes(counters.requested_bytes),
+        bytes(counters.written_bytes)
+    );
+    let held = format!(
+        "{} of {}, in {} objects",
+        show_bytes(*used_bytes),
+        show_bytes(config.capacity_bytes),
+        show_count(*objects)
+    );
     page::facts([
-        (
-            "Hit ratio",
-            hit_ratio(counters, counters.hit_ratio()),
-            format!("of {} requests", show_count(counters.requests)),
-        ),
-        (
-            "Byte hit ratio",
-            hit_ratio(counters, counters.byte_hit_ratio()),
-            format!("of {}; {written} written to the store", show_bytes(requested)),
-        ),
-        (
-            "Fill",
-            fill(status),
-            format!("{used} of {capacity}, in {} objects", show_count(*objects)),
-        ),
+        ("Hit ratio", hit_ratio, format!("of {} requests", show_count(counters.requests))),
+        ("Byte hit ratio", byte_hit_ratio, sent),
+        ("Fill", row.fill(), held),
         ("Policy", config.policy.to_string(), format!("objective: {}", config.objective().name())),
     ])
 }
@@ -126,10 +123,9 @@ fn gain(Gain { is_steering, baseline, has_stepped_back, saving }: &Gain, caveat:
         Some(money) => format!(" At your prices that saves {money:.2} a month."),
         None => String::new(),
     };
-    let since = Timestamp::from_millisecond(saving.since_ms as i64).unwrap_or_default();
     let mut method = format!(
         "Against the proxy's own policy, {baseline}, in the same space, since {}. The ranges are 95% intervals.",
-        since.strftime("%Y-%m-%d %H:%M UTC")
+        show_time(saving.since_ms)
     );
     if !caveat.is_empty() {
         method += &format!(" That baseline is only an approximation: {caveat}.");
@@ -143,26 +139,6 @@ fn gain(Gain { is_steering, baseline, has_stepped_back, saving }: &Gain, caveat:
     }
 }
 
-fn last_hour(minutes: &[Minute]) -> Markup {
-    let point = |minute: &Minute| Point {
-        at: minute.minutes_ago,
-        ratios: [minute.hit_ratio, minute.byte_hit_ratio],
-    };
-    let line = Line {
-        name: "Scored".into(),
-        is_reference: false,
-        points: minutes.iter().map(point).collect(),
-    };
-    html! {
-        h3 { "The last hour" }
-        @if minutes.is_empty() {
-            p.note { "No requests in the last hour, or since the service started." }
-        } @else {
-            (page::charts(Axis::LastHour, &[line]))
-        }
-    }
-}
-
 fn capacities(config: &Config, curve: &Curve) -> Markup {
     let points = curve.points.iter().map(|point| Point {
         at: point.capacity_bytes,
@@ -170,13 +146,15 @@ fn capacities(config: &Config, curve: &Curve) -> Markup {
     });
     let line =
         Line { name: config.policy.to_string(), is_reference: false, points: points.collect() };
-    let (requests, rate) =
-        (show_count(curve.evidence.requests), show_ratio(curve.evidence.sampling_rate));
+    let evidence = &curve.evidence;
     html! {
-        @if curve.evidence.sampled_requests > 0 {
-            h3 { "At other capacities" }
-            (page::charts(Axis::Capacity, &[line]))
-            p.note { "Estimated from " (requests) " requests, with " (rate) " of them simulated." }
+        @if evidence.sampled_requests > 0 {
+            h2 { "At other capacities" }
+            @if let Some(caveat) = &evidence.caveat { p.warning { "There is too little data to trust this: " (caveat) "." } }
+            (page::charts(Axis::Capacity { present_bytes: Some(config.capacity_bytes) }, &[line]))
+            p.note {
+                "Estimated from " (show_count(evidence.requests)) " requests, with " (show_share(evidence.sampling_rate)) " of them simulated."
+            }
         }
     }
 }

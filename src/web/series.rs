@@ -20,6 +20,7 @@ pub fn export(scrape: &Scrape, tenants: &Tenants) {
     let caches = tenants.all();
     let caches: Vec<Exported> = caches.iter().map(|handle| Exported::new(handle)).collect();
     export_caches(scrape, &caches);
+    export_causes(scrape, &caches);
     export_adapters(scrape, &caches);
     export_fleets(scrape, tenants);
     export_groups(scrape, &caches);
@@ -121,7 +122,7 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
     counter(
         "evictd_corrected_times_total",
         "Events whose times were not taken as they came.",
-        |s| s.corrected_times.into(),
+        |s| s.clock.corrected.into(),
     );
 
     let removals = caches.iter().flat_map(|cache| {
@@ -156,6 +157,20 @@ fn export_caches(scrape: &Scrape, caches: &[Exported]) {
         "Times that the model went wrong and was retrained.",
         resets,
     );
+}
+
+fn export_causes(scrape: &Scrape, caches: &[Exported]) {
+    let mut series = Vec::new();
+    for cache in caches {
+        let causes = cache.status.timeline.lock().lifetime().causes();
+        for (cause, fetches) in causes {
+            series.push((cache.with([Label::new("cause", cause.name())]), fetches));
+        }
+    }
+    let counts = series.iter().map(|(labels, fetches)| (labels.clone(), fetches.count));
+    scrape.counter("evictd_misses_total", "Misses, by cause.", counts);
+    let bytes = series.iter().map(|(labels, fetches)| (labels.clone(), fetches.bytes));
+    scrape.counter("evictd_missed_bytes_total", "What they took from the origin.", bytes);
 }
 
 fn export_adapters(scrape: &Scrape, caches: &[Exported]) {
@@ -206,7 +221,7 @@ fn export_fleets(scrape: &Scrape, tenants: &Tenants) {
     );
     let fleets = tenants.fleets();
     let memory = fleets.iter().map(|own| {
-        (Labels::from(of_fleet(&own.id.tenant, &own.id.fleet)), own.demand.memory_bytes() as f64)
+        (Labels::from(of_fleet(&own.id.tenant, &own.id.fleet)), own.memory_bytes() as f64)
     });
     scrape.gauge(
         "evictd_fleet_tracked_memory_bytes",

@@ -7,13 +7,15 @@ use regex::Regex;
 use crate::support::proxy::files;
 
 /// A module may use only those before it.
-const ORDER: [&str; 18] = [
+const ORDER: [&str; 20] = [
     "base", "proto", "client", "net", "policy", "cache", "trace", "proxy", "model", "shadows",
-    "advice", "tenants", "api", "web", "cluster", "server", "adapter", "cli",
+    "misses", "advice", "tenants", "api", "web", "cluster", "server", "adapter", "host", "cli",
 ];
 /// Those that run without an async runtime.
-const SYNCHRONOUS: [&str; 10] =
-    ["base", "policy", "cache", "trace", "proxy", "model", "shadows", "advice", "tenants", "api"];
+const SYNCHRONOUS: [&str; 11] = [
+    "base", "policy", "cache", "trace", "proxy", "model", "shadows", "misses", "advice", "tenants",
+    "api",
+];
 
 fn sources(module: &str) -> impl Iterator<Item = (String, String)> {
     files(&Path::new("src").join(module))

@@ -7,10 +7,12 @@ mod dropping;
 mod following;
 mod groups;
 mod harmless;
+mod incidents;
 mod model;
 mod nginx;
 mod patches;
 mod ratios;
+mod running;
 mod squid;
 #[path = "../support/mod.rs"]
 mod support;
@@ -31,6 +33,20 @@ use support::{
     proxy::{Adapter, Kind, Proxy, files},
     service::Service,
 };
+
+/// Makes a test for each of these proxies, from a function that takes the proxy's kind.
+#[macro_export]
+macro_rules! on_each {
+    ($test:ident, $($name:ident: $kind:ident),*) => {
+        mod $test {$(
+            #[test]
+            #[ignore = "needs other programs; tests/run runs it"]
+            fn $name() {
+                super::$test(super::Kind::$kind);
+            }
+        )*}
+    };
+}
 
 const BUDGET: u64 = 2 << 20;
 

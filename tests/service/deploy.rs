@@ -319,7 +319,7 @@ fn the_server_starts_with_the_manifests_arguments_as_non_root_and_answers_its_pr
 
 #[test]
 fn the_systemd_units_use_commands_that_exist() {
-    for unit in ["evictd", "evictd-squid", "evictd-nginx", "evictd-varnish"] {
+    for unit in ["evictd", "evictd-run", "evictd-squid", "evictd-nginx", "evictd-varnish"] {
         let text =
             fs::read_to_string(repository("deploy/systemd").join(unit).with_extension("service"))
                 .unwrap()
@@ -327,7 +327,7 @@ fn the_systemd_units_use_commands_that_exist() {
         let arguments =
             text.lines().find_map(|line| line.strip_prefix("ExecStart=evictd ")).unwrap();
         // Two hosts must not share a name, and a flag would override the unit's settings.
-        assert!(unit == "evictd" || text.contains("EVICTD_CACHE=%H-") && !text.contains("--cache"));
+        assert!(!arguments.starts_with("adapt") || text.contains("EVICTD_CACHE=%H-") && !text.contains("--cache"));
         // An unknown flag before --help is still an error.
         assert!(evictd(&format!("{arguments} --help")).succeeds().contains("Usage"));
     }

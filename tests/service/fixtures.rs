@@ -95,3 +95,11 @@ fn files_of_format_version_4_open_whole() {
     let objective = |name| service.cache(name).info().unwrap().config.unwrap().objective();
     assert_eq!(["learned", "gdsf"].map(objective), [Objective::Balanced, Objective::Hits]);
 }
+
+#[test]
+fn snapshots_of_format_version_5_open_whole() {
+    let (service, _folder) = opens_whole("v5");
+    let misses = service.metric("evictd_misses_total", "cache=\"lru\"").unwrap() as u64;
+    let stats = service.cache("lru").stats();
+    assert_eq!(misses, stats.requests - stats.hits);
+}

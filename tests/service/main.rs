@@ -12,6 +12,7 @@ mod gain;
 mod groups;
 mod limits;
 mod memory;
+mod misses;
 mod mistakes;
 mod outside;
 mod owners;

@@ -7,6 +7,7 @@ pub mod http;
 pub mod origin;
 pub mod process;
 pub mod proxy;
+pub mod running;
 pub mod service;
 pub mod shop;
 pub mod site;

@@ -59,6 +59,9 @@ fn serve(stream: TcpStream, counts: &[AtomicU64; 3]) -> io::Result<()> {
         let size: usize = target.split('/').nth(1).and_then(|size| size.parse().ok()).unwrap_or(0);
         let seconds = target.split_once("-for").and_then(|(_, rest)| rest.strip_suffix('s'));
         let headers = match target {
+            // A client can stage a change of the origin's mind.
+            _ if head.contains("x-reply: private") => "Cache-Control: private",
+            _ if head.contains("x-reply: brief") => "Cache-Control: max-age=1",
             _ if let Some(seconds) = seconds => &format!("Cache-Control: max-age={seconds}"),
             _ if target.contains("private") || target.contains("nostore") => {
                 "Cache-Control: no-store"

@@ -97,7 +97,10 @@ impl Service {
     }
 
     pub fn run(command: &mut Command) -> Self {
-        let mut process = Process::start(command);
+        Self::of(Process::start(command))
+    }
+
+    pub fn of(mut process: Process) -> Self {
         let line = process.wait_for("listening");
         let [port, metrics_port] = ["listen", "metrics_listen"]
             .map(|name| line[name].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap());

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::feed::Counts;
 use crate::{
     adapter::{CheckResult, Finding},
-    tenants::STEERING_LOSES,
+    tenants::Alarm,
 };
 
 /// The number of reviews that each alarm looks back over.
@@ -14,73 +14,6 @@ const WINDOW: usize = 60;
 const MIN_CASES: u64 = 20;
 /// The share of the capacity that may be unevictable.
 pub const MAX_UNEVICTABLE_SHARE: f64 = 0.01;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Alarm {
-    ProxyEvicts,
-    PurgesFreeNothing,
-    DemandMismatch,
-    Setting,
-    FloorsExceedCapacity,
-    UnreadableFiles,
-    SteeringLoses,
-    ProxyDown,
-    PurgesRefused,
-}
-
-impl Alarm {
-    pub const ALL: [Self; 9] = [
-        Self::ProxyEvicts,
-        Self::PurgesFreeNothing,
-        Self::DemandMismatch,
-        Self::Setting,
-        Self::FloorsExceedCapacity,
-        Self::UnreadableFiles,
-        Self::SteeringLoses,
-        Self::ProxyDown,
-        Self::PurgesRefused,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ProxyEvicts => "proxy_evicts",
-            Self::PurgesFreeNothing => "purges_free_nothing",
-            Self::DemandMismatch => "demand_mismatch",
-            Self::Setting => "setting",
-            Self::FloorsExceedCapacity => "floors_exceed_capacity",
-            Self::UnreadableFiles => "unreadable_files",
-            Self::SteeringLoses => STEERING_LOSES,
-            Self::ProxyDown => "proxy_down",
-            Self::PurgesRefused => "purges_refused",
-        }
-    }
-
-    fn warning(self) -> &'static str {
-        match self {
-            Self::ProxyEvicts => {
-                "the proxy evicts by itself, so its own policy is deciding; raise its limit or lower --capacity"
-            }
-            Self::PurgesFreeNothing => {
-                "purges free nothing, so the proxy holds more than its budget; run with --check to find out why"
-            }
-            Self::DemandMismatch => {
-                "the requests seen do not match what is stored, so evictd is deciding blind; run with --check to find out why"
-            }
-            Self::Setting => "a setting of the proxy stands in evictd's way",
-            Self::FloorsExceedCapacity => {
-                "the groups' floors add up to more than the capacity, so each has shrunk in proportion; lower them, or free some of the disk"
-            }
-            Self::UnreadableFiles => {
-                "some of the proxy's files cannot be read, so they are neither counted nor evicted"
-            }
-            Self::SteeringLoses => {
-                "steering cost the origin more, so the cache evicts as the proxy would until its policy is ahead again"
-            }
-            Self::ProxyDown => "the proxy is not running, or does not answer",
-            Self::PurgesRefused => "the proxy refuses purges; run with --check to find out why",
-        }
-    }
-}
 
 /// Running totals, as of one review.
 #[derive(Clone, Copy, Default)]
@@ -98,6 +31,8 @@ pub struct Alarms {
     raised: [bool; Alarm::ALL.len()],
     /// The checks of the proxy's settings that have been warned of, and that still apply.
     warned_checks: Vec<String>,
+    /// What is wrong with the first setting that is in the way. Empty if none is.
+    pub setting_problem: String,
 }
 
 impl Alarms {
@@ -128,7 +63,9 @@ impl Alarms {
             }
             self.warned_checks.push(check.clone());
         }
-        self.set(Alarm::Setting, findings.iter().any(|finding| finding.problem().is_some()));
+        let problem = findings.iter().find_map(Finding::problem);
+        self.setting_problem = problem.unwrap_or_default().into();
+        self.set(Alarm::Setting, problem.is_some());
     }
 
     /// `unevictable_share` is the part of the capacity that has withstood a purge.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    alarms::{Alarm, Alarms, Totals},
+    alarms::{Alarms, Totals},
     audit::Audit,
     budget::AutoBudget,
     fallback::{Fallback, used_bytes},
@@ -20,6 +20,7 @@ use super::{
 use crate::{
     adapter::{Mode, Profile, Proxy},
     proto::{CheckInRequest, ClientInfo, RecordStreamResponse},
+    tenants::Alarm,
 };
 
 const ANSWERS_PER_TURN: usize = 4;
@@ -260,9 +261,12 @@ impl Controller {
             obstacle: self.profile.obstacle.clone().unwrap_or_default(),
             baseline_caveat: self.profile.own_policy_caveat.unwrap_or_default().into(),
             ratios_caveat: self.profile.ratios_caveat.unwrap_or_default().into(),
+            setting_problem: self.alarms.setting_problem.clone(),
             ..ClientInfo::default()
         };
-        [&mut client.name, &mut client.obstacle].into_iter().for_each(shorten);
+        [&mut client.name, &mut client.obstacle, &mut client.setting_problem]
+            .into_iter()
+            .for_each(shorten);
         CheckInRequest {
             client: Some(client),
             config: Some(self.settings.message().clone()),

@@ -21,13 +21,17 @@ use crate::{
         observation::Key,
     },
     base::{Memo, tag_of},
-    cache::Outcome,
+    cache::{Cause, Outcome},
     policy::Url,
     proto::{self, Event},
 };
 
 /// A slow client's access is logged long after its object is stored. Space cannot wait that long.
 const MAX_WAIT: Duration = Duration::from_millis(250);
+/// The service looks only at the beginning of a URL.
+const MAX_URL_BYTES: usize = 512;
+/// Proxies count lifetimes in whole seconds.
+const EXPIRY_SLACK_MS: u64 = 2000;
 const RECENT_MISSES: usize = 16_384;
 
 /// Running totals.
@@ -103,12 +107,17 @@ impl Feed {
                     self.outbox.change(entry.key.clone(), fetch_ms);
                 }
             }
-            Observation::Released(id) => self.released(id),
-            Observation::Evicted(id) => {
+            Observation::Released(id) => self.released(id, Cause::Evicted),
+            Observation::Dropped(id, cause) => self.released(id, cause),
+            Observation::Purged(key) if self.ledger.units_of(key).next().is_none() => {
+                self.removed(key.into(), Cause::Purged);
+            }
+            Observation::Purged(_) => {}
+            Observation::Evicted(id, cause) => {
                 let is_live = self.ledger.get(id).is_some_and(|entry| entry.state == State::Live);
                 self.counts.proxy_evictions += 1;
                 self.counts.unwanted_evictions += u64::from(is_live);
-                self.released(id);
+                self.released(id, cause);
             }
             Observation::ReleaseWasEviction => {
                 self.counts.proxy_evictions += 1;
@@ -120,7 +129,9 @@ impl Feed {
             }
             Observation::Unchanged(id) => self.ledger.confirm(id),
             Observation::ListingEnded => {
-                self.ledger.unconfirmed().into_iter().for_each(|id| self.released(id));
+                for id in self.ledger.unconfirmed() {
+                    self.released(id, Cause::Evicted);
+                }
                 self.unreadable.clone_from(&self.unreadable_in_listing);
             }
             Observation::Unreadable(error) => {
@@ -162,15 +173,29 @@ impl Feed {
 
     /// Announces a key's state, unless a waiting store is about to.
     pub(super) fn changed(&mut self, key: Key) {
+        self.removed(key, Cause::Evicted);
+    }
+
+    /// The same, after a unit has left for this reason.
+    pub(super) fn removed(&mut self, key: Key, cause: Cause) {
         if !self.waiting.contains(&key) || self.ledger.units_of(&key).next().is_none() {
-            self.outbox.change(key, 0);
+            self.outbox.removal(key, cause);
         }
     }
 
     /// `None` for the adapter's own probes, and for what the service would refuse.
     fn event_of(&mut self, access: &Access) -> Option<Event> {
-        let &Access { key, outcome, size_bytes, sent_bytes, time_ms, fetch_ms, content_type } =
-            access;
+        let &Access {
+            key,
+            outcome,
+            size_bytes,
+            sent_bytes,
+            time_ms,
+            fetch_ms,
+            content_type,
+            cause,
+            url,
+        } = access;
         if Url::new(key).path.starts_with(PROBE_PATH.as_bytes()) {
             return None;
         }
@@ -192,6 +217,8 @@ impl Feed {
             outcome: outcome.into(),
             fetch_time_ms: fetch_ms,
             content_type: content_type.into(),
+            cause: cause.map_or(0, Cause::number),
+            url: Bytes::copy_from_slice(&url[..url.len().min(MAX_URL_BYTES)]),
             ..Event::default()
         })
     }
@@ -202,7 +229,21 @@ impl Feed {
         }
     }
 
-    fn request(&mut self, access: Access, is_key_known: bool) {
+    /// What the key's stored units say of a miss, apart from the one that the miss has just stored.
+    fn cause_by_units(&self, Access { key, time_ms, .. }: &Access) -> Option<Cause> {
+        let units = self.ledger.units_of(key).filter(|unit| !unit.life.is_marker());
+        let mut earlier = units.skip(self.waiting.contains(*key).into()).peekable();
+        let varies = earlier.peek()?.varies;
+        if earlier.all(|unit| unit.life.is_stale(time_ms.saturating_sub(unit.time_ms) + 1000)) {
+            return Some(Cause::Expired);
+        }
+        varies.then_some(Cause::Variant)
+    }
+
+    fn request(&mut self, mut access: Access, is_key_known: bool) {
+        if access.outcome == Outcome::Miss && access.cause.is_none() {
+            access.cause = self.cause_by_units(&access);
+        }
         let Some(event) = self.event_of(&access) else { return };
         let Access { key, outcome, time_ms, .. } = access;
         let unit = self.ledger.mark_used(key, self.now.unix_ms);
@@ -269,10 +310,12 @@ impl Feed {
         }
     }
 
-    fn released(&mut self, id: Id) {
+    fn released(&mut self, id: Id, cause: Cause) {
         if let Some(entry) = self.ledger.remove(id).filter(|entry| entry.state == State::Live) {
             self.counts.events += 1;
-            self.changed(entry.key);
+            let age_ms = self.now.unix_ms.saturating_sub(entry.time_ms);
+            let was_stale = entry.life.is_stale(age_ms + EXPIRY_SLACK_MS);
+            self.removed(entry.key, if was_stale { Cause::Expired } else { cause });
         }
     }
 }

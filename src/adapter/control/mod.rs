@@ -23,7 +23,6 @@ mod settings;
 mod simulation;
 mod time;
 
-pub use alarms::Alarm;
 pub use controller::Controller;
 pub use feed::Feed;
 pub use link::{Answer, Call, Service};

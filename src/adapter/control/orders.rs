@@ -16,7 +16,7 @@ use super::{
 use crate::{
     adapter::{Ban, Id, Proxy, Unlisted, ledger::State},
     api::calls::selector_from_proto,
-    cache::Selector,
+    cache::{Cause, Selector},
     proto::{EvictionOrder, EvictionProgress},
 };
 
@@ -158,7 +158,8 @@ impl Order {
         let spaces = counted().map(|entry| feed.ledger.space(entry.size_bytes));
         self.progress.freed_bytes = spaces.fold(self.progress.freed_bytes, u64::saturating_add);
         ids.iter().for_each(|&id| feed.ledger.set_state(id, State::Evicted));
-        feed.changed(key);
+        let is_for_space = self.selector.fingerprints.is_some();
+        feed.removed(key, if is_for_space { Cause::Evicted } else { Cause::Purged });
     }
 
     fn finish(&mut self, feed: &Feed) {

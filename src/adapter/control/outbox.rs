@@ -10,7 +10,8 @@ use foldhash::HashSet;
 
 use crate::{
     adapter::{ledger::Ledger, observation::Key},
-    cache, client,
+    cache::{self, Cause},
+    client,
     proto::{Event, Kind, Object},
 };
 
@@ -23,7 +24,13 @@ pub fn is_sendable(key: &[u8], size_bytes: u64, time_ms: u64) -> bool {
 
 enum Item {
     Access(Event),
-    Change { key: Key, fetch_ms: u32, time_ms: u64 },
+    /// `cause` is why the key has left, if it has by the time of sending.
+    Change {
+        key: Key,
+        fetch_ms: u32,
+        cause: Cause,
+        time_ms: u64,
+    },
 }
 
 /// What becomes of changes to the store. Accesses are always queued.
@@ -80,12 +87,21 @@ impl Outbox {
     }
 
     pub fn change(&mut self, key: Key, fetch_ms: u32) {
+        self.push_change(key, fetch_ms, Cause::Evicted);
+    }
+
+    /// A change that may leave the key with no unit.
+    pub fn removal(&mut self, key: Key, cause: Cause) {
+        self.push_change(key, 0, cause);
+    }
+
+    fn push_change(&mut self, key: Key, fetch_ms: u32, cause: Cause) {
         match &mut self.changes {
             _ if !is_sendable(&key, 0, 0) => {}
             Changes::Withheld => {}
             Changes::Noted(keys) => _ = keys.insert(key),
             Changes::Announced => {
-                self.queue.push_back(Item::Change { key, fetch_ms, time_ms: self.time_ms });
+                self.queue.push_back(Item::Change { key, fetch_ms, cause, time_ms: self.time_ms });
             }
         }
     }
@@ -112,7 +128,12 @@ impl Outbox {
             } else {
                 // The clock stays where it is, since older accesses may follow.
                 let time_ms = self.queue.front().map_or(self.time_ms, Item::time_ms);
-                self.queue.push_front(Item::Change { key, fetch_ms: 0, time_ms });
+                self.queue.push_front(Item::Change {
+                    key,
+                    fetch_ms: 0,
+                    cause: Cause::Evicted,
+                    time_ms,
+                });
                 self.corrections += 1;
             }
         }
@@ -135,18 +156,21 @@ impl Item {
     }
 
     fn into_event(self, ledger: &Ledger, now_ms: u64) -> Event {
-        let (key, fetch_time_ms, time_unix_ms) = match self {
+        let (key, fetch_time_ms, cause, time_unix_ms) = match self {
             Self::Access(event) => return event,
-            Self::Change { key, fetch_ms, time_ms } => (key, fetch_ms, time_ms),
+            Self::Change { key, fetch_ms, cause, time_ms } => (key, fetch_ms, cause, time_ms),
         };
         let event = Event { time_unix_ms, fetch_time_ms, ..Event::default() };
         match ledger.object(&key, now_ms) {
             Some(Object { key, size_bytes, ttl_ms, .. }) => {
                 Event { kind: Kind::Stored.into(), key, size_bytes, ttl_ms, ..event }
             }
-            None => {
-                Event { kind: Kind::Removed.into(), key: Bytes::copy_from_slice(&key), ..event }
-            }
+            None => Event {
+                kind: Kind::Removed.into(),
+                key: Bytes::copy_from_slice(&key),
+                cause: cause.number(),
+                ..event
+            },
         }
     }
 }

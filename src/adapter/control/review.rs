@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use super::{
-    Alarm, Controller, Phase,
+    Controller, Phase,
     alarms::{MAX_UNEVICTABLE_SHARE, Totals},
     budget::Reading,
     feed::Counts,
 };
-use crate::adapter::{Proxy, Purged, ledger::State};
+use crate::{
+    adapter::{Proxy, Purged, ledger::State},
+    tenants::Alarm,
+};
 
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
 /// How often the proxy's settings are looked at: while all is well, and while one is in the way.

@@ -115,7 +115,8 @@ pub fn logs(setup: &ZoneSetup) -> Finding {
         Err(error) if setup.access_log.is_some() => Finding::of(check, Err(error)),
         Err(error) => {
             let name = setup.zone.as_ref().map_or("ZONE", |zone| &zone.name);
-            let line = printed::log_line(format!("/var/log/nginx/evictd-{name}.log").as_ref());
+            let line =
+                printed::log_line(format!("/var/log/nginx/evictd-{name}.log").as_ref(), "evictd");
             let advice = format!(
                 "HR and BHR are not known, since {error:#}. Add the lines from --print-config. If that is not enough, put `{line}` beside the access_log lines that are in force there"
             );

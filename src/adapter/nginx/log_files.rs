@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 
 use crate::{
     adapter::bytes::hex,
-    cache::Outcome,
+    cache::{Cause, Outcome},
     proxy::nginx::{
         Block, Conf, Directive, Zone,
         locations::{self, Location},
@@ -30,6 +30,7 @@ pub struct LineReader {
     target: usize,
     host: Option<usize>,
     seconds: Option<usize>,
+    status: Option<usize>,
     has_host: bool,
     cells: Cells,
 }
@@ -37,6 +38,10 @@ pub struct LineReader {
 pub struct Line {
     /// `None` for what never reached the cache.
     pub outcome: Option<Outcome>,
+    /// What the cache's status says of why it reached the origin.
+    pub cause: Option<Cause>,
+    /// 0 if it is not logged.
+    pub status: u64,
     pub sent_bytes: u64,
     pub fetch_ms: u32,
     /// With its host, if the log has that.
@@ -123,6 +128,14 @@ pub fn find(
     Ok(chosen)
 }
 
+/// The same, among the logs that this user can open.
+pub fn find_readable(conf: &Conf, zone: &Zone) -> anyhow::Result<Vec<LogFile>> {
+    find(conf, zone, |line| {
+        let file = line.words.get(1).and_then(|word| plain_file(conf, word));
+        file.is_some_and(|file| std::fs::File::open(file).is_ok())
+    })
+}
+
 impl LineReader {
     pub fn new(log: &LogFile) -> Option<Self> {
         let layout: Layout = log.format.parse().ok()?;
@@ -138,6 +151,7 @@ impl LineReader {
             has_host: host.or(find(&["url"])).is_some(),
             host,
             seconds: find(&["request_time"]),
+            status: find(&["status"]),
             layout,
             cells: Cells::default(),
         })
@@ -159,6 +173,13 @@ impl LineReader {
         unescape(uri, &mut url);
         Some(Line {
             outcome,
+            cause: match cell(self.cache_status)? {
+                b"EXPIRED" => Some(Cause::Expired),
+                b"REVALIDATED" => Some(Cause::Revalidated),
+                b"BYPASS" => Some(Cause::Bypassed),
+                _ => None,
+            },
+            status: self.status.and_then(cell).and_then(number).unwrap_or(0),
             sent_bytes: number(cell(self.sent_bytes)?)?,
             fetch_ms: seconds
                 .and_then(thousandths)

@@ -11,11 +11,12 @@ mod hits;
 mod instance;
 mod levels;
 mod log;
-mod log_files;
+pub mod log_files;
 mod module;
 mod open;
-mod printed;
-mod settings;
+mod pairing;
+pub mod printed;
+pub mod settings;
 mod unstored;
 mod watcher;
 mod zone_setup;
@@ -30,7 +31,7 @@ use zone_setup::ZoneSetup;
 
 impl Setup for Nginx {
     fn config(&mut self, capacity_bytes: u64) -> String {
-        printed::lines(self, capacity_bytes)
+        printed::lines(self, capacity_bytes, true)
     }
 
     fn check(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {

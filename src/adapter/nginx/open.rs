@@ -1,6 +1,9 @@
 //! A zone that is being followed.
 
-use std::{fs, io, time::Duration};
+use std::{
+    fs, io,
+    time::{Duration, SystemTime},
+};
 
 use super::{
     check, downloads, file, log::Logs, module::PurgeModule, settings, watcher::Watcher,
@@ -30,6 +33,8 @@ pub struct OpenZone {
     watcher: Watcher,
     module: Option<PurgeModule>,
     has_logs: bool,
+    /// When the file that defines the zone was changed, as of the last look.
+    edited_at: Option<SystemTime>,
 }
 
 impl OpenZone {
@@ -45,6 +50,7 @@ impl OpenZone {
             watcher: Watcher::new(tree, setup.zone.clone(), Logs::open(&logs)?)?,
             module: setup.zone.as_ref().and_then(PurgeModule::of),
             has_logs: !logs.is_empty(),
+            edited_at: None,
             setup,
         })
     }
@@ -69,6 +75,7 @@ impl OpenZone {
             self.watcher.hits.expect_own_open(id);
             file::invalidate(&opened)?;
         }
+        self.watcher.has_deleted = true;
         fs::remove_file(path)
     }
 
@@ -137,6 +144,12 @@ impl Proxy for OpenZone {
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
+        // nginx starts to evict the moment that it is given a lower limit.
+        let edited_at =
+            self.setup.zone.as_ref().and_then(|zone| zone.file.metadata().ok()?.modified().ok());
+        if std::mem::replace(&mut self.edited_at, edited_at) != edited_at {
+            self.read_conf_again();
+        }
         self.watcher.poll(feed)
     }
 

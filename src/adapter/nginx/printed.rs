@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Nginx, log_files,
-    settings::{BACKSTOP_FACTOR, keys_zone_mib, min_free_mib},
+    settings::{keys_zone_mib, min_free_mib},
     zone_setup::ZoneSetup,
 };
 use crate::{
@@ -39,7 +39,7 @@ const INHERITED: [(&str, &str); 10] = [
     ("set_real_ip_from", "set_real_ip_from 0.0.0.0"),
 ];
 
-pub fn lines(nginx: &Nginx, capacity_bytes: u64) -> String {
+pub fn lines(nginx: &Nginx, capacity_bytes: u64, with_log: bool) -> String {
     let mut lines =
         format!("{PRINTED_HEADING}. Put these lines in the http block, in a file of their own.\n");
     let Some(first) = nginx.zones.first() else { return lines };
@@ -66,7 +66,9 @@ pub fn lines(nginx: &Nginx, capacity_bytes: u64) -> String {
             zones.push(zone);
         }
     }
-    lines += &log(first, conf.as_ref());
+    if with_log {
+        lines += &log(first, conf.as_ref());
+    }
     lines
         + &match (first.mode, has_module) {
             (Mode::Observe, _) => String::new(),
@@ -91,7 +93,7 @@ fn new_zone(setup: &ZoneSetup, name: &str, capacity_bytes: u64, has_module: bool
     let (max_bytes, note) = match has_module {
         true => (capacity_bytes, ""),
         false => (
-            capacity_bytes.saturating_mul(BACKSTOP_FACTOR),
+            capacity_bytes.saturating_mul(Zone::BACKSTOP_FACTOR),
             "# nginx goes on counting deleted files, so max_size is only a backstop. Give the adapter a --capacity.\n",
         ),
     };
@@ -117,13 +119,13 @@ fn log(setup: &ZoneSetup, conf: Option<&Conf>) -> String {
         include_str!("log.conf"),
         format = feeds::NGINX_FORMAT,
         unless_needed = if path.is_some() { "" } else { "# " },
-        line = log_line(path.as_deref().unwrap_or(DEFAULT_ACCESS_LOG.as_ref())),
+        line = log_line(path.as_deref().unwrap_or(DEFAULT_ACCESS_LOG.as_ref()), "evictd"),
     )
 }
 
-pub fn log_line(path: &Path) -> String {
+pub fn log_line(path: &Path, format: &str) -> String {
     let path = quoted(&path.to_string_lossy());
-    format!("access_log {path} evictd buffer=64k flush=1s if=$upstream_cache_status;")
+    format!("access_log {path} {format} buffer=64k flush=1s if=$upstream_cache_status;")
 }
 
 /// Where to add a log, if the site's own will not do. It goes beside a file that the http block already

@@ -14,16 +14,19 @@ use crate::{
 
 /// The size that objects are assumed to have until some have been seen.
 const TYPICAL_BYTES: u64 = 32 << 10;
-const MIN_INACTIVE_S: u64 = 86_400;
-/// nginx goes on counting a deleted file until its own LRU reaches it. So without the purge module,
-/// `max_size` should be this many times the capacity, and must be at least half of that.
-pub const BACKSTOP_FACTOR: u64 = 4;
+pub const MIN_INACTIVE_S: u64 = 86_400;
 pub const OVERFLOW: &str = "the kernel dropped file events, so some hits were missed and the zone is listed again; raise `fs.inotify.max_queued_events` with sysctl, and restart the adapter";
 
 /// The `keys_zone` for so many bytes as nginx counts them. It keeps an eighth of a full zone free.
 pub fn keys_zone_mib(counted_bytes: u64, mean_bytes: Option<u64>) -> u64 {
     let objects = counted_bytes / mean_bytes.unwrap_or(TYPICAL_BYTES).max(4096);
     (objects + objects / 4).div_ceil(Zone::KEYS_PER_MIB)
+}
+
+/// The space that a usual file of a zone takes, if it has any.
+pub fn mean_bytes(directory: &Path) -> Option<u64> {
+    let sample = Levels::sample(directory).unwrap_or_default();
+    sample.iter().map(|file| file.space_bytes).sum::<u64>().checked_div(sample.len() as u64)
 }
 
 /// A twentieth of the disk that holds `directory` and at most 1 GiB, but never more than half of what is free.
@@ -62,10 +65,8 @@ pub fn check(
         return findings;
     };
     let (file, inactive_s) = (zone.file.display(), zone.inactive_s);
-    let sample = Levels::sample(&tree.root).unwrap_or_default();
-    let mean_bytes =
-        sample.iter().map(|file| file.space_bytes).sum::<u64>().checked_div(sample.len() as u64);
-    let capacity_bytes = capacity_bytes.or(zone.max_size_bytes).unwrap_or(0);
+    let mean_bytes = mean_bytes(&tree.root);
+    let capacity_bytes = capacity_bytes.or(zone.capacity_bytes()).unwrap_or(0);
     findings.extend([
         purge_module(zone),
         max_size(zone, capacity_bytes),
@@ -98,7 +99,7 @@ fn purge_module(zone: &Zone) -> Finding {
 
 fn max_size(zone: &Zone, capacity_bytes: u64) -> Finding {
     let (factor, file) =
-        (if zone.purge_address.is_some() { 1 } else { BACKSTOP_FACTOR }, zone.file.display());
+        (if zone.purge_address.is_some() { 1 } else { Zone::BACKSTOP_FACTOR }, zone.file.display());
     let wanted_mib = capacity_bytes.saturating_mul(factor).div_ceil(1 << 20);
     let guard = match zone.min_free_bytes {
         Some(_) => String::new(),
@@ -138,7 +139,7 @@ fn max_size(zone: &Zone, capacity_bytes: u64) -> Finding {
 }
 
 fn keys_zone(zone: &Zone, capacity_bytes: u64, mean_bytes: Option<u64>) -> Finding {
-    let backstop_bytes = capacity_bytes.saturating_mul(BACKSTOP_FACTOR);
+    let backstop_bytes = capacity_bytes.saturating_mul(Zone::BACKSTOP_FACTOR);
     let counted_bytes = match zone.purge_address {
         Some(_) => capacity_bytes,
         None => zone.max_size_bytes.unwrap_or(0).max(backstop_bytes),

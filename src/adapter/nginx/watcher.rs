@@ -14,15 +14,17 @@ use super::{
     hits::Hits,
     levels::Levels,
     log::Logs,
+    zone_setup,
 };
 use crate::{
     adapter::{
-        Access, Feed, Id, Observation,
+        Access, Feed, Id, Ledger, Observation,
         disk::{Change, Layout, Listing, Tree},
+        ledger::Entry,
         observation::Key,
     },
     base::{now_ms, unix_ms},
-    cache::Outcome,
+    cache::{Cause, Outcome},
     proxy::nginx::Zone,
 };
 
@@ -38,6 +40,9 @@ pub struct Watcher {
     is_listed: bool,
     /// When the kernel last dropped events.
     pub overflowed_at: Option<Instant>,
+    /// Whether the adapter has deleted files itself, which nginx goes on counting.
+    pub has_deleted: bool,
+    began_ms: u64,
 }
 
 impl Watcher {
@@ -53,6 +58,8 @@ impl Watcher {
             listing: None,
             is_listed: false,
             overflowed_at: None,
+            has_deleted: false,
+            began_ms: now_ms(),
         };
         watcher.set_zone(zone);
         Ok(watcher)
@@ -134,6 +141,21 @@ impl Watcher {
         Ok(())
     }
 
+    /// nginx does not say why it deletes a file. While the zone is far from its limits, it evicts nothing.
+    fn why_deleted(&self, unit: &Entry, ledger: &Ledger, now_ms: u64) -> Cause {
+        let Some(zone) = &self.zone else { return Cause::Evicted };
+        let used_ms = ledger.units_of(&unit.key).next().map_or(unit.time_ms, |first| first.used_ms);
+        // A file may have been hit before the adapter began.
+        let idle_s = now_ms.saturating_sub(used_ms.max(self.began_ms)) / 1000;
+        if idle_s + 1 >= zone.inactive_s {
+            Cause::Inactive
+        } else if zone_setup::is_half_full(zone, ledger) || self.has_deleted {
+            Cause::Evicted
+        } else {
+            Cause::Purged
+        }
+    }
+
     fn apply(
         &mut self,
         id: Id,
@@ -148,8 +170,11 @@ impl Watcher {
                 self.evicted.remove(&id);
                 self.hits.forget_own_opens_of(id);
                 // The event may be about a file of the same name in a directory that was moved aside.
-                if feed.ledger().get(id).is_some() && !self.tree.path(id).exists() {
-                    feed.observe(Observation::Evicted(id));
+                if let Some(unit) = feed.ledger().get(id)
+                    && !self.tree.path(id).exists()
+                {
+                    let cause = self.why_deleted(unit, feed.ledger(), now_ms);
+                    feed.observe(Observation::Evicted(id, cause));
                 }
                 false
             }
@@ -202,8 +227,7 @@ impl Watcher {
             feed.observe(Observation::Gap);
         }
         if !happened.has_more {
-            let has_min_uses = self.zone.as_ref().is_some_and(|zone| zone.min_uses > 1);
-            self.logs.apply(feed, has_min_uses, now_ms);
+            self.logs.apply(feed, self.zone.as_ref().map_or(1, |zone| zone.min_uses), now_ms);
         }
         Ok(happened.has_more || log_has_more)
     }

@@ -38,6 +38,15 @@ fn room_bytes(zone: &Zone, held_bytes: u64) -> Option<u64> {
     Some(held_bytes.saturating_add(free_bytes).saturating_sub(min_free_bytes))
 }
 
+/// Whether a zone has used half of any of its limits.
+pub(super) fn is_half_full(zone: &Zone, ledger: &Ledger) -> bool {
+    let max_keys = (zone.keys_bytes >> 10).saturating_mul(Zone::KEYS_PER_MIB) >> 10;
+    let is_half_of = |limit_bytes: u64| ledger.bytes() >= limit_bytes / 2;
+    ledger.units() as u64 >= max_keys / 2
+        || zone.max_size_bytes.is_some_and(is_half_of)
+        || room_bytes(zone, ledger.bytes()).is_some_and(is_half_of)
+}
+
 impl ZoneSetup {
     pub(super) fn tree(&self) -> anyhow::Result<Tree<Levels>> {
         if let (Some(file), None) = (&self.conf_file, &self.zone) {
@@ -61,7 +70,9 @@ impl ZoneSetup {
     /// The logs that have each of the zone's requests once, or why there are none.
     pub(super) fn logs(&self) -> anyhow::Result<Vec<LogFile>> {
         let known = self.conf.as_ref().zip(self.zone.as_ref());
-        let found = known.map(|(conf, zone)| log_files::find(conf, zone, |_| true));
+        let found = known.map(|(conf, zone)| {
+            log_files::find_readable(conf, zone).or_else(|_| log_files::find(conf, zone, |_| true))
+        });
         let logs = match (found, &self.access_log) {
             (Some(Ok(logs)), Some(path))
                 if logs.iter().any(|log| files::is_same(&log.path, path)) =>
@@ -88,7 +99,7 @@ impl ZoneSetup {
     pub(super) fn limit_bytes(&self, ledger: &Ledger) -> anyhow::Result<u64> {
         let problem = "no nginx configuration names this directory; pass --nginx-conf, or a size";
         let (zone, held_bytes) = (self.zone.as_ref().context(problem)?, ledger.bytes());
-        let limits = room_bytes(zone, held_bytes).into_iter().chain(zone.max_size_bytes);
+        let limits = room_bytes(zone, held_bytes).into_iter().chain(zone.capacity_bytes());
         let limit_bytes =
             limits.min().context("the zone has neither max_size nor min_free; pass a size")?;
         let mean_bytes = held_bytes.checked_div(ledger.units() as u64);

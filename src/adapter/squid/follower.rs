@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     cache_dir::Journal,
+    cause,
     directory::{Directory, unit_id},
     memory::MemoryOnly,
     rock_scanner::RockScanner,
@@ -57,6 +58,7 @@ pub struct Follower {
     /// Whether Squid has been seen rebuilding its index since the store was last asked to be listed.
     pub was_rebuilding: bool,
     trusts_expiry: bool,
+    pub max_object_bytes: u64,
     /// URLs whose last reply Squid did not store. No field of the access log says so.
     uncacheable: Memo<()>,
     /// When each URL was last fetched, posted to or purged, and the releases that may yet be due to that.
@@ -81,6 +83,7 @@ impl Follower {
             was_rebuilding: false,
             directories,
             trusts_expiry,
+            max_object_bytes: u64::MAX,
             uncacheable: Memo::default(),
             touched_ms: Memo::default(),
             releases: VecDeque::new(),
@@ -124,11 +127,15 @@ impl Follower {
             self.read_stores(feed, last.map_or(u64::MAX, |last| last.line.time_ms))?;
         while let Some(text) = self.accesses.next_line() {
             let Some(served) = feed.observe_line(feeds::squid(text)) else { continue };
+            if served.line.method == b"PURGE" && served.line.status == 200 {
+                feed.observe(Observation::Purged(&key_of(&served)));
+            }
             let (Some(mut outcome), key, line) = (served.outcome, key_of(&served), &served.line)
             else {
                 continue;
             };
-            if outcome != Outcome::Uncacheable && feed.ledger().units_of(&key).next().is_none() {
+            let is_stored = feed.ledger().units_of(&key).next().is_some();
+            if outcome != Outcome::Uncacheable && !is_stored {
                 // Unless it is told to fetch the whole, Squid passes a range on and stores nothing.
                 let is_passed_range = line.status == 206 && line.bytes == served.sent_bytes;
                 if outcome == Outcome::Miss
@@ -144,6 +151,7 @@ impl Follower {
                 sent_bytes: served.sent_bytes,
                 fetch_ms,
                 content_type,
+                cause: cause::of(line, outcome, is_stored, self.max_object_bytes),
                 ..Access::new(&key, outcome, line.bytes, line.time_ms)
             };
             feed.observe(if self.shares_memory {

@@ -3,6 +3,7 @@
 mod ban;
 mod cache_dir;
 pub mod cache_file;
+mod cause;
 mod check;
 mod directory;
 mod follower;

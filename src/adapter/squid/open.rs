@@ -51,6 +51,9 @@ impl OpenSquid {
         let trusts_expiry = !squid.conf.as_ref().is_some_and(Conf::overrides_expiry);
         let (access_log, store_log) = (&squid.options.access_log, squid.store_log());
         let mut follower = Follower::open(access_log, &store_log, directories, trusts_expiry)?;
+        if let Some(conf) = &squid.conf {
+            follower.max_object_bytes = conf.largest_object_bytes();
+        }
         follower.shares_memory = squid.worker.is_some();
         if let (Some(conf), Mode::Steer) = (&squid.conf, squid.options.mode) {
             follower.memory_only = MemoryOnly::new(conf.memory_bytes());

@@ -14,7 +14,7 @@ use super::{
 use crate::adapter::{Finding, Mode};
 
 const LOG_DELAY: Duration = Duration::from_millis(300);
-const AMPLE_NUKE_LIMIT: u64 = 10_000;
+pub const AMPLE_NUKE_LIMIT: u64 = 10_000;
 const NUKE_LIMIT: &str =
     "Varnish fails a fetch that needs the room of more than nuke_limit objects";
 /// How a purge is logged: up to 7.4, and since.

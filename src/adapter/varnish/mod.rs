@@ -15,7 +15,9 @@ mod records;
 mod tools;
 mod vsl;
 
+pub use check::AMPLE_NUKE_LIMIT;
 pub use instance::Varnish;
+pub use tools::Tools;
 
 use super::{Finding, Part, Setup, identity::OWN_ADDRESS};
 use instance::store_mib;

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     adapter::{Access, Feed, Id, Observation, Unit, ledger::Ledger},
     base::{Memo, now_ms, tag_of},
-    cache::Outcome,
+    cache::{Cause, Outcome},
 };
 
 /// What an object takes beyond its headers and body, and what headers take where they are not known.
@@ -115,11 +115,14 @@ impl Objects {
                     && (self.storage.is_none() || !self.is_forgotten(id)) =>
             {
                 self.forget(id);
-                return feed.observe(Observation::Evicted(id.into()));
+                return feed.observe(Observation::Evicted(id.into(), Cause::Evicted));
             }
             Some(Ended::Gone(id) | Ended::Nuked(id)) => {
                 self.forget(id);
-                return feed.observe(Observation::Released(id.into()));
+                // The log does not tell a purge from an expiry. One that was found by a hit has no known age.
+                let has_age = feed.ledger().get(id.into()).is_some_and(|unit| unit.time_ms > 0);
+                let cause = if has_age { Cause::Purged } else { Cause::Expired };
+                return feed.observe(Observation::Dropped(id.into(), cause));
             }
             Some(Ended::Fetch(id, fetch)) => {
                 if position == LogPosition::Live {
@@ -197,6 +200,7 @@ impl Objects {
                     outcome: Outcome::Uncacheable,
                     size_bytes: request.body_bytes,
                     fetch_ms: request.fetch_ms,
+                    cause: request.why_unstored(),
                     ..access
                 }),
             });
@@ -236,6 +240,7 @@ impl Objects {
                 sent_bytes: request.body_bytes,
                 fetch_ms: request.fetch_ms,
                 content_type: &request.content_type,
+                cause: request.why_unstored().filter(|_| !is_kept),
                 ..access
             }));
         }

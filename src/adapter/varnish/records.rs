@@ -9,7 +9,7 @@ use super::{
 use crate::{
     adapter::{bytes::hex, freshness::Freshness, identity::OWN_ADDRESS},
     base::{fingerprint, tag},
-    cache::Outcome,
+    cache::{Cause, Outcome},
     trace::{Fields, content_type, number, thousandths},
 };
 
@@ -22,6 +22,9 @@ pub struct Request {
     is_hashed: bool,
     pub is_own: bool,
     is_head: bool,
+    has_other_method: bool,
+    /// Whether an earlier reply has marked its URL as not to be stored.
+    has_hit_marker: bool,
     /// `None` for what never reached the cache.
     pub outcome: Option<Outcome>,
     /// The object that was hit, and the milliseconds that Varnish will still keep it.
@@ -89,6 +92,17 @@ fn signed_ms(text: &[u8]) -> Option<i64> {
 }
 
 impl Request {
+    /// What the request shows of why its reply was not stored.
+    pub fn why_unstored(&self) -> Option<Cause> {
+        if self.has_other_method {
+            Some(Cause::OtherMethod)
+        } else if self.outcome == Some(Outcome::Uncacheable) && !self.has_hit_marker {
+            Some(Cause::Bypassed)
+        } else {
+            Cause::of_unstored_status(self.status).filter(|&cause| cause == Cause::Error)
+        }
+    }
+
     /// Whether the client got the whole body, so that its size is the object's.
     pub fn is_whole(&self) -> bool {
         !self.is_head && !matches!(self.status, 206 | 304)
@@ -100,7 +114,10 @@ impl Request {
             Tag::ReqStart => {
                 self.is_own = str::from_utf8(fields.next()?).ok()?.parse() == Ok(OWN_ADDRESS)
             }
-            Tag::ReqMethod => self.is_head |= text.starts_with(b"HEAD"),
+            Tag::ReqMethod => {
+                self.is_head |= text == b"HEAD";
+                self.has_other_method = !matches!(text, b"GET" | b"HEAD");
+            }
             Tag::ReqURL if !self.is_hashed => self.name.url = text.into(),
             Tag::ReqHeader if !self.is_hashed => self.name.host = value_of("host:", text)?.into(),
             Tag::Hash => self.name.add(text),
@@ -108,7 +125,8 @@ impl Request {
             Tag::VCL_call if text == b"MISS" => _ = self.outcome.get_or_insert(Outcome::Miss),
             Tag::VCL_call if text != b"PASS" => {}
             Tag::VCL_call | Tag::HitMiss | Tag::HitPass => {
-                self.outcome = Some(Outcome::Uncacheable)
+                self.outcome = Some(Outcome::Uncacheable);
+                self.has_hit_marker |= tag != Tag::VCL_call;
             }
             Tag::Hit => {
                 let id = number(fields.next()?)?;

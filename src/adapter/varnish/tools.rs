@@ -52,7 +52,7 @@ impl Tools {
         Self { instance, family: FAMILIES.into_iter().find(is_installed).unwrap_or(FAMILIES[0]) }
     }
 
-    fn command(&self, tool: &str, arguments: &[&str]) -> Command {
+    pub fn command(&self, tool: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(format!("{}{tool}", self.family.0));
         command.args(self.instance.iter().flat_map(|instance| ["-n", instance])).args(arguments);
         command

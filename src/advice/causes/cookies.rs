@@ -12,7 +12,8 @@ use crate::{
         terms::{self, Term},
     },
     base::show_count,
-    model::{Cause, Lifetime},
+    cache::Cause,
+    model::Lifetime,
     proxy::Edit,
     trace::ProxyKind,
 };

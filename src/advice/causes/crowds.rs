@@ -8,7 +8,7 @@ use crate::{
         proposal::{Effect, Proposal},
     },
     base::show_count,
-    model::Cause,
+    cache::Cause,
     proxy::{Edit, Lock},
     trace::ProxyKind,
 };

@@ -8,7 +8,7 @@ use crate::{
         proposal::{Effect, Proposal},
     },
     base::{show_count, show_seconds},
-    model::Cause,
+    cache::Cause,
     proxy::Edit,
 };
 

@@ -8,7 +8,8 @@ use crate::{
         proposal::{Effect, Proposal},
     },
     base::show_count,
-    model::{Cause, Lifetime},
+    cache::Cause,
+    model::Lifetime,
     proxy::Edit,
     trace::ProxyKind,
 };

@@ -9,8 +9,9 @@ use crate::{
         terms::{self, Term},
     },
     base::show_count,
+    cache::Cause,
     cache::{Config, ratio},
-    model::{Balancer, Cause, Fleet},
+    model::{Balancer, Fleet},
     policy::Choice,
     trace::ProxyKind,
 };

@@ -8,8 +8,8 @@ use crate::{
         proposal::{Effect, Proposal},
     },
     base::show_share,
+    cache::Cause,
     cache::ratio,
-    model::Cause,
 };
 
 /// Every forward proxy has some tunnels, so they are named only above this share of the origin's load.

@@ -11,7 +11,8 @@ use crate::{
         scope::Scope,
     },
     base::{show_count, show_seconds},
-    model::{Cause, Knowledge, Lifetime},
+    cache::Cause,
+    model::{Knowledge, Lifetime},
     trace::ProxyKind,
 };
 

@@ -11,7 +11,8 @@ use crate::{
         scope::is_plain,
     },
     base::show_count,
-    model::{Cause, section_of},
+    cache::Cause,
+    model::section_of,
     policy::Url,
     proxy::{Edit, Encodings, KeyParts},
 };

@@ -3,8 +3,8 @@
 use crate::{
     advice::{Capacity, Inquiry},
     base::show_count,
-    cache::ratio,
-    model::{Cause, Knowledge, Reproduction, Section},
+    cache::{Cause, ratio},
+    model::{Knowledge, Reproduction, Section},
     trace::{CacheStatus, ProxyKind},
 };
 

@@ -1,7 +1,5 @@
 //! The advice in words, as the terminal and the report both give it.
 
-use jiff::Timestamp;
-
 use super::doubts::{doubts, wants_fuller_log};
 use crate::{
     advice::{
@@ -89,12 +87,6 @@ fn basis(advice: &Advice, inquiry: &Inquiry, is_proxy_given: bool) -> String {
     format!(
         "Savings are shares of all that the origin serves, simulated in {caches} {size}.{proxy}"
     )
-}
-
-/// Such as "2026-03-02 00:00".
-pub fn show_time(unix_ms: u64) -> String {
-    let time = i64::try_from(unix_ms).ok().and_then(|ms| Timestamp::from_millisecond(ms).ok());
-    time.map_or(String::new(), |time| time.strftime("%F %R").to_string())
 }
 
 impl Findings {

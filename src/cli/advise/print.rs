@@ -6,9 +6,9 @@ use super::{Findings, findings::Remedy};
 use crate::{
     advice::{Capacity, Change, Effect, Saving},
     base::show_share,
-    cache::ratio,
+    cache::{Cause, ratio},
     cli::output::{Cell, Format, Output, Row, printable, say},
-    model::{Cause, Load, Section},
+    model::{Load, Section},
 };
 
 /// The changes after these get one line each, to fit on a screen.

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use maud::{Markup, html};
 
-use super::{Findings, findings::show_time};
+use super::Findings;
 use crate::{
     advice::{Change, Effect, Saving},
-    base::{show_bytes, show_change, show_count, show_share},
+    base::{show_bytes, show_change, show_count, show_share, show_time},
     cache::ratio,
     trace::{Report, Summary},
-    web::page,
+    web::page::{self, sentence, with_code},
 };
 
 /// `more` comes after the advice.
@@ -46,20 +46,6 @@ pub fn page(files: &[PathBuf], reading: &Report, findings: &Findings, more: Mark
     page::document(&format!("evictd: {title}"), body)
 }
 
-fn sentence(text: &str) -> String {
-    let (first, rest) = text.split_at_checked(1).unwrap_or(("", text));
-    first.to_uppercase() + rest + "."
-}
-
-/// What stands between backticks is code.
-fn with_code(text: &str) -> Markup {
-    html! {
-        @for (at, part) in text.split('`').enumerate() {
-            @if at % 2 == 1 { code { (part) } } @else { (part) }
-        }
-    }
-}
-
 fn headline(findings: &Findings) -> String {
     match findings.advice.changes.first() {
         Some(best) => format!("{}: {}", best.proposal.title, findings.show_saving(best)),
@@ -83,7 +69,7 @@ fn lead(findings: &Findings) -> Markup {
     let dates = match summary.first_ms {
         0 => "The log has no dates".into(),
         first_ms => {
-            format!("{} to {} UTC", show_time(first_ms), show_time(first_ms + summary.duration_ms))
+            format!("{} to {}", show_time(first_ms), show_time(first_ms + summary.duration_ms))
         }
     };
     let served = if findings.has_statuses { "The origin served" } else { "The origin would serve" };

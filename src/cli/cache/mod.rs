@@ -2,12 +2,14 @@
 
 mod answer;
 mod evict;
+mod explain;
 mod fleet;
 mod hottest;
+mod misses;
 mod plan;
 mod rows;
 
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::bail;
 use tonic::Code;
@@ -69,13 +71,10 @@ enum Command {
     Evict(evict::Args),
     /// Print the most valuable keys, one a line, to warm another proxy with
     Hottest(hottest::Args),
-    /// Show what is known about one key
-    Explain {
-        #[command(flatten)]
-        names: Names,
-        /// The key, usually a URL
-        key: OsString,
-    },
+    /// Show why the cache misses, where, and what has changed
+    Misses(misses::Args),
+    /// Say whether a URL is held and until when, or why it is not
+    Explain(explain::Args),
     /// Estimate hit ratios from 1/8 to 8 times the capacity
     Curve {
         #[command(flatten)]
@@ -204,12 +203,8 @@ pub async fn run(Args { command, output, connection }: Args) -> anyhow::Result<(
         }
         Command::Evict(args) => evict::run(&client, args, output).await?,
         Command::Hottest(args) => hottest::run(&client, args, output).await?,
-        Command::Explain { names: Names { tenant, cache }, key } => {
-            let request = ExplainRequest { tenant, cache, key: key.into_vec().into() };
-            let explained =
-                answer(client.decisions(&request.tenant)?.explain(request.clone()).await)?;
-            output.record(rows::explanation(&request.key, &explained))?;
-        }
+        Command::Misses(args) => misses::run(&client, args, output).await?,
+        Command::Explain(args) => explain::run(&client, args, output).await?,
         Command::Curve {
             names: Names { tenant, cache },
             target_hit_ratio,

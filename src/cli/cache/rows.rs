@@ -1,6 +1,7 @@
 //! The service's answers as rows.
 
 use crate::{
+    base::show_key,
     cli::{
         groups,
         output::{Cell, Row},
@@ -15,13 +16,8 @@ fn word(name: &str) -> Cell {
     )
 }
 
-/// Bytes that are not UTF-8 are percent-encoded.
 pub fn key(bytes: &[u8]) -> Cell {
-    let show = |chunk: std::str::Utf8Chunk| {
-        let escaped = chunk.invalid().iter().map(|byte| format!("%{byte:02X}"));
-        chunk.valid().to_owned() + &escaped.collect::<String>()
-    };
-    Cell::Text(bytes.utf8_chunks().map(show).collect())
+    Cell::Text(show_key(bytes))
 }
 
 pub fn summary(info: &CacheInfo) -> Row {
@@ -39,7 +35,7 @@ pub fn summary(info: &CacheInfo) -> Row {
         ("client_kind", client(|own| Cell::text(&own.kind))),
         ("client_mode", client(|own| Cell::text(&own.mode))),
         ("client_silent", client(|own| Cell::Flag(own.silent))),
-        ("client_last_heard_unix_ms", client(|own| Cell::Id(own.last_heard_unix_ms))),
+        ("client_last_heard_unix_ms", client(|own| Cell::Time(own.last_heard_unix_ms))),
         (
             "client_alarms",
             client(|own| Cell::Text(own.alarms.join(",")).when(!own.alarms.is_empty())),
@@ -105,7 +101,7 @@ pub fn stats(stats: &GetStatsResponse) -> Row {
         ("gain_waiting_for", text(&gain.waiting_for)),
         ("gain_steering", Cell::Flag(gain.steering)),
         ("stepped_back", Cell::Flag(gain.stepped_back)),
-        ("gain_since_unix_ms", Cell::Id(gain.since_unix_ms).when(gain.known)),
+        ("gain_since_unix_ms", Cell::Time(gain.since_unix_ms).when(gain.known)),
         ("fewer_fetches", share(gain.fewer_fetches)),
         ("fewer_fetches_low", share(gain.fewer_fetches_low)),
         ("fewer_fetches_high", share(gain.fewer_fetches_high)),
@@ -168,20 +164,5 @@ pub fn victim(victim: &Victim) -> Row {
         ("key", key(&victim.key)),
         ("size_bytes", Cell::Bytes(victim.size_bytes)),
         ("reason", reason),
-    ])
-}
-
-pub fn explanation(name: &[u8], about: &ExplainResponse) -> Row {
-    Row(vec![
-        ("key", key(name)),
-        ("resident", Cell::Flag(about.resident)),
-        ("requests", Cell::Count(about.requests)),
-        ("size_bytes", Cell::Bytes(about.size_bytes).when(about.resident)),
-        ("last_access_unix_ms", Cell::Id(about.last_access_unix_ms).when(about.resident)),
-        ("fetch_time_ms", Cell::Count(about.fetch_time_ms.into()).when(about.fetch_time_ms > 0)),
-        ("expires_unix_ms", Cell::Id(about.expires_unix_ms).when(about.expires_unix_ms > 0)),
-        ("objects_ahead", Cell::Count(about.objects_ahead).when(about.resident)),
-        ("bytes_ahead", Cell::Bytes(about.bytes_ahead).when(about.resident)),
-        ("return_probability", about.return_probability.map_or(Cell::Missing, Cell::Ratio)),
     ])
 }

@@ -35,7 +35,7 @@ pub fn section(asked: &[Run], all: &[Run]) -> Markup {
     });
     html! {
         h2 { "Policies and sizes" }
-        (page::charts(Axis::Capacity, &lines))
+        (page::charts(Axis::Capacity { present_bytes: None }, &lines))
         p.note {
             "Capacity is on a logarithmic scale, and each cache starts empty."
             @if lines.iter().any(|line| line.is_reference) {

@@ -11,8 +11,9 @@ use super::{
     stated::Stated,
 };
 use crate::{
+    cache::Cause,
     model::{
-        cause::{Cause, Given, Note},
+        note::{Given, Note},
         proxy::Model,
         purges::Purges,
         treatment::{Storing, Treatment},
@@ -314,6 +315,7 @@ impl Follower<'_> {
 
         let evidence = &mut self.history.evidence[object as usize];
         if is_hit {
+            evidence.last_hit_line = saturated(self.history.notes.len() as u64);
             evidence.longest_hit_ms = evidence.longest_hit_ms.max(Some(saturated(age_ms)));
         }
         if let Some(stated_ms) = evidence.stated.ms()

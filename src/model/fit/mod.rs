@@ -22,10 +22,11 @@ use foldhash::HashSet;
 
 use super::{
     catalog::Lifetime,
-    cause::{Cause, Given, Note},
+    note::{Given, Note},
     proxy::{Knowledge, Model},
 };
 use crate::{
+    cache::Cause,
     proxy::{Encodings, KeyParts, Ranges, Setup},
     trace::{CacheStatus, Object, ProxyKind, Role, Spool},
 };
@@ -123,7 +124,7 @@ impl<'a> Model<'a> {
 
     /// Explains the misses that `history` has left open, and settles how each object is kept.
     fn weigh(&mut self, history: History) {
-        let History { evidence, mut repeats, mut notes, stated, cached_statuses, .. } = history;
+        let History { evidence, mut repeats, mut notes, stated, cached_statuses, stored_bytes } = history;
         let objects = self.spool.objects();
         let is_uncached_error = |object: usize| {
             objects[object].role == Role::Error
@@ -183,14 +184,24 @@ impl<'a> Model<'a> {
             self.knowledge = Knowledge::Stated;
         }
 
+        let no_longer_stored = match self.setup.kind {
+            Some(ProxyKind::Nginx) => removals::no_longer_stored(&repeats, &evidence),
+            _ => Vec::new(),
+        };
         repeats.retain(|repeat| {
             !self.explain_by_lifetime(repeat, logs_expiry, &mut notes[repeat.line as usize])
         });
+        for line in no_longer_stored {
+            notes[line as usize].cause = Some(Cause::Uncacheable);
+        }
+        // A policy of evictd's may evict a newcomer at once, so no miss comes too soon for that.
+        let may_evict_any = self.setup.is_steered && self.setup.capacity_bytes.is_some_and(|bytes| stored_bytes > bytes as f64);
         let horizon = Horizon::of(&repeats);
         self.shown_capacity_bytes = horizon.capacity_bytes(&repeats);
         for repeat in repeats.iter().filter(|repeat| repeat.status == CacheStatus::Miss) {
             let note = &mut notes[repeat.line as usize];
             (note.cause, note.given) = match horizon.rules_out_eviction(repeat) {
+                true if may_evict_any => (Some(Cause::Evicted), Given::Miss),
                 true if repeat.follows_fetch_at_once => (Some(Cause::Concurrent), Given::Nothing),
                 true => (Some(Cause::Unexplained), Given::Miss),
                 false => (Some(Cause::Evicted), Given::Nothing),

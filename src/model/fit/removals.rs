@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{odds::Odds, repeat::Repeat};
+use super::{odds::Odds, repeat::{Evidence, Repeat}};
 use crate::trace::CacheStatus;
 
 const MIN_MISSES: u64 = 20;
@@ -66,4 +66,21 @@ pub fn inactive_ms(repeats: &[Repeat]) -> Option<u64> {
         held().any(|own| own.status.found_expired() || u64::from(own.age_ms) > limit_ms * 3 / 2);
     let has_misses = odds_between(1.0, f64::INFINITY).misses() >= MIN_MISSES;
     (is_sharp && is_no_lifetime && has_misses).then_some(limit_ms)
+}
+
+/// The lines of objects whose replies nginx has stopped storing. `repeats` are in order of object.
+///
+/// It keeps the last copy, and so logs each request as expired. But a copy that it has stored is fresh
+/// for the rest of that second, so two such lines in one second show that it has stored none.
+pub fn no_longer_stored(repeats: &[Repeat], evidence: &[Evidence]) -> Vec<u64> {
+    const MIN_LINES: usize = 8;
+    let mut lines = Vec::new();
+    for of_object in repeats.chunk_by(|a, b| a.object == b.object) {
+        let last_hit_line = u64::from(evidence[of_object[0].object as usize].last_hit_line);
+        let since = of_object.iter().filter(|own| own.status == CacheStatus::Expired && own.line > last_hit_line);
+        if since.clone().count() >= MIN_LINES && since.clone().any(|own| own.is_age_known && own.age_ms == 0) {
+            lines.extend(since.map(|own| own.line));
+        }
+    }
+    lines
 }

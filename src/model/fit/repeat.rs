@@ -35,6 +35,8 @@ pub struct Repeat {
 pub struct Evidence {
     /// The greatest age at which it was a hit.
     pub longest_hit_ms: Option<u32>,
+    /// The line of its last hit.
+    pub last_hit_line: u32,
     pub stated: Seconds,
     /// Its last `ETag`, or else its last size.
     pub fingerprint: u32,
@@ -51,6 +53,7 @@ pub struct Evidence {
 impl Evidence {
     pub const NOTHING: Self = Self {
         longest_hit_ms: None,
+        last_hit_line: 0,
         stated: Seconds::UNSTATED,
         fingerprint: 0,
         status: 0,

@@ -62,26 +62,37 @@ pub struct Conf {
     by_block: HashMap<Block, Vec<usize>>,
 }
 
-/// The prefix and the configuration file that each running nginx was given, if it was.
-fn running_masters(owner: Option<u32>) -> Vec<(Option<PathBuf>, Option<PathBuf>)> {
-    let is_master = |process: &running::Process| {
+fn masters() -> impl Iterator<Item = running::Process> {
+    running::processes().filter(|process| {
         let title = process.arguments.first().map_or("", String::as_str);
         MASTER_TITLES.iter().any(|own| title.starts_with(own))
+    })
+}
+
+/// The prefix and the configuration file that an nginx was given, if it was.
+fn given_to(master: &running::Process) -> (Option<PathBuf>, Option<PathBuf>) {
+    let prefix = master.path_after("-p");
+    let file = match (&prefix, master.values_of("-c").next()) {
+        (Some(prefix), file) => Some(prefix.join(file.unwrap_or("conf/nginx.conf"))),
+        (None, file) => file.and_then(|file| {
+            let places = DEFAULT_PREFIXES.map(|prefix| Path::new(prefix).join(file));
+            places.into_iter().chain(master.path_after("-c")).find(|path| path.exists())
+        }),
     };
-    let masters = running::processes()
-        .filter(|process| is_master(process) && process.is_trusted(owner.into_iter()));
-    let given = |master: running::Process| {
-        let prefix = master.path_after("-p");
-        let file = match (&prefix, master.values_of("-c").next()) {
-            (Some(prefix), file) => Some(prefix.join(file.unwrap_or("conf/nginx.conf"))),
-            (None, file) => file.and_then(|file| {
-                let places = DEFAULT_PREFIXES.map(|prefix| Path::new(prefix).join(file));
-                places.into_iter().chain(master.path_after("-c")).find(|path| path.exists())
-            }),
-        };
-        (prefix, file)
-    };
-    masters.map(given).collect()
+    (prefix, file)
+}
+
+fn running_masters(owner: Option<u32>) -> Vec<(Option<PathBuf>, Option<PathBuf>)> {
+    let trusted = masters().filter(|process| process.is_trusted(owner.into_iter()));
+    trusted.map(|master| given_to(&master)).collect()
+}
+
+/// The processes that claim to be the master of an nginx with this configuration.
+pub fn running_with(file: &Path) -> impl Iterator<Item = running::Process> {
+    masters().filter(move |master| match given_to(master).1 {
+        Some(own) => files::is_same(&own, file),
+        None => DEFAULT_FILES.iter().any(|usual| files::is_same(usual.as_ref(), file)),
+    })
 }
 
 impl Conf {

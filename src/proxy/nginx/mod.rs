@@ -7,10 +7,10 @@ pub mod locations;
 pub mod logs;
 mod routes;
 mod setup;
-mod syntax;
+pub mod syntax;
 pub mod zone;
 
-pub use conf::{Block, Conf, Directive};
-pub use edit::patch;
+pub use conf::{Block, Conf, Directive, running_with};
+pub use edit::{append_to_http, patch};
 pub use setup::setup;
 pub use zone::Zone;

@@ -87,6 +87,7 @@ pub fn setup(conf: &Conf) -> anyhow::Result<Setup> {
         zones.retain(|zone| locations.iter().any(|location| location.may_use(zone)));
     }
     add_zones(&mut setup, &zones);
+    setup.is_steered = zones.iter().any(|zone| zone.purge_address.is_some() || zone.is_backstop);
 
     let mut routes =
         NginxRoutes { servers: Vec::new(), maps: Maps::read(conf), by_block: HashMap::default() };
@@ -119,7 +120,7 @@ fn add_zones(setup: &mut Setup, zones: &[Zone]) {
     if zones.is_empty() {
         return;
     }
-    let add_size = |sum: u64, zone: &Zone| Some(sum.saturating_add(zone.max_size_bytes?));
+    let add_size = |sum: u64, zone: &Zone| Some(sum.saturating_add(zone.capacity_bytes()?));
     setup.capacity_bytes = zones.iter().try_fold(0, add_size).filter(|&bytes| bytes > 0);
     let keys = |zone: &Zone| (zone.keys_bytes >> 10).saturating_mul(Zone::KEYS_PER_MIB) >> 10;
     // nginx keeps an eighth of its keys free.

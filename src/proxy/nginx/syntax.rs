@@ -99,6 +99,15 @@ pub fn line(words: &[String]) -> String {
     words.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" ") + ";"
 }
 
+/// Gives a directive an option such as `max_size=1g`, in the place of the one that it has.
+pub fn set_option(words: &mut Vec<String>, option: String) {
+    let name = option.split_inclusive('=').next().unwrap_or_default();
+    match words.iter().position(|word| word.starts_with(name)) {
+        Some(at) => words[at] = option,
+        None => words.push(option),
+    }
+}
+
 /// A number with nginx's suffixes, which for a time may be chained, as in `1h30m`.
 fn amount(text: &str, factor: fn(char) -> Option<u64>) -> Option<u64> {
     text.split_inclusive(char::is_alphabetic).try_fold(0u64, |sum, part| {

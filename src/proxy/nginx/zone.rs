@@ -9,7 +9,10 @@ use super::{
     conf::{Conf, Directive},
     syntax::{bytes, seconds},
 };
-use crate::proxy::{PROBE_HOST, files};
+use crate::{
+    base::read_text,
+    proxy::{PROBE_HOST, files},
+};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Zone {
@@ -23,6 +26,8 @@ pub struct Zone {
     pub keys_bytes: u64,
     pub inactive_s: u64,
     pub max_size_bytes: Option<u64>,
+    /// Whether `max_size` has been raised to a multiple of what the zone is meant to hold.
+    pub is_backstop: bool,
     pub min_free_bytes: Option<u64>,
     pub has_purge_module: bool,
     /// Where the printed lines take purges for it, if they do.
@@ -72,8 +77,25 @@ fn purge_address(conf: &Conf, zone_name: &str) -> Option<String> {
     })
 }
 
+fn is_marked(Directive { place, .. }: &Directive) -> bool {
+    let text = read_text(&place.file).unwrap_or_default();
+    text.get(..place.span.start)
+        .is_some_and(|before| before.trim_end().ends_with(Zone::BACKSTOP_MARK))
+}
+
 impl Zone {
+    /// nginx goes on counting a deleted file until its own LRU reaches it. So without the purge module,
+    /// `max_size` should be this many times the capacity, and must be at least half of that.
+    pub const BACKSTOP_FACTOR: u64 = 4;
+    /// The comment before a zone whose `max_size` is so.
+    pub const BACKSTOP_MARK: &str =
+        "# evictd keeps this zone to a quarter of max_size, since nginx counts deleted files.";
     pub const KEYS_PER_MIB: u64 = 8000;
+
+    /// What it is meant to hold.
+    pub fn capacity_bytes(&self) -> Option<u64> {
+        Some(self.max_size_bytes? / if self.is_backstop { Self::BACKSTOP_FACTOR } else { 1 })
+    }
 
     /// `None` unless the directive defines a zone, in a directory that `is_wanted`.
     fn read(conf: &Conf, directive: &Directive, is_wanted: impl Fn(&Path) -> bool) -> Option<Self> {
@@ -99,6 +121,7 @@ impl Zone {
             keys_bytes: keys_zone.next().and_then(bytes).unwrap_or(0),
             inactive_s: value("inactive=").and_then(seconds).unwrap_or(600),
             max_size_bytes: value("max_size=").and_then(bytes),
+            is_backstop: is_marked(directive),
             min_free_bytes: value("min_free=").and_then(bytes),
             has_purge_module: conf.has_purge_module(),
             purge_address: purge_address(conf, name),

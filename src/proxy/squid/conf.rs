@@ -58,20 +58,26 @@ fn names_squid(words: &[String]) -> bool {
     words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
 }
 
+/// The processes that claim to be a Squid and not one of its workers, each with its configuration.
+fn masters() -> impl Iterator<Item = (running::Process, PathBuf)> {
+    running::processes().filter_map(|process| {
+        process.arguments.first().filter(|name| name.ends_with("squid"))?;
+        let mut files =
+            process.path_after("-f").into_iter().chain(DEFAULT_PATHS.map(PathBuf::from));
+        Some((process, files.find(|file| file.is_file())?))
+    })
+}
+
+pub fn running_with(file: &Path) -> impl Iterator<Item = running::Process> {
+    masters().filter(move |(_, own)| files::is_same(own, file)).map(|(process, _)| process)
+}
+
 impl Conf {
     /// The configuration of each Squid that is running.
     pub fn running_files() -> impl Iterator<Item = PathBuf> {
-        let is_squid = |process: &running::Process| {
-            process.arguments.first().is_some_and(|name| name.ends_with("squid"))
-                && process.is_trusted(std::iter::empty())
-        };
-        running::processes().filter(is_squid).filter_map(|process| {
-            process
-                .path_after("-f")
-                .into_iter()
-                .chain(DEFAULT_PATHS.map(PathBuf::from))
-                .find(|file| file.is_file())
-        })
+        masters()
+            .filter(|(process, _)| process.is_trusted(std::iter::empty()))
+            .map(|(_, file)| file)
     }
 
     /// The first that the site itself names.
@@ -229,6 +235,11 @@ impl Conf {
         given.unwrap_or(DEFAULT_SWAP_LOW_PERCENT).clamp(1, 100)
     }
 
+    pub fn largest_object_bytes(&self) -> u64 {
+        let largest = self.bytes("maximum_object_size").unwrap_or(4 << 20);
+        if self.has("cache_dir") { largest } else { largest.min(self.largest_in_memory_bytes()) }
+    }
+
     pub fn largest_in_memory_bytes(&self) -> u64 {
         self.bytes("maximum_object_size_in_memory").unwrap_or(512 << 10)
     }
@@ -251,6 +262,11 @@ impl Conf {
     pub fn store_log(&self) -> Option<PathBuf> {
         let place = self.value("cache_store_log").filter(|&place| place != "none")?;
         Some(place.strip_prefix("stdio:").or(place.strip_prefix("daemon:")).unwrap_or(place).into())
+    }
+
+    /// Whether it has the lines that let the adapter evict.
+    pub fn takes_purges(&self) -> bool {
+        self.all("acl").any(|words| words.starts_with(&["evictd_adapter".into(), "all-of".into()]))
     }
 
     /// Squid refuses every `PURGE` until some ACL names the method.

@@ -137,9 +137,6 @@ pub fn patch(path: &Path, conf: &Conf, edits: &[&Edit]) -> anyhow::Result<Patch>
         editor.set("maximum_object_size", &format!("{bytes} bytes"))?;
     }
     let Editor { mut patch, top, .. } = editor;
-    patch.replace(
-        &Place { file: path.into(), span: 0..0 },
-        top.iter().map(|line| format!("{line}\n")).collect(),
-    )?;
+    patch.replace(&Place::top_of(path), top.iter().map(|line| format!("{line}\n")).collect())?;
     Ok(patch)
 }

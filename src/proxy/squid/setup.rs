@@ -10,7 +10,6 @@ use crate::{
 const BLOCK_BYTES: u64 = 4096;
 /// What a file has beyond the reply. Squid's logs count the reply's headers already.
 const OVERHEAD_BYTES: u64 = 150;
-const DEFAULT_LARGEST_BYTES: u64 = 4 << 20;
 
 /// `None` if it depends on the request.
 fn ranges(conf: &Conf) -> Option<Ranges> {
@@ -23,6 +22,7 @@ pub fn setup(whole_conf: &Conf) -> Setup {
     let conf = whole_conf.of_process(1);
     let mut setup = Setup {
         is_configured: true,
+        is_steered: conf.takes_purges(),
         policy: conf.replacement_policy().choice(),
         block_bytes: BLOCK_BYTES,
         overhead_bytes: OVERHEAD_BYTES,
@@ -30,9 +30,7 @@ pub fn setup(whole_conf: &Conf) -> Setup {
     };
     let stores = conf.stores();
     let disk_bytes = stores.iter().map(|store| store.bytes).fold(0, u64::saturating_add);
-    let mut largest_bytes = conf.bytes("maximum_object_size").unwrap_or(DEFAULT_LARGEST_BYTES);
     let capacity_bytes = if stores.is_empty() {
-        largest_bytes = largest_bytes.min(conf.largest_in_memory_bytes());
         conf.memory_bytes()
     } else {
         // Squid evicts down to its low mark, once a second.
@@ -42,7 +40,7 @@ pub fn setup(whole_conf: &Conf) -> Setup {
     setup.capacity_bytes = Some(capacity_bytes.max(1));
 
     let rule = &mut setup.rules[0];
-    rule.max_object_bytes = largest_bytes;
+    rule.max_object_bytes = conf.largest_object_bytes();
     rule.ranges = ranges(&conf);
     if conf.value("collapsed_forwarding") == Some("on") {
         rule.lock = Lock::All;

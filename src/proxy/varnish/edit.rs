@@ -5,13 +5,13 @@
 
 use std::path::Path;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 
 use super::tokens::Tokens;
 use crate::proxy::{
     Edit,
     edit::{ANALYTICS_COOKIES, any_of},
-    patch::{Patch, Place},
+    patch::Patch,
 };
 
 /// A reply that its origin lets every user have, to a request that names no user.
@@ -110,10 +110,7 @@ pub fn patch(path: &Path, edits: &[&Edit]) -> anyhow::Result<Patch> {
     if let Some(file) = tokens.unread.first() {
         bail!("{} cannot be read, and may hold rules that matter", file.display());
     }
-    let after_version =
-        tokens.first_end.filter(|_| tokens.all.first().is_some_and(|first| first == "vcl"));
-    let after_version =
-        after_version.context("it does not begin with a `vcl` line; name the main file")?;
+    let after_version = tokens.after_version(path)?;
     let mut text = String::new();
     let mut ignored_params = Vec::new();
     for edit in edits {
@@ -136,10 +133,7 @@ pub fn patch(path: &Path, edits: &[&Edit]) -> anyhow::Result<Patch> {
     }
     let mut patch = Patch::default();
     if !text.is_empty() {
-        patch.replace(
-            &Place { file: path.into(), span: after_version..after_version },
-            format!("\n\n{}", text.trim_end()),
-        )?;
+        patch.replace(&after_version, format!("\n\n{}", text.trim_end()))?;
     }
     Ok(patch)
 }

@@ -17,15 +17,19 @@ fn named(names: &'static [&str]) -> impl Iterator<Item = Process> {
 }
 
 fn daemons() -> impl Iterator<Item = Process> {
-    named(&["varnishd", "vinyld"]).filter(|process| process.is_trusted(std::iter::empty()))
+    named(&["varnishd", "vinyld"])
 }
 
-pub fn running_with(vcl: &Path) -> Option<Process> {
-    daemons().find(|process| process.path_after("-f").is_some_and(|own| files::is_same(&own, vcl)))
+/// The processes that claim to be a Varnish that was started with this VCL.
+pub fn running_with(vcl: &Path) -> impl Iterator<Item = Process> {
+    daemons().filter(move |process| {
+        process.path_after("-f").is_some_and(|own| files::is_same(&own, vcl))
+    })
 }
 
 pub fn running_files() -> impl Iterator<Item = PathBuf> {
-    daemons().filter_map(|process| process.path_after("-f"))
+    let trusted = daemons().filter(|process| process.is_trusted(std::iter::empty()));
+    trusted.filter_map(|process| process.path_after("-f"))
 }
 
 /// The file that `varnishncsa` writes.

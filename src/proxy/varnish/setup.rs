@@ -37,8 +37,7 @@ struct Rewrites(Vec<Rewrite>);
 
 impl Routes for Rewrites {
     fn route(&self, url: &[u8], key: &mut Vec<u8>) -> u16 {
-        let before_query = KeyParts::of(url).path;
-        let (site, target) = url.split_at(before_query.len() - Url::new(before_query).path.len());
+        let (site, target) = url.split_at(Url::site_of(KeyParts::of(url).path).len());
         let mut target = target.to_vec();
         for rewrite in &self.0 {
             let before = std::mem::take(&mut target);
@@ -98,7 +97,7 @@ pub fn setup(vcl: &Path) -> anyhow::Result<Setup> {
         ..Setup::stock(Some(ProxyKind::Varnish))
     };
     let (mut grace_ms, mut keep_ms) = (None, None);
-    if let Some(varnishd) = running_with(vcl) {
+    if let Some(varnishd) = running_with(vcl).find(|own| own.is_trusted(std::iter::empty())) {
         let parameter = |name: &str| {
             duration_ms(varnishd.values_of("-p").find_map(|own| own.strip_prefix(name))?)
         };

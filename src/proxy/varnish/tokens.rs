@@ -2,9 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::{base::read_text, proxy::files::MAX_INCLUDE_DEPTH};
+use crate::{
+    base::read_text,
+    proxy::{files::MAX_INCLUDE_DEPTH, patch::Place},
+};
 
 /// A comment, a long string, a string, a word, or a mark.
 const TOKEN: &str = r#"(?s)#[^\n]*|//[^\n]*|/\*.*?\*/|\{".*?"\}|"[^"]*"|[\w.-]+|\S"#;
@@ -14,7 +18,7 @@ pub struct Tokens {
     /// Without the comments.
     pub all: Vec<String>,
     /// Where the first statement ends, which is the one that gives the version.
-    pub first_end: Option<usize>,
+    first_end: Option<usize>,
     /// A file may be closed to this user, or somewhere else on `vcl_path`.
     pub unread: Vec<PathBuf>,
 }
@@ -55,6 +59,13 @@ impl Tokens {
             }
         }
         Ok(())
+    }
+
+    /// The place in the main file for code that is to come first.
+    pub fn after_version(&self, path: &Path) -> anyhow::Result<Place> {
+        let end = self.first_end.filter(|_| self.all.first().is_some_and(|first| first == "vcl"));
+        let end = end.context("it does not begin with a `vcl` line; name the main file")?;
+        Ok(Place { file: path.into(), span: end..end })
     }
 
     /// Whether these words follow each other anywhere.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Managed, traffic::RESPONSE_BYTES, unique};
+use super::{Managed, memory::bytes_for_causes, traffic::RESPONSE_BYTES, unique};
 use crate::{
     cache::{Invalid, Selection, Victims},
     tenants::{Error, Order, Receipt, Reply, Sender, account::Account, orders::Orders},
@@ -32,7 +32,9 @@ impl Managed {
         let allowance = self.allowance(account);
         self.limit_memory_for(&[], allowance, account)?;
         let mut victims = Victims::within(RESPONSE_BYTES);
+        self.misses.begin_batch(&[], &mut self.cache, wall_ms, bytes_for_causes(allowance));
         let freed_bytes = self.cache.evict(selection, self.clock.wall(wall_ms), &mut victims);
+        self.misses.end_batch(&mut self.cache);
         self.settle_memory(allowance, account);
         let reply = Arc::new(self.reply(victims, freed_bytes));
         self.remember_eviction(sender, &reply);

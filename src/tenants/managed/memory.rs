@@ -15,6 +15,11 @@ pub fn check_addressable(memory_bytes: u64) -> Result<(), Error> {
     if memory_bytes < Cache::MAX_MEMORY_BYTES { Ok(()) } else { Err(Error::CacheFull) }
 }
 
+/// The most that the causes of a cache's misses may take, given the most that it may take in all.
+pub(super) fn bytes_for_causes(allowance: u64) -> u64 {
+    allowance / 8
+}
+
 impl Stored {
     fn memory_bytes(&self) -> u64 {
         self.model.as_ref().map_or(0, |model| 4 * model.len() as u64) + self.orders.memory_bytes()
@@ -25,7 +30,8 @@ impl Managed {
     pub fn memory_bytes(&self) -> u64 {
         let writers = self.recorders.memory_bytes() + self.evictors.memory_bytes();
         let stored = self.stored.memory_bytes();
-        IDLE_BYTES + self.cache.memory_bytes() + self.shadow_bytes() + writers + stored
+        let estimates = self.shadow_bytes() + self.misses.memory_bytes();
+        IDLE_BYTES + self.cache.memory_bytes() + estimates + writers + stored
     }
 
     /// The memory that [`Self::apply`] would add.
@@ -103,6 +109,8 @@ impl Managed {
     pub fn give_back_memory(&mut self, account: &Account) -> usize {
         let (allowance, before) = (self.allowance(account), self.cache.objects());
         self.cache.forget_down_to(self.resident_allowance(allowance, 0, account));
+        // The proxy still has them, so they say nothing about its misses.
+        *self.cache.departures() = Vec::new();
         self.settle_memory(allowance, account);
         if self.cache.objects() < before {
             self.change_epoch();

@@ -1,6 +1,7 @@
 //! A cache as the service runs it: with shadows, an epoch, and safe retries.
 
 mod evictions;
+mod explain;
 mod memory;
 mod traffic;
 
@@ -9,23 +10,22 @@ use std::{
     sync::Arc,
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 pub use evictions::Target;
+pub use explain::Explained;
 pub use memory::check_addressable;
 
 use super::{
-    Adapter, Definition, Error, Presence,
-    clock::Clock,
-    fleet::Fleet,
-    history::{History, Minute},
-    orders::Orders,
+    Adapter, Definition, Error, Presence, clock::Clock, fleet::Fleet, orders::Orders,
     writers::Writers,
 };
 use crate::{
     base::since,
-    cache::{Cache, Eviction, Explanation},
+    cache::{Cache, Eviction},
+    misses::{Misses, Timeline},
     policy::classifier::Model,
     shadows::{Gain, Shadows},
     trace::ProxyKind,
@@ -93,10 +93,10 @@ pub struct Managed {
     /// When the adapter last sent a batch.
     #[serde(deserialize_with = "since::<3, _, _>")]
     heard_ms: u64,
+    #[serde(deserialize_with = "since::<5, _, _>")]
+    misses: Misses,
     #[serde(skip)]
     is_at_quota: bool,
-    #[serde(skip)]
-    history: History,
     #[serde(skip)]
     fleet: Option<Arc<Fleet>>,
 }
@@ -121,7 +121,7 @@ impl Managed {
             has_direct_evictor: false,
             heard_ms: 0,
             is_at_quota: false,
-            history: History::default(),
+            misses: Misses::default(),
             fleet: None,
         };
         managed.apply(stored);
@@ -157,7 +157,7 @@ impl Managed {
         }
         self.condemn_ordered(|id| old.adapter.is_some() || !old.orders.is_pending(id));
         if self.cache.set_partial(!self.ratios_caveat().is_empty()) {
-            self.history = History::default();
+            *self.misses.timeline().lock() = Timeline::default();
         }
         self.heed_shadows();
     }
@@ -255,18 +255,7 @@ impl Managed {
         &self.clock
     }
 
-    /// What is known about a key, with times on the client's clock.
-    pub fn explain(&self, key: &[u8]) -> Explanation {
-        let mut explanation = self.cache.explain(key);
-        if let Some(resident) = &mut explanation.resident {
-            resident.object.last_ms = self.clock.to_client_time(resident.object.last_ms);
-            resident.expires_ms = resident.expires_ms.map(|at_ms| self.clock.to_client_time(at_ms));
-        }
-        explanation
-    }
-
-    pub fn last_hour(&self, wall_ms: u64) -> Vec<Minute> {
-        let now_ms = self.cache.time_at(self.clock.wall(wall_ms));
-        self.history.minutes(now_ms, &self.cache.stats().lifetime)
+    pub(super) fn timeline(&self) -> &Arc<Mutex<Timeline>> {
+        self.misses.timeline()
     }
 }

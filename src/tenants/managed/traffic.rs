@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Managed;
+use super::{Managed, memory::bytes_for_causes};
 use crate::{
-    cache::{Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
+    base::fingerprint,
+    cache::{Cause, Decision, Event, Invalid, Inventory, MAX_KEY_BYTES, Victims},
     tenants::{Error, Reply, Sender, account::Account, clock::TimeFault},
 };
 
@@ -40,19 +41,11 @@ impl Managed {
         // A cache that has just been loaded has no stand-in yet.
         self.heed_shadows();
         let time_warning = self.clock.convert(events, self.cache.now_ms(), wall_ms);
-        events
-            .first()
-            .inspect(|first| self.history.advance(first.time_ms, &self.cache.stats().lifetime));
         // A full cache evicts about as much as it stores.
         let mut victims =
             Victims::within(RESPONSE_BYTES.saturating_sub(events.len())).expecting(events.len());
-        let mut decisions = Vec::with_capacity(events.len());
-        self.cache.record_all(events, &mut victims, |event, served, now_ms| {
-            decisions.push(served.decision);
-            if let Some(shadows) = &mut self.shadows {
-                shadows.observe(event, served, now_ms);
-            }
-        });
+        self.misses.begin_batch(events, &mut self.cache, wall_ms, bytes_for_causes(allowance));
+        let decisions = self.serve(events, &mut victims, wall_ms, allowance);
         if self.has_direct_evictor {
             self.cache.evict_overdue(&mut victims);
         }
@@ -60,6 +53,7 @@ impl Managed {
         if !is_adapter || sender.takes_evictions {
             self.cache.settle(&mut victims);
         }
+        self.misses.end_batch(&mut self.cache);
         self.settle_memory(allowance, account);
         self.heed_shadows();
         let time_warning = time_warning.map(TimeFault::message);
@@ -74,6 +68,45 @@ impl Managed {
         Ok(reply)
     }
 
+    /// Gives each event to the cache, and then to all that follow it.
+    fn serve(
+        &mut self,
+        events: &[Event],
+        victims: &mut Victims,
+        wall_ms: u64,
+        allowance: u64,
+    ) -> Vec<Decision> {
+        let member = self.stored.incarnation;
+        let pool = self.fleet.as_ref().filter(|_| !events.is_empty()).map(|fleet| {
+            let max_bytes = bytes_for_causes(allowance);
+            (&fleet.pool, fleet.pool.lock().hear(member, &self.cache, wall_ms, max_bytes))
+        });
+        let mut decisions = Vec::with_capacity(events.len());
+        let mut pooled = Vec::new();
+        self.cache.record_all(events, victims, |event, served, cache| {
+            decisions.push(served.decision);
+            if let Some(shadows) = &mut self.shadows {
+                shadows.observe(event, served, cache.now_ms());
+            }
+            let mut cause = self.misses.diagnose(event, served, cache);
+            if let Some((pool, scale)) = pool {
+                if cause == Some(Cause::FirstRequest) {
+                    cause = Some(pool.lock().first_request(member, event.key));
+                }
+                let charge = cache.config().charge(served.size_bytes);
+                if event.kind.is_request() && scale.weight(fingerprint(event.key), charge).is_some()
+                {
+                    pooled.push(Event { size_bytes: served.size_bytes, cause, ..*event });
+                }
+            }
+            self.misses.count(event, served, cause);
+        });
+        if let Some((pool, _)) = pool {
+            pool.lock().simulate(&pooled);
+        }
+        decisions
+    }
+
     /// `epoch` is that under which the inventory was gathered.
     pub fn sync(
         &mut self,
@@ -85,7 +118,9 @@ impl Managed {
         self.check(Sender { expected_epoch: epoch, ..Sender::default() })?;
         let allowance = self.allowance(account);
         self.admit_inventory(&inventory, allowance, account)?;
+        self.misses.begin_batch(&[], &mut self.cache, wall_ms, bytes_for_causes(allowance));
         self.cache.sync(inventory, self.clock.wall(wall_ms));
+        self.misses.end_batch(&mut self.cache);
         self.condemn_ordered(|_| true);
         self.settle_memory(allowance, account);
         Ok(())

@@ -5,21 +5,21 @@ use maud::{Markup, html};
 use crate::base::{show_bytes, show_ratio};
 
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [&str; 7] =
+pub(super) const COLOURS: [&str; 7] =
     ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5c00"];
 const DASHES: [&str; 3] = ["none", "7 4", "2 3"];
-const LEFT: f64 = 44.0;
-const RIGHT: f64 = 390.0;
-const TOP: f64 = 10.0;
-const BOTTOM: f64 = 220.0;
+pub(super) const LEFT: f64 = 44.0;
+pub(super) const RIGHT: f64 = 390.0;
+pub(super) const TOP: f64 = 10.0;
+pub(super) const BOTTOM: f64 = 220.0;
 const LABEL_WIDTH: f64 = 72.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Axis {
     /// Bytes, on a logarithmic scale.
-    Capacity,
-    /// Minutes ago, over an hour.
-    LastHour,
+    Capacity { present_bytes: Option<u64> },
+    /// Seconds ago. A line has a gap where its points are more than a step apart.
+    Past { step_s: u64, span_s: u64 },
 }
 
 #[derive(Clone, Copy)]
@@ -37,16 +37,33 @@ pub struct Line {
     pub points: Vec<Point>,
 }
 
+pub(super) fn show_ago(seconds: u64) -> String {
+    match seconds {
+        0 => "now".into(),
+        1..=3600 => format!("{} min ago", seconds / 60),
+        _ => format!("{} h ago", seconds as f64 / 3600.0),
+    }
+}
+
 impl Axis {
     fn place(self, at: u64) -> f64 {
-        if self == Self::Capacity { (at.max(1) as f64).ln() } else { -(at as f64) }
+        match self {
+            Self::Capacity { .. } => (at.max(1) as f64).ln(),
+            Self::Past { .. } => -(at as f64),
+        }
     }
 
     fn label(self, at: u64) -> String {
-        match (self, at) {
-            (Self::Capacity, bytes) => show_bytes(bytes),
-            (Self::LastHour, 0) => "now".into(),
-            (Self::LastHour, minutes) => format!("{minutes} min ago"),
+        match self {
+            Self::Capacity { .. } => show_bytes(at),
+            Self::Past { .. } => show_ago(at),
+        }
+    }
+
+    fn joins(self, a: &Point, b: &Point) -> bool {
+        match self {
+            Self::Capacity { .. } => true,
+            Self::Past { step_s, .. } => a.at.abs_diff(b.at) <= step_s,
         }
     }
 }
@@ -88,8 +105,8 @@ fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> Markup {
     let points = || lines.iter().flat_map(|line| &line.points);
     let mut ticks: Vec<u64> = points().map(|point| point.at).collect();
     ticks.sort_unstable();
-    if axis == Axis::LastHour {
-        ticks = vec![60, 45, 30, 15, 0];
+    if let Axis::Past { span_s, .. } = axis {
+        ticks = (0..=4).rev().map(|quarters| quarters * span_s / 4).collect();
     }
     let [first, last] =
         [ticks.first(), ticks.last()].map(|at| at.map_or(0.0, |&at| axis.place(at)));
@@ -123,6 +140,10 @@ fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> Markup {
                     path.grid d=(format!("M{LEFT} {y:.1}H{RIGHT}")) {}
                     text x="38" y=(format!("{:.1}", y + 4.0)) text-anchor="end" { (percent) "%" }
                 }
+                @if let Axis::Capacity { present_bytes: Some(bytes) } = axis {
+                    path.present d=(format!("M{:.1} {TOP}V{BOTTOM}", x(bytes))) {}
+                    text x=(format!("{:.1}", x(bytes) + 5.0)) y=(BOTTOM - 6.0) { "its size now" }
+                }
                 @for &at in &ticks {
                     text x=(format!("{:.1}", x(at))) y="240" text-anchor="middle" { (axis.label(at)) }
                 }
@@ -133,8 +154,10 @@ fn chart(title: &str, axis: Axis, lines: &[Line], which: usize) -> Markup {
                             title { (line.name) ", " (axis.label(point.at)) ": " (show_ratio(point.ratios[which])) }
                         }
                     }
-                    @let points: Vec<_> = line.points.iter().map(|point| place(point).join(",")).collect();
-                    polyline points=(points.join(" ")) fill="none" stroke=(colour) stroke-width="2" stroke-dasharray=(dashes) {}
+                    @for run in line.points.chunk_by(|a, b| axis.joins(a, b)) {
+                        @let points: Vec<_> = run.iter().map(|point| place(point).join(",")).collect();
+                        polyline points=(points.join(" ")) fill="none" stroke=(colour) stroke-width="2" stroke-dasharray=(dashes) {}
+                    }
                 }
             }
         }

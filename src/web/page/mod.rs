@@ -4,11 +4,13 @@
 
 mod bars;
 mod chart;
+mod stacks;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 pub use bars::{shares, timeline};
 pub use chart::{Axis, Line, Point, charts};
+pub use stacks::{Layer, Slots, stacks};
 
 use crate::{
     base::{show_bytes, show_count, show_ratio},
@@ -16,6 +18,14 @@ use crate::{
 };
 
 pub fn document(title: &str, body: Markup) -> String {
+    with_head(title, html! {}, body)
+}
+
+pub fn refreshing(title: &str, seconds: u32, body: Markup) -> String {
+    with_head(title, html! { meta http-equiv="refresh" content=(seconds); }, body)
+}
+
+fn with_head(title: &str, more: Markup, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -23,6 +33,7 @@ pub fn document(title: &str, body: Markup) -> String {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 link rel="icon" href="data:,";
+                (more)
                 title { (title) }
                 style { (PreEscaped(include_str!("page.css"))) }
             }
@@ -30,6 +41,31 @@ pub fn document(title: &str, body: Markup) -> String {
         }
     };
     page.into_string()
+}
+
+/// A clause as a sentence of its own.
+pub fn sentence(text: &str) -> String {
+    let (first, rest) = text.split_at_checked(1).unwrap_or(("", text));
+    first.to_uppercase() + rest + "."
+}
+
+/// What stands between backticks is code.
+pub fn with_code(text: &str) -> Markup {
+    html! {
+        @for (at, part) in text.split('`').enumerate() {
+            @if at % 2 == 1 { code { (part) } } @else { (part) }
+        }
+    }
+}
+
+/// So many a second.
+pub fn rate(rate: f64) -> String {
+    match rate {
+        0.0 => "0".into(),
+        ..1.0 => format!("{rate:.2}"),
+        ..100.0 => format!("{rate:.1}"),
+        _ => show_count(rate.round() as u64),
+    }
 }
 
 /// Each fact is a name, a value in large type, and a detail below it.

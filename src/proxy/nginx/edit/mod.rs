@@ -74,10 +74,7 @@ fn edit_zones(
                 *name != "max_size=" || zones.len() == 1,
                 "there are several zones, and the log does not show which is too small"
             );
-            match words.iter_mut().find(|word| word.starts_with(name)) {
-                Some(word) => *word = format!("{name}{value}"),
-                None => words.push(format!("{name}{value}")),
-            }
+            syntax::set_option(&mut words, format!("{name}{value}"));
         }
         patch.replace(&zone.place, syntax::line(&words))?;
     }
@@ -95,15 +92,19 @@ fn add_maps(conf: &Conf, plan: &Plan, patch: &mut Patch) -> anyhow::Result<()> {
             .any(|words| words.get(1).is_some_and(|own| own.strip_prefix('$') == Some(variable)));
         ensure!(!is_taken, "an earlier patch has defined ${variable}; take that patch out first");
     }
-    let lines = plan.maps.iter().flat_map(|(_, text)| text.lines());
+    append_to_http(conf, plan.maps.iter().flat_map(|(_, text)| text.lines()), patch)
+}
+
+pub fn append_to_http<'a>(
+    conf: &Conf,
+    lines: impl Iterator<Item = &'a str>,
+    patch: &mut Patch,
+) -> anyhow::Result<()> {
     match conf.http_block() {
         Some(http) => {
-            let Place { file, span } =
-                conf.directives[http].closing.clone().context("the http block is never closed")?;
-            patch.replace(
-                &Place { file, span: span.start..span.start },
-                lines.map(|line| format!("    {line}\n")).collect(),
-            )
+            let closing =
+                conf.directives[http].closing.as_ref().context("the http block is never closed")?;
+            patch.replace(&closing.start(), lines.map(|line| format!("    {line}\n")).collect())
         }
         None => {
             let last = conf.children(None).last().map(|(_, last)| last).context("it is empty")?;

@@ -1,6 +1,9 @@
 //! Why a request reached the origin.
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+use serde::{Deserialize, Serialize};
+
+/// The order is part of the snapshot format, and is that of the API's enum.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Cause {
     FirstRequest,
     OtherMember,
@@ -30,7 +33,7 @@ pub enum Cause {
 
 /// Each with its name in JSON and its description, in the order of the enum.
 const NAMES: [(Cause, &str, &str); Cause::COUNT] = [
-    (Cause::FirstRequest, "first_request", "The URL's first request in the log"),
+    (Cause::FirstRequest, "first_request", "The first request that was seen for the URL"),
     (Cause::OtherMember, "other_member", "Another member had fetched it, but not this one"),
     (Cause::Variant, "variant", "Another variant of the URL was stored, but not this one"),
     (Cause::Evicted, "evicted", "Evicted to make room"),
@@ -40,7 +43,7 @@ const NAMES: [(Cause, &str, &str); Cause::COUNT] = [
     (Cause::Revalidated, "revalidated", "Expired, and found unchanged"),
     (Cause::Concurrent, "concurrent", "Arrived while the same object was being fetched"),
     (Cause::TooFewUses, "min_uses", "Not yet requested often enough to be stored"),
-    (Cause::Uncacheable, "uncacheable", "Asked for again and again, and never stored"),
+    (Cause::Uncacheable, "uncacheable", "Its replies are not stored"),
     (Cause::Forbidden, "forbidden", "Marked no-store or private"),
     (Cause::SetCookie, "set_cookie", "The reply set a cookie"),
     (Cause::Bypassed, "bypassed", "Passed by the cache"),
@@ -71,6 +74,28 @@ impl Cause {
         NAMES.into_iter().map(|(cause, ..)| cause)
     }
 
+    /// What the status of a reply that was not stored says about that.
+    pub fn of_unstored_status(status: u64) -> Option<Self> {
+        match status {
+            206 => Some(Self::Range),
+            304 => Some(Self::Conditional),
+            // nginx's own code for a client that has hung up.
+            499 => Some(Self::Aborted),
+            300.. => Some(Self::Error),
+            _ => None,
+        }
+    }
+
+    /// The API's enum counts from 1.
+    #[inline]
+    pub fn from_number(number: i32) -> Option<Self> {
+        Some(NAMES.get(usize::try_from(number).ok()?.checked_sub(1)?)?.0)
+    }
+
+    pub fn number(self) -> i32 {
+        self as i32 + 1
+    }
+
     pub fn name(self) -> &'static str {
         NAMES[self as usize].1
     }
@@ -78,29 +103,6 @@ impl Cause {
     pub fn description(self) -> &'static str {
         NAMES[self as usize].2
     }
-}
-
-/// What the log proves about a request, and the model could not work out from its parameters.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Given {
-    #[default]
-    Nothing,
-    /// It found a copy from before the log began.
-    EarlierCopy,
-    /// Its copy had expired, at an age that its lifetime does not account for.
-    Expired,
-    /// It missed for a reason that no size or policy would change.
-    Miss,
-}
-
-/// What the fit has found out about one request.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Note {
-    /// `None` for a hit, or a line that does not say.
-    pub cause: Option<Cause>,
-    pub given: Given,
-    /// It goes up each time that the object is seen to change.
-    pub version: u8,
 }
 
 #[test]
