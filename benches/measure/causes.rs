@@ -41,7 +41,10 @@ impl Served {
 
 pub fn cost(_: &str) {
     heading("Residents | Events | Shadows | Misses | ns per request without | With | Added");
-    for (residents, is_reported, has_shadows) in [10_000, 300_000].into_iter().flat_map(|n| [(n, false, true), (n, true, true), (n, false, false)]) {
+    for (residents, is_reported, has_shadows) in [10_000, 300_000]
+        .into_iter()
+        .flat_map(|n| [(n, false, true), (n, true, true), (n, false, false)])
+    {
         let config = config("learned", residents * 8704, Objective::Balanced);
         let mut pair = [false, true].map(|has_causes| Served {
             cache: Cache::new(config.clone()),

@@ -50,7 +50,12 @@ impl Stage {
         let log = self.proxy.folder.path().join("evictd.log");
         let misses = eventually(|| {
             let misses = self.service.cli("cache misses").json();
-            let lines = self.proxy.read("evictd.log").lines().filter(|line| !line.contains("evictd")).count();
+            let lines = self
+                .proxy
+                .read("evictd.log")
+                .lines()
+                .filter(|line| !line.contains("evictd"))
+                .count();
             let stats = self.service.cache("default").stats();
             equal("requests", misses["requests"].as_u64(), Some(lines as u64))?;
             equal(

@@ -327,7 +327,10 @@ fn the_systemd_units_use_commands_that_exist() {
         let arguments =
             text.lines().find_map(|line| line.strip_prefix("ExecStart=evictd ")).unwrap();
         // Two hosts must not share a name, and a flag would override the unit's settings.
-        assert!(!arguments.starts_with("adapt") || text.contains("EVICTD_CACHE=%H-") && !text.contains("--cache"));
+        assert!(
+            !arguments.starts_with("adapt")
+                || text.contains("EVICTD_CACHE=%H-") && !text.contains("--cache")
+        );
         // An unknown flag before --help is still an error.
         assert!(evictd(&format!("{arguments} --help")).succeeds().contains("Usage"));
     }

@@ -124,7 +124,8 @@ impl<'a> Model<'a> {
 
     /// Explains the misses that `history` has left open, and settles how each object is kept.
     fn weigh(&mut self, history: History) {
-        let History { evidence, mut repeats, mut notes, stated, cached_statuses, stored_bytes } = history;
+        let History { evidence, mut repeats, mut notes, stated, cached_statuses, stored_bytes } =
+            history;
         let objects = self.spool.objects();
         let is_uncached_error = |object: usize| {
             objects[object].role == Role::Error
@@ -195,7 +196,8 @@ impl<'a> Model<'a> {
             notes[line as usize].cause = Some(Cause::Uncacheable);
         }
         // A policy of evictd's may evict a newcomer at once, so no miss comes too soon for that.
-        let may_evict_any = self.setup.is_steered && self.setup.capacity_bytes.is_some_and(|bytes| stored_bytes > bytes as f64);
+        let may_evict_any = self.setup.is_steered
+            && self.setup.capacity_bytes.is_some_and(|bytes| stored_bytes > bytes as f64);
         let horizon = Horizon::of(&repeats);
         self.shown_capacity_bytes = horizon.capacity_bytes(&repeats);
         for repeat in repeats.iter().filter(|repeat| repeat.status == CacheStatus::Miss) {

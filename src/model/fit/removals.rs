@@ -2,7 +2,10 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{odds::Odds, repeat::{Evidence, Repeat}};
+use super::{
+    odds::Odds,
+    repeat::{Evidence, Repeat},
+};
 use crate::trace::CacheStatus;
 
 const MIN_MISSES: u64 = 20;
@@ -77,8 +80,12 @@ pub fn no_longer_stored(repeats: &[Repeat], evidence: &[Evidence]) -> Vec<u64> {
     let mut lines = Vec::new();
     for of_object in repeats.chunk_by(|a, b| a.object == b.object) {
         let last_hit_line = u64::from(evidence[of_object[0].object as usize].last_hit_line);
-        let since = of_object.iter().filter(|own| own.status == CacheStatus::Expired && own.line > last_hit_line);
-        if since.clone().count() >= MIN_LINES && since.clone().any(|own| own.is_age_known && own.age_ms == 0) {
+        let since = of_object
+            .iter()
+            .filter(|own| own.status == CacheStatus::Expired && own.line > last_hit_line);
+        if since.clone().count() >= MIN_LINES
+            && since.clone().any(|own| own.is_age_known && own.age_ms == 0)
+        {
             lines.extend(since.map(|own| own.line));
         }
     }
