@@ -58,6 +58,7 @@ decision_service! {
     explain(ExplainRequest) -> ExplainResponse;
     list_hottest(ListHottestRequest) -> ListHottestResponse;
     get_fleet_stats(GetFleetStatsRequest) -> GetFleetStatsResponse;
+    get_misses(GetMissesRequest) -> GetMissesResponse;
 }
 
 /// It has the real server's allocator, codec and transport settings.

@@ -111,6 +111,15 @@ impl<V: Copy + Default> Memo<V> {
         self.place(tag, value);
     }
 
+    /// Grows the table until a tag would displace no other, as far as the limit allows.
+    #[inline]
+    pub fn make_room_for(&mut self, tag: u32, limit: usize) {
+        let is_crowded = |set: &Set| set.find(EMPTY).is_none() && set.find(tag).is_none();
+        while self.may_grow(limit) && self.sets.get(self.set_of(tag)).is_some_and(is_crowded) {
+            self.rebuild((self.values.len() * 2).min(limit));
+        }
+    }
+
     /// Whether a few thousand more entries could make the table rebuild itself, with more than a few to move.
     pub fn is_about_to_grow(&self, limit: usize) -> bool {
         const FEW: usize = 4096;
@@ -119,8 +128,13 @@ impl<V: Copy + Default> Memo<V> {
 
     #[inline]
     fn must_grow(&self, len: usize, limit: usize) -> bool {
+        len * 2 >= self.values.len() && self.may_grow(limit)
+    }
+
+    #[inline]
+    fn may_grow(&self, limit: usize) -> bool {
         let room = self.values.len();
-        len * 2 >= room && room + room / 4 < limit.max(WAYS)
+        room + room / 4 < limit.max(WAYS)
     }
 
     #[inline]
@@ -182,5 +196,16 @@ mod tests {
         assert!((99_900..100_000).all(|n| memo.get(tag(n)) == Some(n)));
         assert_eq!(memo.take(tag(99_999)), Some(99_999));
         assert_eq!(memo.get(tag(99_999)), None);
+    }
+
+    #[test]
+    fn with_room_made_it_forgets_nothing_far_below_its_limit() {
+        let tag = |n: u32| tag(fingerprint(&n.to_le_bytes()));
+        let mut memo = Memo::default();
+        for n in 0..2000 {
+            memo.make_room_for(tag(n), 100_000);
+            memo.put(tag(n), n, 100_000);
+        }
+        assert!((0..2000).all(|n| memo.get(tag(n)) == Some(n)));
     }
 }

@@ -19,7 +19,7 @@ struct Habits<'a> {
     first_slice: Option<&'a [u8]>,
 }
 
-/// nginx's default key runs the scheme into the upstream's name. Others begin with the path.
+/// A key may begin with the path, or run the scheme into the name of an upstream.
 fn may_be_any_host(site: &[u8]) -> bool {
     site.is_empty() || site.starts_with(b"http") && !site.contains(&b'/')
 }
@@ -34,7 +34,9 @@ fn sites_of(url: &UrlPrefix) -> Vec<Vec<u8>> {
 
 impl Cache {
     /// The likeliest come first. It takes time in proportion to the residents.
-    pub fn keys_for(&self, typed: &[u8]) -> Vec<Vec<u8>> {
+    ///
+    /// A host that `is_asked_for` and is in no key goes by another name in them, such as its upstream's.
+    pub fn keys_for(&self, typed: &[u8], is_asked_for: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8>> {
         let mut keys = vec![typed.to_vec()];
         if self.contains(typed) {
             return keys;
@@ -48,7 +50,8 @@ impl Cache {
         let mut sites = sites_of(&url);
         let habits = self.habits(&sites);
         if !habits.has_host {
-            let others = habits.sites.iter().filter(|site| is_path || may_be_any_host(site));
+            let is_any = is_path || is_asked_for(Url::without_port(url.host.as_bytes()));
+            let others = habits.sites.iter().filter(|site| is_any || may_be_any_host(site));
             sites.extend(others.map(|site| site.to_vec()));
         }
         for site in &sites {
@@ -88,7 +91,10 @@ fn a_typed_url_finds_each_proxy_s_key_and_not_another_site_s() {
         for key in held {
             cache.record(&Event::access(key.as_bytes(), 1), &mut Victims::discarded());
         }
-        let found = cache.keys_for(typed.as_bytes()).into_iter().find(|key| cache.contains(key));
+        let found = cache
+            .keys_for(typed.as_bytes(), |host| host == b"www.example")
+            .into_iter()
+            .find(|key| cache.contains(key));
         found.map(|key| String::from_utf8(key).unwrap())
     };
     let keys = [
@@ -105,6 +111,7 @@ fn a_typed_url_finds_each_proxy_s_key_and_not_another_site_s() {
         }
         assert_eq!(finds(&[key], "https://shop.example/a b"), None);
     }
+    assert!(finds(&["https://origin.example/a"], "www.example/a").is_some());
     assert_eq!(finds(&["http://other.example/a", "other.example/a"], "shop.example/a"), None);
     assert_eq!(finds(&["httpother.example/a", "httpshop.example/b"], "shop.example/a"), None);
 }

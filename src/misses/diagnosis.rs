@@ -101,7 +101,13 @@ impl Diagnosis {
 
     #[inline]
     fn remember(&mut self, tag: u32, fate: Fate) {
+        self.fates.make_room_for(tag, self.max_fates);
         self.fates.put(tag, fate, self.max_fates);
+    }
+
+    fn recent_of(&mut self, tag: u32) -> &mut Recent {
+        self.recent.make_room_for(tag, self.max_recent);
+        self.recent.get_or_default(tag, self.max_recent)
     }
 
     /// The cause of a miss on a key that is not resident.
@@ -153,7 +159,7 @@ impl Diagnosis {
                 return event.cause.filter(|&cause| cause == Cause::Revalidated);
             }
             Kind::Logged(outcome) => {
-                let recent = self.recent.get_or_default(tag_of(event.key), self.max_recent);
+                let recent = self.recent_of(tag_of(event.key));
                 let of_demand = recent.waiting.take().or(recent.last);
                 let cause = given_cause(event, outcome).or(of_demand);
                 return Some(cause.unwrap_or(Cause::Unexplained));
@@ -186,6 +192,12 @@ impl Diagnosis {
         let fate = self.fates.get(tag);
         let cause = match given {
             Some(Cause::TooFewUses) if fate.is_none() => Cause::FirstRequest,
+            // The service may know more of why a copy left than that it did.
+            Some(Cause::Evicted)
+                if fate.is_some_and(|fate| matches!(fate.state, State::Left(_))) =>
+            {
+                self.cause_after(fate, served.fetch_ms, now_ms)
+            }
             Some(cause) => cause,
             None => self.cause_after(fate, served.fetch_ms, now_ms),
         };
@@ -230,7 +242,7 @@ impl Diagnosis {
                 self.leave_waiting(tag, self.cause_after(fate, 0, now_ms), now_ms);
             }
         }
-        self.recent.get_or_default(tag, self.max_recent).at_s = seconds(now_ms);
+        self.recent_of(tag).at_s = seconds(now_ms);
         // This comes last, since the newcomer itself may have left.
         self.take_departures(cache, Cause::Purged);
     }
@@ -255,7 +267,7 @@ impl Diagnosis {
     }
 
     fn leave_waiting(&mut self, tag: u32, cause: Cause, now_ms: u64) {
-        let recent = self.recent.get_or_default(tag, self.max_recent);
+        let recent = self.recent_of(tag);
         let is_fresh = seconds(now_ms).wrapping_sub(recent.at_s) <= LOG_DELAY_S;
         let earlier = recent.waiting.filter(|_| is_fresh);
         *recent =
@@ -264,7 +276,7 @@ impl Diagnosis {
 
     fn take_waiting(&mut self, tag: u32) -> Option<Cause> {
         self.recent.get(tag)?.waiting?;
-        self.recent.get_or_default(tag, self.max_recent).waiting.take()
+        self.recent_of(tag).waiting.take()
     }
 }
 

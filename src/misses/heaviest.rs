@@ -95,6 +95,10 @@ impl Heaviest {
         }
     }
 
+    pub fn has(&self, name: &[u8]) -> bool {
+        self.0.iter().any(|entry| *entry.name == *name)
+    }
+
     pub fn append(&mut self, mut other: Self) {
         self.0.append(&mut other.0);
     }

@@ -90,6 +90,11 @@ impl Timeline {
         self.memory_bytes
     }
 
+    /// Whether a host is among the heaviest of any period.
+    pub fn has_host(&self, host: &[u8]) -> bool {
+        self.after(0).any(|period| period.hosts.has(host))
+    }
+
     pub fn lifetime(&self) -> &Tally {
         &self.lifetime
     }

@@ -148,7 +148,11 @@ fn a_million_paths_take_no_more_memory_and_the_heavy_one_still_shows() {
     let service = Service::start("");
     let cache = service.create("c", unshadowed("lru", 1000));
     let path = |n: u64| {
-        if n % 5 == 0 { format!("/search?q={n:07}") } else { format!("/{n:07}/page/{n:07}") }
+        if n.is_multiple_of(5) {
+            format!("/search?q={n:07}")
+        } else {
+            format!("/{n:07}/page/{n:07}")
+        }
     };
     let send = |numbers: std::ops::Range<u64>| {
         cache.record_all(&numbers.map(|n| access(path(n), 10)).collect::<Vec<_>>());

@@ -72,6 +72,8 @@ pub struct Feed {
     estimator: FreshnessEstimator,
     /// Keys whose access missed, and that have not been stored since.
     missed: Memo<()>,
+    /// Keys that have lately had a unit evicted. The service may not have heard of that when they next miss.
+    evicted: Memo<()>,
     /// Keys that have been stored, and whose access has not been seen.
     waiting: HashSet<Key>,
     waiting_since: VecDeque<(Duration, Key)>,
@@ -230,10 +232,13 @@ impl Feed {
     }
 
     /// What the key's stored units say of a miss, apart from the one that the miss has just stored.
-    fn cause_by_units(&self, Access { key, time_ms, .. }: &Access) -> Option<Cause> {
+    fn cause_by_units(&mut self, Access { key, time_ms, .. }: &Access) -> Option<Cause> {
+        let was_evicted = self.evicted.take(tag_of(key)).is_some();
         let units = self.ledger.units_of(key).filter(|unit| !unit.life.is_marker());
         let mut earlier = units.skip(self.waiting.contains(*key).into()).peekable();
-        let varies = earlier.peek()?.varies;
+        let Some(varies) = earlier.peek().map(|unit| unit.varies) else {
+            return was_evicted.then_some(Cause::Evicted);
+        };
         if earlier.all(|unit| unit.life.is_stale(time_ms.saturating_sub(unit.time_ms) + 1000)) {
             return Some(Cause::Expired);
         }
@@ -311,11 +316,16 @@ impl Feed {
     }
 
     fn released(&mut self, id: Id, cause: Cause) {
-        if let Some(entry) = self.ledger.remove(id).filter(|entry| entry.state == State::Live) {
+        let Some(entry) = self.ledger.remove(id) else { return };
+        let age_ms = self.now.unix_ms.saturating_sub(entry.time_ms);
+        let cause =
+            if entry.life.is_stale(age_ms + EXPIRY_SLACK_MS) { Cause::Expired } else { cause };
+        if cause == Cause::Evicted {
+            self.evicted.put(tag_of(&entry.key), (), RECENT_MISSES);
+        }
+        if entry.state == State::Live {
             self.counts.events += 1;
-            let age_ms = self.now.unix_ms.saturating_sub(entry.time_ms);
-            let was_stale = entry.life.is_stale(age_ms + EXPIRY_SLACK_MS);
-            self.removed(entry.key, if was_stale { Cause::Expired } else { cause });
+            self.removed(entry.key, cause);
         }
     }
 }

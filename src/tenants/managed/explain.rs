@@ -14,7 +14,8 @@ pub struct Explained {
 impl Managed {
     /// With `is_url`, the key is looked for in each way that a proxy may have spelled it.
     pub fn explain(&self, asked: &[u8], is_url: bool) -> Explained {
-        let keys = if is_url { self.cache.keys_for(asked) } else { Vec::new() };
+        let is_asked_for = |host: &[u8]| self.misses.timeline().lock().has_host(host);
+        let keys = if is_url { self.cache.keys_for(asked, is_asked_for) } else { Vec::new() };
         let held = keys.iter().find(|key| self.cache.contains(key));
         let known = held.or_else(|| keys.iter().find(|key| self.misses.fate_of(key).is_some()));
         let key = known.map_or(asked, Vec::as_slice);
