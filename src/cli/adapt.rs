@@ -194,7 +194,7 @@ pub fn plan(
     super::args::definition(&config)?;
     ensure!(
         config.eviction() != Eviction::OnRequest,
-        "an adapter evicts inline; to evict nothing, pass --observe"
+        "an adapter evicts inline, or not at all while it observes, so leave out --eviction"
     );
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     Ok(Plan {

@@ -95,8 +95,8 @@ impl Heaviest {
         }
     }
 
-    pub fn has(&self, name: &[u8]) -> bool {
-        self.0.iter().any(|entry| *entry.name == *name)
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(|entry| &*entry.name)
     }
 
     pub fn append(&mut self, mut other: Self) {

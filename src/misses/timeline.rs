@@ -90,9 +90,10 @@ impl Timeline {
         self.memory_bytes
     }
 
-    /// Whether a host is among the heaviest of any period.
+    /// Whether a host is among the heaviest of any period, on any port.
     pub fn has_host(&self, host: &[u8]) -> bool {
-        self.after(0).any(|period| period.hosts.has(host))
+        let mut names = self.after(0).flat_map(|period| period.hosts.names());
+        names.any(|name| crate::policy::Url::without_port(name) == host)
     }
 
     pub fn lifetime(&self) -> &Tally {

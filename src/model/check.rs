@@ -88,7 +88,10 @@ impl Model<'_> {
         )?;
         causes[Cause::Unlogged as usize] =
             score.origin.simulated.saturating_sub(score.origin.visible);
-        limit_evictions(&mut causes, score.evictions);
+        // The simulated store does not evict as a steered one does, so it only shows whether any had to go.
+        if !self.setup.is_steered || score.evictions == 0 {
+            limit_evictions(&mut causes, score.evictions);
+        }
         let mut causes: Vec<_> =
             Cause::all().zip(causes).filter(|(_, load)| *load != Load::default()).collect();
         causes.sort_by_key(|(_, load)| std::cmp::Reverse(load.fetches));

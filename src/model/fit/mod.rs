@@ -56,7 +56,10 @@ impl<'a> Model<'a> {
         let history = History::of(&model)?;
         let bytes_per_ms =
             history.stored_bytes / summary.duration_ms.max(model.setup.sweep_ms).max(1) as f64;
-        model.overshoot_bytes = (bytes_per_ms * model.setup.sweep_ms as f64 / 2.0) as u64;
+        // evictd evicts at once, where a proxy waits for its next sweep.
+        if !model.setup.is_steered {
+            model.overshoot_bytes = (bytes_per_ms * model.setup.sweep_ms as f64 / 2.0) as u64;
+        }
         model.weigh(history);
         Ok(model)
     }
@@ -203,7 +206,7 @@ impl<'a> Model<'a> {
         for repeat in repeats.iter().filter(|repeat| repeat.status == CacheStatus::Miss) {
             let note = &mut notes[repeat.line as usize];
             (note.cause, note.given) = match horizon.rules_out_eviction(repeat) {
-                true if may_evict_any => (Some(Cause::Evicted), Given::Miss),
+                true if may_evict_any => (Some(Cause::Evicted), Given::Nothing),
                 true if repeat.follows_fetch_at_once => (Some(Cause::Concurrent), Given::Nothing),
                 true => (Some(Cause::Unexplained), Given::Miss),
                 false => (Some(Cause::Evicted), Given::Nothing),
