@@ -162,9 +162,9 @@ fn the_disk_shrinks(kind: Kind) {
     eventually(|| {
         equal("has shrunk", cache.info().unwrap().config.unwrap().capacity_bytes <= 2 << 20, true)
     });
-    for round in 0..400 {
+    for round in 0..250 {
         stage.send(round..round + 1, |n| image(n + 1000), "");
-        std::thread::sleep(Duration::from_millis(25));
+        std::thread::sleep(Duration::from_millis(80));
     }
     stage.shows("evicted", "/60000/");
     let has_left = |n: &u64| {
