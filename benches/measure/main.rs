@@ -20,6 +20,7 @@ mod proxies;
 mod ratios;
 mod reading;
 mod service;
+mod stores;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -92,6 +93,14 @@ const BENCHMARKS: &[Benchmark] = &[
         "the forecast and the reported gain, against twins of real proxies",
         gain::run,
     ),
+    (
+        "directory",
+        "TRACES",
+        "a directory under evictd, under cron and simulated",
+        stores::directory,
+    ),
+    ("apache", "TRACES", "Apache under evictd and under htcacheclean", stores::apache),
+    ("cleaning", "", "the CPU of evictd and of htcacheclean on a large store", stores::cleaning),
     ("outage", "", "what real proxies hold while the service is gone", outage::run),
     ("freshness", "", "what knowing of expiry gains through Squid", lifetimes::freshness),
     (

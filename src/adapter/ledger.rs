@@ -53,6 +53,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether the listing under way has seen it.
+    pub fn is_confirmed(&self) -> bool {
+        self.is_confirmed
+    }
+
     pub fn id(&self) -> Id {
         u128::from(self.id[0]) << 64 | u128::from(self.id[1])
     }
@@ -221,7 +226,7 @@ impl Ledger {
             key: shared.unwrap_or(key),
             size_bytes: size_bytes.min(MAX_SIZE_BYTES),
             time_ms,
-            used_ms: used_ms.max(time_ms),
+            used_ms: used_ms.max(time_ms).max(unit.used_ms),
             life,
             varies,
             state: State::Live,

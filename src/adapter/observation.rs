@@ -45,6 +45,8 @@ pub struct Unit {
     pub size_bytes: u64,
     /// When it was stored.
     pub time_ms: u64,
+    /// When it was last requested, if the store shows that.
+    pub used_ms: u64,
     pub freshness: Freshness,
     /// Whether its URL has variants.
     pub varies: bool,

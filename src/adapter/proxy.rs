@@ -116,6 +116,11 @@ pub trait Proxy: Send {
     /// The level at which the proxy starts to evict by itself, while it holds what `ledger` lists.
     fn limit_bytes(&mut self, ledger: &Ledger) -> anyhow::Result<u64>;
 
+    /// The part of the capacity that is taken by other things than live units. It is asked each second.
+    fn reserved_bytes(&mut self, _: &Ledger) -> u64 {
+        0
+    }
+
     /// Reports a bounded amount of what has happened. Returns whether more is waiting.
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool>;
 
@@ -125,8 +130,8 @@ pub trait Proxy: Send {
     /// Spends about `slice` on a listing of all that the proxy holds. Returns whether it has ended.
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool>;
 
-    /// How long a new object must stay, for the clients that have waited for it.
-    fn min_age(&self) -> Duration {
+    /// How much longer a new unit must stay, for the clients that have waited for it. It is asked again then.
+    fn spares_for(&self, _id: Id, _age: Duration) -> Duration {
         Duration::ZERO
     }
 

@@ -7,13 +7,14 @@ use clap::value_parser;
 
 use super::{
     args::{Connection, Names, Settings},
+    directory,
     output::{Cell, Output, Row, say},
     process::{LogFormat, start_logging, stop_signal},
     units::Size,
 };
 use crate::{
     adapter::{
-        CheckResult, Finding, Mode, Plan, Setup, Supervisor,
+        Apache, CheckResult, Finding, Mode, Plan, Setup, Supervisor,
         nginx::{self, Nginx},
         squid::{self, Squid},
         varnish::Varnish,
@@ -21,6 +22,7 @@ use crate::{
     cache::MAX_SIZE_BYTES,
     client::{self, Client},
     proto::{CacheConfig, Eviction, ListCachesRequest},
+    proxy::apache,
     tenants::CacheId,
 };
 
@@ -99,6 +101,33 @@ enum Which {
         /// The name of the storage to manage [default: all but Transient]
         #[arg(long, value_name = "NAME")]
         storage: Option<String>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Watch the files of Apache's mod_cache_disk, and evict by deleting them
+    Apache {
+        /// Apache's CacheRoot [default: that of its configuration]
+        #[arg(long, env = "EVICTD_CACHE_DIR", value_name = "DIR")]
+        cache_dir: Option<PathBuf>,
+        /// Apache's configuration [default: that of the running Apache]
+        #[arg(long, value_name = "FILE")]
+        apache_conf: Option<PathBuf>,
+        /// Leave this much of the disk free, in place of a capacity or beside one
+        #[arg(long, value_name = "SIZE")]
+        min_free: Option<Size>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Watch any directory that a program caches files in, and evict by deleting them
+    Dir {
+        /// The directory
+        #[arg(long, env = "EVICTD_CACHE_DIR", value_name = "DIR")]
+        cache_dir: PathBuf,
+        #[command(flatten)]
+        flags: directory::Args,
+        /// With --claim, do not ask
+        #[arg(long, short)]
+        yes: bool,
         #[command(flatten)]
         common: Common,
     },
@@ -214,7 +243,18 @@ impl Which {
         match self {
             Self::Squid { common, .. }
             | Self::Nginx { common, .. }
-            | Self::Varnish { common, .. } => common,
+            | Self::Varnish { common, .. }
+            | Self::Apache { common, .. }
+            | Self::Dir { common, .. } => common,
+        }
+    }
+
+    /// With `--min-free` it follows the disk, and a size that is given is only its most.
+    fn capacity(&self) -> Option<Capacity> {
+        match self {
+            Self::Apache { min_free: Some(_), .. } => Some(Capacity::Auto),
+            Self::Dir { flags, .. } if flags.min_free.is_some() => Some(Capacity::Auto),
+            _ => self.common().capacity,
         }
     }
 
@@ -258,13 +298,30 @@ impl Which {
             Self::Varnish { proxy, instance, storage, .. } => {
                 Box::new(Varnish::new(mode, proxy, instance.clone(), storage.clone()))
             }
+            Self::Apache { cache_dir, apache_conf, min_free, common } => {
+                let directory = match cache_dir {
+                    Some(directory) => directory.clone(),
+                    None => apache::cache_root(apache_conf.as_deref())?,
+                };
+                Box::new(Apache::store(
+                    directory,
+                    mode,
+                    min_free.map(|Size(bytes)| bytes),
+                    common.capacity_bytes(),
+                )?)
+            }
+            Self::Dir { cache_dir, flags, common, .. } => {
+                Box::new(flags.store(cache_dir, mode, common.capacity_bytes())?)
+            }
         })
     }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let common = args.proxy.common();
-    let plan = plan(&common.names, &common.settings, common.mode(), common.capacity_bytes())?;
+    let capacity = args.proxy.capacity();
+    let plan =
+        plan(&common.names, &common.settings, common.mode(), capacity.and_then(Capacity::bytes))?;
     if common.print_config {
         return Ok(say(args
             .proxy
@@ -273,9 +330,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .trim_end())?);
     }
     ensure!(
-        common.capacity.is_some(),
+        capacity.is_some(),
         "say how much space the proxy may use, such as --capacity 10GiB or --capacity auto"
     );
+    if let Which::Dir { cache_dir, flags, yes, .. } = &args.proxy {
+        flags.claim(&flags.store(cache_dir, common.mode(), common.capacity_bytes())?, *yes)?;
+    }
     if common.check {
         check(args.proxy.read()?.as_mut(), common).await
     } else {

@@ -9,6 +9,7 @@ mod assumptions;
 mod cache;
 mod demo;
 mod destination;
+mod directory;
 mod files;
 mod generate;
 mod groups;
@@ -50,7 +51,7 @@ enum Command {
     Demo(demo::Args),
     /// Say why a cache misses, and what each change would save, from its log
     Advise(advise::Args),
-    /// Observe or steer the proxy on this host, with the service in the same process
+    /// Observe or steer the proxy on this host or a directory, with the service in the same process
     Run(Box<run::Args>),
     /// Take back the changes that `evictd run` has made to the proxy
     Undo(undo::Args),
@@ -68,7 +69,7 @@ enum Command {
     Train(train::Args),
     /// Write a synthetic workload as CSV
     Generate(generate::Args),
-    /// Make a stock Squid, nginx or Varnish obey the service
+    /// Make a stock Squid, nginx, Varnish or Apache, or any directory, obey the service
     Adapt(adapt::Args),
     /// Copy this program, and a script that keeps an adapter running, into a pod's volume
     Sidecar(sidecar::Args),

@@ -1,6 +1,10 @@
 //! `evictd run`: the service and the adapters for the proxy on this host, in one process.
 
-use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc};
+use std::{
+    io::IsTerminal,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, ensure};
 use tokio::signal::unix::{SignalKind, signal};
@@ -9,24 +13,31 @@ use tokio_util::sync::CancellationToken;
 use super::{
     adapt::{self, Capacity},
     args::{Names, Settings},
-    ask,
+    ask, directory,
     output::{printable, say},
     process::{LogFormat, start_logging, stop_signal},
     serve, state_dir,
 };
 use crate::{
-    adapter::{Mode, Plan, Reader, Supervisor},
+    adapter::{Mode, Plan, Reader, Setup, Supervisor},
     client::Client,
-    host::{self, Installed, Journal, Steps, Wish},
+    host::{self, Account, Installed, Journal, Steps, Wish},
     proxy::find_configuration,
     server::{Options, Server},
 };
 
 #[derive(clap::Args)]
+#[command(mut_group("directory", |flags| flags.requires("dir")))]
 pub struct Args {
     /// The proxy's configuration, or Varnish's VCL [default: that of the proxy on this host]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Keep this directory within --capacity by deleting its files, in place of a proxy
+    #[arg(long, conflicts_with = "config", value_name = "DIR")]
+    dir: Option<PathBuf>,
+    /// Change nothing, and only measure. With --dir, that is not the default
+    #[arg(long, conflicts_with = "steer")]
+    observe: bool,
     /// Decide what the proxy evicts. Without this, it is only observed
     #[arg(long)]
     steer: bool,
@@ -52,6 +63,8 @@ pub struct Args {
     names: Names,
     #[command(flatten)]
     settings: Settings,
+    #[command(flatten, next_help_heading = "With --dir")]
+    directory: directory::Args,
 }
 
 /// The service that the adapters call.
@@ -62,32 +75,70 @@ struct Service {
     page: SocketAddr,
 }
 
+/// All that needs root has been done.
+struct Prepared {
+    service: Service,
+    user: Account,
+    read: Reader,
+    plan: Plan,
+}
+
 /// Says a line. A reader that has gone must not stop a change halfway.
 pub fn tell(text: &str) {
     let _ = say(printable(text));
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mode = if args.steer { Mode::Steer } else { Mode::Observe };
-    let plan = adapt::plan(&args.names, &args.settings, mode, args.capacity.bytes())?;
-    let file = args.config.clone().map_or_else(find_configuration, Ok)?;
-    let proxy: Arc<dyn Installed> = host::with_configuration(&file)?.into();
-    let user = proxy.daemon()?.workers;
-    tell(&format!("Found {}, with {}.", proxy.name(), proxy.file().display()));
-
-    // All that can fail for another reason comes before the proxy is changed.
-    let data_dir = args.data_dir.clone().map_or_else(state_dir::usual, Ok)?;
-    let service = args.open_service(state_dir::prepare(&data_dir, &user, proxy.file())?)?;
-    prepare(&*proxy, Wish { mode, capacity_bytes: plan.capacity_bytes }, args.yes)?;
-
+    let Prepared { service, user, read, plan } = match &args.dir {
+        Some(directory) => args.prepare_directory(directory)?,
+        None => args.prepare_proxy()?,
+    };
     // No other thread exists yet.
     user.assume()?;
     start_logging(args.log_format);
     super::allocator::be_frugal();
-    super::block_on(follow(service, Box::new(move || proxy.adapter(mode)), plan))
+    super::block_on(follow(service, read, plan))
 }
 
 impl Args {
+    fn data_dir(&self) -> anyhow::Result<PathBuf> {
+        self.data_dir.clone().map_or_else(state_dir::usual, Ok)
+    }
+
+    fn prepare_proxy(&self) -> anyhow::Result<Prepared> {
+        let mode = if self.steer { Mode::Steer } else { Mode::Observe };
+        let plan = adapt::plan(&self.names, &self.settings, mode, self.capacity.bytes())?;
+        let file = self.config.clone().map_or_else(find_configuration, Ok)?;
+        let proxy = host::with_configuration(&file)?;
+        let user = proxy.daemon()?.workers;
+        tell(&format!("Found {}, with {}.", proxy.name(), proxy.file().display()));
+        // All that can fail for another reason comes before the proxy is changed.
+        let service =
+            self.open_service(state_dir::prepare(&self.data_dir()?, &user, Some(proxy.file()))?)?;
+        change_if_agreed(&*proxy, Wish { mode, capacity_bytes: plan.capacity_bytes }, self.yes)?;
+        Ok(Prepared { service, user, read: Box::new(move || proxy.adapter(mode)), plan })
+    }
+
+    fn prepare_directory(&self, directory: &Path) -> anyhow::Result<Prepared> {
+        let mode = if self.observe { Mode::Observe } else { Mode::Steer };
+        let fixed_bytes = self.capacity.bytes().filter(|_| self.directory.min_free.is_none());
+        let plan = adapt::plan(&self.names, &self.settings, mode, fixed_bytes)?;
+        let mut store = self.directory.store(directory, mode, self.capacity.bytes())?;
+        store.check_limit()?;
+        let data_dir = self.data_dir()?;
+        let existing =
+            std::path::absolute(&data_dir)?.ancestors().find_map(|path| path.canonicalize().ok());
+        ensure!(
+            existing.is_none_or(|path| !path.starts_with(store.directory())),
+            "evictd's own state would be in the cache; pick another --data-dir than {}",
+            data_dir.display()
+        );
+        self.directory.claim(&store, self.yes)?;
+        let user = Account::owning(store.directory())?;
+        let service = self.open_service(state_dir::prepare(&data_dir, &user, None)?)?;
+        Ok(Prepared { service, user, read: Box::new(move || Ok(Box::new(store.clone()))), plan })
+    }
+
     fn open_service(&self, data_dir: PathBuf) -> anyhow::Result<Service> {
         let mut options = Options { data_dir: Some(data_dir), ..Options::default() };
         let is_usual =
@@ -131,7 +182,7 @@ impl Args {
 }
 
 /// Gives the proxy what it lacks, if the operator agrees.
-fn prepare(proxy: &dyn Installed, wish: Wish, is_agreed: bool) -> anyhow::Result<()> {
+fn change_if_agreed(proxy: &dyn Installed, wish: Wish, is_agreed: bool) -> anyhow::Result<()> {
     let mut steps = Steps { proxy, journal: Journal::of(proxy.file())?, tell: &tell };
     steps.journal.claim()?;
     steps.recover()?;

@@ -27,7 +27,11 @@ pub fn last_followed(directory: &Path) -> Option<PathBuf> {
 }
 
 /// Returns the path by which `user` reaches it.
-pub fn prepare(directory: &Path, user: &Account, followed: &Path) -> anyhow::Result<PathBuf> {
+pub fn prepare(
+    directory: &Path,
+    user: &Account,
+    followed: Option<&Path>,
+) -> anyhow::Result<PathBuf> {
     let name = directory.display();
     if !directory.exists() {
         fs::create_dir_all(directory.parent().unwrap_or(directory))
@@ -45,9 +49,10 @@ pub fn prepare(directory: &Path, user: &Account, followed: &Path) -> anyhow::Res
     }
     ensure!(
         user.can_write_in(&directory),
-        "evictd will run as the proxy's user, {0}, who cannot write in {name}; run `chown -R {0} {name}`, or pick another with --data-dir",
+        "evictd will run as the user {0}, who cannot write in {name}; run `chown -R {0} {name}`, or pick another with --data-dir",
         user.uid
     );
+    let Some(followed) = followed else { return Ok(directory) };
     user.act(|| {
         let link = directory.join(PROXY_LINK);
         if link.is_symlink() {

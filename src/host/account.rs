@@ -1,6 +1,9 @@
 //! The user that a proxy's workers run as, which is all that an adapter needs to be.
 
-use std::{os::unix::fs::lchown, path::Path};
+use std::{
+    os::unix::fs::{MetadataExt, lchown},
+    path::Path,
+};
 
 use anyhow::Context;
 use rustix::{
@@ -16,6 +19,11 @@ pub struct Account {
 }
 
 impl Account {
+    pub fn owning(path: &Path) -> std::io::Result<Self> {
+        let facts = path.metadata()?;
+        Ok(Self { uid: facts.uid(), gid: facts.gid(), groups: Vec::new() })
+    }
+
     /// Whether this process can become this user, and would give something up by that.
     pub fn is_a_step_down(&self) -> bool {
         geteuid().is_root() && self.uid != 0

@@ -30,11 +30,15 @@ pub trait Installed: Send + Sync {
         capacity_bytes: Option<u64>,
     ) -> anyhow::Result<Change>;
 
-    /// Has the proxy itself test its files.
-    fn test(&self, daemon: &Daemon) -> anyhow::Result<()>;
+    /// Has the proxy itself test its files. This and the next are for one whose files evictd changes.
+    fn test(&self, _: &Daemon) -> anyhow::Result<()> {
+        anyhow::bail!("evictd does not change {}'s files", self.name())
+    }
 
     /// Returns once the proxy goes by its files.
-    fn reload(&self, daemon: &Daemon) -> anyhow::Result<()>;
+    fn reload(&self, _: &Daemon) -> anyhow::Result<()> {
+        anyhow::bail!("evictd does not reload {}", self.name())
+    }
 
     /// Changes a setting of the running proxy that is in no file.
     fn set(&self, _: &Daemon, name: &str, _value: &str) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@
 //! proxy serves on wherever this process ends, and what was done can always be undone.
 
 mod account;
+mod apache;
 mod change;
 mod daemon;
 mod files;
@@ -34,6 +35,7 @@ pub fn with_configuration(file: &Path) -> anyhow::Result<Box<dyn Installed>> {
     Ok(match proxy::kind_in(&file).with_context(unusable)? {
         ProxyKind::Nginx => Box::new(nginx::Nginx(file)),
         ProxyKind::Squid => Box::new(squid::Squid(file)),
+        ProxyKind::Apache => Box::new(apache::Apache(file)),
         _ => Box::new(varnish::Varnish::new(file)),
     })
 }

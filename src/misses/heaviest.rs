@@ -73,7 +73,14 @@ fn summarize(entries: &[Entry]) -> Vec<(&[u8], Weight)> {
         };
         match parent(name).filter(|directory| !stands_out(directory)) {
             Some(up) => longest_first.entry((Reverse(up.len()), up)).or_default().add(weight),
-            None => listed.push((name, weight)),
+            None => {
+                // What is left of each directory above is weighed without it.
+                for directory in std::iter::successors(parent(name), |&inner| parent(inner)) {
+                    let negative = Weight { fetches: -weight.fetches, bytes: -weight.bytes };
+                    directories.entry(directory).or_default().add(negative);
+                }
+                listed.push((name, weight));
+            }
         }
     }
     listed.sort_by(|a, b| b.1.share_of(whole).total_cmp(&a.1.share_of(whole)));

@@ -50,6 +50,9 @@ pub fn log_format(proxy: ProxyKind) -> Option<String> {
              log_format full escape=json '{json}';"
         ),
         ProxyKind::Varnish => format!("varnishncsa -j -F '{json}'"),
+        ProxyKind::Apache => r#"# Then name `full` on a CustomLog line.
+LogFormat "%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-Agent}i\" \"%{cache-status}e\"" full"#
+            .into(),
         ProxyKind::Cdn => return None,
     })
 }

@@ -1,5 +1,6 @@
 //! What is known of each proxy: finding, reading and editing its configuration, and how it treats a request.
 
+pub mod apache;
 mod edit;
 pub mod files;
 mod key_rules;

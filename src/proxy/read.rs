@@ -4,11 +4,22 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
-use super::{edit::Edit, nginx, setup::Setup, squid, varnish};
+use super::{apache, edit::Edit, nginx, setup::Setup, squid, varnish};
 use crate::{base::read_text, trace::ProxyKind};
 
 /// Words that open a line in one proxy's configuration alone.
-const OPENINGS: [(ProxyKind, &[&str]); 3] = [
+const OPENINGS: [(ProxyKind, &[&str]); 4] = [
+    (
+        ProxyKind::Apache,
+        &[
+            "ServerRoot",
+            "LoadModule",
+            "IncludeOptional",
+            "<VirtualHost",
+            "CacheRoot",
+            "CacheEnable",
+        ],
+    ),
     (ProxyKind::Varnish, &["vcl", "sub", "backend"]),
     (ProxyKind::Squid, &["http_port", "http_access", "cache_dir", "cache_mem", "refresh_pattern"]),
     (ProxyKind::Nginx, &["events", "http", "server", "location", "proxy_cache_path"]),
@@ -24,13 +35,15 @@ fn kind_of(text: &str) -> Option<ProxyKind> {
 }
 
 pub fn kind_in(path: &Path) -> anyhow::Result<ProxyKind> {
-    kind_of(&read_text(path)?).context("it is not nginx's configuration, Squid's, or a VCL file")
+    kind_of(&read_text(path)?)
+        .context("it is not nginx's configuration, Squid's, Apache's, or a VCL file")
 }
 
 pub fn read_setup(path: &Path) -> anyhow::Result<Setup> {
     let read = || match kind_in(path)? {
         ProxyKind::Nginx => nginx::setup(&nginx::Conf::in_file(path)?),
         ProxyKind::Squid => Ok(squid::setup(&squid::Conf::in_file(path)?)),
+        ProxyKind::Apache => apache::setup(&apache::Conf::in_file(path)?),
         _ => varnish::setup(path),
     };
     read().with_context(|| format!("cannot use --config {}", path.display()))
@@ -43,6 +56,7 @@ pub fn diff(path: &Path, edits: &[&Edit], urls: &[Vec<u8>]) -> anyhow::Result<Ve
     let patch = match kind_in(path)? {
         ProxyKind::Nginx => nginx::patch(&nginx::Conf::in_file(path)?, edits, urls)?,
         ProxyKind::Squid => squid::patch(path, &squid::Conf::in_file(path)?, edits)?,
+        ProxyKind::Apache => apache::patch(&apache::Conf::in_file(path)?, edits)?,
         _ => varnish::patch(path, edits)?,
     };
     patch.diff()
@@ -55,11 +69,12 @@ pub fn find_configuration() -> anyhow::Result<PathBuf> {
     let mut found: Vec<_> = of_nginx.map(|conf| conf.file).collect();
     found.extend(squid::Conf::running_files());
     found.extend(varnish::running_files());
+    found.extend(apache::running_files());
     found.sort();
     found.dedup();
     match &found[..] {
         [] => bail!(
-            "no caching nginx, Squid or Varnish was found on this host; name its configuration with --config"
+            "no caching nginx, Squid, Varnish or Apache was found on this host; name its configuration with --config"
         ),
         [one] => Ok(one.clone()),
         several => {
@@ -74,6 +89,7 @@ pub fn find_logs(path: &Path) -> anyhow::Result<Vec<PathBuf>> {
     let named = match kind_in(path)? {
         ProxyKind::Nginx => nginx::logs::fullest(&nginx::Conf::in_file(path)?),
         ProxyKind::Squid => vec![squid::Conf::in_file(path)?.access_log()],
+        ProxyKind::Apache => apache::Conf::in_file(path)?.access_logs(),
         _ => vec![varnish::log()],
     };
     let with_rotated = named.iter().flat_map(|log| [log.with_added_extension("1"), log.clone()]);

@@ -195,6 +195,13 @@ impl Setup {
                 encodings: Encodings::One,
                 ..plain(Rule { revalidates: true, grace_ms: 10_000, ..rule })
             },
+            // `htcacheclean` takes the oldest replies first.
+            Some(ProxyKind::Apache) => Self {
+                policy: "fifo".parse().unwrap_or_default(),
+                encodings: Encodings::ByHeader,
+                stores_cookies: true,
+                ..plain(Rule { revalidates: true, takes_grace_from_reply: false, ..rule })
+            },
             Some(ProxyKind::Cdn) => plain(Rule { revalidates: true, ..rule }),
         }
     }

@@ -26,6 +26,7 @@ pub enum ProxyKind {
     Squid,
     Nginx,
     Varnish,
+    Apache,
     Cdn,
 }
 
@@ -38,6 +39,7 @@ impl ProxyKind {
                 Some(Self::Nginx)
             }
             b"hit" | b"miss" | b"pass" => Some(Self::Varnish),
+            _ if cache_status.starts_with(b"cache ") => Some(Self::Apache),
             _ => None,
         }
     }
@@ -55,7 +57,7 @@ impl ProxyKind {
     }
 
     pub fn name(self) -> &'static str {
-        ["Squid", "nginx", "Varnish", "CDN"][self as usize]
+        ["Squid", "nginx", "Varnish", "Apache", "CDN"][self as usize]
     }
 }
 

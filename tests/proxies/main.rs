@@ -2,7 +2,9 @@
 
 mod advice;
 mod alone;
+mod apache;
 mod confirming;
+mod directory;
 mod dropping;
 mod following;
 mod groups;
@@ -14,6 +16,7 @@ mod patches;
 mod ratios;
 mod running;
 mod squid;
+mod stirring;
 #[path = "../support/mod.rs"]
 mod support;
 mod twins;

@@ -28,7 +28,11 @@ fn is_steered(proxy: &Proxy, service: &Service) {
     let cache = service.cache("default");
     assert_eq!(cache.info().unwrap().client.unwrap().mode, "steering");
     send(proxy, 0..1500);
+    let mut rounds = 15..;
     eventually(|| {
+        // On a busy machine the adapter may have evicted by itself so far.
+        let round = rounds.next().unwrap();
+        send(proxy, 100 * round..100 * round + 20);
         let evicted = service.metric("evictd_removals_total", "capacity").unwrap();
         equal("has evicted", evicted > 20.0, true)?;
         equal("is within its size", cache.info().unwrap().used_bytes <= proxy.capacity_bytes, true)

@@ -151,11 +151,9 @@ fn observed_and_steered_members_stand_side_by_side() {
     assert_eq!((&stats["requests"], &stats["hit_ratio"]), (&4000.into(), &0.6.into()));
     assert!((stats["fewer_fetches"].as_f64().unwrap() - 0.4).abs() < 1e-9, "{stats}");
     assert_eq!(stats["members"][1]["mode"], "observing");
-    let page = http::get(service.metrics_port, "/").unwrap().1;
-    assert!(
-        page.contains("shop/edge") && page.contains("1 at 70.00%") && page.contains("40.0% fewer"),
-        "{page}"
-    );
+    let page = http::get(service.metrics_port, "/?tenant=shop&fleet=edge").unwrap().1;
+    let parts = ["Steered against observed", "70.0%", "40.0% fewer fetches"];
+    assert!(parts.iter().all(|part| page.contains(part)), "{page}");
 
     service.cli("cache put --cache steered --capacity 8MiB").succeeds();
     assert!(service.cli("cache stats --fleet edge").json()["fewer_fetches"].is_null());

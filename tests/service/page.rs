@@ -9,26 +9,23 @@ use std::{
 use evictd::proto::*;
 
 use crate::{
-    support::{Run, http, service::*, tool},
+    support::{Run, http, process::Process, service::*, tool},
     workload,
 };
 
-/// The page as Chromium has it after so many seconds of its own clock, which runs fast.
-fn in_chromium(port: u16, query: &str, seconds: u32) -> String {
-    let profile = tempfile::tempdir().unwrap();
-    Command::new(tool("chromium"))
-        .args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--disable-background-networking",
-            "--dump-dom",
-        ])
+fn chromium(profile: &tempfile::TempDir, port: u16, query: &str) -> Command {
+    let mut command = Command::new(tool("chromium"));
+    command
+        .args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"])
         .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-        .arg(format!("--virtual-time-budget={}", 1000 * seconds))
         .arg(format!("--user-data-dir={}", profile.path().display()))
-        .arg(format!("http://127.0.0.1:{port}/{query}"))
-        .succeeds()
+        .arg(format!("http://127.0.0.1:{port}/{query}"));
+    command
+}
+
+/// The page as Chromium has it once it has loaded.
+fn in_chromium(port: u16, query: &str) -> String {
+    chromium(&tempfile::tempdir().unwrap(), port, query).arg("--dump-dom").succeeds()
 }
 
 /// Ten minutes of traffic, then twenty of none, and then ten more that end now.
@@ -57,7 +54,7 @@ fn chromium_opens_a_cache_and_its_fleet_and_draws_a_gap_as_a_gap() {
     // One batch covers all of that time.
     service.create("c", config.clone()).record(with_a_gap(12_000)).unwrap();
     service.create("idle", config);
-    let page = in_chromium(service.metrics_port, "?tenant=shop&cache=c", 1);
+    let page = in_chromium(service.metrics_port, "?tenant=shop&cache=c");
     for part in [
         "At the origin",
         "Steering has meant about",
@@ -106,7 +103,7 @@ fn chromium_opens_a_cache_and_its_fleet_and_draws_a_gap_as_a_gap() {
         .next()
         .unwrap()
         .replace("&amp;", "&");
-    let fleet = in_chromium(service.metrics_port, &link, 1);
+    let fleet = in_chromium(service.metrics_port, &link);
     assert!(
         ["Members: 2", "shop/idle", "first_request"].iter().all(|part| fleet.contains(part)),
         "{fleet}"
@@ -117,25 +114,31 @@ fn chromium_opens_a_cache_and_its_fleet_and_draws_a_gap_as_a_gap() {
 #[ignore = "needs other programs; tests/run runs it"]
 fn chromium_sees_the_page_refresh() {
     let service = Service::start("");
-    // A relay makes the cache once the browser has had the page.
     let relay = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let (port, page_port, cache) =
-        (relay.local_addr().unwrap().port(), service.metrics_port, service.cache("newcomer"));
+    let port = relay.local_addr().unwrap().port();
+    let page_port = service.metrics_port;
+    let (loaded, loads) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         for stream in relay.incoming().flatten() {
             let mut stream = std::io::BufReader::new(stream);
             if http::read_head(&mut stream).is_ok() {
                 let page = http::get(page_port, "/").unwrap().1;
-                cache.put(config("lru", 1)).unwrap();
                 let _ = write!(
                     stream.get_mut(),
                     "HTTP/1.0 200 OK\r\nContent-Type: text/html\r\n\r\n{page}"
                 );
+                let _ = loaded.send(page);
             }
         }
     });
-    let page = in_chromium(port, "", 25);
-    assert!(page.contains("newcomer") && page.contains("As of <time>20"), "{page}");
+    let profile = tempfile::tempdir().unwrap();
+    // With a debugger to wait for, it stays open.
+    let _browser = Process::start(chromium(&profile, port, "").arg("--remote-debugging-port=0"));
+    let next_load = || loads.recv_timeout(std::time::Duration::from_secs(60)).unwrap();
+    next_load();
+    service.create("newcomer", config("lru", 1));
+    let page = std::iter::repeat_with(next_load).take(3).find(|page| page.contains("newcomer"));
+    assert!(page.unwrap().contains("As of <time>20"));
 }
 
 #[test]

@@ -44,7 +44,17 @@ fn a_tenant_takes_its_history_models_fleets_and_pending_evictions_along() {
     check_in(&steered, "a", Vec::new()).unwrap();
     let drop_shop = about!(steered, EvictRequest { key_prefix: "shop/".into() });
     call(steered.decisions().evict(drop_shop)).unwrap();
-    let shared = |service: &Service| service.metric("evictd_fleet_tracked_memory_bytes", "");
+    let shared = |service: &Service| {
+        let newcomer = service.create("new", CacheConfig { fleet: "edge".into(), ..config("", 1) });
+        let requests = |event: &Event| {
+            let explain = about!(newcomer, ExplainRequest { key: event.key.clone() });
+            call(newcomer.decisions().explain(explain)).unwrap().requests
+        };
+        let known: Vec<_> = events[..50].iter().map(requests).collect();
+        newcomer.delete().unwrap();
+        assert!(known.iter().any(|&requests| requests > 1));
+        known
+    };
 
     refused(set.replicas[&1].cache("steered").info(), Code::FailedPrecondition, "on replica 0");
     assert_eq!(routed(&set.replicas[&1], "steered").unwrap().pending_evictions, 1);
@@ -52,7 +62,7 @@ fn a_tenant_takes_its_history_models_fleets_and_pending_evictions_along() {
     assert_eq!(set.homes(TENANT), [1]);
     assert_eq!(set.replicas[&0].metric("evictd_server_tracked_memory_bytes", ""), Some(0.0));
     assert!(!set.data_dir(0).join("caches").join(TENANT).exists());
-    assert_eq!(shared(&set.replicas[&1]).unwrap(), shared(&alone).unwrap());
+    assert_eq!(shared(&set.replicas[&1]), shared(&alone));
     for name in names {
         let [moved, undisturbed] = [&set.replicas[&1], &alone].map(|service| {
             service.cache(name).record_all(&events[3000..]);

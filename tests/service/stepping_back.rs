@@ -42,7 +42,7 @@ fn it_steps_back_raises_the_alarm_and_returns() {
     both(drifting, 1000..10_000);
     assert_eq!((alarm(), cache.info().unwrap().stepped_back), (1.0, true));
     assert!(service.cli("cache stats --cache c").json()["stepped_back"] == true);
-    assert!(http::get(service.metrics_port, "/").unwrap().1.contains("steering_loses"));
+    assert!(http::get(service.metrics_port, "/").unwrap().1.contains("cost the origin more"));
     let [own, baseline] = both(drifting, 10_000..20_000);
     assert_eq!((own, alarm()), (baseline, 1.0));
 

@@ -3,6 +3,8 @@
 #![allow(dead_code, reason = "each test binary uses a part of this")]
 
 pub mod advised;
+pub mod apache;
+pub mod folder;
 pub mod http;
 pub mod origin;
 pub mod process;

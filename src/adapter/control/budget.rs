@@ -20,7 +20,7 @@ const TOLERATED_EVICTIONS: f64 = 0.02;
 const MIN_HEADROOM_SHARE: f64 = 0.001;
 const MAX_MARGIN: f64 = 0.25;
 /// The headroom moves in steps of this share of the capacity.
-const HEADROOM_STEP: f64 = 0.001;
+pub const HEADROOM_STEP: f64 = 0.001;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Space {

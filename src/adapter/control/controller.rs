@@ -50,6 +50,8 @@ pub struct Controller {
     pub(super) settings: Settings,
     /// Absent if the operator has given the capacity.
     pub(super) auto_budget: Option<AutoBudget>,
+    /// What the proxy last said that other things take of the capacity.
+    pub(super) reserved_bytes: u64,
     pub(super) fallback: Fallback,
     pub(super) purges: Purges,
     orders: Orders,
@@ -78,6 +80,7 @@ impl Controller {
             link: Link::new(&plan),
             settings: Settings::new(&plan, &profile)?,
             auto_budget: plan.capacity_bytes.is_none().then(AutoBudget::default),
+            reserved_bytes: 0,
             fallback: Fallback::default(),
             purges: Purges::new(),
             orders: Orders::default(),

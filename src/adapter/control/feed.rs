@@ -81,12 +81,16 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub(super) fn new(block_bytes: u64) -> Self {
+    pub fn new(block_bytes: u64) -> Self {
         Self { ledger: Ledger::new(block_bytes), ..Self::default() }
     }
 
     pub fn ledger(&self) -> &Ledger {
         &self.ledger
+    }
+
+    pub fn unreadable(&self) -> Option<&str> {
+        self.unreadable.as_deref()
     }
 
     #[inline]

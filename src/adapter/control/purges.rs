@@ -76,7 +76,7 @@ impl Purges {
     /// Makes one turn's purges. Returns whether the proxy answered all of them.
     pub fn run(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) -> bool {
         let had_stuck = feed.ledger.bytes_in(State::Stuck) > 0;
-        let due = self.take_due(&feed.ledger, proxy.min_age(), now);
+        let due = self.take_due(&feed.ledger, proxy, now);
         let mut results = self.send(proxy, feed, due);
         if !had_stuck && feed.ledger.bytes_in(State::Stuck) > 0 {
             self.retries.reset();
@@ -99,15 +99,19 @@ impl Purges {
         !results.contains(&Purged::Unreachable)
     }
 
-    fn take_due(&mut self, ledger: &Ledger, min_age: Duration, now: Now) -> Vec<Id> {
-        let mut due = Vec::new();
+    fn take_due(&mut self, ledger: &Ledger, proxy: &dyn Proxy, now: Now) -> Vec<Id> {
+        let mut victims = Vec::new();
         while self.young.peek().is_some_and(|Reverse((at, _))| *at <= now.uptime) {
-            due.extend(self.young.pop().into_iter().flat_map(|Reverse((_, units))| units));
+            victims.extend(self.young.pop().map(|Reverse((_, units))| units));
         }
-        for units in self.queue.drain(..self.queue.len().min(OBJECTS_PER_TURN)) {
-            let stored_ms = units.iter().filter_map(|&id| Some(ledger.get(id)?.time_ms)).max();
-            let age = Duration::from_millis(now.unix_ms.saturating_sub(stored_ms.unwrap_or(0)));
-            match min_age.saturating_sub(age) {
+        victims.extend(self.queue.drain(..self.queue.len().min(OBJECTS_PER_TURN)));
+        // A time far in the future says that a clock has been set back.
+        let age = |unit: &Entry| Duration::from_millis(now.unix_ms.abs_diff(unit.time_ms));
+        let mut due = Vec::new();
+        for units in victims {
+            let waits =
+                units.iter().filter_map(|&id| Some(proxy.spares_for(id, age(ledger.get(id)?))));
+            match waits.max().unwrap_or_default() {
                 Duration::ZERO => due.extend(units),
                 wait => self.young.push(Reverse((now.uptime + wait, units))),
             }

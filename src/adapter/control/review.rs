@@ -89,6 +89,7 @@ impl Controller {
             }
             let proxy_evictions =
                 totals.counts.unwanted_evictions - before.counts.unwanted_evictions;
+            self.reserved_bytes = proxy.reserved_bytes(&self.feed.ledger);
             self.review_budget(proxy, proxy_evictions, totals.purges - before.purges);
             self.review_alarms(totals);
         }
@@ -107,7 +108,9 @@ impl Controller {
 
     fn review_budget(&mut self, proxy: &mut dyn Proxy, proxy_evictions: u64, purges: u64) {
         let heeds_evictions = self.steers() && self.profile.evicts_only_when_full;
-        let Some(budget) = &mut self.auto_budget else { return };
+        let Some(budget) = &mut self.auto_budget else {
+            return self.settings.reserve(self.reserved_bytes);
+        };
         // A limit may depend on what is held, and a ledger that lacks a part of that would shrink it.
         let is_whole = self.feed.is_listed && !self.audit.is_scanning() && !self.feed.has_gap;
         let held_bytes = self.feed.ledger.bytes();
@@ -119,7 +122,7 @@ impl Controller {
         self.settings.resize(budget.review(&Reading {
             limit_bytes,
             held_bytes,
-            unevictable_bytes: self.feed.ledger.bytes_in(State::Lost),
+            unevictable_bytes: self.feed.ledger.bytes_in(State::Lost) + self.reserved_bytes,
             proxy_evictions: if heeds_evictions { proxy_evictions } else { 0 },
             purges,
         }));

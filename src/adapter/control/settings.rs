@@ -2,7 +2,10 @@
 
 use anyhow::anyhow;
 
-use super::{Plan, budget::Space};
+use super::{
+    Plan,
+    budget::{HEADROOM_STEP, Space},
+};
 use crate::{
     adapter::{Mode, Profile},
     api::{configs::definition_from_proto, settings::overlay},
@@ -80,6 +83,14 @@ impl Settings {
         (self.own.capacity_bytes, self.own.headroom_bytes) = (capacity_bytes, headroom_bytes);
         self.revision += 1;
         self.learn(self.message.clone());
+    }
+
+    /// Keeps a part of a fixed capacity free, up to half of it.
+    pub fn reserve(&mut self, bytes: u64) {
+        let capacity_bytes = self.own.capacity_bytes;
+        let step_bytes = ((capacity_bytes as f64 * HEADROOM_STEP) as u64).max(1);
+        let headroom_bytes = bytes.min(capacity_bytes / 2) / step_bytes * step_bytes;
+        self.resize(Space { capacity_bytes, headroom_bytes });
     }
 
     /// Takes the fields that others own from the service's configuration.

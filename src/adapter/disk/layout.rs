@@ -1,23 +1,20 @@
 //! How a cache names and places its files.
+//!
+//! A path here is any bytes, and counts from the cache's directory. That one's own path is empty.
 
 use std::{
+    ffi::OsStr,
     fs, io,
-    os::unix::fs::MetadataExt,
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::Context;
+use rustix::fs::inotify::WatchFlags;
 
-use crate::adapter::Id;
-
-const SAMPLED_FILES: usize = 1000;
-
-/// An entry of one of the cache's directories.
+/// The name of an entry of a directory.
 pub enum Item {
-    File(Id),
-    /// The name of a file that is still being written.
-    Temporary(Vec<u8>),
-    Directory(PathBuf),
+    File(Vec<u8>),
+    Directory(Vec<u8>),
 }
 
 /// What the directories at some depth hold.
@@ -28,88 +25,58 @@ pub enum Holds {
     Either,
 }
 
-pub type Items = Box<dyn Iterator<Item = Item> + Send>;
-
-/// One of the files, with the space that it takes.
-pub struct Sampled {
-    pub id: Id,
-    pub path: PathBuf,
-    pub space_bytes: u64,
-}
-
 pub trait Layout: Send + 'static {
+    /// What the cache calls one of its files.
+    type File;
+
+    /// What is wanted of a file beyond its opens, writes, moves and removal.
+    const EVENTS: WatchFlags;
+
     /// The user who can read the files.
-    const OWNER: &str;
+    fn owner(&self) -> &'static str;
 
-    fn id_named(name: &[u8]) -> Option<Id>;
+    /// `None` if it is not the cache's own.
+    fn file(&self, directory: &[u8], name: &[u8]) -> Option<Self::File>;
 
-    fn name_of(id: Id) -> String;
-
-    /// The file that a temporary one is to become.
-    fn id_to_be(name: &[u8]) -> Option<Id>;
-
-    /// Whether a directory of this name is the cache's own.
-    fn is_directory(name: &[u8]) -> bool;
-
-    fn path(&self, root: &Path, id: Id) -> PathBuf;
+    /// Whether a directory is the cache's own.
+    fn enters(&self, root: &Path, directory: &[u8]) -> bool;
 
     fn holds(&self, depth: usize) -> Holds;
+}
 
-    /// How many directories there are once all exist, the root included.
-    fn directories(&self) -> u64;
+pub fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    if directory.is_empty() { name.into() } else { [directory, b"/", name].concat() }
+}
 
-    /// Fills in what it does not know yet from the files that there are.
-    fn learn(&mut self, root: &Path);
+pub fn absolute(root: &Path, path: &[u8]) -> PathBuf {
+    root.join(OsStr::from_bytes(path))
+}
 
-    fn unreadable(path: &Path) -> String {
-        format!("cannot read {}; run as {}", path.display(), Self::OWNER)
-    }
+pub fn unreadable(path: &Path, owner: &str) -> String {
+    format!("cannot read {}; run as {owner}", path.display())
+}
 
-    /// Links are not followed. A directory that has gone is empty.
-    fn list(directory: &Path) -> anyhow::Result<Items> {
-        let entries = match fs::read_dir(directory) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            entries => Some(entries.with_context(|| Self::unreadable(directory))?),
-        };
-        Ok(Box::new(entries.into_iter().flatten().flatten().filter_map(|entry| {
-            let kind = entry.file_type().ok()?;
-            let name = entry.file_name().into_encoded_bytes();
-            if kind.is_dir() {
-                Self::is_directory(&name).then(|| Item::Directory(entry.path()))
-            } else if !kind.is_file() {
-                None
-            } else if Self::id_to_be(&name).is_some() {
-                Some(Item::Temporary(name))
-            } else {
-                Self::id_named(&name).map(Item::File)
-            }
-        })))
-    }
-
-    /// Some of the files that are not empty.
-    fn sample(root: &Path) -> anyhow::Result<Vec<Sampled>> {
-        let mut directories = vec![root.to_owned()];
-        let mut found = Vec::new();
-        let mut looked_at = 0;
-        while looked_at < SAMPLED_FILES
-            && let Some(directory) = directories.pop()
-        {
-            for item in Self::list(&directory)?.take(SAMPLED_FILES) {
-                match item {
-                    Item::Temporary(_) => {}
-                    Item::Directory(below) => directories.push(below),
-                    Item::File(id) => {
-                        let path = directory.join(Self::name_of(id));
-                        let space_bytes =
-                            path.metadata().map_or(0, |metadata| metadata.blocks() * 512);
-                        if space_bytes > 0 {
-                            found.push(Sampled { id, path, space_bytes });
-                        }
-                        looked_at += 1;
-                    }
-                }
-            }
+/// Links and special files are left out. A directory that has gone is empty.
+pub fn list(directory: &Path) -> io::Result<impl Iterator<Item = Item> + Send + use<>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    let entries = match fs::read_dir(directory) {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => None,
+        entries => Some(entries?),
+    };
+    Ok(entries.into_iter().flatten().flatten().filter_map(|entry| {
+        let kind = entry.file_type().ok()?;
+        let name = entry.file_name().into_encoded_bytes();
+        if kind.is_dir() {
+            Some(Item::Directory(name))
+        } else {
+            kind.is_file().then_some(Item::File(name))
         }
-        Ok(found)
-    }
+    }))
+}
+
+/// Has the disk fetch the start of a file, so that it can work on many at once before any is read.
+pub fn announce(file: &fs::File) {
+    // It is only advice.
+    let _ =
+        rustix::fs::fadvise(file, 0, std::num::NonZeroU64::new(4096), rustix::fs::Advice::WillNeed);
 }

@@ -1,68 +1,95 @@
-//! A listing of all of a cache's files, in steps.
+//! A listing of all of a cache's files, in batches.
 
-use std::{collections::VecDeque, path::PathBuf, time::Instant};
+use std::{collections::VecDeque, time::Instant};
 
 use super::{
-    layout::{Holds, Item, Items, Layout},
+    layout::{Holds, Item, Layout, join},
     tree::Tree,
 };
-use crate::adapter::Id;
+
+/// The disk is asked for so many files at once. Each may take a descriptor.
+const FILES_PER_BATCH: usize = 256;
+/// Each open of a watched directory is several events, and the kernel's queue must not fill with those.
+const DIRECTORIES_PER_SLICE: usize = 1000;
 
 /// Every directory is watched before any file is listed, so that demand flows soon.
 pub struct Listing {
-    unwatched: Vec<PathBuf>,
-    unlisted: VecDeque<PathBuf>,
-    items: Items,
+    unwatched: Vec<Vec<u8>>,
+    unlisted: VecDeque<Vec<u8>>,
+    directory: Vec<u8>,
+    items: Box<dyn Iterator<Item = Item> + Send>,
+    /// Since the last slice ended.
+    opened_directories: usize,
+    /// What was passed over, and why. The listing goes on without it.
+    pub errors: Vec<anyhow::Error>,
     pub has_ended: bool,
 }
 
 impl Listing {
-    pub fn new<L>(tree: &Tree<L>) -> Self {
+    pub fn new<L>(tree: &mut Tree<L>) -> Self {
+        tree.lacks_watches = false;
         Self {
-            unwatched: vec![tree.root.clone()],
+            unwatched: vec![Vec::new()],
             unlisted: VecDeque::new(),
+            directory: Vec::new(),
             items: Box::new(std::iter::empty()),
+            opened_directories: 0,
+            errors: Vec::new(),
             has_ended: false,
         }
     }
 
-    /// `None` at the end, or once the deadline has passed. After an error the listing can go on.
-    pub fn next_file<L: Layout>(
+    /// `None` at the end, or when it is time to read the events.
+    pub fn next_batch<L: Layout>(
         &mut self,
         tree: &mut Tree<L>,
         deadline: Instant,
-    ) -> Option<anyhow::Result<Id>> {
-        while !self.has_ended && Instant::now() < deadline {
-            if let Some(found) = self.step(tree).transpose() {
-                return Some(found);
+    ) -> Option<Vec<L::File>> {
+        let mut files = Vec::new();
+        let mut is_late = Instant::now() >= deadline;
+        while !self.has_ended && !is_late && files.len() < FILES_PER_BATCH {
+            match self.items.next() {
+                Some(Item::File(name)) => files.extend(tree.layout.file(&self.directory, &name)),
+                Some(Item::Directory(_)) => {}
+                None if self.opened_directories >= DIRECTORIES_PER_SLICE => break,
+                None => {
+                    self.opened_directories += 1;
+                    let opened = self.open_next_directory(tree);
+                    self.errors.extend(opened.err());
+                    is_late = Instant::now() >= deadline;
+                }
             }
         }
-        None
+        if files.is_empty() {
+            self.opened_directories = 0;
+            return None;
+        }
+        Some(files)
     }
 
-    fn step<L: Layout>(&mut self, tree: &mut Tree<L>) -> anyhow::Result<Option<Id>> {
+    fn open_next_directory<L: Layout>(&mut self, tree: &mut Tree<L>) -> anyhow::Result<()> {
         if let Some(directory) = self.unwatched.pop() {
-            self.unlisted.push_back(directory.clone());
             let watched = tree.watch(&directory);
-            if tree.holds(&directory) != Holds::Files {
-                for item in L::list(&directory)? {
-                    if let Item::Directory(below) = item {
-                        self.unwatched.push(below);
+            let holds = tree.holds(&directory);
+            if holds != Holds::Directories {
+                self.unlisted.push_back(directory.clone());
+            }
+            if holds != Holds::Files {
+                for item in tree.list(&directory)? {
+                    if let Item::Directory(name) = item {
+                        let below = Some(join(&directory, &name));
+                        self.unwatched
+                            .extend(below.filter(|below| tree.layout.enters(&tree.root, below)));
                     }
                 }
             }
             watched?;
-        } else if let Some(item) = self.items.next() {
-            match item {
-                Item::File(id) => return Ok(Some(id)),
-                Item::Temporary(name) => tree.note_temporary(name),
-                Item::Directory(_) => {}
-            }
         } else if let Some(directory) = self.unlisted.pop_front() {
-            self.items = L::list(&directory)?;
+            self.items = Box::new(tree.list(&directory)?);
+            self.directory = directory;
         } else {
             self.has_ended = true;
         }
-        Ok(None)
+        Ok(())
     }
 }

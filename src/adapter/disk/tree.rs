@@ -1,43 +1,56 @@
 //! A cache's directories, and what the kernel reports of them.
 
 use std::{
-    ffi::OsStr,
     fs, io,
     mem::MaybeUninit,
-    os::{
-        fd::OwnedFd,
-        unix::{ffi::OsStrExt, fs::MetadataExt},
-    },
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{Context, anyhow};
-use foldhash::{HashMap, HashSet};
 use rustix::{
     fs::inotify::{self, ReadFlags, WatchFlags},
     io::Errno,
 };
 
-use super::layout::{Holds, Item, Layout};
-use crate::adapter::{Finding, Id, tail};
+use super::{
+    layout::{Holds, Item, Layout, absolute, join, list, unreadable},
+    watches::Watches,
+};
+use crate::adapter::tail;
 
+pub const OVERFLOW: &str = "the kernel dropped file events, so some hits were missed and the files are listed again; raise `fs.inotify.max_queued_events` with sysctl, and restart the adapter";
 const EVENTS_PER_READ: usize = 16_384;
+const OF_DIRECTORIES: WatchFlags = WatchFlags::CREATE
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::MOVE_SELF)
+    .union(WatchFlags::ONLYDIR)
+    .union(WatchFlags::DONT_FOLLOW);
+const OF_FILES: WatchFlags =
+    WatchFlags::OPEN.union(WatchFlags::CLOSE_WRITE).union(WatchFlags::DELETE).union(OF_DIRECTORIES);
 
 /// What happened to a cache file.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Change {
+    Created,
     Opened,
     Read,
-    Stored,
-    /// It was open for writing, as when it is new or has been revalidated.
+    /// It was open for reading alone.
     Closed,
+    /// It was open for writing, as when it is new or has been revalidated.
+    Written,
+    /// It was moved in, or came with its directory.
+    Stored,
+    /// The same, from the place of the `Deleted` just before.
+    Renamed,
     Deleted,
 }
 
-#[derive(Default)]
-pub struct TreeEvents {
-    pub changes: Vec<(Id, Change)>,
+pub struct TreeEvents<F> {
+    pub changes: Vec<(F, Change)>,
+    /// The directories that were moved out of the cache, whose files are not among the changes.
+    pub moved_out: Vec<Vec<u8>>,
     pub has_more: bool,
     /// Some events were lost.
     pub has_gap: bool,
@@ -52,213 +65,205 @@ pub struct Tree<L> {
     /// The device and inode of the directory that has that path, if one has.
     root_identity: Option<(u64, u64)>,
     pub layout: L,
-    /// The inotify instance for files, whose many events are read in batches.
-    files: OwnedFd,
-    /// The inotify instance for new directories, which must be watched at once.
-    parents: OwnedFd,
-    parent_paths: HashMap<i32, PathBuf>,
+    /// The directories that hold no files, whose events are read at once. Then the others, whose many
+    /// events are read in batches.
+    watches: [Watches; 2],
     buffer: Vec<MaybeUninit<u8>>,
-    /// The names of the files in it that are still being written.
-    temporary: HashSet<Vec<u8>>,
+    /// Whether the kernel has refused a watch since the last listing began.
+    pub lacks_watches: bool,
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
     path.metadata().ok().map(|facts| (facts.dev(), facts.ino()))
 }
 
-fn most_watches() -> Option<u64> {
+pub fn most_watches() -> Option<u64> {
     fs::read_to_string("/proc/sys/fs/inotify/max_user_watches").ok()?.trim().parse().ok()
 }
 
-fn new_inotify() -> anyhow::Result<OwnedFd> {
-    tail::inotify().context("cannot watch files; raise fs.inotify.max_user_instances")
+/// What to do where the cache has up to so many directories more than can be watched.
+pub fn too_few_watches(needed: u64) -> String {
+    let limit = (most_watches().unwrap_or(0) + needed).next_power_of_two();
+    format!(
+        "there are too few inotify watches, so the opens and the new files of some directories are not seen; run `sysctl fs.inotify.max_user_watches={limit}`"
+    )
+}
+
+fn change_of(flags: ReadFlags, is_second_half: bool) -> Option<Change> {
+    Some(match flags {
+        ReadFlags::CREATE => Change::Created,
+        ReadFlags::OPEN => Change::Opened,
+        ReadFlags::ACCESS => Change::Read,
+        ReadFlags::CLOSE_NOWRITE => Change::Closed,
+        ReadFlags::CLOSE_WRITE => Change::Written,
+        ReadFlags::MOVED_TO if is_second_half => Change::Renamed,
+        ReadFlags::MOVED_TO => Change::Stored,
+        ReadFlags::MOVED_FROM | ReadFlags::DELETE => Change::Deleted,
+        _ => return None,
+    })
 }
 
 impl<L: Layout> Tree<L> {
-    pub fn new(root: &Path, mut layout: L) -> anyhow::Result<Self> {
+    pub fn new(root: &Path, layout: L) -> anyhow::Result<Self> {
         fs::read_dir(root).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => anyhow!(
                 "there is no {}; give the cache's directory with --cache-dir",
                 root.display()
             ),
-            _ => anyhow!("{}: {error}", L::unreadable(root)),
+            _ => anyhow!("{}: {error}", unreadable(root, layout.owner())),
         })?;
-        layout.learn(root);
         Ok(Self {
             root: root.into(),
             root_identity: identity(root),
             layout,
-            files: new_inotify()?,
-            parents: new_inotify()?,
-            parent_paths: HashMap::default(),
+            watches: [Watches::new()?, Watches::new()?],
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
-            temporary: HashSet::default(),
+            lacks_watches: false,
         })
     }
 
-    pub fn path(&self, id: Id) -> PathBuf {
-        self.layout.path(&self.root, id)
+    pub fn holds(&self, directory: &[u8]) -> Holds {
+        let slashes = memchr::memchr_iter(b'/', directory).count();
+        self.layout.holds(slashes + usize::from(!directory.is_empty()))
     }
 
-    pub fn temporary_files(&mut self) -> Vec<PathBuf> {
-        let mut paths = Vec::new();
-        for name in std::mem::take(&mut self.temporary) {
-            let Some(id) = L::id_to_be(&name) else { continue };
-            let path = self.path(id).with_file_name(OsStr::from_bytes(&name));
-            if path.exists() {
-                paths.push(path);
-                self.temporary.insert(name);
-            }
-        }
-        paths
+    /// What the watched directories themselves take of the disk.
+    pub fn directory_bytes(&self) -> u64 {
+        self.watches.iter().map(|watches| watches.space_bytes).sum()
     }
 
-    pub fn note_temporary(&mut self, name: Vec<u8>) {
-        self.temporary.insert(name);
-    }
-
-    pub fn holds(&self, directory: &Path) -> Holds {
-        let depth = directory.components().count().saturating_sub(self.root.components().count());
-        self.layout.holds(depth)
-    }
-
-    pub fn too_few_watches(&self) -> String {
-        let needed = self.layout.directories();
-        let limit = (most_watches().unwrap_or(0) + needed).next_power_of_two();
-        format!(
-            "the cache needs up to {needed} inotify watches; run `sysctl fs.inotify.max_user_watches={limit}`"
-        )
-    }
-
-    pub fn check_watches(&self) -> Finding {
-        let has_watches = most_watches().is_none_or(|most| most >= self.layout.directories());
-        Finding::require("inotify limit", has_watches, self.too_few_watches())
-    }
-
-    pub fn watch(&mut self, directory: &Path) -> anyhow::Result<()> {
-        let of_files = WatchFlags::OPEN
-            | WatchFlags::ACCESS
-            | WatchFlags::CLOSE_WRITE
-            | WatchFlags::MOVE
-            | WatchFlags::DELETE;
-        let of_parents =
-            WatchFlags::CREATE | WatchFlags::MOVE | WatchFlags::DELETE_SELF | WatchFlags::MOVE_SELF;
-        let holds = self.holds(directory);
-        let mut watch = || {
-            if holds != Holds::Files || directory == self.root {
-                let watch = inotify::add_watch(&self.parents, directory, of_parents)?;
-                self.parent_paths.insert(watch, directory.into());
-            }
-            if holds != Holds::Directories {
-                inotify::add_watch(&self.files, directory, of_files)?;
-            }
-            Ok(())
+    pub fn watch(&mut self, directory: &[u8]) -> anyhow::Result<()> {
+        // The slash that ends the root's path lets that one be a link.
+        let path = absolute(&self.root, directory);
+        let added = match self.holds(directory) {
+            Holds::Directories => self.watches[0].add(directory, &path, OF_DIRECTORIES),
+            _ => self.watches[1].add(directory, &path, OF_FILES | L::EVENTS),
         };
-        match watch() {
-            Ok(()) | Err(Errno::NOENT) => Ok(()),
-            Err(Errno::NOSPC) => Err(anyhow!(self.too_few_watches())),
-            Err(error) => Err(error).with_context(|| L::unreadable(directory)),
+        match added {
+            Ok(()) | Err(Errno::NOENT | Errno::NOTDIR) => Ok(()),
+            Err(Errno::NOSPC) => {
+                self.lacks_watches = true;
+                Err(anyhow!(too_few_watches(1)))
+            }
+            Err(error) => Err(error).with_context(|| unreadable(&path, self.layout.owner())),
         }
     }
 
-    /// Watches the directories that have appeared, and lists what they already hold as stored.
-    fn adopt(&mut self, directory: &Path, happened: &mut TreeEvents) -> anyhow::Result<()> {
-        self.watch(directory)?;
-        for entry in L::list(directory)? {
-            match entry {
-                Item::File(id) => happened.changes.push((id, Change::Stored)),
-                Item::Temporary(name) => self.note_temporary(name),
-                Item::Directory(below) if self.holds(directory) != Holds::Files => {
-                    self.adopt(&below, happened)?
+    pub fn list(&self, directory: &[u8]) -> anyhow::Result<impl Iterator<Item = Item> + use<L>> {
+        let path = absolute(&self.root, directory);
+        list(&path).with_context(|| unreadable(&path, self.layout.owner()))
+    }
+
+    /// Watches a directory that has appeared, and reports what it already holds.
+    fn adopt(
+        &mut self,
+        top: Vec<u8>,
+        moved_from: Option<&[u8]>,
+        happened: &mut TreeEvents<L::File>,
+    ) {
+        let top_length = top.len();
+        let mut directories = vec![top];
+        while let Some(directory) = directories.pop() {
+            if !self.layout.enters(&self.root, &directory) {
+                happened.moved_out.extend(moved_from.map(Vec::from));
+                continue;
+            }
+            happened.errors.extend(self.watch(&directory).err());
+            let before = moved_from.map(|from| [from, &directory[top_length..]].concat());
+            let items = self.list(&directory).map_err(|error| happened.errors.push(error));
+            for item in items.into_iter().flatten() {
+                match item {
+                    Item::Directory(name) => directories.push(join(&directory, &name)),
+                    Item::File(name) => {
+                        let old =
+                            before.as_ref().and_then(|before| self.layout.file(before, &name));
+                        let change = if old.is_some() { Change::Renamed } else { Change::Stored };
+                        happened.changes.extend(old.map(|old| (old, Change::Deleted)));
+                        happened
+                            .changes
+                            .extend(self.layout.file(&directory, &name).map(|new| (new, change)));
+                    }
                 }
-                Item::Directory(_) => {}
             }
         }
-        Ok(())
     }
 
-    pub fn read(&mut self) -> anyhow::Result<TreeEvents> {
-        let mut happened = TreeEvents::default();
+    pub fn read(&mut self) -> anyhow::Result<TreeEvents<L::File>> {
+        let mut happened = TreeEvents {
+            changes: Vec::new(),
+            moved_out: Vec::new(),
+            has_more: false,
+            has_gap: false,
+            has_overflowed: false,
+            errors: Vec::new(),
+        };
         let root_identity = identity(&self.root);
         if std::mem::replace(&mut self.root_identity, root_identity) != root_identity {
             // The directory was removed, moved aside or mounted over, and its watches have gone with it.
-            self.files = new_inotify()?;
-            self.parents = new_inotify()?;
-            self.parent_paths.clear();
+            self.watches = [Watches::new()?, Watches::new()?];
             return Ok(TreeEvents { has_gap: true, ..happened });
         }
-        for directory in self.read_new_directories(&mut happened) {
-            if let Err(error) = self.adopt(&directory, &mut happened) {
-                happened.errors.push(error);
-            }
+        let mut buffer = std::mem::take(&mut self.buffer);
+        for instance in 0..self.watches.len() {
+            self.read_instance(instance, &mut buffer, &mut happened);
         }
-        self.read_changes(&mut happened);
-        if !happened.changes.is_empty() {
-            self.layout.learn(&self.root);
-        }
+        self.buffer = buffer;
         Ok(happened)
     }
 
-    fn read_new_directories(&mut self, happened: &mut TreeEvents) -> Vec<PathBuf> {
-        let mut new = Vec::new();
-        let mut events = inotify::Reader::new(&self.parents, &mut self.buffer);
-        while let Ok(event) = events.next() {
-            let name = event
-                .file_name()
-                .and_then(|name| name.to_str().ok())
-                .filter(|name| L::is_directory(name.as_bytes()));
-            let flags = event.events();
-            let parent = self.parent_paths.get(&event.wd());
-            if flags.contains(ReadFlags::CREATE | ReadFlags::ISDIR) {
-                new.extend(parent.zip(name).map(|(parent, name)| parent.join(name)));
-            } else if flags.contains(ReadFlags::IGNORED) {
-                happened.has_gap |=
-                    self.parent_paths.remove(&event.wd()).is_some_and(|path| path == self.root);
-            } else {
-                happened.has_gap |= flags.intersects(
-                    ReadFlags::ISDIR | ReadFlags::MOVE_SELF | ReadFlags::QUEUE_OVERFLOW,
-                );
-            }
-        }
-        new
-    }
-
-    fn read_changes(&mut self, happened: &mut TreeEvents) {
-        let mut events = inotify::Reader::new(&self.files, &mut self.buffer);
+    fn read_instance(
+        &mut self,
+        instance: usize,
+        buffer: &mut [MaybeUninit<u8>],
+        happened: &mut TreeEvents<L::File>,
+    ) {
+        let mut events = inotify::Reader::new(self.watches[instance].inotify.clone(), buffer);
+        // The two halves of a move have the same cookie.
+        let mut last_cookie = 0;
+        let mut moved: Vec<(u32, Vec<u8>)> = Vec::new();
+        let mut count = 0;
         while let Ok(event) = events.next() {
             let flags = event.events();
+            let cookie = event.cookie();
             let name = event.file_name().map_or(&[][..], |name| name.to_bytes());
             happened.has_overflowed |= flags.contains(ReadFlags::QUEUE_OVERFLOW);
             happened.has_gap |= happened.has_overflowed;
-            let change = match flags {
-                ReadFlags::OPEN => Some(Change::Opened),
-                ReadFlags::CLOSE_WRITE => Some(Change::Closed),
-                ReadFlags::ACCESS => Some(Change::Read),
-                ReadFlags::MOVED_TO => Some(Change::Stored),
-                ReadFlags::MOVED_FROM | ReadFlags::DELETE => Some(Change::Deleted),
-                _ => None,
-            };
-            match change {
-                _ if L::id_to_be(name).is_none() => {}
-                Some(Change::Opened) => _ = self.temporary.insert(name.into()),
-                Some(Change::Deleted) => _ = self.temporary.remove(name),
-                _ => {}
+            let Some(directory) = self.watches[instance].path(event.wd()) else { continue };
+            if flags.intersects(ReadFlags::IGNORED | ReadFlags::MOVE_SELF) {
+                happened.has_gap |= directory.is_empty();
+                if flags.contains(ReadFlags::IGNORED) {
+                    self.watches[instance].forget(event.wd());
+                }
+            } else if !flags.contains(ReadFlags::ISDIR) {
+                let change =
+                    change_of(flags, std::mem::replace(&mut last_cookie, cookie) == cookie);
+                happened.changes.extend(self.layout.file(directory, name).zip(change));
+            } else if flags.contains(ReadFlags::MOVED_FROM) {
+                let path = join(directory, name);
+                self.watches.iter_mut().for_each(|watches| watches.remove_tree(&path));
+                moved.push((cookie, path));
+            } else if flags.intersects(ReadFlags::CREATE | ReadFlags::MOVED_TO) {
+                let from =
+                    moved.pop_if(|(first_half, _)| *first_half == cookie).map(|(_, path)| path);
+                self.adopt(join(directory, name), from.as_deref(), happened);
             }
-            happened.changes.extend(change.and_then(|change| Some((L::id_named(name)?, change))));
+            count += 1;
             // A reader that is dropped loses what it has buffered.
-            happened.has_more = happened.changes.len() >= EVENTS_PER_READ;
-            if happened.has_more && events.is_buffer_empty() {
+            if count >= EVENTS_PER_READ && events.is_buffer_empty() {
+                happened.has_more = true;
                 break;
             }
         }
+        happened.moved_out.extend(moved.into_iter().map(|(_, path)| path));
     }
 
     /// Sleeps until there is a new directory, or with `is_idle` until anything happens.
     pub fn wait(&self, pause: Duration, is_idle: bool) {
+        let [parents, files] = self.watches.each_ref().map(|watches| &watches.inotify);
         if is_idle {
-            tail::wait_readable(&[&self.parents, &self.files], pause);
+            tail::wait_readable(&[parents, files], pause);
         } else {
-            tail::wait_readable(&[&self.parents], pause);
+            tail::wait_readable(&[parents], pause);
         }
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 
 use super::{
     file::{self, id_of},
-    levels::Levels,
+    levels::{self, Levels, Name, Sampled},
     log_files::{LineReader, LogFile},
     module::PurgeModule,
     printed, settings,
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::adapter::{
     Finding, Id, Mode,
-    disk::{Change, Layout, Sampled, Tree},
+    disk::{Change, Tree},
     tail::Tail,
 };
 
@@ -22,7 +22,7 @@ use crate::adapter::{
 const READ_FILES: usize = 8;
 
 pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
-    let sampled = setup.tree().and_then(|tree| Ok((Levels::sample(&tree.root)?, tree)));
+    let sampled = setup.tree().and_then(|tree| Ok((levels::sample(&tree.root)?, tree)));
     let (mut files, mut tree) = match sampled {
         Ok(both) => both,
         Err(error) => return vec![Finding::of("cache directory", Err(error))],
@@ -55,7 +55,7 @@ fn check_files(tree: &Tree<Levels>, files: &[Sampled]) -> anyhow::Result<()> {
         );
         let read = match file::open(path).and_then(|opened| file::read(&opened)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
-            read => read.with_context(|| Levels::unreadable(path))?,
+            read => read.with_context(|| levels::unreadable(path))?,
         };
         let is_named = read.is_none_or(|read| read.unit.varies || id_of(&read.unit.key) == *id);
         ensure!(
@@ -69,8 +69,10 @@ fn check_files(tree: &Tree<Levels>, files: &[Sampled]) -> anyhow::Result<()> {
 
 /// Opens a file as nginx would for a hit, which must be noticed.
 fn check_demand(tree: &mut Tree<Levels>, id: Id, path: &Path) -> anyhow::Result<()> {
-    tree.watch(path.parent().unwrap_or(path))?;
-    let is_seen = file::open(path).is_err() || tree.read()?.changes.contains(&(id, Change::Opened));
+    let directory = path.parent().unwrap_or(path).strip_prefix(&tree.root)?;
+    tree.watch(directory.as_os_str().as_encoded_bytes())?;
+    let is_seen = file::open(path).is_err()
+        || tree.read()?.changes.contains(&(Name::Stored(id), Change::Opened));
     ensure!(
         is_seen,
         "the file system reports no use of its files; run the adapter on nginx's host, with the zone on a local disk"

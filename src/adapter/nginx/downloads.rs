@@ -8,9 +8,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 
-use super::{file, levels::Levels};
+use super::{file, levels};
 use crate::{
-    adapter::{Ban, disk::Layout},
+    adapter::Ban,
     base::now_ms,
     proxy::nginx::{Conf, Zone, locations},
 };
@@ -40,7 +40,7 @@ pub fn in_temp_paths(conf: &Conf, zone: &Zone) -> anyhow::Result<Vec<PathBuf>> {
     directories.dedup();
     let mut files = Vec::new();
     for directory in &directories {
-        gather(directory, MAX_DEPTH, &mut files).with_context(|| Levels::unreadable(directory))?;
+        gather(directory, MAX_DEPTH, &mut files).with_context(|| levels::unreadable(directory))?;
     }
     Ok(files)
 }

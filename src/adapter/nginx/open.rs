@@ -134,7 +134,11 @@ impl Proxy for OpenZone {
         }
         let has_overflowed =
             self.watcher.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR);
-        findings.push(Finding::require("inotify queue", !has_overflowed, settings::OVERFLOW));
+        findings.push(Finding::require(
+            "inotify queue",
+            !has_overflowed,
+            crate::adapter::disk::OVERFLOW,
+        ));
         findings.push(check::logs(&self.setup));
         findings
     }
@@ -161,9 +165,9 @@ impl Proxy for OpenZone {
         Ok(self.watcher.scan(feed, slice))
     }
 
-    fn min_age(&self) -> Duration {
+    fn spares_for(&self, _: Id, age: Duration) -> Duration {
         let has_lock = self.setup.zone.as_ref().is_none_or(|zone| zone.has_lock);
-        if has_lock { LOCK_POLL_INTERVAL } else { Duration::ZERO }
+        if has_lock { LOCK_POLL_INTERVAL.saturating_sub(age) } else { Duration::ZERO }
     }
 
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
@@ -181,7 +185,7 @@ impl Proxy for OpenZone {
         if self.setup.levels() != self.watcher.tree.layout.0 {
             return Unlisted::Pending("the zone's levels have changed".into());
         }
-        let mut files = self.watcher.tree.temporary_files();
+        let mut files = self.watcher.temporary_files();
         if zone.uses_temp_path {
             match downloads::in_temp_paths(conf, zone) {
                 Ok(more) => files.extend(more),

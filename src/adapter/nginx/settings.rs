@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::levels::Levels;
+use super::levels::{self, Levels};
 use crate::{
     adapter::{
         Finding, Mode,
-        disk::{Layout, Tree},
+        disk::{self, Tree},
     },
     base::show_bytes,
     proxy::nginx::Zone,
@@ -15,7 +15,6 @@ use crate::{
 /// The size that objects are assumed to have until some have been seen.
 const TYPICAL_BYTES: u64 = 32 << 10;
 pub const MIN_INACTIVE_S: u64 = 86_400;
-pub const OVERFLOW: &str = "the kernel dropped file events, so some hits were missed and the zone is listed again; raise `fs.inotify.max_queued_events` with sysctl, and restart the adapter";
 
 /// The `keys_zone` for so many bytes as nginx counts them. It keeps an eighth of a full zone free.
 pub fn keys_zone_mib(counted_bytes: u64, mean_bytes: Option<u64>) -> u64 {
@@ -25,7 +24,7 @@ pub fn keys_zone_mib(counted_bytes: u64, mean_bytes: Option<u64>) -> u64 {
 
 /// The space that a usual file of a zone takes, if it has any.
 pub fn mean_bytes(directory: &Path) -> Option<u64> {
-    let sample = Levels::sample(directory).unwrap_or_default();
+    let sample = levels::sample(directory).unwrap_or_default();
     sample.iter().map(|file| file.space_bytes).sum::<u64>().checked_div(sample.len() as u64)
 }
 
@@ -50,7 +49,10 @@ pub fn check(
     mode: Mode,
     capacity_bytes: Option<u64>,
 ) -> Vec<Finding> {
-    let mut findings = vec![tree.check_watches()];
+    let directories = tree.layout.directories();
+    let has_watches = disk::most_watches().is_none_or(|most| most >= directories);
+    let mut findings =
+        vec![Finding::require("inotify limit", has_watches, disk::too_few_watches(directories))];
     if mode == Mode::Observe {
         return findings;
     }

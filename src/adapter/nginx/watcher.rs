@@ -1,25 +1,27 @@
 //! Keeps the ledger in step with a zone's files.
 
 use std::{
+    fs::File,
     io,
     os::unix::fs::MetadataExt,
+    path::PathBuf,
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     file::{self, CacheFile},
     hits::Hits,
-    levels::Levels,
+    levels::{self, Levels, Name},
     log::Logs,
     zone_setup,
 };
 use crate::{
     adapter::{
         Access, Feed, Id, Ledger, Observation,
-        disk::{Change, Layout, Listing, Tree},
+        disk::{self, Change, Listing, Tree},
         ledger::Entry,
         observation::Key,
     },
@@ -32,6 +34,8 @@ pub struct Watcher {
     pub tree: Tree<Levels>,
     /// The key and size of each file that has been evicted, until the events before that have been read.
     pub evicted: HashMap<Id, (Key, u64)>,
+    /// The paths of the files that are still being written.
+    temporary: HashSet<Vec<u8>>,
     zone: Option<Zone>,
     pub hits: Hits,
     logs: Logs,
@@ -47,13 +51,13 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(mut tree: Tree<Levels>, zone: Option<Zone>, logs: Logs) -> anyhow::Result<Self> {
-        tree.watch(&tree.root.clone())?;
-        let (evicted, hits) = Default::default();
+        tree.watch(b"")?;
         let mut watcher = Self {
             tree,
-            evicted,
+            evicted: HashMap::default(),
+            temporary: HashSet::default(),
             zone: None,
-            hits,
+            hits: Hits::default(),
             logs,
             listing: None,
             is_listed: false,
@@ -70,15 +74,27 @@ impl Watcher {
         self.zone = zone;
     }
 
-    /// `None` if the file is gone, or holds no reply.
-    fn read(&mut self, id: Id) -> anyhow::Result<Option<CacheFile>> {
+    pub fn temporary_files(&mut self) -> Vec<PathBuf> {
+        let absolute = |path: &Vec<u8>| disk::absolute(&self.tree.root, path);
+        self.temporary.retain(|path| absolute(path).exists());
+        self.temporary.iter().map(absolute).collect()
+    }
+
+    /// `None` if the file is gone.
+    fn open(&mut self, id: Id) -> anyhow::Result<Option<File>> {
         let path = self.tree.path(id);
         let opened = match file::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened.with_context(|| Levels::unreadable(&path))?,
+            opened => opened.with_context(|| levels::unreadable(&path))?,
         };
         self.hits.expect_own_open(id);
-        let read = file::read(&opened).with_context(|| Levels::unreadable(&path))?;
+        Ok(Some(opened))
+    }
+
+    /// `None` if there is no file, or it holds no reply.
+    fn read(&self, id: Id, opened: Option<File>) -> anyhow::Result<Option<CacheFile>> {
+        let Some(opened) = opened else { return Ok(None) };
+        let read = file::read(&opened).with_context(|| levels::unreadable(&self.tree.path(id)))?;
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
@@ -90,25 +106,40 @@ impl Watcher {
         }))
     }
 
-    /// Brings a file's entry up to date, and reads the file only if it has changed.
-    fn look_at(&mut self, id: Id, feed: &mut Feed) -> anyhow::Result<()> {
-        if let Some(known) = feed.ledger().get(id)
-            && let Ok(facts) = self.tree.path(id).symlink_metadata()
-            && (known.size_bytes, Some(known.time_ms))
-                == (facts.size(), facts.modified().ok().map(unix_ms))
-        {
-            feed.observe(Observation::Unchanged(id));
-            return Ok(());
+    fn is_unchanged(&self, id: Id, ledger: &Ledger) -> bool {
+        let Some(known) = ledger.get(id) else { return false };
+        self.tree.path(id).symlink_metadata().is_ok_and(|facts| {
+            known.size_bytes == facts.size()
+                && Some(known.time_ms) == facts.modified().ok().map(unix_ms)
+        })
+    }
+
+    /// Brings these files' entries up to date, and reads only those that have changed.
+    fn look_at(&mut self, ids: &[Id], feed: &mut Feed) {
+        let mut changed = Vec::new();
+        for &id in ids {
+            if self.is_unchanged(id, feed.ledger()) {
+                feed.observe(Observation::Unchanged(id));
+                continue;
+            }
+            let opened = self.open(id);
+            if let Ok(Some(opened)) = &opened {
+                disk::announce(opened);
+            }
+            changed.push((id, opened));
         }
-        feed.observe(match self.read(id)? {
-            Some(file) => Observation::Found(id, file.unit),
-            None => Observation::Released(id),
-        });
-        Ok(())
+        for (id, opened) in changed {
+            feed.observe(match opened.and_then(|opened| self.read(id, opened)) {
+                Ok(Some(file)) => Observation::Found(id, file.unit),
+                Ok(None) => Observation::Released(id),
+                Err(error) => Observation::Unreadable(error),
+            });
+        }
     }
 
     fn stored(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> anyhow::Result<()> {
-        let Some(file) = self.read(id)? else {
+        let opened = self.open(id)?;
+        let Some(file) = self.read(id, opened)? else {
             feed.observe(Observation::Released(id));
             return Ok(());
         };
@@ -128,17 +159,16 @@ impl Watcher {
     }
 
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
-    fn closed(&mut self, id: Id, feed: &mut Feed) -> anyhow::Result<()> {
+    fn written(&mut self, id: Id, feed: &mut Feed) {
         let (key, time_ms) = match feed.ledger().get(id) {
             Some(known) if self.hits.is_in_doubt(&known.key) => (known.key.clone(), known.time_ms),
-            _ => return Ok(()),
+            _ => return,
         };
-        self.look_at(id, feed)?;
+        self.look_at(&[id], feed);
         if feed.ledger().get(id).is_some_and(|unit| unit.time_ms != time_ms) {
             let in_background = self.zone.as_ref().is_some_and(|zone| zone.updates_in_background);
             (0..=u8::from(in_background)).for_each(|_| self.hits.explain(&key));
         }
-        Ok(())
     }
 
     /// nginx does not say why it deletes a file. While the zone is far from its limits, it evicts nothing.
@@ -164,8 +194,12 @@ impl Watcher {
         now_ms: u64,
     ) -> anyhow::Result<()> {
         let is_request = match change {
-            Change::Stored => return self.stored(id, feed, now_ms),
-            Change::Closed => return self.closed(id, feed),
+            Change::Stored | Change::Renamed => return self.stored(id, feed, now_ms),
+            Change::Written => {
+                self.written(id, feed);
+                false
+            }
+            Change::Created | Change::Closed => false,
             Change::Deleted => {
                 self.evicted.remove(&id);
                 self.hits.forget_own_opens_of(id);
@@ -183,7 +217,7 @@ impl Watcher {
         };
         if is_request {
             if !self.is_listed && feed.ledger().get(id).is_none() {
-                self.look_at(id, feed)?;
+                self.look_at(&[id], feed);
             }
             let key = match self.evicted.get(&id) {
                 Some((key, size_bytes)) => {
@@ -206,22 +240,36 @@ impl Watcher {
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
         // The log is read first, so that each logged miss has its store among the events.
         let log_has_more = self.logs.fill()?;
-        let (happened, now_ms) = (self.tree.read()?, now_ms());
+        let happened = self.tree.read()?;
+        let now_ms = now_ms();
+        if !happened.changes.is_empty() {
+            self.tree.learn_levels();
+        }
         feed.observe(Observation::LinesRead(happened.changes.len() as u64));
         self.hits.begin_batch();
-        for &(id, change) in &happened.changes {
-            if let Err(error) = self.apply(id, change, feed, now_ms) {
-                feed.observe(Observation::Unreadable(error));
+        let is_empty = happened.changes.is_empty();
+        for (name, change) in happened.changes {
+            match (name, change) {
+                (Name::Stored(id), _) => {
+                    if let Err(error) = self.apply(id, change, feed, now_ms) {
+                        feed.observe(Observation::Unreadable(error));
+                    }
+                }
+                (Name::Temporary(path), Change::Created | Change::Stored) => {
+                    _ = self.temporary.insert(path)
+                }
+                (Name::Temporary(path), Change::Deleted) => _ = self.temporary.remove(&path),
+                (Name::Temporary(_), _) => {}
             }
         }
-        self.hits.end_batch(happened.changes.is_empty(), feed, now_ms);
+        self.hits.end_batch(is_empty, feed, now_ms);
         happened.errors.into_iter().for_each(|error| feed.observe(Observation::Unreadable(error)));
         if happened.has_overflowed {
             self.overflowed_at = Some(Instant::now());
-            tracing::warn!("{}", super::settings::OVERFLOW);
+            tracing::warn!("{}", disk::OVERFLOW);
             feed.observe(Observation::LineSkipped);
         }
-        if happened.has_gap {
+        if happened.has_gap || !happened.moved_out.is_empty() {
             self.hits.forget_own_opens();
             self.evicted.clear();
             feed.observe(Observation::Gap);
@@ -237,12 +285,21 @@ impl Watcher {
         let deadline = Instant::now() + slice;
         let mut listing = self.listing.take().unwrap_or_else(|| {
             feed.observe(Observation::ListingBegan);
-            Listing::new(&self.tree)
+            Listing::new(&mut self.tree)
         });
-        while let Some(found) = listing.next_file(&mut self.tree, deadline) {
-            if let Err(error) = found.and_then(|id| self.look_at(id, feed)) {
-                feed.observe(Observation::Unreadable(error));
+        while let Some(names) = listing.next_batch(&mut self.tree, deadline) {
+            let mut ids = Vec::new();
+            for name in names {
+                match name {
+                    Name::Stored(id) => ids.push(id),
+                    Name::Temporary(path) => _ = self.temporary.insert(path),
+                }
             }
+            self.tree.learn_levels();
+            self.look_at(&ids, feed);
+        }
+        for error in listing.errors.drain(..) {
+            feed.observe(Observation::Unreadable(error));
         }
         if !listing.has_ended {
             self.listing = Some(listing);

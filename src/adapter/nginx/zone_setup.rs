@@ -52,7 +52,9 @@ impl ZoneSetup {
         if let (Some(file), None) = (&self.conf_file, &self.zone) {
             bail!("{} has no zone in {}", file.display(), self.directory.display());
         }
-        Tree::new(&self.directory, Levels(self.levels()))
+        let mut tree = Tree::new(&self.directory, Levels(self.levels()))?;
+        tree.learn_levels();
+        Ok(tree)
     }
 
     /// Those of the configuration, unless the files show that nginx has not loaded it yet.

@@ -87,8 +87,16 @@ pub fn parse(head: &[u8], time_ms: u64) -> Option<CacheFile> {
     };
     let varied = varied.and_then(|names| names.split(|&byte| byte == b',').next());
     let handle = handle.or(varied.map(|name| [name.trim_ascii(), b"=\"evictd\""].concat().into()));
-    let unit =
-        Unit { key: url?.into(), size_bytes: 0, time_ms, freshness, varies, is_marker, handle };
+    let unit = Unit {
+        used_ms: 0,
+        key: url?.into(),
+        size_bytes: 0,
+        time_ms,
+        freshness,
+        varies,
+        is_marker,
+        handle,
+    };
     Some(CacheFile { store_key: store_key?, unit })
 }
 

@@ -57,6 +57,7 @@ fn in_requests(inquiry: &Inquiry) -> Option<Proposal> {
         ProxyKind::Varnish => "Take those cookies out of the request in vcl_recv, since the built-in VCL passes any request that has one.".into(),
         ProxyKind::Nginx => "Have proxy_cache_bypass and proxy_no_cache test your session's cookie, and not $http_cookie.".into(),
         ProxyKind::Squid => "Have `cache deny` test your session's cookie, and not any cookie.".into(),
+        ProxyKind::Apache => "Set `no-cache` only where your session's cookie is sent, and not for any cookie.".into(),
         ProxyKind::Cdn => format!("Name only your session's cookie in {}.", terms::at(inquiry.reading.cdn, Term::Cookies)),
     };
     let doubt = "The log does not show that cookies are the reason. They usually are.";

@@ -25,6 +25,11 @@ pub fn proposals(inquiry: &Inquiry) -> io::Result<Vec<Proposal>> {
             "",
             "Varnish does so unless the VCL sets req.hash_ignore_busy, or has marked the object as uncacheable.",
         ),
+        ProxyKind::Apache => (
+            Lock::All,
+            "",
+            "Apache cannot. `CacheLock on` spares the origin only where a stale copy can be served.",
+        ),
         ProxyKind::Cdn => (Lock::All, "", "Turn on the CDN's request collapsing."),
     };
     Ok(vec![Proposal {

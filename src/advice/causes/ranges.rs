@@ -135,7 +135,10 @@ fn slices(inquiry: &Inquiry, directory: &[u8], ranged: &Ranged) -> Option<Propos
             "In a location for {shown}: `slice 1m;`, `proxy_set_header Range $slice_range;`, a proxy_cache_valid for 206, and $slice_range at the end of the key. Repeat there the proxy_set_header and proxy_cache_valid lines that it inherited."
         ),
         ProxyKind::Cdn => "Turn on the CDN's caching of large files in parts.".into(),
-        _ => "Varnish cannot store a part of a file. Serve these files in segments, or through a cache that can.".into(),
+        other => format!(
+            "{} cannot store a part of a file. Serve these files in segments, or through a cache that can.",
+            other.name()
+        ),
     };
     let doubt = "The log does not have the places of the ranges or the sizes of the files, so the saving is not known.";
     Some(Proposal {

@@ -30,6 +30,7 @@ pub fn size_limit(Inquiry { model, facts, .. }: &Inquiry) -> u64 {
 fn squid_size_limit(inquiry: &Inquiry, bytes: u64) -> String {
     match inquiry.proxy() {
         ProxyKind::Squid => format!("# Before cache_dir:\nmaximum_object_size {bytes} bytes"),
+        ProxyKind::Apache => format!("CacheMaxFileSize {bytes}"),
         _ => String::new(),
     }
 }
@@ -157,6 +158,7 @@ fn doubling(inquiry: &Inquiry, evidence: &str) -> Proposal {
         lines: match inquiry.proxy() {
             ProxyKind::Squid => format!("# In cache_dir, set the size to {mib} MB"),
             ProxyKind::Varnish => format!("# In varnishd's -s, set the size to {mib}m"),
+            ProxyKind::Apache => format!("# In htcacheclean's -l, set the size to {mib}M"),
             _ => format!("# In proxy_cache_path, set max_size={mib}m"),
         },
         edit: Some(Edit::Capacity { bytes }),
@@ -220,7 +222,7 @@ pub fn proposals(inquiry: &Inquiry) -> io::Result<Vec<Proposal>> {
         ProxyKind::Nginx => {
             proposals.extend([1, 2].map(|more| min_uses(inquiry, setup.min_uses + more)))
         }
-        ProxyKind::Varnish | ProxyKind::Cdn => {}
+        ProxyKind::Varnish | ProxyKind::Apache | ProxyKind::Cdn => {}
     }
     proposals.extend(lower_limits(inquiry));
     Ok(proposals)

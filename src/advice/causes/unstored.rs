@@ -91,6 +91,9 @@ fn nothing_at_all(inquiry: &Inquiry) -> Proposal {
         ProxyKind::Varnish => {
             "that vcl_recv does not pass, which it does for any cookie, and that the origin gives a lifetime"
         }
+        ProxyKind::Apache => {
+            "that `CacheEnable disk` covers these paths, that CacheMaxFileSize is large enough, and that the origin gives a lifetime"
+        }
         ProxyKind::Cdn => {
             "that caching is on for these paths, and that the origin gives a lifetime"
         }

@@ -165,7 +165,9 @@ impl<'a> Model<'a> {
         }
 
         let shows_copies = evidence.iter().any(Evidence::was_stored);
-        let logs_expiry = self.spool.summary().logs_expiry();
+        // nginx has a word for it, though a log may have no case of it.
+        let is_nginx = self.setup.is_configured && self.setup.kind == Some(ProxyKind::Nginx);
+        let logs_expiry = is_nginx || self.spool.summary().logs_expiry();
         repeats.sort_unstable_by_key(|repeat| repeat.object);
         let inferred = match shows_copies {
             true => lifetimes::infer(objects, &evidence, &repeats, logs_expiry),

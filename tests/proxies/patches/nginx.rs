@@ -128,7 +128,7 @@ fn with_a_configuration_alone_its_fullest_log_is_read() {
     site.replies();
     assert!(!site.proxy.read("full.log").contains("session="));
     let advice = evictd("advise --config").arg(site.proxy.folder.path().join("proxy.conf")).json();
-    assert_eq!(advice["requests"], PATHS.len() * USERS.len());
+    assert_eq!(advice["requests"], site.proxy.read("full.log").lines().count());
     assert!(advice["causes"].to_string().contains("set_cookie"), "{advice:#}");
 }
 

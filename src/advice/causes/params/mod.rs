@@ -149,6 +149,7 @@ fn rekeying(inquiry: &Inquiry, rules: KeyRules) -> Proposal {
         ProxyKind::Squid => "with a Store-ID helper, which `evictd store-id` can be".into(),
         ProxyKind::Nginx => "in each cache key that you have, keeping its other parts".into(),
         ProxyKind::Varnish => "where your VCL builds the hash".into(),
+        ProxyKind::Apache => "in a RewriteRule, with `CacheQuickHandler off`".into(),
         ProxyKind::Cdn => format!("in {}", terms::at(inquiry.reading.cdn, Term::Key)),
     };
     Proposal {
