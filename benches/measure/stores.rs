@@ -157,12 +157,13 @@ fn drive_apache(paths: &[String], limit_bytes: u64, is_steered: bool) -> [f64; 3
 
 pub fn apache(traces: &str) {
     heading("Trace | Evicting | Fetches | MiB | Held, MiB");
-    let names: Vec<_> = ["nasa", "adaptsize"].into_iter().filter(|name| is_wanted(name)).collect();
+    let names: Vec<_> =
+        ["nasa", "adaptsize", "cloudphysics"].into_iter().filter(|name| is_wanted(name)).collect();
     let rows = together(&names, |name| {
         let (paths, budget_bytes) = requests(traces, name);
-        // The twin overshoots between its runs, so evictd is given what that one really held.
+        // Both overshoot at this pace, so evictd is given a little less than the twin really held.
         let twin = drive_apache(&paths, budget_bytes, false);
-        let steered = drive_apache(&paths, twin[2] as u64, true);
+        let steered = drive_apache(&paths, (0.96 * twin[2]) as u64, true);
         let row = |(evicting, [fetches, bytes, held]): (&str, [f64; 3])| {
             format!("| {name} | {evicting} | {fetches} | {:.0} | {:.1} |", bytes / MIB, held / MIB)
         };
@@ -192,17 +193,10 @@ pub fn cleaning(_: &str) {
     let [ours, served] = [0, 1].map(|at| (cpu()[at] - before[at]) / minutes);
     drop(adapter);
     minute(6000);
+    let cleaner = apache.cleaner(&format!("-l{budget_bytes}B -R{BLOCK_BYTES}"));
     let mut timed = std::process::Command::new("bash");
-    timed.args([
-        "-c",
-        "TIMEFORMAT='%U %S'; { time \"$@\"; } 2>&1",
-        "bash",
-        "htcacheclean",
-        "-R4096",
-        &format!("-l{budget_bytes}B"),
-        "-p",
-    ]);
-    let times = timed.arg(apache.store()).succeeds();
+    timed.args(["-c", "TIMEFORMAT='%U %S'; { time \"$@\"; } 2>&1", "bash"]);
+    let times = timed.arg(cleaner.get_program()).args(cleaner.get_args()).succeeds();
     let theirs: f64 = times.split_whitespace().flat_map(str::parse::<f64>).sum();
     println!(
         "| {CLEANED_OBJECTS} | {theirs:.2} | {ours:.2} | {served:.2} | {:.0}% |",

@@ -15,7 +15,13 @@ use super::{
     disk::store::{Entries, Options, Role, Root, Spare, Store, Units},
     freshness::Freshness,
 };
-use crate::{base::show_bytes, cache::MAX_KEY_BYTES, proxy::apache::cleaner_limit_bytes};
+use crate::{
+    base::show_bytes,
+    cache::MAX_KEY_BYTES,
+    policy::{Choice, Url},
+    proxy::{Setup, apache::cleaner_limit_bytes},
+    trace::ProxyKind,
+};
 
 const HEADER: &str = ".header";
 const DATA: &str = ".data";
@@ -65,7 +71,7 @@ fn is_place(place: &[u8]) -> bool {
 /// Apache always writes the port and the question mark. A person leaves out the usual port, and an empty query.
 fn key_of(name: &[u8]) -> Vec<u8> {
     let name = name.strip_suffix(b"?").filter(|rest| !rest.contains(&b'?')).unwrap_or(name);
-    let site = crate::policy::Url::site_of(name);
+    let site = Url::site_of(name);
     let port: &[u8] = if site.starts_with(b"https:") { b":443" } else { b":80" };
     [site.strip_suffix(port).unwrap_or(site), &name[site.len()..]].concat()
 }
@@ -143,6 +149,10 @@ impl Units for Apache {
 
     fn needs_tag(&self) -> bool {
         false
+    }
+
+    fn usual_policy(&self) -> Choice {
+        Setup::stock(Some(ProxyKind::Apache)).policy
     }
 
     fn ratios_caveat(&self) -> Option<&'static str> {

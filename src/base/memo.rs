@@ -75,6 +75,15 @@ impl<V: Copy + Default> Memo<V> {
         prefetch_index(&self.sets, self.set_of(tag));
     }
 
+    /// Starts to fetch all that a lookup or a store may touch, for values of a few bytes.
+    #[inline]
+    pub fn prefetch_set(&self, tag: u32) {
+        let set = self.set_of(tag);
+        prefetch_index(&self.sets, set);
+        prefetch_index(&self.values, set * WAYS);
+        prefetch_index(&self.values, set * WAYS + WAYS - 1);
+    }
+
     /// Starts to fetch a value. This reads the tags, so call [`Self::prefetch`] some time before.
     #[inline]
     pub fn prefetch_value(&self, tag: u32) {

@@ -102,6 +102,7 @@ impl Misses {
     ) {
         self.diagnosis.set_limits(cache.objects(), max_bytes / 2);
         self.diagnosis.take_departures(cache, Cause::Purged);
+        self.diagnosis.prefetch(events);
         self.sampler.begin_batch(events.len(), wall_ms, self.timeline.lock().lifetime().misses());
         self.batch.end_s = events.last().map_or(0, |last| last.time_ms / 1000);
         self.batch.max_bytes = max_bytes / 2;
@@ -136,8 +137,7 @@ impl Misses {
     }
 
     pub fn end_batch(&mut self, cache: &mut Cache) {
-        self.diagnosis.take_departures(cache, Cause::Purged);
-        cache.departures().shrink_to(1024);
+        self.diagnosis.end_batch(cache);
         let Batch { end_s, earlier, current, max_bytes } = std::mem::take(&mut self.batch);
         let periods = earlier.into_iter().chain([current]).filter(|own| own.tally.requests > 0);
         self.timeline.lock().extend(periods, end_s, max_bytes);

@@ -13,6 +13,8 @@ use crate::{
 
 /// As many keys are remembered as there are residents, and at least this many.
 const MIN_FATES: usize = 1 << 17;
+/// A smaller table stays in the processor's cache.
+const CACHED_BYTES: u64 = 1 << 20;
 const RECENT_FETCHES: usize = 1 << 14;
 /// Beyond a fetch's own time, two fetches this close count as having overlapped.
 const OVERLAP_S: u32 = 2;
@@ -36,6 +38,9 @@ pub struct Diagnosis {
     reports_stores: bool,
     #[serde(skip)]
     recent: Memo<Recent>,
+    /// Keys that the last event has removed. Their places in `fates` are being fetched from memory.
+    #[serde(skip)]
+    leaving: Vec<(u32, Fate)>,
     #[serde(skip)]
     max_fates: usize,
     #[serde(skip)]
@@ -64,6 +69,21 @@ impl Diagnosis {
         self.max_recent = RECENT_FETCHES.min(affordable / 8);
     }
 
+    /// Starts to fetch what these events will look up. In a large cache that would be most of their cost.
+    pub fn prefetch(&self, events: &[Event]) {
+        if self.fates.memory_bytes() > CACHED_BYTES {
+            let may_miss =
+                |event: &&Event| matches!(event.kind, Kind::Access | Kind::Reported(Outcome::Miss));
+            for event in events.iter().filter(may_miss) {
+                let tag = tag_of(event.key);
+                self.fates.prefetch_set(tag);
+                if self.reports_stores {
+                    self.recent.prefetch_set(tag);
+                }
+            }
+        }
+    }
+
     pub fn memory_bytes(&self) -> u64 {
         self.fates.memory_bytes() + self.recent.memory_bytes()
     }
@@ -75,6 +95,7 @@ impl Diagnosis {
     /// Follows an event that the cache has just applied. Returns its cause, if it reached the origin.
     #[inline(always)]
     pub fn observe(&mut self, event: &Event, served: Served, cache: &mut Cache) -> Option<Cause> {
+        self.settle();
         match event.kind {
             Kind::Access | Kind::Refetch => {
                 self.take_departures(cache, Cause::Purged);
@@ -95,8 +116,26 @@ impl Diagnosis {
                 Reason::TooLarge => Cause::TooLarge,
                 Reason::Removed => removal,
             };
-            self.remember(tag, Fate::left(cause, now_ms, expires_ms));
+            self.fates.prefetch_set(tag);
+            self.leaving.push((tag, Fate::left(cause, now_ms, expires_ms)));
         }
+    }
+
+    /// Writes down the departures that have been taken.
+    #[inline(always)]
+    fn settle(&mut self) {
+        while let Some((tag, fate)) = self.leaving.pop() {
+            self.remember(tag, fate);
+        }
+    }
+
+    /// The same at the end of a batch, which may have removed very many.
+    pub fn end_batch(&mut self, cache: &mut Cache) {
+        self.settle();
+        self.take_departures(cache, Cause::Purged);
+        self.settle();
+        self.leaving.shrink_to(1024);
+        cache.departures().shrink_to(1024);
     }
 
     #[inline]
@@ -131,6 +170,9 @@ impl Diagnosis {
     fn decided(&mut self, event: &Event, served: Served, cache: &Cache) -> Cause {
         let tag = tag_of(event.key);
         let now_ms = cache.now_ms();
+        if self.leaving.iter().any(|&(other, _)| other == tag) {
+            self.settle();
+        }
         let fate = self.fates.take(tag);
         if served.decision == Decision::Bypass {
             if cache.can_never_keep(served.size_bytes) {

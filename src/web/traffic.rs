@@ -210,7 +210,8 @@ impl<'a> Traffic<'a> {
                 }
             }
             p.note {
-                "Shares are of all requests, in the last " (self.span()) " and in the time before."
+                "Shares are of all requests, in the last " (self.span()) " and in the time before. "
+                "Where many miss, the figures for paths and hosts are estimates."
                 @if let revalidations @ 1.. = tally.of(Cause::Revalidated).count {
                     " The origin also revalidated " (show_count(revalidations)) " hits."
                 }

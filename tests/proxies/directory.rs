@@ -238,3 +238,22 @@ fn another_file_system_is_left_alone_and_free_space_can_be_the_limit() {
     command.args(["--map-root-user", "--mount", "sh", "-c", script, crate::support::EVICTD]);
     Process::start(command.arg(folder.around.path()).arg(service.url())).wait_for("freed");
 }
+
+/// The limit is that of a user namespace of the test's own.
+#[test]
+#[ignore = "needs root; tests/run runs it"]
+fn too_few_watches_are_named() {
+    let folder = Folder::tagged();
+    (0..8).for_each(|n| folder.put(format!("{n}/file"), 1));
+    let service = Service::start("");
+    let script = r#"echo "$3" > /proc/sys/user/max_inotify_watches
+        exec "$0" adapt dir --cache-dir "$1" --capacity 1GiB --check --server "$2""#;
+    let check = |watches: &str| {
+        let mut command = Command::new("unshare");
+        command.args(["--map-root-user", "sh", "-c", script, crate::support::EVICTD]);
+        command.arg(&folder.path).args([&service.url(), watches]);
+        command
+    };
+    check("100").succeeds();
+    assert!(check("4").fails().contains("max_user_watches"));
+}

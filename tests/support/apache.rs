@@ -95,6 +95,9 @@ ProxyPass / http://127.0.0.1:{}/
     pub fn cleaner(&self, flags: &str) -> Command {
         let mut command = Command::new(tool("htcacheclean"));
         command.arg("-p").arg(self.store()).args(flags.split_whitespace());
+        if rustix::process::geteuid().is_root() {
+            command.arg(format!("-u#{USER}"));
+        }
         command
     }
 }

@@ -63,6 +63,15 @@ impl Directory {
         }
     }
 
+    /// Has the disk fetch the start of an entry that is about to be read.
+    pub fn announce(&self, number: u32) {
+        if let Self::Files(files) = self
+            && let Ok(file) = std::fs::File::open(files.path(number))
+        {
+            crate::adapter::disk::announce(&file);
+        }
+    }
+
     /// Whether an entry is surely still as the ledger has it. This costs less than reading it.
     pub fn is_unchanged(&self, number: u32, known: &Entry, variant: Option<&[u8]>) -> bool {
         match self {

@@ -24,6 +24,8 @@ use crate::{
     trace::feeds::{self, Served},
 };
 
+/// A directory has 256 files, until the store has very many.
+const ANNOUNCED_FILES: usize = 1024;
 const URLS_REMEMBERED: usize = 65_536;
 /// A release is Squid's own eviction unless a request for its URL comes within this time of it.
 const EXPLAINED_WITHIN_MS: u64 = 1000;
@@ -299,8 +301,15 @@ impl Follower {
             return self.look_at(scan, file, feed).map(|()| true);
         }
         scan.nth += 1;
-        let files = self.directories[scan.directory].part(scan.nth - 1)?;
-        Ok(files.map(|files| scan.files = files).is_some())
+        let directory = &self.directories[scan.directory];
+        let Some(files) = directory.part(scan.nth - 1)? else { return Ok(false) };
+        let is_new = |&&file: &&u32| feed.ledger().get(unit_id(scan.directory, file)).is_none();
+        // The files are taken from the end.
+        for &file in files.iter().rev().filter(is_new).take(ANNOUNCED_FILES) {
+            directory.announce(file);
+        }
+        scan.files = files;
+        Ok(true)
     }
 
     /// Confirms a file's entry, and reads the file only if it has changed.

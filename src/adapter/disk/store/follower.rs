@@ -9,7 +9,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
 use foldhash::HashMap;
 
 use super::{
@@ -29,7 +28,7 @@ use crate::{
     cache::{Cause, Outcome},
 };
 
-pub const DELAY_MS: u64 = 20;
+const DELAY_MS: u64 = 20;
 /// So many events are searched for the next one about the same file.
 const LOOKAHEAD: usize = 64;
 /// A folder is taken to be complete when nothing has been written in it for this long.
@@ -72,9 +71,9 @@ pub struct Follower {
     has_lost_known: bool,
     /// What it means when another program deletes a unit.
     cause_of_deletion: Cause,
-    listing: Option<Listing>,
+    pub(super) listing: Option<Listing>,
     /// Whether the first listing has ended.
-    is_listed: bool,
+    pub(super) is_listed: bool,
     overflowed_at: Option<Instant>,
 }
 
@@ -183,7 +182,7 @@ impl Follower {
         Ok(has_more)
     }
 
-    fn report(&self, error: io::Error, file: &File, feed: &mut Feed) {
+    pub(super) fn report(&self, error: io::Error, file: &File, feed: &mut Feed) {
         let path = disk::absolute(&self.tree.root, &file.path);
         let error =
             anyhow::Error::new(error).context(disk::unreadable(&path, self.tree.layout.owner()));
@@ -360,55 +359,5 @@ impl Follower {
             feed.observe(Observation::Stored(id, unit));
         }
         Ok(())
-    }
-
-    /// Brings a unit's entry up to date, once in each listing.
-    fn look_at(&mut self, root: &Root, file: &File, feed: &mut Feed) -> io::Result<()> {
-        let id = file.id();
-        let known = feed.ledger().get(id);
-        if known.is_some_and(Entry::is_confirmed) || self.growing.contains_key(&file.path) {
-            return Ok(());
-        }
-        let Some(mut unit) = self.contents.measure(root, file.place(), true)? else {
-            return Ok(());
-        };
-        if known.is_some_and(|known| {
-            known.size_bytes == unit.size_bytes && known.time_ms == unit.time_ms
-        }) {
-            feed.observe(Observation::Unchanged(id));
-        } else {
-            self.contents.describe(root, file.place(), &mut unit)?;
-            feed.observe(Observation::Found(id, unit));
-        }
-        Ok(())
-    }
-
-    /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
-    pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
-        let deadline = Instant::now() + slice;
-        let mut listing = self.listing.take().unwrap_or_else(|| {
-            feed.observe(Observation::ListingBegan);
-            self.contents.begin_listing();
-            Listing::new(&mut self.tree)
-        });
-        while let Some(files) = listing.next_batch(&mut self.tree, deadline) {
-            let root = Root::open(&self.tree.root)
-                .with_context(|| disk::unreadable(&self.tree.root, self.tree.layout.owner()))?;
-            for file in &files {
-                if let Err(error) = self.look_at(&root, file, feed) {
-                    self.report(error, file, feed);
-                }
-            }
-        }
-        for error in listing.errors.drain(..) {
-            feed.observe(Observation::Unreadable(error));
-        }
-        if !listing.has_ended {
-            self.listing = Some(listing);
-            return Ok(false);
-        }
-        feed.observe(Observation::ListingEnded);
-        self.is_listed = true;
-        Ok(true)
     }
 }

@@ -8,6 +8,7 @@ mod lease;
 mod open;
 mod removal;
 mod root;
+mod scan;
 mod sparing;
 pub mod tag;
 mod units;

@@ -7,22 +7,17 @@ use std::{
 
 use foldhash::{HashMap, HashSet};
 
-use super::{
-    Store,
-    contents::place_of,
-    follower::{DELAY_MS, Follower},
-    removal::Removal,
-    root::split,
-};
+use super::{Store, contents::place_of, follower::Follower, removal::Removal, root::split};
 use crate::{
     adapter::{
         Ban, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unlisted, disk,
         ledger::State,
     },
     base::{Throttle, now_ms, unix_ms},
-    policy::Choice,
 };
 
+const EMPTY_FOLDER_STAYS: Duration = Duration::from_secs(2);
+const MAX_PAUSE_WHILE_BEHIND: Duration = Duration::from_millis(100);
 /// No event tells of what other hosts store, so a directory that they share is listed this often.
 const LIST_REMOTE_EVERY: Duration = Duration::from_secs(60);
 /// A new file that is open, and has not been written for this long, is no download.
@@ -86,12 +81,12 @@ impl OpenStore {
 
     /// A program makes a folder and then its file, so a folder is not taken the moment that it is empty.
     fn remove_emptied_folders(&mut self) {
-        let min_age = self.store.options.spare.longest();
-        let due: Vec<_> = self.thinned.extract_if(|_, at| at.elapsed() >= min_age).collect();
+        let due: Vec<_> =
+            self.thinned.extract_if(|_, at| at.elapsed() >= EMPTY_FOLDER_STAYS).collect();
         if !due.is_empty()
             && let Ok(root) = self.store.claimed_root()
         {
-            let removal = Removal::new(root, &*self.store.units, min_age);
+            let removal = Removal::new(root, &*self.store.units, EMPTY_FOLDER_STAYS);
             for (folder, _) in due {
                 removal.remove_if_empty(&folder);
             }
@@ -108,7 +103,7 @@ impl Proxy for OpenStore {
             evicts_only_when_full: false,
             shows_stores: true,
             obstacle: None,
-            own_policy: Choice::lru().to_string(),
+            own_policy: self.store.units.usual_policy().to_string(),
             own_policy_caveat: None,
             is_logged_apart: false,
             ratios_caveat: self.store.units.ratios_caveat(),
@@ -141,7 +136,7 @@ impl Proxy for OpenStore {
 
     fn wait(&mut self, pause: Duration, is_idle: bool) {
         if self.follower.is_behind() {
-            self.follower.tree.wait(pause.min(Duration::from_millis(DELAY_MS)), false);
+            self.follower.tree.wait(pause.min(MAX_PAUSE_WHILE_BEHIND), false);
         } else {
             self.follower.tree.wait(pause, is_idle);
         }

@@ -144,7 +144,7 @@ impl<'a> Removal<'a> {
         }
     }
 
-    /// Removes a folder that has been empty for as long as a new file is spared, and those that this empties.
+    /// Removes a folder that has been empty for the minimum age, and those that this empties.
     pub fn remove_if_empty(&self, mut folder: &[u8]) {
         let facts = self.root.directory(folder).and_then(fstat);
         if facts.is_ok_and(|facts| now_ms().abs_diff(changed_ms(&facts)) < self.min_age_ms) {

@@ -8,9 +8,12 @@ use std::{io, path::Path, sync::Arc};
 use rustix::fs::inotify::WatchFlags;
 
 use super::{Root, removal::DOOMED};
-use crate::adapter::{
-    Finding, Id, Unit,
-    disk::{Holds, Layout, join},
+use crate::{
+    adapter::{
+        Finding, Id, Unit,
+        disk::{Holds, Layout, join},
+    },
+    policy::Choice,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -31,6 +34,11 @@ pub trait Units: Send + Sync {
 
     /// Whether the files' names could be anything's, so that only a tag shows that they are a cache.
     fn needs_tag(&self) -> bool;
+
+    /// The policy that is most like the job that would evict in evictd's place.
+    fn usual_policy(&self) -> Choice {
+        Choice::lru()
+    }
 
     /// Why some requests go unseen, if they do.
     fn ratios_caveat(&self) -> Option<&'static str> {
