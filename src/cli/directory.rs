@@ -6,7 +6,7 @@ use anyhow::ensure;
 
 use super::{
     ask,
-    run::tell,
+    output::tell,
     units::{Size, Span},
 };
 use crate::{

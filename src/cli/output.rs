@@ -216,3 +216,8 @@ fn csv(rows: &[Row]) -> io::Result<()> {
         .try_for_each(|row| writer.write_record(row.0.iter().map(|(_, cell)| cell.csv())))?;
     io::stdout().write_all(&writer.into_inner().map_err(|error| error.into_error())?)
 }
+
+/// Says a line. A reader that has gone must not stop a change halfway.
+pub fn tell(text: &str) {
+    let _ = say(printable(text));
+}

@@ -40,3 +40,11 @@ pub(super) fn start_logging(format: Option<LogFormat>) {
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
 }
+
+pub fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(command);
+    // Work that has outlasted its deadline is not waited for.
+    runtime.shutdown_background();
+    result
+}

@@ -14,8 +14,8 @@ use super::{
     adapt::{self, Capacity},
     args::{Names, Settings},
     ask, directory,
-    output::{printable, say},
-    process::{LogFormat, start_logging, stop_signal},
+    output::tell,
+    process::{LogFormat, block_on, start_logging, stop_signal},
     serve, state_dir,
 };
 use crate::{
@@ -83,11 +83,6 @@ struct Prepared {
     plan: Plan,
 }
 
-/// Says a line. A reader that has gone must not stop a change halfway.
-pub fn tell(text: &str) {
-    let _ = say(printable(text));
-}
-
 pub fn run(args: Args) -> anyhow::Result<()> {
     let Prepared { service, user, read, plan } = match &args.dir {
         Some(directory) => args.prepare_directory(directory)?,
@@ -97,7 +92,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     user.assume()?;
     start_logging(args.log_format);
     super::allocator::be_frugal();
-    super::block_on(follow(service, read, plan))
+    block_on(follow(service, read, plan))
 }
 
 impl Args {

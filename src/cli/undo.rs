@@ -2,7 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::{output::say, run::tell, state_dir};
+use super::{
+    output::{say, tell},
+    state_dir,
+};
 use crate::{
     host::{self, Journal, Steps},
     proxy::find_configuration,

@@ -11,6 +11,7 @@ mod files;
 mod installed;
 mod journal;
 mod nginx;
+mod nginx_build;
 mod nginx_logs;
 mod squid;
 mod steps;

@@ -10,7 +10,9 @@ use anyhow::{Context, ensure};
 use super::{
     Change, Installed,
     daemon::{Daemon, output_of, wait_until},
-    files, nginx_logs,
+    files,
+    nginx_build::Build,
+    nginx_logs,
 };
 use crate::{
     adapter::{
@@ -28,21 +30,6 @@ const RELOADS_WITHIN: Duration = Duration::from_secs(12);
 const PURGE_MODULE: &str = "ngx_http_cache_purge_module.so";
 
 pub struct Nginx(pub PathBuf);
-
-/// How nginx was built, as `-V` prints it.
-pub struct Build(String);
-
-impl Build {
-    pub fn path(&self, option: &str) -> Option<PathBuf> {
-        self.0.split_whitespace().find_map(|word| word.strip_prefix(option)).map(PathBuf::from)
-    }
-
-    fn has_purge_module(&self) -> bool {
-        self.0
-            .split_whitespace()
-            .any(|word| word.starts_with("--add-module=") && word.contains("purge"))
-    }
-}
 
 impl Nginx {
     /// The configuration, and the zones that its locations use.

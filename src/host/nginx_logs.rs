@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Context;
 
-use super::{Account, Change, nginx::Build};
+use super::{Account, Change, nginx_build::Build};
 use crate::{
     adapter::nginx::{log_files, printed},
     proxy::{

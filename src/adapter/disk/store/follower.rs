@@ -12,7 +12,7 @@ use std::{
 use foldhash::HashMap;
 
 use super::{
-    Options, Role, Root,
+    Role, Root, Spare,
     contents::Contents,
     demand::Demand,
     sparing::Sparing,
@@ -82,22 +82,23 @@ fn is_stale(unit: &Entry, now_ms: u64) -> bool {
 }
 
 impl Follower {
-    pub fn new(mut tree: Tree<Files>, options: &Options, block_bytes: u64) -> anyhow::Result<Self> {
+    pub fn new(
+        mut tree: Tree<Files>,
+        mode: Mode,
+        spare: Spare,
+        block_bytes: u64,
+    ) -> anyhow::Result<Self> {
         tree.watch(b"")?;
         Ok(Self {
             contents: Contents::new(tree.layout.0.clone(), block_bytes),
             tree,
             growing: HashMap::default(),
-            sparing: Sparing::new(options.spare),
+            sparing: Sparing::new(spare),
             queue: VecDeque::new(),
             unsettled: HashMap::default(),
             demand: Demand::default(),
             has_lost_known: false,
-            cause_of_deletion: if options.mode == Mode::Steer {
-                Cause::Purged
-            } else {
-                Cause::Evicted
-            },
+            cause_of_deletion: if mode == Mode::Steer { Cause::Purged } else { Cause::Evicted },
             listing: None,
             is_listed: false,
             overflowed_at: None,

@@ -4,6 +4,7 @@
 mod contents;
 mod demand;
 mod follower;
+mod instance;
 mod lease;
 mod open;
 mod removal;
@@ -13,151 +14,13 @@ mod sparing;
 pub mod tag;
 mod units;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
-
-use anyhow::{Context, ensure};
-
+pub use instance::{Options, Store, Survey};
 pub use root::{Entries, Root};
 pub use sparing::Spare;
 pub use units::{Role, Units};
 
-use super::{Tree, too_few_watches};
-use crate::adapter::{Feed, Finding, Mode, Part, Setup};
-use follower::Follower;
+use crate::adapter::{Finding, Mode, Part, Setup};
 use open::OpenStore;
-use units::Files;
-
-#[derive(Clone)]
-pub struct Options {
-    pub directory: PathBuf,
-    pub mode: Mode,
-    pub spare: Spare,
-    /// The space to leave free on the disk.
-    pub min_free_bytes: Option<u64>,
-    /// The most that it may hold beside that.
-    pub max_bytes: Option<u64>,
-}
-
-#[derive(Clone)]
-pub struct Store {
-    /// Its directory has no link in its path.
-    options: Options,
-    units: Arc<dyn Units>,
-}
-
-/// What a directory holds.
-pub struct Survey {
-    pub objects: usize,
-    pub bytes: u64,
-    /// The keys of a few of those that were used longest ago.
-    pub oldest: Vec<Vec<u8>>,
-}
-
-impl Store {
-    pub fn new(options: Options, units: impl Units + 'static) -> anyhow::Result<Self> {
-        let name = options.directory.display();
-        let directory = options
-            .directory
-            .canonicalize()
-            .with_context(|| format!("cannot use {name} as a cache"))?;
-        ensure!(directory.is_dir(), "{name} is not a directory");
-        Ok(Self { options: Options { directory, ..options }, units: Arc::new(units) })
-    }
-
-    pub fn directory(&self) -> &std::path::Path {
-        &self.options.directory
-    }
-
-    fn root(&self) -> anyhow::Result<Root> {
-        Root::open(self.directory())
-            .with_context(|| super::unreadable(self.directory(), self.units.owner()))
-    }
-
-    /// The directory, if files may be deleted from it now.
-    fn claimed_root(&self) -> anyhow::Result<Root> {
-        let root = self.root()?;
-        if self.units.needs_tag() {
-            tag::check(&root, self.directory())?;
-        }
-        rustix::fs::access(self.directory(), rustix::fs::Access::WRITE_OK).with_context(|| {
-            format!(
-                "cannot evict from {}; run as {}",
-                self.directory().display(),
-                self.units.owner()
-            )
-        })?;
-        Ok(root)
-    }
-
-    pub fn is_claimed(&self) -> anyhow::Result<bool> {
-        Ok(!self.units.needs_tag() || tag::check(&self.root()?, self.directory()).is_ok())
-    }
-
-    fn follower(&self) -> anyhow::Result<Follower> {
-        let block_bytes = self.root()?.block_bytes()?;
-        let tree = Tree::new(self.directory(), Files(self.units.clone()))?;
-        Follower::new(tree, &self.options, block_bytes)
-    }
-
-    fn listed(&self) -> anyhow::Result<(Follower, Feed)> {
-        let mut follower = self.follower()?;
-        let mut feed = Feed::new(follower.contents.block_bytes);
-        while !follower.scan(&mut feed, Duration::from_secs(1))? {}
-        Ok((follower, feed))
-    }
-
-    pub fn survey(&self, examples: usize) -> anyhow::Result<Survey> {
-        let (follower, feed) = self.listed()?;
-        let ledger = feed.ledger();
-        let mut oldest: Vec<_> = ledger.first_units().collect();
-        oldest.sort_unstable_by_key(|unit| unit.used_ms);
-        Ok(Survey {
-            objects: ledger.objects(),
-            bytes: ledger.bytes() + follower.tree.directory_bytes(),
-            oldest: oldest.iter().take(examples).map(|unit| unit.key.to_vec()).collect(),
-        })
-    }
-
-    /// The most that the files and their directories may take, while they take `held_bytes`.
-    pub fn limit_bytes(&self, held_bytes: u64) -> anyhow::Result<u64> {
-        let Options { min_free_bytes, max_bytes, .. } = self.options;
-        let disk = rustix::fs::statvfs(self.directory())?;
-        let room_bytes = held_bytes.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize));
-        let by_disk = min_free_bytes.map(|bytes| room_bytes.saturating_sub(bytes));
-        let limits = [by_disk, max_bytes, self.units.limit_bytes(self.directory())];
-        limits
-            .into_iter()
-            .flatten()
-            .min()
-            .context("it has no limit of its own; pass --capacity with a size, or --min-free")
-    }
-
-    fn findings(&self, follower: &Follower, capacity_bytes: Option<u64>) -> Vec<Finding> {
-        let mut findings = Vec::new();
-        if self.options.mode == Mode::Steer {
-            findings.push(Finding::of("removal", self.claimed_root().map(drop)));
-            findings.extend(
-                self.units.findings(self.directory(), capacity_bytes.or(self.options.max_bytes)),
-            );
-        }
-        findings.push(Finding::require(
-            "demand",
-            !self.root().is_ok_and(|root| root.is_remote()),
-            "the directory is on a network file system, so opens on other hosts are not seen, and their new files only at the next listing; run the adapter on the file server",
-        ));
-        findings.push(Finding::require(
-            "inotify limit",
-            !follower.tree.lacks_watches,
-            too_few_watches(1),
-        ));
-        findings.push(Finding::require(
-            "inotify queue",
-            !follower.has_overflowed_lately(),
-            super::OVERFLOW,
-        ));
-        findings
-    }
-}
 
 impl Setup for Store {
     fn config(&mut self, _: u64) -> String {

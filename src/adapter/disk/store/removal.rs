@@ -15,11 +15,10 @@ use super::{
     contents::{belongs, entries_of, paths_of},
     lease,
     root::{Entries, changed_ms, is_absence, split},
+    units::DOOMED,
 };
 use crate::{adapter::Purged, base::now_ms};
 
-/// That name, at the top of the store.
-pub const DOOMED: &[u8] = b".evictd-doomed";
 /// What has had that name for this long was left by a crash.
 const ABANDONED_AFTER_MS: u64 = 5000;
 /// A file's times are as coarse as the kernel's tick.

@@ -7,7 +7,7 @@ use std::{io, path::Path, sync::Arc};
 
 use rustix::fs::inotify::WatchFlags;
 
-use super::{Root, removal::DOOMED};
+use super::Root;
 use crate::{
     adapter::{
         Finding, Id, Unit,
@@ -15,6 +15,9 @@ use crate::{
     },
     policy::Choice,
 };
+
+/// The name that a victim has while it is being removed, at the top of the store. It is no unit's.
+pub const DOOMED: &[u8] = b".evictd-doomed";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
