@@ -28,7 +28,7 @@ use crate::{
     cache::{Cause, Outcome},
 };
 
-const DELAY_MS: u64 = 20;
+pub const DELAY_MS: u64 = 20;
 /// So many events are searched for the next one about the same file.
 const LOOKAHEAD: usize = 64;
 /// A folder is taken to be complete when nothing has been written in it for this long.

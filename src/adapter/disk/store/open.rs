@@ -7,7 +7,13 @@ use std::{
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Store, contents::place_of, follower::Follower, removal::Removal, root::split};
+use super::{
+    Store,
+    contents::place_of,
+    follower::{DELAY_MS, Follower},
+    removal::Removal,
+    root::split,
+};
 use crate::{
     adapter::{
         Ban, Feed, Finding, Id, Ledger, Observation, Profile, Proxy, Purged, Unlisted, disk,
@@ -135,11 +141,13 @@ impl Proxy for OpenStore {
     }
 
     fn wait(&mut self, pause: Duration, is_idle: bool) {
-        if self.follower.is_behind() {
-            self.follower.tree.wait(pause.min(MAX_PAUSE_WHILE_BEHIND), false);
-        } else {
-            self.follower.tree.wait(pause, is_idle);
-        }
+        let (longest, wakes_on_events) = match (self.follower.is_behind(), is_idle) {
+            (false, _) => (pause, is_idle),
+            // The events that have been read are about to be due.
+            (true, true) => (Duration::from_millis(DELAY_MS), false),
+            (true, false) => (MAX_PAUSE_WHILE_BEHIND, false),
+        };
+        self.follower.tree.wait(pause.min(longest), wakes_on_events);
     }
 
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
