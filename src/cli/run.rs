@@ -53,7 +53,7 @@ pub struct Args {
     /// The address for the page and /metrics [default: 127.0.0.1:7071]
     #[arg(long, env = "EVICTD_METRICS_LISTEN", value_name = "ADDR")]
     metrics_listen: Option<String>,
-    /// Keep the state here [default: /var/lib/evictd-run for root, else ~/.local/state/evictd]
+    /// Keep the state here [default: in /var/lib/evictd-run for root, else in ~/.local/state/evictd]
     #[arg(long, env = "EVICTD_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// How to write logs [default: text on a terminal, else json]
@@ -96,10 +96,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Args {
-    fn data_dir(&self) -> anyhow::Result<PathBuf> {
-        self.data_dir.clone().map_or_else(state_dir::usual, Ok)
-    }
-
     fn prepare_proxy(&self) -> anyhow::Result<Prepared> {
         let mode = if self.steer { Mode::Steer } else { Mode::Observe };
         let plan = adapt::plan(&self.names, &self.settings, mode, self.capacity.bytes())?;
@@ -108,8 +104,10 @@ impl Args {
         let user = proxy.daemon()?.workers;
         tell(&format!("Found {}, with {}.", proxy.name(), proxy.file().display()));
         // All that can fail for another reason comes before the proxy is changed.
-        let service =
-            self.open_service(state_dir::prepare(&self.data_dir()?, &user, Some(proxy.file()))?)?;
+        let data_dir = state_dir::prepare(&state_dir::of(self.data_dir.as_deref(), &user)?, &user)?;
+        let noted_in = if self.data_dir.is_some() { data_dir.clone() } else { state_dir::usual()? };
+        state_dir::note_followed(&noted_in, proxy.file())?;
+        let service = self.open_service(data_dir)?;
         change_if_agreed(&*proxy, Wish { mode, capacity_bytes: plan.capacity_bytes }, self.yes)?;
         Ok(Prepared { service, user, read: Box::new(move || proxy.adapter(mode)), plan })
     }
@@ -120,7 +118,8 @@ impl Args {
         let plan = adapt::plan(&self.names, &self.settings, mode, fixed_bytes)?;
         let mut store = self.directory.store(directory, mode, self.capacity.bytes())?;
         store.check_limit()?;
-        let data_dir = self.data_dir()?;
+        let user = Account::owning(store.directory())?;
+        let data_dir = state_dir::of(self.data_dir.as_deref(), &user)?;
         let existing =
             std::path::absolute(&data_dir)?.ancestors().find_map(|path| path.canonicalize().ok());
         ensure!(
@@ -129,8 +128,7 @@ impl Args {
             data_dir.display()
         );
         self.directory.claim(&store, self.yes)?;
-        let user = Account::owning(store.directory())?;
-        let service = self.open_service(state_dir::prepare(&data_dir, &user, None)?)?;
+        let service = self.open_service(state_dir::prepare(&data_dir, &user)?)?;
         Ok(Prepared { service, user, read: Box::new(move || Ok(Box::new(store.clone()))), plan })
     }
 

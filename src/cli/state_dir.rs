@@ -26,12 +26,27 @@ pub fn last_followed(directory: &Path) -> Option<PathBuf> {
     directory.join(PROXY_LINK).read_link().ok()
 }
 
+/// The usual one has a directory for each user, since each kind of proxy has its own.
+pub fn of(given: Option<&Path>, user: &Account) -> anyhow::Result<PathBuf> {
+    given.map_or_else(|| Ok(usual()?.join(user.uid.to_string())), |given| Ok(given.into()))
+}
+
+/// It is written as the directory's owner, who could have put anything there.
+pub fn note_followed(directory: &Path, file: &Path) -> anyhow::Result<()> {
+    let link = directory.join(PROXY_LINK);
+    let write = || {
+        if link.is_symlink() {
+            fs::remove_file(&link)?;
+        }
+        Ok(std::os::unix::fs::symlink(file, &link)?)
+    };
+    Account::owning(directory)?
+        .act(write)
+        .with_context(|| format!("cannot write {}", link.display()))
+}
+
 /// Returns the path by which `user` reaches it.
-pub fn prepare(
-    directory: &Path,
-    user: &Account,
-    followed: Option<&Path>,
-) -> anyhow::Result<PathBuf> {
+pub fn prepare(directory: &Path, user: &Account) -> anyhow::Result<PathBuf> {
     let name = directory.display();
     if !directory.exists() {
         fs::create_dir_all(directory.parent().unwrap_or(directory))
@@ -52,14 +67,5 @@ pub fn prepare(
         "evictd will run as the user {0}, who cannot write in {name}; run `chown -R {0} {name}`, or pick another with --data-dir",
         user.uid
     );
-    let Some(followed) = followed else { return Ok(directory) };
-    user.act(|| {
-        let link = directory.join(PROXY_LINK);
-        if link.is_symlink() {
-            fs::remove_file(&link)?;
-        }
-        Ok(std::os::unix::fs::symlink(followed, link)?)
-    })
-    .with_context(|| format!("cannot write in {name}"))?;
     Ok(directory)
 }
