@@ -25,11 +25,15 @@ pub struct Args {
 }
 
 pub fn run(Args { config, data_dir, .. }: Args) -> anyhow::Result<()> {
-    let followed = || state_dir::last_followed(&data_dir.or_else(|| state_dir::usual().ok())?);
-    let changed = || {
-        followed().filter(|file| Journal::path_for(file).exists() || find_configuration().is_err())
+    let is_named = data_dir.is_some();
+    let followed = data_dir
+        .or_else(|| state_dir::usual().ok())
+        .and_then(|directory| state_dir::last_followed(&directory));
+    // The proxy that is found on the host may be another run's, so a named directory has the last word.
+    let is_meant = |file: &PathBuf| {
+        is_named || Journal::path_for(file).exists() || find_configuration().is_err()
     };
-    let file = config.or_else(changed).map_or_else(find_configuration, Ok)?;
+    let file = config.or(followed.filter(is_meant)).map_or_else(find_configuration, Ok)?;
     let proxy = host::with_configuration(&file)?;
     let journal = Journal::of(proxy.file())?;
     if journal.is_empty() {

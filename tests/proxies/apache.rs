@@ -50,15 +50,11 @@ fn a_warm_store_is_held_to_its_budget_and_counted_as_the_origin_counts() {
     let service = Service::start("");
     let _adapter = apache.adapter(&service, &format!("--capacity {BUDGET}"));
     fits(&apache);
-    std::thread::scope(|scope| {
-        for client in 0..2 {
-            let apache = &apache;
-            scope.spawn(move || send(apache, 1000 * (client + 1)..1000 * (client + 2)));
-        }
-    });
+    // One client, since two fetches of one URL at once leave one file.
+    send(&apache, 1000..3000);
     fits(&apache);
     assert_eq!(files(&apache, ".header"), files(&apache, ".data"));
-    // Two fetches of one URL at once leave one file, and a victim may go before its arrival is seen.
+    // An open goes unseen in a directory that is a moment old, or while its file is being removed.
     let fetches = apache.origin.fetches() - warming_fetches;
     eventually(|| {
         let stats = service.cache("default").stats();
