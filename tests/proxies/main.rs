@@ -139,11 +139,9 @@ fn odd_urls_are_tracked_and_purged(kind: Kind) {
         .for_each(|n| assert_eq!(client(format!("/100000/big{n}").as_bytes(), "").unwrap(), 200));
 
     eventually(|| {
-        equal(
-            "odd keys left",
-            paths().filter(|path| agree(&proxy, &service).contains(&proxy.key(path))).count(),
-            0,
-        )
+        let residents = agree(&proxy, &service);
+        let left = paths().filter(|path| residents.contains(&proxy.key(path)));
+        equal("odd keys left", left.count(), 0)
     });
     assert_eq!(adapter.metric("skipped_lines_total", ""), 0.0);
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
