@@ -20,10 +20,12 @@ fn large() -> Spool {
 fn shadowed(
     spool: &Spool,
     config: Config,
+    is_of_member: bool,
     mut after_chunk: impl FnMut(&Shadows),
 ) -> (Shadows, [f64; 2]) {
     let (mut shadows, mut cache, mut spent) =
         (Shadows::new(&config, &ShadowConfig::default()), Cache::new(config), [0.0; 2]);
+    shadows.is_of_member = is_of_member;
     let mut served = Vec::new();
     let mut step = |events: &[Event]| {
         spent[0] += seconds(|| {
@@ -44,41 +46,44 @@ fn shadowed(
 }
 
 pub fn errors(folder: &str) {
-    heading("Trace | Final sampling rate | Mean HR error | Worst | Mean BHR error | Worst");
-    let row = |name: &str, spool: &Spool, capacity| {
-        let full =
-            |eighths: u64| score(spool, config("learned", capacity * eighths / 8, Objective::Hits));
-        let (curve, truths) = rayon::join(
-            || {
-                shadowed(spool, config("learned", capacity, Objective::Hits), |_| ())
-                    .0
-                    .curve(Window::Lifetime)
-            },
-            || {
-                [1, 2, 4, 8, 16, 32, 64]
-                    .into_par_iter()
-                    .with_max_len(1)
-                    .map(full)
-                    .collect::<Vec<_>>()
-            },
-        );
-        let columns = [false, true].map(|is_bytes| {
-            let errors = curve.points.iter().zip(&truths).map(|(point, truth)| match is_bytes {
-                true => 100.0 * (point.estimate.byte_hit_ratio - truth.byte_hit_ratio()).abs(),
-                false => 100.0 * (point.estimate.hit_ratio - truth.hit_ratio()).abs(),
+    heading(
+        "Trace | Cache | Final sampling rate | Mean HR error | Worst | Mean BHR error | Worst | Gain in fetches, with its bounds",
+    );
+    let rows = |name: &str, spool: &Spool, capacity| {
+        let sized = |eighths: u64| config("learned", capacity * eighths / 8, Objective::Hits);
+        let sizes = [1, 2, 4, 8, 16, 32, 64].into_par_iter().with_max_len(1);
+        let truths: Vec<_> = sizes.map(|eighths| score(spool, sized(eighths))).collect();
+        let row = |(kind, is_of_member)| {
+            let (shadows, _) = shadowed(spool, sized(8), is_of_member, |_| ());
+            let curve = shadows.curve(Window::Lifetime);
+            let columns = [false, true].map(|is_bytes| {
+                let errors =
+                    curve.points.iter().zip(&truths).map(|(point, truth)| match is_bytes {
+                        true => {
+                            100.0 * (point.estimate.byte_hit_ratio - truth.byte_hit_ratio()).abs()
+                        }
+                        false => 100.0 * (point.estimate.hit_ratio - truth.hit_ratio()).abs(),
+                    });
+                format!("{:.2} | {:.2}", mean(errors.clone()), errors.fold(0.0, f64::max))
             });
-            format!(
-                "{:.2} | {:.2}",
-                errors.clone().sum::<f64>() / truths.len() as f64,
-                errors.fold(0.0, f64::max)
-            )
-        });
-        println!("| {name} | 1/{} | {} |", 1.0 / curve.evidence.sampling_rate, columns.join(" | "));
+            let gain =
+                shadows.gain(&Cache::new(sized(8))).saving.map_or("not known".into(), |saving| {
+                    let [value, low] =
+                        [saving.fetches.value, saving.fetches.low].map(|share| 100.0 * share);
+                    format!("{value:.1} ± {:.1}", value - low)
+                });
+            let rate = 1.0 / curve.evidence.sampling_rate;
+            format!("| {name} | {kind} | 1/{rate} | {} | {gain} |", columns.join(" | "))
+        };
+        let (alone, member) = rayon::join(|| row(("Alone", false)), || row(("Member", true)));
+        println!("{alone}\n{member}");
     };
-    traces(folder)
-        .iter()
-        .for_each(|(name, spool)| row(name, spool, spool.summary().distinct_bytes / 10));
-    row("generated, 20 million", &large(), LARGE_CAPACITY);
+    for (name, spool) in traces(folder) {
+        rows(&name, &spool, spool.summary().distinct_bytes / 10);
+    }
+    if is_wanted("generated") {
+        rows("generated, 20 million", &large(), LARGE_CAPACITY);
+    }
 }
 
 pub fn cost(_: &str) {
@@ -89,7 +94,7 @@ pub fn cost(_: &str) {
     for policy in ["learned", "lru"] {
         let mut peak = 0;
         let (shadows, [engine, own]) =
-            shadowed(&spool, config(policy, LARGE_CAPACITY, Objective::Hits), |shadows| {
+            shadowed(&spool, config(policy, LARGE_CAPACITY, Objective::Hits), false, |shadows| {
                 peak = shadows.memory_bytes().max(peak)
             });
         let (per_event, mib) = (1e9 / spool.summary().requests as f64, f64::from(1 << 20));

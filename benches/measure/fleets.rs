@@ -136,6 +136,28 @@ fn beside_a_flood(fleet: &str) -> [f64; 3] {
     })
 }
 
+/// The memory of 32 members with shadows, in this build and in another, after the same traffic.
+pub fn memory(other_build: &str) {
+    heading("Build | Process, MiB | Tracked, MiB | CPU, ns/event");
+    for build in [support::EVICTD, other_build].into_iter().filter(|build| !build.is_empty()) {
+        let arguments = "serve --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0";
+        let service = Service::run(std::process::Command::new(build).args(arguments.split(' ')));
+        let config =
+            evictd::proto::CacheConfig { fleet: "edge".into(), ..api::config("learned", CAPACITY) };
+        let caches: Vec<_> =
+            (0..32).map(|n| service.create(&format!("c{n}"), config.clone())).collect();
+        for (at, cache) in (0..4 * BATCHES_PER_TURN).zip(caches.iter().cycle()) {
+            cache.record((at * BATCH..(at + 1) * BATCH).map(event)).unwrap();
+        }
+        println!(
+            "| {build} | {:.0} | {:.0} | {:.0} |",
+            service.process.resident_bytes() as f64 / MIB,
+            service.metric("evictd_server_tracked_memory_bytes", "").unwrap() / MIB,
+            service.process.cpu_seconds() * 1e9 / (4 * BATCHES_PER_TURN * BATCH) as f64,
+        );
+    }
+}
+
 pub fn cost(_: &str) {
     heading("Beside a flooded cache | Median, ms | p99 | Longest");
     for (name, fleet) in [("In its fleet", "edge"), ("In no fleet", "")] {

@@ -12,6 +12,7 @@ mod fleet_nginx;
 mod fleets;
 mod gain;
 mod groups;
+mod large;
 mod lifetimes;
 mod model;
 mod outage;
@@ -80,6 +81,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),
     ("fleets", "TRACES", "misses with sharing, over those without", fleets::ratios),
     ("fleet-cost", "", "the service's CPU and memory with 1 and 32 members", fleets::cost),
+    ("fleet-memory", "[OTHER_BUILD]", "the memory of 32 members with shadows", fleets::memory),
     (
         "fleet-nginx",
         "TRACE",
@@ -123,7 +125,12 @@ const BENCHMARKS: &[Benchmark] = &[
     ),
     ("remedies", "[SEED]", "each kind of patch, on a real proxy", model::remedies),
     ("advice-cost", "", "advise's time and memory on long logs", advice::cost),
-    ("large", "", "an adapter's memory and silences with a million objects", adapters::large),
+    (
+        "large",
+        "[OTHER_BUILD]",
+        "the time and the memory to start beside a million files",
+        large::run,
+    ),
     ("busy", "", "the CPU of an adapter and the service beside a proxy under wrk", adapters::busy),
     // These two are run by the ones above, as processes of their own.
     ("one-cache", "POLICY/RESIDENTS", "one row of `memory`", engine::one_cache),

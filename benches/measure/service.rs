@@ -57,6 +57,7 @@ decision_service! {
     compare_policies(ComparePoliciesRequest) -> ComparePoliciesResponse;
     explain(ExplainRequest) -> ExplainResponse;
     list_hottest(ListHottestRequest) -> ListHottestResponse;
+    list_residents(ListResidentsRequest) -> ListResidentsResponse;
     get_fleet_stats(GetFleetStatsRequest) -> GetFleetStatsResponse;
     get_misses(GetMissesRequest) -> GetMissesResponse;
 }

@@ -10,8 +10,15 @@ use std::{
     time::Duration,
 };
 
+use base64::{
+    Engine,
+    alphabet::Alphabet,
+    engine::{GeneralPurpose, general_purpose::NO_PAD},
+};
+use md5::{Digest, Md5};
+
 use super::{
-    Finding, Mode, Unit,
+    Finding, Id, Mode, Unit,
     disk::store::{Entries, Options, Role, Root, Spare, Store, Units},
     freshness::Freshness,
 };
@@ -28,6 +35,12 @@ const DATA: &str = ".data";
 const VARIANTS: &[u8] = b".header.vary";
 const TEMPORARY: &[u8] = b"aptmp";
 const HASH_LENGTH: usize = 22;
+/// A hash is an MD5 in base 64, with two digits of Apache's own.
+const HASHES: GeneralPurpose =
+    match Alphabet::new("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_@") {
+        Ok(alphabet) => GeneralPurpose::new(&alphabet, NO_PAD),
+        Err(_) => panic!("the digits must differ"),
+    };
 
 /// The first four bytes of a header file.
 const FORMAT_OF_VARY: u32 = 5;
@@ -72,8 +85,21 @@ fn is_place(place: &[u8]) -> bool {
 fn key_of(name: &[u8]) -> Vec<u8> {
     let name = name.strip_suffix(b"?").filter(|rest| !rest.contains(&b'?')).unwrap_or(name);
     let site = Url::site_of(name);
-    let port: &[u8] = if site.starts_with(b"https:") { b":443" } else { b":80" };
-    [site.strip_suffix(port).unwrap_or(site), &name[site.len()..]].concat()
+    [site.strip_suffix(usual_port(site)).unwrap_or(site), &name[site.len()..]].concat()
+}
+
+fn usual_port(site: &[u8]) -> &'static [u8] {
+    if site.starts_with(b"https:") { b":443" } else { b":80" }
+}
+
+/// The hash of a key as Apache writes it.
+fn hash_of(key: &[u8]) -> Id {
+    let (site, uri) = key.split_at(Url::site_of(key).len());
+    let has_port =
+        site.rsplit(|&byte| byte == b':').next().unwrap_or_default().iter().all(u8::is_ascii_digit);
+    let port = if has_port { b"" } else { usual_port(site) };
+    let query: &[u8] = if uri.contains(&b'?') { b"" } else { b"?" };
+    Id::from_be_bytes(Md5::digest([site, port, uri, query].concat()).into())
 }
 
 impl Apache {
@@ -201,6 +227,15 @@ impl Units for Apache {
         unit.varies = memchr::memmem::find(place, VARIANTS).is_some();
         unit.key = header.key.into();
         Ok(true)
+    }
+
+    fn name_of_key(&self) -> fn(&[u8]) -> Id {
+        hash_of
+    }
+
+    fn name_of_place(&self, place: &[u8]) -> Option<Id> {
+        let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
+        Some(Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?))
     }
 
     fn limit_bytes(&self, directory: &Path) -> Option<u64> {

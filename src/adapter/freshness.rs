@@ -51,6 +51,9 @@ impl Lifetime {
     /// The lifetime of a Vary marker, which lasts as long as any variant of its URL.
     pub const OF_MARKER: Self = Self { fresh_s: Self::ENDLESS, useful_s: Self::ENDLESS - 1 };
 
+    /// That of a unit which has not been read. It is endless in effect.
+    pub const ASSUMED: Self = Self { fresh_s: Self::ENDLESS - 1, useful_s: Self::ENDLESS };
+
     pub fn is_marker(self) -> bool {
         self == Self::OF_MARKER
     }
@@ -110,7 +113,7 @@ impl FreshnessEstimator {
                 .is_none_or(|history| history.changes < CHANGES_TO_BELIEVE);
         let may_outlast_grace = may_revalidate || self.surprises >= SURPRISES_TO_BELIEVE;
         Lifetime {
-            fresh_s,
+            fresh_s: fresh_s.min(Lifetime::ASSUMED.fresh_s - 1),
             useful_s: match grace_s {
                 Some(grace_s) if !may_outlast_grace => grace_s.saturating_add(fresh_s),
                 _ => Lifetime::ENDLESS,

@@ -91,6 +91,14 @@ impl Service for Grpc {
                     async move { (Answer::Record(recorder.send(&request).await), Some(recorder)) };
                 self.calls.spawn_on(call, &self.runtime);
             }
+            Call::Residents(request) => {
+                let mut decisions = self.headers.decisions();
+                let call = async move {
+                    let response = decisions.list_residents(request).await;
+                    (Answer::Residents(response.map(tonic::Response::into_inner)), None)
+                };
+                self.calls.spawn_on(call, &self.runtime);
+            }
             Call::Sync(message) => {
                 let sender = self.sync.take().unwrap_or_else(|| self.open_sync());
                 // A new channel has room. If the call has failed, its answer says so.

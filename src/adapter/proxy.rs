@@ -65,6 +65,8 @@ pub struct Profile {
     pub is_logged_apart: bool,
     /// Why some requests go unseen, if they do.
     pub ratios_caveat: Option<&'static str>,
+    /// Gives a key the name by which a listing can tell its unit without reading it, if there is one.
+    pub name_of: Option<fn(&[u8]) -> Id>,
 }
 
 /// What became of an attempt to remove one stored unit.
@@ -129,6 +131,9 @@ pub trait Proxy: Send {
 
     /// Spends about `slice` on a listing of all that the proxy holds. Returns whether it has ended.
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool>;
+
+    /// Reports these assumed units as they are. Only a proxy with [`Profile::name_of`] has any.
+    fn read_assumed(&mut self, _ids: &[Id], _: &mut Feed) {}
 
     /// How much longer a new unit must stay, for the clients that have waited for it. It is asked again then.
     fn spares_for(&self, _id: Id, _age: Duration) -> Duration {

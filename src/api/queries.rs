@@ -1,5 +1,6 @@
 //! The questions about one cache, which change nothing.
 
+use prost::Message;
 use tonic::Status;
 
 use super::convert;
@@ -143,4 +144,28 @@ pub fn explanation(
             since_unix_ms: fate.map_or(0, |(_, at_ms)| at_ms),
         })
     })
+}
+
+pub fn residents(request: &ListResidentsRequest) -> impl Query<ListResidentsResponse> + use<> {
+    const PAGE_BYTES: usize = 2 << 20;
+    let first = request.page_token;
+    move |managed: &Managed| {
+        let mut page = ListResidentsResponse::default();
+        let mut page_bytes = 0;
+        for (slot, key, resident) in managed.cache().residents_from(first) {
+            if page_bytes >= PAGE_BYTES {
+                page.next_page_token = slot;
+                break;
+            }
+            let object = Object {
+                key: key.into_owned().into(),
+                size_bytes: resident.size_bytes,
+                time_unix_ms: resident.last_ms,
+                ..Object::default()
+            };
+            page_bytes += object.encoded_len();
+            page.objects.push(object);
+        }
+        Ok(page)
+    }
 }

@@ -1,5 +1,6 @@
-//! What every layer may use: hashes, a forgetful map, versioned decoding, numbers and the clock.
+//! What every layer may use: hashes, a store of keys, a forgetful map, versioned decoding, numbers and the clock.
 
+mod keys;
 pub mod lanes;
 mod memo;
 mod show;
@@ -9,6 +10,7 @@ mod throttle;
 
 use std::time::SystemTime;
 
+pub use keys::{Cell, Keys};
 pub use memo::{Memo, tag};
 pub use show::{
     show_bytes, show_change, show_count, show_key, show_ratio, show_seconds, show_share, show_span,

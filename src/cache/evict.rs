@@ -130,7 +130,8 @@ impl Cache {
         if victims.is_discarded() {
             return;
         }
-        let (key, size_bytes) = (self.index.key(slot), self.index.get(slot).size_bytes);
+        let key = &*self.index.key(slot);
+        let size_bytes = self.index.get(slot).size_bytes;
         victims.push(Victim { key, size_bytes, reason }, self.index.hash_of(slot));
     }
 }

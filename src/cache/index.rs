@@ -1,13 +1,19 @@
 //! The residents: a slab of entries, found by key.
 
-use std::hash::{BuildHasher, Hasher};
+use std::{
+    borrow::Cow,
+    hash::{BuildHasher, Hasher},
+};
 
 use foldhash::fast::RandomState;
 use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
 
-use super::{keys::Keys, table::Table};
-use crate::policy::Slot;
+use super::{MAX_KEY_BYTES, table::Table};
+use crate::{
+    base::{Cell, Keys},
+    policy::Slot,
+};
 
 const SIZE_BITS: u32 = 49;
 
@@ -27,6 +33,7 @@ pub struct Object {
 #[repr(align(32))]
 struct Entry {
     /// The key's length in the high bits, and the object's size in the low ones. A vacant entry has no key.
+    /// The length of a compressed key has [`MAX_KEY_BYTES`] added.
     len_and_size: u64,
     last_ms: u64,
     fetch_ms: u32,
@@ -41,9 +48,16 @@ impl Entry {
     fn key_len(&self) -> usize {
         (self.len_and_size >> SIZE_BITS) as usize
     }
+
+    #[inline(always)]
+    fn cell(&self) -> Cell {
+        let is_compressed = self.key_len() > MAX_KEY_BYTES;
+        let len = self.key_len() - if is_compressed { MAX_KEY_BYTES } else { 0 };
+        Cell { at: self.key_at, len, is_compressed }
+    }
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Index {
     table: Table,
     entries: Vec<Entry>,
@@ -67,7 +81,7 @@ impl Index {
 
     #[inline(always)]
     pub fn find(&self, key: &[u8], hash: u32) -> Option<Slot> {
-        self.table.find(hash, |slot| self.key(slot) == key)
+        self.table.find(hash, |slot| self.has_key(slot, key))
     }
 
     /// Like [`Self::find`], but skips the table if an earlier [`Self::guess`] was right.
@@ -76,7 +90,7 @@ impl Index {
     #[inline(always)]
     pub fn confirm(&self, guess: Option<Slot>, key: &[u8], hash: u32) -> Option<Slot> {
         match guess {
-            Some(slot) if self.key(slot) == key => guess,
+            Some(slot) if self.has_key(slot, key) => guess,
             _ => self.find(key, hash),
         }
     }
@@ -101,7 +115,7 @@ impl Index {
     #[inline]
     pub fn prefetch_key(&self, slot: Slot) {
         if let Some(entry) = self.entries.get(slot as usize) {
-            self.keys.prefetch(entry.key_at, entry.key_len());
+            self.keys.prefetch(entry.cell());
         }
     }
 
@@ -129,8 +143,9 @@ impl Index {
             self.entries.push(Entry::default());
             self.entries.len() as Slot - 1
         });
-        let len_and_size = (key.len() as u64) << SIZE_BITS;
-        let key_at = self.keys.add(key);
+        let Cell { at: key_at, len, is_compressed } = self.keys.add(key);
+        let key_len = len + if is_compressed { MAX_KEY_BYTES } else { 0 };
+        let len_and_size = (key_len as u64) << SIZE_BITS;
         self.entries[slot as usize] = Entry { len_and_size, hash, key_at, ..Entry::default() };
         self.set(slot, object);
         self.table.insert(hash, slot);
@@ -141,7 +156,7 @@ impl Index {
     pub fn remove(&mut self, slot: Slot) {
         let entry = std::mem::take(&mut self.entries[slot as usize]);
         self.table.remove(entry.hash, slot);
-        self.keys.release(entry.key_at, entry.key_len());
+        self.keys.release(entry.cell());
         self.vacant.push(slot);
     }
 
@@ -158,10 +173,14 @@ impl Index {
         *entry = Entry { len_and_size, last_ms, fetch_ms, count, ..*entry };
     }
 
-    #[inline]
-    pub fn key(&self, slot: Slot) -> &[u8] {
-        let entry = &self.entries[slot as usize];
-        self.keys.get(entry.key_at, entry.key_len())
+    #[inline(always)]
+    pub fn key(&self, slot: Slot) -> Cow<'_, [u8]> {
+        self.keys.get(self.entries[slot as usize].cell())
+    }
+
+    #[inline(always)]
+    fn has_key(&self, slot: Slot, key: &[u8]) -> bool {
+        self.keys.is(self.entries[slot as usize].cell(), key)
     }
 
     #[inline]
@@ -232,9 +251,22 @@ impl Index {
 
     #[cold]
     fn compact_keys(&mut self) {
-        let old = std::mem::take(&mut self.keys);
+        let old = self.keys.begin_compaction();
         for entry in self.entries.iter_mut().filter(|entry| entry.key_len() > 0) {
-            entry.key_at = self.keys.add(old.get(entry.key_at, entry.key_len()));
+            entry.key_at = self.keys.carry_over(&old, entry.cell()).at;
         }
+    }
+
+    /// Gives the slots anew, from the key that was used longest ago. Returns each one's former slot.
+    pub fn sort_by_last_use(&mut self) -> Vec<Slot> {
+        let mut order: Vec<(u64, Slot)> =
+            self.slots().map(|slot| (self.get(slot).last_ms, slot)).collect();
+        order.sort_unstable();
+        let former: Vec<Slot> = order.iter().map(|&(_, slot)| slot).collect();
+        drop(order);
+        self.entries = former.iter().map(|&slot| self.entries[slot as usize]).collect();
+        self.vacant.clear();
+        self.grow_table(self.len());
+        former
     }
 }

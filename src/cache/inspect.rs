@@ -1,9 +1,12 @@
 //! Read-only questions about a cache.
 
-use super::{
-    Cache, Config, Deadlines, Event, Index, Kind, Object, Reason, Stats, keys::Keys, ratio,
+use std::borrow::Cow;
+
+use super::{Cache, Config, Deadlines, Event, Index, Kind, Object, Reason, Scale, Stats, ratio};
+use crate::{
+    base::Keys,
+    policy::{Health, Recall, Slot},
 };
-use crate::policy::{Health, Recall, Slot};
 
 /// A policy that refuses newcomers may fill this far and never evict.
 const FULL: f64 = 0.98;
@@ -47,6 +50,10 @@ impl Cache {
         &self.config
     }
 
+    pub fn scale(&self) -> Scale {
+        self.scale
+    }
+
     pub fn stats(&self) -> &Stats {
         &self.stats
     }
@@ -60,10 +67,19 @@ impl Cache {
     }
 
     /// The keys and sizes of the residents that are fit to serve, from the last to be evicted.
-    pub fn hottest(&self, now_ms: u64) -> impl Iterator<Item = (&[u8], u64)> {
+    pub fn hottest(&self, now_ms: u64) -> impl Iterator<Item = (Cow<'_, [u8]>, u64)> {
         let live = self.ranked(now_ms).filter(|&slot| !self.deadlines.is_due(slot, now_ms));
         let slots: Vec<_> = live.collect();
         slots.into_iter().rev().map(|slot| (self.index.key(slot), self.index.get(slot).size_bytes))
+    }
+
+    /// The residents from a slot on, each with its own.
+    pub fn residents_from(
+        &self,
+        first: Slot,
+    ) -> impl Iterator<Item = (Slot, Cow<'_, [u8]>, Object)> {
+        let slots = (first..self.index.slot_limit()).filter(|&slot| self.index.is_occupied(slot));
+        slots.map(|slot| (slot, self.index.key(slot), self.index.get(slot)))
     }
 
     pub fn now_ms(&self) -> u64 {

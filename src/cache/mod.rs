@@ -15,7 +15,6 @@ mod evict;
 mod groups;
 mod index;
 mod inspect;
-mod keys;
 mod prefix;
 mod ranking;
 mod rebuild;
@@ -52,7 +51,7 @@ pub use victims::{Departure, Reason, Victim, Victims};
 use std::sync::Arc;
 
 use crate::{
-    base::{Memo, tag_of},
+    base::{Keys, Memo, tag_of},
     policy::{
         Demand, NEVER, Request, Slot, Weights,
         classifier::{Model, ModelError},
@@ -127,7 +126,7 @@ impl Limits {
 
 impl Cache {
     /// The most memory that one cache can address, whatever the quotas.
-    pub const MAX_MEMORY_BYTES: u64 = keys::Keys::MAX_BYTES / 3;
+    pub const MAX_MEMORY_BYTES: u64 = Keys::MAX_BYTES / 3;
 
     pub fn new(config: Config) -> Self {
         let mut cache = Self {
@@ -274,13 +273,19 @@ impl Cache {
     #[inline(always)]
     fn insert(&mut self, hash: u32, object: Object, request: &Request) -> Slot {
         let slot = self.index.insert(request.key, hash, object);
+        self.enroll(slot, request);
+        slot
+    }
+
+    /// Counts and ranks a key that is new in the index.
+    #[inline(always)]
+    fn enroll(&mut self, slot: Slot, request: &Request) {
         self.used += u128::from(request.space);
-        self.largest_bytes = self.largest_bytes.max(object.size_bytes);
+        self.largest_bytes = self.largest_bytes.max(request.bytes);
         self.policy.insert(slot, request);
         if let Some(groups) = &mut self.groups {
             groups.insert(slot, request);
         }
-        slot
     }
 
     /// Replaces what is known of a resident.
@@ -332,7 +337,7 @@ impl Cache {
         if let Some(departures) = &mut self.departures {
             let deadline = self.deadlines.get(slot).filter(|&(_, why)| why == Reason::Expired);
             let expires_ms = deadline.map(|(at_ms, _)| at_ms);
-            departures.push(Departure { tag: tag_of(self.index.key(slot)), reason, expires_ms });
+            departures.push(Departure { tag: tag_of(&self.index.key(slot)), reason, expires_ms });
         }
         self.deadlines.clear(slot);
         self.index.remove(slot);

@@ -47,7 +47,7 @@ impl Cache {
         }
         self.set_limits();
         for slot in slots {
-            let key = self.index.key(slot);
+            let key = &*self.index.key(slot);
             let request = self.request(&Event::access(key, 0), self.index.get(slot));
             if let Some(groups) = &mut self.groups {
                 groups.set_current(key, None);
@@ -101,7 +101,7 @@ impl Cache {
         for slot in 0..self.index.slot_limit() {
             let is_out = self.index.is_occupied(slot) && {
                 let size = self.config.charge(self.index.get(slot).size_bytes);
-                scale.weight(fingerprint(self.index.key(slot)), size).is_none()
+                scale.weight(fingerprint(&self.index.key(slot)), size).is_none()
             };
             if is_out {
                 self.remove(slot, Reason::Removed);
@@ -121,7 +121,7 @@ impl Cache {
         }
         let mut key = Vec::new();
         for slot in self.index.slots().collect::<Vec<_>>() {
-            self.index.key(slot).clone_into(&mut key);
+            self.index.key(slot)[..].clone_into(&mut key);
             self.resize(slot, 0, &self.request(&Event::access(&key, 0), self.index.get(slot)));
         }
     }

@@ -20,7 +20,7 @@ impl Scale {
     /// The scale with half the rate, unless that is too low. The first halving fixes what is typical.
     pub fn halved(self, mean_bytes: impl FnOnce() -> u64) -> Option<Self> {
         let typical_bytes = match self.halvings {
-            0 => mean_bytes().saturating_mul(2).max(1),
+            0 if self.typical_bytes == 0 => mean_bytes().saturating_mul(2).max(1),
             Self::MAX_HALVINGS.. => return None,
             _ => self.typical_bytes,
         };

@@ -97,7 +97,7 @@ impl Cache {
                 self.announce(slot, reason, victims);
             }
             if let Some(fingerprints) = &mut selector.fingerprints {
-                fingerprints.push(fingerprint(self.index.key(slot)));
+                fingerprints.push(fingerprint(&self.index.key(slot)));
             }
             (objects, bytes) = (objects + 1, bytes.saturating_add(self.space_of(slot)));
         }
@@ -109,7 +109,7 @@ impl Cache {
         let matches = selector.matcher();
         let reason =
             if selector.fingerprints.is_some() { Reason::Capacity } else { Reason::Removed };
-        for slot in self.index.slots().filter(|&slot| matches(self.index.key(slot))) {
+        for slot in self.index.slots().filter(|&slot| matches(&self.index.key(slot))) {
             self.deadlines.set(slot, Deadlines::CONDEMNED, reason);
         }
     }
@@ -126,7 +126,7 @@ impl Cache {
             Selection::Matching { prefix, group } => {
                 let prefix = Prefix::new(prefix);
                 let matches = move |&slot: &Slot| {
-                    prefix.matches(self.index.key(slot))
+                    prefix.matches(&self.index.key(slot))
                         && self
                             .groups
                             .as_ref()

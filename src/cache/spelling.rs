@@ -11,12 +11,12 @@ const FIRST_SLICE: &[u8] = b"bytes=0-";
 
 /// How the residents' keys begin and end.
 #[derive(Default)]
-struct Habits<'a> {
+struct Habits {
     /// Whether any names the typed host.
     has_host: bool,
     /// Some of the beginnings before a path.
-    sites: BTreeSet<&'a [u8]>,
-    first_slice: Option<&'a [u8]>,
+    sites: BTreeSet<Vec<u8>>,
+    first_slice: Option<Vec<u8>>,
 }
 
 /// A key may begin with the path, or run the scheme into the name of an upstream.
@@ -52,31 +52,34 @@ impl Cache {
         if !habits.has_host {
             let is_any = is_path || is_asked_for(Url::without_port(url.host.as_bytes()));
             let others = habits.sites.iter().filter(|site| is_any || may_be_any_host(site));
-            sites.extend(others.map(|site| site.to_vec()));
+            sites.extend(others.cloned());
         }
         for site in &sites {
             for path in &url.paths {
                 keys.push([site, &path[..]].concat());
-                keys.extend(habits.first_slice.map(|slice| [site, path, slice].concat()));
+                keys.extend(
+                    habits.first_slice.iter().map(|slice| [&site[..], path, slice].concat()),
+                );
             }
         }
         keys
     }
 
-    fn habits(&self, own_sites: &[Vec<u8>]) -> Habits<'_> {
+    fn habits(&self, own_sites: &[Vec<u8>]) -> Habits {
         let slices = memchr::memmem::FinderRev::new(FIRST_SLICE);
         let mut habits = Habits::default();
-        let mut last_site = None;
+        let mut last_site = b"/".to_vec();
         for key in self.index.slots().map(|slot| self.index.key(slot)) {
-            let site = Url::site_of(key);
-            if last_site.replace(site) != Some(site) {
+            let site = Url::site_of(&key);
+            if last_site != site {
+                site.clone_into(&mut last_site);
                 habits.has_host = habits.has_host || own_sites.iter().any(|own| own == site);
                 if habits.sites.len() < MAX_SITES {
-                    habits.sites.insert(site);
+                    habits.sites.insert(site.into());
                 }
             }
             if habits.first_slice.is_none() && key.last().is_some_and(u8::is_ascii_digit) {
-                habits.first_slice = slices.rfind(key).map(|at| &key[at..]);
+                habits.first_slice = slices.rfind(&key).map(|at| key[at..].into());
             }
         }
         habits

@@ -7,9 +7,9 @@ use serde::{
     de::{self, SeqAccess, Visitor},
     ser,
 };
-use serde_bytes::{ByteBuf, Bytes};
+use serde_bytes::ByteBuf;
 
-use super::{Balance, Cache, Config, Event, Index, Object, Scale, groups::SavedGroup};
+use super::{Balance, Cache, Config, Event, Index, Object, Scale, deadlines, groups::SavedGroup};
 use crate::{
     base::since,
     policy::{Loading, Saving, Slot},
@@ -22,7 +22,7 @@ impl Serialize for Slab<&Index> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let index = self.0;
         serializer.collect_seq((0..index.slot_limit()).map(|slot| {
-            index.is_occupied(slot).then(|| (Bytes::new(index.key(slot)), index.get(slot)))
+            index.is_occupied(slot).then(|| (ByteBuf::from(index.key(slot)), index.get(slot)))
         }))
     }
 }
@@ -126,7 +126,7 @@ impl<'de> Visitor<'de> for Parts {
             scale,
             slab: Slab(mut index),
             vacant,
-            deadlines,
+            deadlines: (deadlines, _),
             fetch_times,
             draining,
             now_ms,
@@ -135,7 +135,9 @@ impl<'de> Visitor<'de> for Parts {
             groups,
             policy_version,
             balance,
-        } = parts.next_element::<State<Slab<Index>, _, _, _>>()?.ok_or_else(unsound)?;
+        } = parts
+            .next_element::<State<Slab<Index>, deadlines::Saved, _, _>>()?
+            .ok_or_else(unsound)?;
         // A shadow may be eight times the largest cache.
         config.scaled(1, 8).check_without_floors().map_err(de::Error::custom)?;
         let mut sorted = vacant.clone();
@@ -148,7 +150,6 @@ impl<'de> Visitor<'de> for Parts {
         let mut cache = Cache {
             scale,
             index,
-            deadlines,
             fetch_times,
             draining,
             now_ms,
@@ -156,6 +157,12 @@ impl<'de> Visitor<'de> for Parts {
             balance,
             ..Cache::new(config)
         };
+        for (slot, at_ms, reason) in deadlines {
+            if !cache.index.is_occupied(slot) {
+                return Err(unsound());
+            }
+            cache.deadlines.set(slot, at_ms, reason);
+        }
         cache.set_limits();
         cache.set_break_even(break_even_bytes.into());
         let version = policy_version.unwrap_or(1);
@@ -165,7 +172,7 @@ impl<'de> Visitor<'de> for Parts {
             cache.used += u128::from(space);
             cache.largest_bytes = cache.largest_bytes.max(cache.index.get(slot).size_bytes);
             if let Some(groups) = &mut cache.groups {
-                groups.set_current(cache.index.key(slot), None);
+                groups.set_current(&cache.index.key(slot), None);
                 groups.enroll(slot, space);
             }
         }
@@ -174,7 +181,8 @@ impl<'de> Visitor<'de> for Parts {
         }
         if cache.limited_groups().is_some() {
             for slot in cache.index.slots() {
-                let event = Event::access(cache.index.key(slot), 0);
+                let key = cache.index.key(slot);
+                let event = Event::access(&key, 0);
                 let request = cache.request(&event, cache.index.get(slot));
                 cache.groups.iter_mut().for_each(|groups| groups.reconcile(slot, &request));
             }

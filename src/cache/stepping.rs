@@ -16,7 +16,8 @@ impl Cache {
             self.index.slots().filter(|&slot| self.is_ranked(slot)).collect();
         slots.sort_by_key(|&slot| self.index.get(slot).last_ms);
         for slot in slots {
-            let access = Event::access(self.index.key(slot), 0);
+            let key = self.index.key(slot);
+            let access = Event::access(&key, 0);
             stand_in.insert(slot, &self.request(&access, self.index.get(slot)));
         }
         self.policy.stand_in = Some(stand_in);

@@ -1,11 +1,9 @@
 //! Replacing the residents with all that a proxy holds.
 
-use prefetch_index::prefetch_index;
-
 use super::{Cache, Event, Index, Object, Reason, ratio};
 use crate::{base::fingerprint, policy::Slot};
 
-const PREFETCH_STRIDE: usize = 8;
+const PREFETCH_STRIDE: Slot = 8;
 
 /// A listed object that was resident when it was listed. Its key need not be held twice.
 #[derive(Debug, Clone, Copy)]
@@ -16,7 +14,7 @@ struct Known {
 }
 
 /// All that a proxy holds, gathered before it replaces a cache's residents.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Inventory {
     known: Vec<Known>,
     new: Index,
@@ -56,10 +54,14 @@ impl Cache {
         self.advance(if needs_clock { wall_ms } else { self.time_at(wall_ms) });
         known.sort_by_key(|known| known.fingerprint);
         for slot in 0..self.index.slot_limit() {
-            if !self.index.is_occupied(slot) || new.slot_of(self.index.key(slot)).is_some() {
+            if !self.index.is_occupied(slot) {
                 continue;
             }
-            let own = fingerprint(self.index.key(slot));
+            let key = self.index.key(slot);
+            if new.slot_of(&key).is_some() {
+                continue;
+            }
+            let own = fingerprint(&key);
             let last = known[..known.partition_point(|known| known.fingerprint <= own)].last();
             match last.filter(|known| known.fingerprint == own) {
                 Some(known) => self.confirm(slot, known.size_bytes, known.ttl_ms),
@@ -68,36 +70,49 @@ impl Cache {
         }
         let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
         self.guess_mean_miss(ratio(bytes, new.len() as f64));
-        self.take_in(&new, &ttls_ms);
+        self.take_in(new, &ttls_ms);
         self.condemn_oversized();
     }
 
     /// Stores an inventory's objects, oldest first. The cache serves nobody meanwhile, so each read from
     /// memory is started some objects ahead.
-    fn take_in(&mut self, new: &Index, ttls_ms: &[u64]) {
-        let describe = |at| (new.get(at).last_ms, at, self.index.hash(new.key(at)));
-        let mut oldest_first: Vec<(u64, Slot, u32)> = new.slots().map(describe).collect();
-        oldest_first.sort_unstable();
-        self.index.reserve(new.len());
-        self.deadlines.reserve(ttls_ms.iter().filter(|&&ttl_ms| ttl_ms > 0).count());
-        for (position, &(_, at, hash)) in oldest_first.iter().enumerate() {
-            if let Some(&[(_, soon, _), .., (_, later, later_hash)]) =
-                oldest_first.get(position + PREFETCH_STRIDE..position + 2 * PREFETCH_STRIDE)
-            {
-                new.prefetch_key(soon);
-                new.prefetch_entry(later);
-                prefetch_index(ttls_ms, later as usize);
-                self.index.prefetch_table(later_hash);
+    fn take_in(&mut self, mut new: Index, ttls_ms: &[u64]) {
+        let listed_at = new.sort_by_last_use();
+        let ttls_ms: Vec<u64> = match ttls_ms {
+            [] => Vec::new(),
+            _ => listed_at.iter().map(|&at| *ttls_ms.get(at as usize).unwrap_or(&0)).collect(),
+        };
+        let count = new.slot_limit();
+        // A cache that has never held anything takes the index as it is, so no key is held twice.
+        let source = if self.index.slot_limit() == 0 {
+            self.index = new;
+            None
+        } else {
+            self.index.reserve(new.len());
+            Some(new)
+        };
+        for at in 0..count {
+            let listed = source.as_ref().unwrap_or(&self.index);
+            listed.prefetch_key(at.saturating_add(PREFETCH_STRIDE));
+            let key = listed.key(at).into_owned();
+            let mut object = listed.get(at);
+            if object.last_ms == 0 {
+                object.last_ms = self.now_ms;
             }
-            let (key, mut object) = (new.key(at), new.get(at));
             let ttl_ms = ttls_ms.get(at as usize).copied().unwrap_or(0);
-            if let Some(slot) = self.index.find(key, hash) {
+            let slot = if source.is_none() {
+                self.index.set(at, object);
+                at
+            } else if let Some(slot) = self.index.slot_of(&key) {
                 self.confirm(slot, object.size_bytes, ttl_ms);
                 continue;
+            } else {
+                self.index.insert(&key, self.index.hash(&key), object)
+            };
+            if let Some(groups) = &mut self.groups {
+                groups.set_current(&key, None);
             }
-            object.last_ms = if object.last_ms == 0 { self.now_ms } else { object.last_ms };
-            self.groups.iter_mut().for_each(|groups| groups.set_current(key, None));
-            let slot = self.insert(hash, object, &self.request(&Event::access(key, 0), object));
+            self.enroll(slot, &self.request(&Event::access(&key, 0), object));
             self.set_ttl(slot, ttl_ms);
         }
     }

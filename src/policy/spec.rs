@@ -230,7 +230,11 @@ impl Choice {
 
     /// The same policy with less fixed memory, if it can be told how much to use.
     pub fn in_miniature(&self) -> Self {
-        format!("{self}:{}=1024", MEMORY.name).parse().unwrap_or_else(|_| self.clone())
+        self.within_kib(1024)
+    }
+
+    pub fn within_kib(&self, kib: u32) -> Self {
+        format!("{self}:{}={kib}", MEMORY.name).parse().unwrap_or_else(|_| self.clone())
     }
 
     /// Reads `a,b:x=1,y=2,c`, where a piece that opens with a parameter belongs to the one before.

@@ -109,6 +109,16 @@ impl DecisionService for Decisions {
         self.0.block(&tenant, list).await?.map(Response::new)
     }
 
+    async fn list_residents(
+        &self,
+        request: Request<ListResidentsRequest>,
+    ) -> Answer<ListResidentsResponse> {
+        let asked = request.get_ref();
+        let handle = self.0.find(&Caller::of(&request), &asked.tenant, &asked.cache)?;
+        let query = queries::residents(asked);
+        self.0.block(&asked.tenant, move || handle.lock().read(query)).await.map(Response::new)
+    }
+
     async fn get_fleet_stats(
         &self,
         request: Request<GetFleetStatsRequest>,

@@ -21,7 +21,7 @@ const SYNC: &str = "Sync";
 const OTHER: &str = "other";
 
 /// Every method of the API. Any other path counts as `other`, so that labels stay bounded.
-const METHODS: [&str; 21] = [
+const METHODS: [&str; 22] = [
     "Record",
     RECORD_STREAM,
     "Evict",
@@ -33,6 +33,7 @@ const METHODS: [&str; 21] = [
     "Explain",
     "GetMisses",
     "ListHottest",
+    "ListResidents",
     "GetFleetStats",
     "PutCache",
     "UpdateCache",

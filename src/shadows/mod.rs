@@ -8,6 +8,7 @@ mod curve;
 mod gain;
 mod parts;
 mod sample;
+mod simulation;
 mod trial;
 mod verdict;
 

@@ -11,14 +11,14 @@ use super::{
     ShadowConfig,
     allowance::CpuAllowance,
     amount::{Amount, add, amount},
-    backlog::{Backlog, MAX_WAITING_REQUESTS, Sampled},
+    backlog::{Backlog, Sampled},
     gain::GainMeter,
 };
 use crate::{
     base::{Memo, fingerprint, since, tag},
     cache::{
         Cache, Checkpoints, Config, Decision, Distinct, Event, Eviction, Kind, Outcome, Scale,
-        Served, Victims,
+        Served,
     },
     policy::Choice,
 };
@@ -27,15 +27,6 @@ use crate::{
 pub(super) const EIGHTHS: [u64; 7] = [1, 2, 4, 8, 16, 32, 64];
 pub(super) const SAME_SIZE: usize = 3;
 
-/// Memory is checked after this many sampled requests, and after any key longer than this.
-const CHECK_EVERY: u64 = 256;
-const LONG_KEY_BYTES: usize = 512;
-/// After this many sampled requests the rate halves, to spare the processor...
-const ENOUGH_REQUESTS: u64 = 50_000;
-/// ...provided that the full-size shadow has this many residents.
-const ENOUGH_RESIDENTS: usize = 1500;
-/// With fewer residents than this, shadows that are over their budget rest instead.
-const FEWEST_TO_HALVE: usize = 800;
 const CEILING_KEYS: usize = 14_000;
 /// A key that a proxy missed this often in a row, though it held a copy, would miss at any size.
 const USELESS_AFTER: u32 = 2;
@@ -61,7 +52,7 @@ pub struct Shadows {
     pub(super) real: Config,
     /// The other policies, which follow the sizes in `caches`.
     pub(super) rivals: Vec<Choice>,
-    max_memory_bytes: u64,
+    pub(super) max_memory_bytes: u64,
     /// Empty until the first request.
     pub(super) caches: Vec<Cache>,
     pub(super) scale: Scale,
@@ -69,7 +60,7 @@ pub struct Shadows {
     pub(super) tallies: Tallies,
     pub(super) checkpoints: Checkpoints<Tallies>,
     backlog: Backlog,
-    sampled_at_halving: u64,
+    pub(super) sampled_at_halving: u64,
     #[serde(deserialize_with = "super::config::rate")]
     max_requests_per_second: u32,
     #[serde(deserialize_with = "since::<2, _, _>")]
@@ -85,10 +76,13 @@ pub struct Shadows {
     /// Whether the real cache evicts only on request, as one does that is only observed.
     #[serde(deserialize_with = "since::<3, _, _>")]
     pub(super) is_on_request: bool,
+    /// A fleet pays for each member's shadows, so those that the gain does not need stay small.
+    #[serde(skip)]
+    pub is_of_member: bool,
 }
 
 /// A configuration without the settings that change no decision of a shadow.
-fn shadow_config(real: &Config) -> Config {
+pub(super) fn shadow_config(real: &Config) -> Config {
     let has_limits = real.groups.iter().any(|group| group.has_limits());
     let groups = if has_limits { real.groups.clone() } else { Vec::new() };
     Config { groups, eviction: Eviction::Inline, ..real.clone() }
@@ -124,6 +118,7 @@ impl Shadows {
             baseline: config.baseline.clone(),
             meter: None,
             is_on_request: real.eviction == Eviction::OnRequest,
+            is_of_member: false,
         }
     }
 
@@ -257,102 +252,6 @@ impl Shadows {
             let backlog = std::mem::take(&mut self.backlog);
             self.simulate(&backlog.requests());
         }
-    }
-
-    fn simulate(&mut self, requests: &[Sampled]) {
-        if self.caches.is_empty() {
-            self.caches = self.build();
-        }
-        let count = |missed: &mut Amount, Sampled { access, weight, .. }: &Sampled, is_miss| {
-            add(missed, amount(access.size_bytes, access.fetch_ms), weight * f64::from(is_miss));
-        };
-        let victims = &mut Victims::discarded();
-        let mut steered_misses = [false; MAX_WAITING_REQUESTS];
-        for (which, (cache, missed)) in
-            self.caches.iter_mut().zip(&mut self.tallies.shadows).enumerate()
-        {
-            for (request, steered_miss) in requests.iter().zip(&mut steered_misses) {
-                if request.access.kind == Kind::Stored {
-                    cache.renew(&request.access);
-                    continue;
-                }
-                let served = cache.record(&request.access, victims);
-                // A shadow that is still filling stands for one that began with what the real cache held.
-                let is_inherited = !request.is_miss
-                    && served.decision == Decision::Store
-                    && !served.was_resident
-                    && !cache.has_filled();
-                let is_miss = served.decision != Decision::Hit && !is_inherited;
-                count(missed, request, is_miss);
-                *steered_miss |= is_miss && which == SAME_SIZE;
-            }
-        }
-        if let Some(meter) = &mut self.meter {
-            let steered = &mut self.caches[SAME_SIZE];
-            meter.simulate(requests, steered, &steered_misses);
-            // A shadow's room and bytes are those of the sample.
-            let score = std::mem::take(&mut meter.steered_score).scaled(self.scale.rate());
-            steered.add_byte_score(meter.keeps_score_for(steered).then_some(score));
-        }
-        for request in requests {
-            count(&mut self.tallies.missed_in_sample, request, request.is_miss);
-        }
-        self.tallies.sampled_requests +=
-            requests.iter().filter(|request| request.weight > 0.0).count() as u64;
-        let is_check_due = self.caches[SAME_SIZE].stats().lifetime.requests % CHECK_EVERY
-            < requests.len() as u64
-            || requests.iter().any(|request| request.access.key.len() > LONG_KEY_BYTES);
-        if is_check_due && self.should_halve() {
-            self.halve();
-            self.allowance.grant_credit();
-        } else if is_check_due && self.allowance.is_spent() {
-            self.allowance.rest();
-        }
-    }
-
-    fn should_halve(&self) -> bool {
-        let residents = self.caches[SAME_SIZE].objects();
-        let has_seen_enough =
-            self.tallies.sampled_requests - self.sampled_at_halving > ENOUGH_REQUESTS;
-        has_seen_enough && residents >= ENOUGH_RESIDENTS
-            || self.allowance.is_spent() && residents >= FEWEST_TO_HALVE
-            || self.resident_memory_bytes() > self.resident_budget_bytes()
-    }
-
-    fn build(&self) -> Vec<Cache> {
-        let real = shadow_config(&self.real);
-        let sized = EIGHTHS.iter().map(|&eighths| (&real.policy, eighths));
-        let shadow = |(policy, eighths): (&Choice, u64)| {
-            Cache::new(Config { policy: policy.in_miniature(), ..real.scaled(eighths, 8) })
-        };
-        sized.chain(self.rivals.iter().map(|policy| (policy, 8))).map(shadow).collect()
-    }
-
-    #[cold]
-    fn halve(&mut self) {
-        let largest = &self.caches[EIGHTHS.len() - 1];
-        let mean_bytes = || {
-            let totals = self.distinct.totals();
-            self.real
-                .charge(totals.bytes.checked_div(totals.objects).unwrap_or(largest.used_bytes()))
-        };
-        if let Some(scale) = self.scale.halved(mean_bytes) {
-            (self.scale, self.sampled_at_halving) = (scale, self.tallies.sampled_requests);
-            self.caches.iter_mut().for_each(|cache| cache.rescale(scale));
-            self.meter.iter_mut().for_each(|meter| meter.rescale(scale));
-        }
-    }
-
-    /// The part of the memory that halving shrinks.
-    fn resident_memory_bytes(&self) -> u64 {
-        let caches: u64 = self.caches.iter().map(Cache::resident_memory_bytes).sum();
-        caches + self.meter.as_ref().map_or(0, GainMeter::memory_bytes)
-    }
-
-    /// What is left once models and histories are paid for, but at least a quarter.
-    fn resident_budget_bytes(&self) -> u64 {
-        let fixed: u64 = self.caches.iter().map(|cache| cache.config().policy.fixed_bytes()).sum();
-        self.max_memory_bytes.saturating_sub(fixed).max(self.max_memory_bytes / 4)
     }
 
     pub fn memory_bytes(&self) -> u64 {

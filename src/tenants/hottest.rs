@@ -41,9 +41,9 @@ pub fn hottest(
             let objects =
                 managed.cache().hottest(managed.cache().time_at(managed.clock().wall(wall_ms)));
             for (place, (key, size_bytes)) in limits.apply(objects).enumerate() {
-                match best.get_mut(key) {
+                match best.get_mut(&*key) {
                     Some(known) => *known = (*known).min((place, size_bytes)),
-                    None => _ = best.insert(Bytes::copy_from_slice(key), (place, size_bytes)),
+                    None => _ = best.insert(Bytes::copy_from_slice(&key), (place, size_bytes)),
                 }
             }
             Ok(())

@@ -14,6 +14,7 @@ mod model;
 mod nginx;
 mod patches;
 mod ratios;
+mod restarting;
 mod running;
 mod squid;
 mod stirring;

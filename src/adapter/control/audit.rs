@@ -75,10 +75,14 @@ impl Audit {
             feed.has_gap = true;
             true
         });
+        feed.read_doubted(proxy);
         if has_ended {
             (self.scanned, self.scanning) = ((now.uptime, *spent), None);
             self.scans += 1;
-            feed.is_listed = true;
+            if !std::mem::replace(&mut feed.is_listed, true) {
+                let unread = feed.ledger.assumed_units();
+                tracing::info!(objects = feed.ledger.objects(), unread, "listed");
+            }
         }
     }
 
@@ -124,11 +128,12 @@ impl Audit {
 
     fn is_scan_due(&mut self, feed: &Feed, now: Now) -> bool {
         let is_wrong = self.drifting_audits >= AUDITS_TO_BELIEVE || feed.unreadable.is_some();
+        let has_assumed = feed.ledger.assumed_units() > 0;
         if feed.unreadable.is_none() && self.drift.is_none_or(|bytes| bytes == 0) {
             self.rescans.reset();
         }
         let (rest, spent) = (now.since(self.scanned.0), self.scanned.1);
-        let is_wanted = feed.has_gap || (is_wrong && self.rescans.is_over(now));
+        let is_wanted = feed.has_gap || has_assumed || (is_wrong && self.rescans.is_over(now));
         (is_wanted || rest >= ROUTINE_PAUSE) && rest >= REST_PER_SCAN * spent
     }
 

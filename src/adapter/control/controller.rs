@@ -14,6 +14,7 @@ use super::{
     phase::Phase,
     plan::Plan,
     purges::Purges,
+    recall::Recall,
     settings::Settings,
     time::Now,
 };
@@ -55,6 +56,7 @@ pub struct Controller {
     pub(super) fallback: Fallback,
     pub(super) purges: Purges,
     orders: Orders,
+    recall: Recall,
     pub(super) audit: Audit,
     pub(super) alarms: Alarms,
     pace: PollInterval,
@@ -84,6 +86,7 @@ impl Controller {
             fallback: Fallback::default(),
             purges: Purges::new(),
             orders: Orders::default(),
+            recall: Recall::new(&plan, profile.name_of),
             audit: Audit::new(),
             alarms: Alarms::default(),
             pace: PollInterval::default(),
@@ -116,13 +119,17 @@ impl Controller {
             && self.feed.outbox.is_full()
             && self.link.is_flowing(now);
         self.is_behind = is_held_up || proxy.poll(&mut self.feed)?;
+        self.feed.read_doubted(proxy);
         let stored_bytes = self.feed.counts.stored_bytes.wrapping_sub(before.stored_bytes);
         let events = self.feed.counts.events - before.events;
         self.auto_budget.iter_mut().for_each(|budget| budget.count_turn(stored_bytes));
         if !(self.is_behind || self.feed.has_gap || self.audit.is_scanning()) {
             self.orders.advance(proxy, &mut self.feed, &mut self.purges, now);
         }
-        self.scan(proxy);
+        let awaits_recall = self.recall.awaits_first_page() && now.uptime < FIRST_ANSWER_WITHIN;
+        if !awaits_recall {
+            self.scan(proxy);
+        }
         self.review(proxy);
         let has_more_answers = self.exchange(service)?;
         if self.steers() {
@@ -130,7 +137,10 @@ impl Controller {
         }
         let pause =
             self.pace.turn(took, stored_bytes, events, self.settings.config().capacity_bytes);
+        // Steering waits for the first listing, so that of a store of files takes no rest.
+        let lists_files = !self.feed.is_listed && !awaits_recall && self.profile.name_of.is_some();
         let has_work = has_more_answers
+            || lists_files
             || (self.is_behind && !is_held_up)
             || !self.purges.is_empty()
             || self.orders.has_receipts() && self.is_check_in_due();
@@ -161,6 +171,7 @@ impl Controller {
             while let Some(phase) = self.next_phase() {
                 self.enter(phase);
             }
+            self.recall.ask(service, &self.feed);
             self.link.continue_sync(service, &self.feed, now);
             let is_sent =
                 self.link.record(service, &mut self.feed, (steers, self.settings.revision()), now);
@@ -180,7 +191,12 @@ impl Controller {
                 }
                 Some(LinkEvent::Recorded(response)) => self.recorded(response),
                 Some(LinkEvent::Synced) => self.enter(Phase::Steering),
-                Some(LinkEvent::OutOfStep) if self.phase == Phase::Listing => {}
+                Some(LinkEvent::Recalled(page)) => {
+                    self.recall.take_in(page, service, &mut self.feed)
+                }
+                Some(LinkEvent::OutOfStep) if self.phase == Phase::Listing => {
+                    self.recall.ask_again()
+                }
                 Some(LinkEvent::OutOfStep) => {
                     self.fallback.tolerate(0);
                     self.enter(Phase::Alone);

@@ -4,7 +4,7 @@
 
 use super::Feed;
 use crate::{
-    adapter::{Id, ledger::Ledger},
+    adapter::{Id, ledger::Ledger, observation::Key},
     cache::{Config, GroupMatcher},
 };
 
@@ -57,7 +57,7 @@ impl Fallback {
                 self.candidates = passes.find(|found| !found.is_empty())?;
             }
             let Candidate { used_ms, id, .. } = self.candidates.pop()?;
-            let Some(key) = feed.ledger.get(id).map(|entry| entry.key.clone()) else { continue };
+            let Some(key) = feed.ledger.key(id).map(Key::from) else { continue };
             if feed.ledger.units_of(&key).next().is_some_and(|first| first.used_ms <= used_ms) {
                 let ids = feed.mark_evicted(&key);
                 feed.changed(key);
@@ -77,10 +77,10 @@ fn oldest(ledger: &Ledger, config: &Config, floor_share: f64) -> Vec<Candidate> 
     for first in ledger.first_units() {
         let units = ledger.chain(first).map(|unit| ledger.space(unit.size_bytes));
         let bytes = units.fold(config.overhead_bytes, u64::saturating_add);
-        let group = if groups.is_empty() { 0 } else { matcher.group_of(&first.key) };
+        let group = if groups.is_empty() { 0 } else { matcher.group_of(&first.key()) };
         by_group[usize::from(group)].push(Candidate {
             used_ms: first.used_ms,
-            id: first.id(),
+            id: first.id,
             bytes,
         });
     }

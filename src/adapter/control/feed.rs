@@ -14,16 +14,16 @@ use super::{
 };
 use crate::{
     adapter::{
-        Access, Id, Observation, Unit,
+        Access, Id, Observation, Proxy, Unit,
         freshness::{FreshnessEstimator, Lifetime},
         identity::PROBE_PATH,
-        ledger::{Ledger, State},
+        ledger::{Entry, Ledger, State},
         observation::Key,
     },
     base::{Memo, tag_of},
     cache::{Cause, Outcome},
     policy::Url,
-    proto::{self, Event},
+    proto::{self, Event, Object},
 };
 
 /// A slow client's access is logged long after its object is stored. Space cannot wait that long.
@@ -69,6 +69,8 @@ pub struct Feed {
     /// Why a part of the store could not be read, as of the last whole listing.
     pub(super) unreadable: Option<String>,
     unreadable_in_listing: Option<String>,
+    /// The assumed units whose keys have turned out to have others, so that their sizes are wrong.
+    doubted: Vec<Id>,
     estimator: FreshnessEstimator,
     /// Keys whose access missed, and that have not been stored since.
     missed: Memo<()>,
@@ -87,6 +89,60 @@ impl Feed {
 
     pub fn ledger(&self) -> &Ledger {
         &self.ledger
+    }
+
+    pub fn is_listed(&self) -> bool {
+        self.is_listed
+    }
+
+    /// Takes the service's word for a unit, unless the proxy has reported its key already.
+    pub(super) fn assume(&mut self, name: Id, object: &Object) {
+        if self.ledger.get(name).is_none() && self.ledger.units_of(&object.key).next().is_none() {
+            let unit = Unit {
+                key: object.key[..].into(),
+                size_bytes: object.size_bytes,
+                used_ms: object.time_unix_ms,
+                ..Unit::default()
+            };
+            self.ledger.insert(name, &unit, Lifetime::ASSUMED);
+        }
+    }
+
+    /// Reports the name of a unit that a listing has found. Returns whether that spares reading it.
+    pub fn recognize(&mut self, name: Id, id: Id, handle: Option<&[u8]>) -> bool {
+        !self.is_listed
+            && self.ledger.assumed_units() > 0
+            && self.ledger.recognize(name, id, handle)
+    }
+
+    /// Whether a unit must be read before a request for it can be counted.
+    pub fn is_unread(&self, id: Id) -> bool {
+        let may_be = !self.is_listed || self.ledger.assumed_units() > 0;
+        may_be && self.ledger.get(id).map_or(!self.is_listed, |unit| unit.is_assumed())
+    }
+
+    /// Has the proxy read those of these units that are assumed.
+    pub(super) fn read_assumed(&mut self, proxy: &mut dyn Proxy, ids: impl Iterator<Item = Id>) {
+        if self.ledger.assumed_units() > 0 {
+            let is_assumed = |&id: &Id| self.ledger.get(id).is_some_and(|unit| unit.is_assumed());
+            let assumed: Vec<Id> = ids.filter(is_assumed).collect();
+            proxy.read_assumed(&assumed, self);
+        }
+    }
+
+    pub(super) fn read_doubted(&mut self, proxy: &mut dyn Proxy) {
+        let doubted = std::mem::take(&mut self.doubted);
+        self.read_assumed(proxy, doubted.into_iter());
+    }
+
+    /// An assumed unit has the size of all its key's units. If it is not found yet, it will be read then.
+    fn doubt_sibling(&mut self, key: &[u8]) {
+        let assumed = self.ledger.units_of(key).find(Entry::is_assumed);
+        match assumed.map(|unit| (unit.id, unit.is_confirmed || self.is_listed)) {
+            Some((id, true)) => self.doubted.push(id),
+            Some((name, false)) => _ = self.ledger.remove(name),
+            None => {}
+        }
     }
 
     pub fn unreadable(&self) -> Option<&str> {
@@ -109,8 +165,8 @@ impl Feed {
             }
             Observation::Found(id, unit) => self.found(id, unit),
             Observation::FetchTime(id, fetch_ms) => {
-                if let Some(entry) = self.ledger.get(id) {
-                    self.outbox.change(entry.key.clone(), fetch_ms);
+                if let Some(key) = self.ledger.key(id) {
+                    self.outbox.change(key.into(), fetch_ms);
                 }
             }
             Observation::Released(id) => self.released(id, Cause::Evicted),
@@ -172,7 +228,7 @@ impl Feed {
 
     /// Marks a key's live units for purging, and returns them. The service is not told.
     pub(super) fn mark_evicted(&mut self, key: &[u8]) -> Vec<Id> {
-        let ids: Vec<Id> = self.ledger.units_of(key).map(|entry| entry.id()).collect();
+        let ids: Vec<Id> = self.ledger.units_of(key).map(|entry| entry.id).collect();
         ids.iter().for_each(|&id| self.ledger.set_state(id, State::Evicted));
         ids
     }
@@ -256,7 +312,7 @@ impl Feed {
         let Some(event) = self.event_of(&access) else { return };
         let Access { key, outcome, time_ms, .. } = access;
         let unit = self.ledger.mark_used(key, self.now.unix_ms);
-        let unit = unit.map(|unit| (unit.id(), unit.life, time_ms.saturating_sub(unit.time_ms)));
+        let unit = unit.map(|unit| (unit.id, unit.life, time_ms.saturating_sub(unit.time_ms)));
         let is_hit = outcome == Outcome::Hit;
         self.counts.hits += u64::from(is_hit);
         self.counts.stray_hits +=
@@ -301,7 +357,8 @@ impl Feed {
     /// A unit that has been evicted stays so, even if it has been revalidated since.
     fn found(&mut self, id: Id, unit: Unit) {
         let key = unit.key.clone();
-        let state = self.ledger.get(id).filter(|known| known.key == key).map(|known| known.state);
+        let state =
+            self.ledger.get(id).filter(|known| known.has_key(&key)).map(|known| known.state);
         let life = self.estimator.of(&key, unit.freshness);
         self.insert(id, unit, life);
         match state {
@@ -314,8 +371,11 @@ impl Feed {
         let (key, life) =
             (unit.key.clone(), if unit.is_marker { Lifetime::OF_MARKER } else { life });
         self.counts.events += 1;
-        if let Some(displaced) = self.ledger.insert(id, unit, life).filter(|old| old.key != key) {
+        if let Some(displaced) = self.ledger.insert(id, &unit, life).filter(|old| old.key != key) {
             self.changed(displaced.key);
+        }
+        if self.ledger.assumed_units() > 0 {
+            self.doubt_sibling(&key);
         }
     }
 

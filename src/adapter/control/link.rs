@@ -27,12 +27,14 @@ pub enum Call {
     Record(Arc<RecordStreamRequest>),
     /// One message of a `Sync`. The one with `total_objects` is the last.
     Sync(SyncRequest),
+    Residents(ListResidentsRequest),
 }
 
 pub enum Answer {
     CheckIn(Result<Box<CheckInResponse>, Status>),
     Record(Result<RecordStreamResponse, Status>),
     Sync(Result<SyncResponse, Status>),
+    Residents(Result<ListResidentsResponse, Status>),
 }
 
 /// The way to the service. At most one call of each kind is open at a time.
@@ -59,6 +61,7 @@ pub enum LinkEvent {
     },
     Recorded(RecordStreamResponse),
     Synced,
+    Recalled(ListResidentsResponse),
     /// The service may no longer have the store's contents right.
     OutOfStep,
 }
@@ -333,6 +336,7 @@ impl Link {
                 self.fail(service, status, now)
             }
             Answer::Sync(result) => self.synced(result, now),
+            Answer::Residents(result) => LinkEvent::Recalled(result.unwrap_or_default()),
         }))
     }
 

@@ -17,6 +17,7 @@ mod pace;
 mod phase;
 mod plan;
 mod purges;
+mod recall;
 mod review;
 mod settings;
 #[cfg(test)]

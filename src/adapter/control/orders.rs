@@ -140,7 +140,7 @@ impl Order {
         let entries = feed.ledger.entries();
         let untried =
             entries.filter(|entry| self.stage == Stage::Received || entry.state == State::Live);
-        for ids in by_key(untried.filter(|entry| matches(&entry.key))) {
+        for ids in by_key(untried.filter(|entry| matches(&entry.key()))) {
             self.has_matched = true;
             self.mark_evicted(&ids, feed);
             self.units.extend(&ids);
@@ -151,7 +151,7 @@ impl Order {
     /// Counts the units of one key, and marks them for purging.
     fn mark_evicted(&mut self, ids: &[Id], feed: &mut Feed) {
         let entries = || ids.iter().filter_map(|&id| feed.ledger.get(id));
-        let Some(key) = entries().next().map(|entry| entry.key.clone()) else { return };
+        let Some(key) = entries().next().map(|entry| entry.key().into()) else { return };
         // Units that were evicted before the order are not counted as its work.
         let counted = || entries().filter(|entry| entry.state != State::Evicted);
         self.progress.objects += u64::from(counted().next().is_some());

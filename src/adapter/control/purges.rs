@@ -29,11 +29,12 @@ pub struct Purges {
 }
 
 /// The units of each key together.
-pub fn by_key<'a>(entries: impl Iterator<Item = &'a Entry>) -> Vec<Vec<Id>> {
-    let mut entries: Vec<_> = entries.collect();
-    entries.sort_by_key(|&entry| &entry.key);
-    let objects = entries.chunk_by(|a, b| a.key == b.key);
-    objects.map(|units| units.iter().map(|unit| unit.id()).collect()).collect()
+pub fn by_key<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<Vec<Id>> {
+    let mut units: Vec<_> =
+        entries.map(|entry| (Box::<[u8]>::from(&*entry.key()), entry.id)).collect();
+    units.sort_unstable();
+    let objects = units.chunk_by(|a, b| a.0 == b.0);
+    objects.map(|units| units.iter().map(|&(_, id)| id).collect()).collect()
 }
 
 /// A unit that has been stored anew since its eviction is live again.
@@ -76,6 +77,7 @@ impl Purges {
     /// Makes one turn's purges. Returns whether the proxy answered all of them.
     pub fn run(&mut self, proxy: &mut dyn Proxy, feed: &mut Feed, now: Now) -> bool {
         let had_stuck = feed.ledger.bytes_in(State::Stuck) > 0;
+        feed.read_assumed(proxy, self.queue.iter().take(OBJECTS_PER_TURN).flatten().copied());
         let due = self.take_due(&feed.ledger, proxy, now);
         let mut results = self.send(proxy, feed, due);
         if !had_stuck && feed.ledger.bytes_in(State::Stuck) > 0 {
@@ -106,7 +108,7 @@ impl Purges {
         }
         victims.extend(self.queue.drain(..self.queue.len().min(OBJECTS_PER_TURN)));
         // A time far in the future says that a clock has been set back.
-        let age = |unit: &Entry| Duration::from_millis(now.unix_ms.abs_diff(unit.time_ms));
+        let age = |unit: Entry| Duration::from_millis(now.unix_ms.abs_diff(unit.time_ms));
         let mut due = Vec::new();
         for units in victims {
             let waits =

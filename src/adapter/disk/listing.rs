@@ -6,6 +6,7 @@ use super::{
     layout::{Holds, Item, Layout, join},
     tree::Tree,
 };
+use crate::adapter::{Feed, Observation};
 
 /// The disk is asked for so many files at once. Each may take a descriptor.
 const FILES_PER_BATCH: usize = 256;
@@ -21,12 +22,13 @@ pub struct Listing {
     /// Since the last slice ended.
     opened_directories: usize,
     /// What was passed over, and why. The listing goes on without it.
-    pub errors: Vec<anyhow::Error>,
-    pub has_ended: bool,
+    errors: Vec<anyhow::Error>,
+    has_ended: bool,
 }
 
 impl Listing {
-    pub fn new<L>(tree: &mut Tree<L>) -> Self {
+    pub fn begin<L>(tree: &mut Tree<L>, feed: &mut Feed) -> Self {
+        feed.observe(Observation::ListingBegan);
         tree.lacks_watches = false;
         Self {
             unwatched: vec![Vec::new()],
@@ -65,6 +67,17 @@ impl Listing {
             return None;
         }
         Some(files)
+    }
+
+    /// Reports what a slice has passed over. Returns the listing, unless it has ended.
+    pub fn end_slice(mut self, feed: &mut Feed) -> Option<Self> {
+        for error in self.errors.drain(..) {
+            feed.observe(Observation::Unreadable(error));
+        }
+        if self.has_ended {
+            feed.observe(Observation::ListingEnded);
+        }
+        (!self.has_ended).then_some(self)
     }
 
     fn open_next_directory<L: Layout>(&mut self, tree: &mut Tree<L>) -> anyhow::Result<()> {

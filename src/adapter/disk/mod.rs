@@ -2,10 +2,12 @@
 
 mod layout;
 mod listing;
+mod space;
 pub mod store;
 mod tree;
 mod watches;
 
 pub use layout::{Holds, Item, Layout, absolute, announce, join, list, unreadable};
 pub use listing::Listing;
-pub use tree::{Change, OVERFLOW, Tree, most_watches, too_few_watches};
+pub use space::{check_removal, room_bytes};
+pub use tree::{Change, Tree, most_watches, too_few_watches};

@@ -5,7 +5,7 @@ use std::{
     mem::MaybeUninit,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, anyhow};
@@ -18,9 +18,11 @@ use super::{
     layout::{Holds, Item, Layout, absolute, join, list, unreadable},
     watches::Watches,
 };
-use crate::adapter::tail;
+use crate::adapter::{Feed, Finding, Observation, tail};
 
-pub const OVERFLOW: &str = "the kernel dropped file events, so some hits were missed and the files are listed again; raise `fs.inotify.max_queued_events` with sysctl, and restart the adapter";
+/// How long an overflow of the kernel's queue counts as a setting in the way.
+const OVERFLOW_COUNTS_FOR: Duration = Duration::from_secs(600);
+const OVERFLOW: &str = "the kernel dropped file events, so some hits were missed and the files are listed again; raise `fs.inotify.max_queued_events` with sysctl, and restart the adapter";
 const EVENTS_PER_READ: usize = 16_384;
 const OF_DIRECTORIES: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::MOVE)
@@ -55,9 +57,9 @@ pub struct TreeEvents<F> {
     /// Some events were lost.
     pub has_gap: bool,
     /// The cause of that was a full queue.
-    pub has_overflowed: bool,
+    has_overflowed: bool,
     /// Why each new directory that cannot be watched or listed cannot.
-    pub errors: Vec<anyhow::Error>,
+    errors: Vec<anyhow::Error>,
 }
 
 pub struct Tree<L> {
@@ -71,6 +73,7 @@ pub struct Tree<L> {
     buffer: Vec<MaybeUninit<u8>>,
     /// Whether the kernel has refused a watch since the last listing began.
     pub lacks_watches: bool,
+    overflowed_at: Option<Instant>,
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
@@ -119,6 +122,7 @@ impl<L: Layout> Tree<L> {
             watches: [Watches::new()?, Watches::new()?],
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
             lacks_watches: false,
+            overflowed_at: None,
         })
     }
 
@@ -188,7 +192,14 @@ impl<L: Layout> Tree<L> {
         }
     }
 
-    pub fn read(&mut self) -> anyhow::Result<TreeEvents<L::File>> {
+    pub fn check_queue(&self) -> Finding {
+        let has_overflowed =
+            self.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR);
+        Finding::require("inotify queue", !has_overflowed, OVERFLOW)
+    }
+
+    /// Takes the kernel's events. It reports their number itself, and what could not be read.
+    pub fn read(&mut self, feed: &mut Feed) -> anyhow::Result<TreeEvents<L::File>> {
         let mut happened = TreeEvents {
             changes: Vec::new(),
             moved_out: Vec::new(),
@@ -208,6 +219,15 @@ impl<L: Layout> Tree<L> {
             self.read_instance(instance, &mut buffer, &mut happened);
         }
         self.buffer = buffer;
+        feed.observe(Observation::LinesRead(happened.changes.len() as u64));
+        for error in happened.errors.drain(..) {
+            feed.observe(Observation::Unreadable(error));
+        }
+        if happened.has_overflowed {
+            self.overflowed_at = Some(Instant::now());
+            tracing::warn!("{OVERFLOW}");
+            feed.observe(Observation::LineSkipped);
+        }
         Ok(happened)
     }
 

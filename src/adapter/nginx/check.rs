@@ -13,8 +13,8 @@ use super::{
     zone_setup::ZoneSetup,
 };
 use crate::adapter::{
-    Finding, Id, Mode,
-    disk::{Change, Tree},
+    Feed, Finding, Id, Mode,
+    disk::{self, Change, Tree},
     tail::Tail,
 };
 
@@ -38,7 +38,8 @@ pub fn run(setup: &ZoneSetup, capacity_bytes: Option<u64>) -> Vec<Finding> {
     });
     if setup.mode == Mode::Steer {
         let place = files.first().and_then(|file| file.path.parent());
-        findings.push(Finding::of("removal", check_removal(place.unwrap_or(&tree.root))));
+        let removal = disk::check_removal(place.unwrap_or(&tree.root), levels::OWNER);
+        findings.push(Finding::of("removal", removal));
         let module = setup.zone.as_ref().and_then(PurgeModule::of);
         findings.extend(module.map(|mut module| check_purge(&mut module, &files)));
     }
@@ -72,18 +73,12 @@ fn check_demand(tree: &mut Tree<Levels>, id: Id, path: &Path) -> anyhow::Result<
     let directory = path.parent().unwrap_or(path).strip_prefix(&tree.root)?;
     tree.watch(directory.as_os_str().as_encoded_bytes())?;
     let is_seen = file::open(path).is_err()
-        || tree.read()?.changes.contains(&(Name::Stored(id), Change::Opened));
+        || tree.read(&mut Feed::default())?.changes.contains(&(Name::Stored(id), Change::Opened));
     ensure!(
         is_seen,
         "the file system reports no use of its files; run the adapter on nginx's host, with the zone on a local disk"
     );
     Ok(())
-}
-
-pub fn check_removal(directory: &Path) -> anyhow::Result<()> {
-    rustix::fs::access(directory, rustix::fs::Access::WRITE_OK).with_context(|| {
-        format!("cannot evict from {}; run as nginx's worker user", directory.display())
-    })
 }
 
 /// Purges one small file, which costs the origin one fetch at most.

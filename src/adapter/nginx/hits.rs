@@ -4,7 +4,7 @@
 //! that turns out to be stale, or to be another variant than the one asked for. Such an open counts
 //! as a hit only if nothing follows that explains it.
 
-use std::collections::VecDeque;
+use std::{borrow::Borrow, collections::VecDeque, hash::Hash};
 
 use foldhash::{HashMap, HashSet};
 
@@ -83,32 +83,31 @@ impl Hits {
         !(self.own_reads.remove(&id) || continues || is_sending || is_opened)
     }
 
-    /// Counts a request for a file that is held.
-    pub fn requested(&mut self, id: Id, feed: &mut Feed, now_ms: u64) {
-        let Some(Entry { key, size_bytes, time_ms, life, varies, .. }) = feed.ledger().get(id)
-        else {
-            return;
-        };
-        let (key, size_bytes) = (key.clone(), *size_bytes);
-        let is_first_variant = *varies && id == id_of(&key);
-        if *varies && !is_first_variant {
+    /// Counts a request for a file, if it is held. Returns its key.
+    pub fn requested(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> Option<Key> {
+        let unit = feed.ledger().get(id)?;
+        let Entry { size_bytes, time_ms, life, varies, .. } = unit;
+        let key = Key::from(unit.key());
+        let is_first_variant = varies && id == id_of(&key);
+        if varies && !is_first_variant {
             // nginx opened the first variant on its way to this one, and that open was no hit.
             self.explain(&key);
         }
-        if is_first_variant || life.is_stale(now_ms.saturating_sub(*time_ms) + 1000) {
+        if is_first_variant || life.is_stale(now_ms.saturating_sub(time_ms) + 1000) {
             *self.uncertain_counts.entry(key.clone()).or_default() += 1;
-            self.uncertain_opens.push_back((now_ms, key, size_bytes));
+            self.uncertain_opens.push_back((now_ms, key.clone(), size_bytes));
         } else {
             feed.observe(Observation::Request(Access::new(&key, Outcome::Hit, size_bytes, now_ms)));
         }
+        Some(key)
     }
 
-    pub fn is_in_doubt(&self, key: &Key) -> bool {
+    pub fn is_in_doubt(&self, key: &[u8]) -> bool {
         self.uncertain_counts.contains_key(key)
     }
 
     /// Takes back one of the key's uncertain opens, which was no hit.
-    pub fn explain(&mut self, key: &Key) {
+    pub fn explain(&mut self, key: &[u8]) {
         take_one(&mut self.uncertain_counts, key);
     }
 
@@ -139,7 +138,11 @@ impl Hits {
 }
 
 /// Lowers a count. Returns whether there was one.
-fn take_one<K: std::hash::Hash + Eq>(counts: &mut HashMap<K, u32>, key: &K) -> bool {
+fn take_one<K, Q>(counts: &mut HashMap<K, u32>, key: &Q) -> bool
+where
+    K: Borrow<Q> + Hash + Eq,
+    Q: Hash + Eq + ?Sized,
+{
     match counts.get_mut(key) {
         Some(1) => counts.remove(key).is_some(),
         Some(count) => {

@@ -15,7 +15,7 @@ use crate::adapter::{
     disk::{self, Holds, Item, Layout, Tree},
 };
 
-const OWNER: &str = "nginx's worker user";
+pub const OWNER: &str = "nginx's worker user";
 const DEEPEST: usize = 3;
 const NAME_DIGITS: usize = 32;
 const SAMPLED_FILES: usize = 1000;

@@ -166,15 +166,17 @@ impl PurgeModule {
         let mut units: Vec<_> =
             (0..).zip(ids).filter_map(|(at, &id)| Some((at, ledger.get(id)?))).collect();
         // nginx finds the other variants by way of the first, so that goes last.
-        units.sort_by_cached_key(|(_, unit)| unit.id() == id_of(&unit.key));
+        units.sort_by_cached_key(|(_, unit)| unit.id == id_of(&unit.key()));
         let (mut places, mut requests) = (Vec::<usize>::new(), Vec::new());
         for (at, unit) in units {
-            let Some(spelled_key) = spelled(&unit.key) else { continue };
-            let (id, first) = (unit.id(), id_of(&unit.key));
+            let key = unit.key();
+            let Some(spelled_key) = spelled(&key) else { continue };
+            let id = unit.id;
+            let first = id_of(&key);
             let headers = if unit.varies {
                 let Ok(file) = file::open_to_write(&watcher.tree.path(id)) else { continue };
                 watcher.hits.expect_own_open(id);
-                let Some(headers) = headers_for(&file, &unit.key, id == first) else { continue };
+                let Some(headers) = headers_for(&file, &key, id == first) else { continue };
                 headers
             } else {
                 Vec::new()

@@ -6,12 +6,12 @@ use std::{
 };
 
 use super::{
-    check, downloads, file, log::Logs, module::PurgeModule, settings, watcher::Watcher,
+    check, downloads, file, levels, log::Logs, module::PurgeModule, settings, watcher::Watcher,
     zone_setup::ZoneSetup,
 };
 use crate::{
     adapter::{
-        Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted,
+        Ban, Feed, Finding, Id, Ledger, Mode, Observation, Profile, Proxy, Purged, Unlisted, disk,
     },
     policy::Choice,
     proxy::{
@@ -20,8 +20,6 @@ use crate::{
     },
 };
 
-/// How long an overflow of the kernel's queue counts as a setting in the way.
-const OVERFLOW_COUNTS_FOR: Duration = Duration::from_secs(600);
 /// Clients that wait for a cache lock look for the file every 500 ms. If it has gone, each fetches it.
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(600);
 /// Bounds the descriptors that a purge takes.
@@ -41,7 +39,7 @@ impl OpenZone {
     pub fn new(setup: ZoneSetup) -> anyhow::Result<Self> {
         let tree = setup.tree()?;
         if setup.mode == Mode::Steer {
-            check::check_removal(&setup.directory)?;
+            disk::check_removal(&setup.directory, levels::OWNER)?;
         }
         // If there are none, the check of the settings says why.
         let logs = setup.logs().unwrap_or_default();
@@ -91,7 +89,7 @@ impl OpenZone {
             match removal {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Purged::Absent,
                 Err(_) => return Purged::Refused,
-                Ok(()) => _ = self.watcher.evicted.insert(id, (unit.key.clone(), unit.size_bytes)),
+                Ok(()) => _ = self.watcher.evicted.insert(id, (unit.key().into(), unit.size_bytes)),
             }
             if answer.is_some_and(|answer| answer != Purged::Removed) {
                 feed.observe(Observation::PurgeRefused);
@@ -114,6 +112,7 @@ impl Proxy for OpenZone {
             shows_stores: true,
             obstacle: None,
             is_logged_apart: self.has_logs,
+            name_of: Some(file::id_of),
             ratios_caveat: (!self.has_logs).then_some(
                 "no access log has each of the zone's requests with the cache's status; run the adapter with --check",
             ),
@@ -132,13 +131,7 @@ impl Proxy for OpenZone {
         if let (Some(module), Mode::Steer) = (&mut self.module, mode) {
             findings.push(Finding::of("purge", module.probe()));
         }
-        let has_overflowed =
-            self.watcher.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR);
-        findings.push(Finding::require(
-            "inotify queue",
-            !has_overflowed,
-            crate::adapter::disk::OVERFLOW,
-        ));
+        findings.push(self.watcher.tree.check_queue());
         findings.push(check::logs(&self.setup));
         findings
     }
@@ -165,13 +158,17 @@ impl Proxy for OpenZone {
         Ok(self.watcher.scan(feed, slice))
     }
 
+    fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
+        self.watcher.look_at(ids, feed);
+    }
+
     fn spares_for(&self, _: Id, age: Duration) -> Duration {
         let has_lock = self.setup.zone.as_ref().is_none_or(|zone| zone.has_lock);
         if has_lock { LOCK_POLL_INTERVAL.saturating_sub(age) } else { Duration::ZERO }
     }
 
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
-        let key = |&id: &Id| feed.ledger().get(id).map(|unit| &unit.key);
+        let key = |&id: &Id| feed.ledger().key(id);
         let objects: Vec<_> = ids.chunk_by(|a, b| key(a) == key(b)).collect();
         objects.chunks(KEYS_AT_ONCE).flat_map(|some| self.remove(&some.concat(), feed)).collect()
     }

@@ -125,7 +125,7 @@ fn log(setup: &ZoneSetup, conf: Option<&Conf>) -> String {
 
 pub fn log_line(path: &Path, format: &str) -> String {
     let path = quoted(&path.to_string_lossy());
-    format!("access_log {path} {format} buffer=64k flush=1s if=$upstream_cache_status;")
+    format!("access_log {path} {format} buffer=64k flush=250ms if=$upstream_cache_status;")
 }
 
 /// Where to add a log, if the site's own will not do. It goes beside a file that the http block already

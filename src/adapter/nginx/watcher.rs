@@ -40,10 +40,6 @@ pub struct Watcher {
     pub hits: Hits,
     logs: Logs,
     listing: Option<Listing>,
-    /// Whether the first scan has ended.
-    is_listed: bool,
-    /// When the kernel last dropped events.
-    pub overflowed_at: Option<Instant>,
     /// Whether the adapter has deleted files itself, which nginx goes on counting.
     pub has_deleted: bool,
     began_ms: u64,
@@ -60,8 +56,6 @@ impl Watcher {
             hits: Hits::default(),
             logs,
             listing: None,
-            is_listed: false,
-            overflowed_at: None,
             has_deleted: false,
             began_ms: now_ms(),
         };
@@ -115,7 +109,7 @@ impl Watcher {
     }
 
     /// Brings these files' entries up to date, and reads only those that have changed.
-    fn look_at(&mut self, ids: &[Id], feed: &mut Feed) {
+    pub fn look_at(&mut self, ids: &[Id], feed: &mut Feed) {
         let mut changed = Vec::new();
         for &id in ids {
             if self.is_unchanged(id, feed.ledger()) {
@@ -145,7 +139,7 @@ impl Watcher {
         };
         // A file in a new directory may be both listed and reported.
         if feed.ledger().get(id).is_some_and(|known| known.time_ms == file.unit.time_ms)
-            && self.is_listed
+            && feed.is_listed()
         {
             return Ok(());
         }
@@ -161,7 +155,9 @@ impl Watcher {
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
     fn written(&mut self, id: Id, feed: &mut Feed) {
         let (key, time_ms) = match feed.ledger().get(id) {
-            Some(known) if self.hits.is_in_doubt(&known.key) => (known.key.clone(), known.time_ms),
+            Some(known) if self.hits.is_in_doubt(&known.key()) => {
+                (known.key().into_owned(), known.time_ms)
+            }
             _ => return,
         };
         self.look_at(&[id], feed);
@@ -172,9 +168,10 @@ impl Watcher {
     }
 
     /// nginx does not say why it deletes a file. While the zone is far from its limits, it evicts nothing.
-    fn why_deleted(&self, unit: &Entry, ledger: &Ledger, now_ms: u64) -> Cause {
+    fn why_deleted(&self, unit: Entry, ledger: &Ledger, now_ms: u64) -> Cause {
         let Some(zone) = &self.zone else { return Cause::Evicted };
-        let used_ms = ledger.units_of(&unit.key).next().map_or(unit.time_ms, |first| first.used_ms);
+        let used_ms =
+            ledger.units_of(&unit.key()).next().map_or(unit.time_ms, |first| first.used_ms);
         // A file may have been hit before the adapter began.
         let idle_s = now_ms.saturating_sub(used_ms.max(self.began_ms)) / 1000;
         if idle_s + 1 >= zone.inactive_s {
@@ -216,22 +213,19 @@ impl Watcher {
             Change::Read => self.hits.read(id, feed, now_ms),
         };
         if is_request {
-            if !self.is_listed && feed.ledger().get(id).is_none() {
+            if feed.is_unread(id) {
                 self.look_at(&[id], feed);
             }
             let key = match self.evicted.get(&id) {
                 Some((key, size_bytes)) => {
                     let hit = Access::new(key, Outcome::Hit, *size_bytes, now_ms);
                     feed.observe(Observation::LooseHit(hit));
-                    Some(key)
+                    Some(key.clone())
                 }
-                None => {
-                    self.hits.requested(id, feed, now_ms);
-                    feed.ledger().get(id).map(|unit| &unit.key)
-                }
+                None => self.hits.requested(id, feed, now_ms),
             };
             if let Some(key) = key {
-                self.logs.requested(key);
+                self.logs.requested(&key);
             }
         }
         Ok(())
@@ -240,12 +234,11 @@ impl Watcher {
     pub fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
         // The log is read first, so that each logged miss has its store among the events.
         let log_has_more = self.logs.fill()?;
-        let happened = self.tree.read()?;
+        let happened = self.tree.read(feed)?;
         let now_ms = now_ms();
         if !happened.changes.is_empty() {
             self.tree.learn_levels();
         }
-        feed.observe(Observation::LinesRead(happened.changes.len() as u64));
         self.hits.begin_batch();
         let is_empty = happened.changes.is_empty();
         for (name, change) in happened.changes {
@@ -263,12 +256,6 @@ impl Watcher {
             }
         }
         self.hits.end_batch(is_empty, feed, now_ms);
-        happened.errors.into_iter().for_each(|error| feed.observe(Observation::Unreadable(error)));
-        if happened.has_overflowed {
-            self.overflowed_at = Some(Instant::now());
-            tracing::warn!("{}", disk::OVERFLOW);
-            feed.observe(Observation::LineSkipped);
-        }
         if happened.has_gap || !happened.moved_out.is_empty() {
             self.hits.forget_own_opens();
             self.evicted.clear();
@@ -283,14 +270,13 @@ impl Watcher {
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
     pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> bool {
         let deadline = Instant::now() + slice;
-        let mut listing = self.listing.take().unwrap_or_else(|| {
-            feed.observe(Observation::ListingBegan);
-            Listing::new(&mut self.tree)
-        });
+        let mut listing =
+            self.listing.take().unwrap_or_else(|| Listing::begin(&mut self.tree, feed));
         while let Some(names) = listing.next_batch(&mut self.tree, deadline) {
             let mut ids = Vec::new();
             for name in names {
                 match name {
+                    Name::Stored(id) if feed.recognize(id, id, None) => {}
                     Name::Stored(id) => ids.push(id),
                     Name::Temporary(path) => _ = self.temporary.insert(path),
                 }
@@ -298,15 +284,7 @@ impl Watcher {
             self.tree.learn_levels();
             self.look_at(&ids, feed);
         }
-        for error in listing.errors.drain(..) {
-            feed.observe(Observation::Unreadable(error));
-        }
-        if !listing.has_ended {
-            self.listing = Some(listing);
-            return false;
-        }
-        feed.observe(Observation::ListingEnded);
-        self.is_listed = true;
-        true
+        self.listing = listing.end_slice(feed);
+        self.listing.is_none()
     }
 }

@@ -10,7 +10,11 @@ use super::{
     settings,
 };
 use crate::{
-    adapter::{Ledger, Mode, disk::Tree, tail::Tail},
+    adapter::{
+        Ledger, Mode,
+        disk::{self, Tree},
+        tail::Tail,
+    },
     proxy::{
         files,
         nginx::{Conf, Zone},
@@ -33,9 +37,7 @@ pub(super) struct ZoneSetup {
 
 /// The space that `min_free` leaves a zone that holds `held_bytes`.
 fn room_bytes(zone: &Zone, held_bytes: u64) -> Option<u64> {
-    let (min_free_bytes, disk) = (zone.min_free_bytes?, rustix::fs::statvfs(&zone.directory).ok()?);
-    let free_bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
-    Some(held_bytes.saturating_add(free_bytes).saturating_sub(min_free_bytes))
+    disk::room_bytes(&zone.directory, held_bytes, zone.min_free_bytes?).ok()
 }
 
 /// Whether a zone has used half of any of its limits.

@@ -12,8 +12,11 @@ use std::{
 use anyhow::{Context, anyhow, ensure};
 use foldhash::HashMap;
 
-use super::cache_file::{self, CacheFile};
-use crate::adapter::bytes::hex;
+use super::{
+    cache_file::{self, CacheFile},
+    store_log::key_of_get,
+};
+use crate::adapter::{Id, bytes::hex};
 
 pub struct CacheDir {
     root: PathBuf,
@@ -114,7 +117,23 @@ pub struct Journal {
     /// The last is read first. Each has a flag for whether its heading has been read.
     unread: Vec<(BufReader<File>, bool)>,
     /// A part of each file's key, or `None` if the journal is not in the layout known here.
-    keys: Option<HashMap<u32, u32>>,
+    keys: Option<HashMap<u32, KeyEnd>>,
+}
+
+type KeyEnd = [u8; 8];
+
+fn key_end(bytes: &[u8]) -> KeyEnd {
+    bytes.last_chunk().copied().unwrap_or_default()
+}
+
+/// No unit has such an id.
+fn name_of(key_end: KeyEnd) -> Id {
+    1 << 64 | Id::from(u64::from_be_bytes(key_end))
+}
+
+/// The name that the journal gives the file of a URL, or the marker of its variants.
+pub fn name_of_url(url: &[u8]) -> Id {
+    name_of(key_end(&key_of_get(url).to_be_bytes()))
 }
 
 impl Journal {
@@ -141,7 +160,7 @@ impl Journal {
                     self.keys = None;
                     break;
                 }
-                (true, 1) => _ = keys.insert(number, u32::from_be_bytes(words[16])),
+                (true, 1) => _ = keys.insert(number, key_end(&record[..68])),
                 (true, _) => _ = keys.remove(&number),
             }
         }
@@ -151,8 +170,14 @@ impl Journal {
     /// Whether Squid knows this file, and under this key if one is given.
     pub fn knows(&self, file: u32, store_key: Option<u128>) -> bool {
         self.keys.as_ref().is_none_or(|keys| {
-            keys.get(&file).is_some_and(|&part| store_key.is_none_or(|key| key as u32 == part))
+            keys.get(&file).is_some_and(|&part| {
+                store_key.is_none_or(|key| key_end(&key.to_be_bytes()) == part)
+            })
         })
+    }
+
+    pub fn name_of(&self, file: u32) -> Option<Id> {
+        self.keys.as_ref()?.get(&file).copied().map(name_of)
     }
 
     pub fn forget(&mut self, file: u32) {
@@ -161,6 +186,8 @@ impl Journal {
 
     /// Whether Squid holds anything under this key.
     pub fn has_key(&self, store_key: u128) -> bool {
-        self.keys.as_ref().is_none_or(|keys| keys.values().any(|&part| part == store_key as u32))
+        self.keys
+            .as_ref()
+            .is_none_or(|keys| keys.values().any(|&part| part == key_end(&store_key.to_be_bytes())))
     }
 }

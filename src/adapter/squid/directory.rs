@@ -73,14 +73,14 @@ impl Directory {
     }
 
     /// Whether an entry is surely still as the ledger has it. This costs less than reading it.
-    pub fn is_unchanged(&self, number: u32, known: &Entry, variant: Option<&[u8]>) -> bool {
+    pub fn is_unchanged(&self, number: u32, known: Entry, variant: Option<&[u8]>) -> bool {
         match self {
             Self::Files(files) => files.path(number).metadata().is_ok_and(|facts| {
                 (known.size_bytes, Some(known.time_ms))
                     == (facts.len(), facts.modified().ok().map(unix_ms))
             }),
             Self::Rock(rock) => rock.anchor(number).is_some_and(|anchor| {
-                let store_key = key_of_get(&[&known.key, variant.unwrap_or_default()].concat());
+                let store_key = key_of_get(&[&known.key(), variant.unwrap_or_default()].concat());
                 !anchor.is_marked
                     && (anchor.size_bytes, anchor.store_key) == (known.size_bytes, store_key)
             }),

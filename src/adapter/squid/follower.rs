@@ -182,8 +182,14 @@ impl Follower {
     }
 
     fn scan_rock(&mut self, feed: &mut Feed) {
-        for id in self.rock_scanner.differences(&self.directories, feed.ledger()) {
-            match self.directories[(id >> 32) as usize].read(id as u32) {
+        let ids = self.rock_scanner.differences(&self.directories, feed.ledger());
+        self.read_units(&ids, feed);
+    }
+
+    pub fn read_units(&mut self, ids: &[Id], feed: &mut Feed) {
+        for &id in ids {
+            let directory = self.directories.get((id >> 32) as usize);
+            match directory.map_or(Ok(None), |directory| directory.read(id as u32)) {
                 Ok(Some(read)) => feed.observe(Observation::Found(id, self.trusted(read.unit))),
                 Ok(None) => self.released(id, now_ms(), feed),
                 Err(error) => feed.observe(Observation::Unreadable(error)),
@@ -193,7 +199,7 @@ impl Follower {
 
     fn released(&mut self, id: Id, time_ms: u64, feed: &mut Feed) {
         let unit = feed.ledger().get(id).filter(|unit| unit.state == State::Live);
-        self.releases.extend(unit.map(|unit| (time_ms, stem(&unit.key))));
+        self.releases.extend(unit.map(|unit| (time_ms, stem(&unit.key()))));
         feed.observe(Observation::Released(id));
     }
 
@@ -302,8 +308,14 @@ impl Follower {
         }
         scan.nth += 1;
         let directory = &self.directories[scan.directory];
-        let Some(files) = directory.part(scan.nth - 1)? else { return Ok(false) };
-        let is_new = |&&file: &&u32| feed.ledger().get(unit_id(scan.directory, file)).is_none();
+        let Some(mut files) = directory.part(scan.nth - 1)? else { return Ok(false) };
+        files.retain(|&file| {
+            let name = scan.journal.name_of(file);
+            !name.is_some_and(|name| feed.recognize(name, unit_id(scan.directory, file), None))
+        });
+        let is_new = |&&file: &&u32| {
+            feed.ledger().get(unit_id(scan.directory, file)).is_none_or(|unit| unit.is_assumed())
+        };
         // The files are taken from the end.
         for &file in files.iter().rev().filter(is_new).take(ANNOUNCED_FILES) {
             directory.announce(file);

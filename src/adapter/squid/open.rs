@@ -5,8 +5,8 @@ use std::{io, time::Duration};
 use anyhow::bail;
 
 use super::{
-    Squid, ban, check, directory::Directory, follower::Follower, memory::MemoryOnly, purge,
-    rock_scanner::anchor_of,
+    Squid, ban, cache_dir, check, directory::Directory, follower::Follower, memory::MemoryOnly,
+    purge, rock_scanner::anchor_of,
 };
 use crate::{
     adapter::{
@@ -67,7 +67,7 @@ impl OpenSquid {
         let request = |&id: &Id| {
             let unit = ledger.get(id)?;
             let variant = if unit.life.is_marker() { None } else { ledger.handle(id) };
-            purge::invalidation(&unit.key, variant, self.squid.allows_blanks())
+            purge::invalidation(&unit.key(), variant, self.squid.allows_blanks())
         };
         let requests: Vec<_> = ids.iter().map(request).collect();
         let before: Vec<_> = ids
@@ -122,6 +122,8 @@ impl Proxy for OpenSquid {
             own_policy_caveat,
             is_logged_apart: false,
             ratios_caveat: None,
+            name_of: (directory.is_some() && !self.squid.is_rock())
+                .then_some(cache_dir::name_of_url),
             kind: "squid",
             place: self.squid.purges.address().into(),
             block_bytes: directory.map_or(1, Directory::block_bytes),
@@ -156,6 +158,10 @@ impl Proxy for OpenSquid {
         Ok(self.follower.scan(feed, slice))
     }
 
+    fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
+        self.follower.read_units(ids, feed);
+    }
+
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
         if self.squid.is_rock() {
             let results = self.invalidate(ids, feed.ledger());
@@ -185,7 +191,7 @@ impl Proxy for OpenSquid {
         {
             _ if !is_unsure => result,
             Some(_) if is_rebuilding => Purged::Unreachable,
-            Some(unit) if self.follower.is_on_disk(id, &unit.key) => Purged::Unnameable,
+            Some(unit) if self.follower.is_on_disk(id, &unit.key()) => Purged::Unnameable,
             Some(_) => result,
             None => Purged::Removed,
         };

@@ -32,12 +32,13 @@ pub fn run(
     ledger: &Ledger,
     allows_blanks: bool,
 ) -> Vec<Purged> {
-    let name = |&id: &Id| Name {
-        url: ledger.get(id).map_or(&[][..], |unit| &unit.key),
+    let urls: Vec<_> = ids.iter().map(|&id| ledger.key(id).unwrap_or_default()).collect();
+    let names = ids.iter().zip(&urls).map(|(&id, url)| Name {
+        url,
         variant: ledger.handle(id),
         is_marker: ledger.get(id).is_some_and(|unit| unit.life.is_marker()),
-    };
-    let names: Vec<Name> = ids.iter().map(name).collect();
+    });
+    let names: Vec<Name> = names.collect();
     let can_join = |variant: &[u8]| allows_blanks || !variant.contains(&b' ');
     let mut planned: Vec<(usize, Option<Request>)> = Vec::new();
     for same_url in names.chunk_by(|a, b| a.url == b.url) {

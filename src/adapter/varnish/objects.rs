@@ -32,7 +32,7 @@ pub fn read_handle(ledger: &Ledger, id: Id) -> (u32, Option<Vec<u8>>) {
         Some((variant, input)) => {
             (u32::from_ne_bytes(*variant), (!input.is_empty()).then(|| input.into()))
         }
-        None => (0, ledger.get(id).and_then(|unit| builtin_input(&unit.key))),
+        None => (0, ledger.key(id).and_then(|key| builtin_input(&key))),
     }
 }
 
@@ -252,7 +252,7 @@ impl Objects {
             position == LogPosition::Live || (1..=unit.time_ms).contains(&other.time_ms)
         });
         let hit = request.hit.map(|(id, _)| id.into());
-        let replaced: Vec<Id> = older.map(|other| other.id()).filter(is_stale).chain(hit).collect();
+        let replaced: Vec<Id> = older.map(|other| other.id).filter(is_stale).chain(hit).collect();
         if position == LogPosition::Backlog && self.is_forgotten(id) {
             return;
         } else if !is_kept || self.is_forgotten(id) {

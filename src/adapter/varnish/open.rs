@@ -150,11 +150,11 @@ impl OpenVarnish {
     fn verify(&mut self, feed: &mut Feed) {
         let (ledger, now_ms) = (feed.ledger(), now_ms());
         let is_due = std::mem::take(&mut self.missing_bytes) > ledger.bytes() / DRIFT_DIVISOR;
-        let is_findable = |unit: &Entry| {
+        let is_findable = |unit: Entry| {
             !unit.varies && !unit.life.is_stale(now_ms.saturating_sub(unit.time_ms) + 2000)
         };
         if is_due && self.varnish.mode == Mode::Steer {
-            self.unverified = ledger.entries().map(Entry::id).collect();
+            self.unverified = ledger.entries().map(|unit| unit.id).collect();
         }
         let mut ids =
             self.unverified.split_off(self.unverified.len().saturating_sub(FINDS_PER_TURN));
@@ -186,6 +186,7 @@ impl Proxy for OpenVarnish {
             own_policy: "lru".into(),
             own_policy_caveat: None,
             is_logged_apart: false,
+            name_of: None,
             ratios_caveat: None,
         }
     }
@@ -259,7 +260,7 @@ impl Proxy for OpenVarnish {
 
     /// One request takes all of a key's variants.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
-        let key = |id: &Id| feed.ledger().get(*id).map_or(&[][..], |unit| &unit.key);
+        let key = |id: &Id| feed.ledger().key(*id);
         let objects = || ids.chunk_by(|a, b| key(a) == key(b));
         let request = |units: &[Id]| {
             let input = units.iter().find_map(|&id| read_handle(feed.ledger(), id).1)?;

@@ -180,7 +180,10 @@ impl Managed {
         let proxy =
             self.stored.adapter.as_ref().and_then(|adapter| ProxyKind::named(&adapter.kind));
         match &mut self.shadows {
-            Some(shadows) => shadows.steer(&mut self.cache, proxy),
+            Some(shadows) => {
+                shadows.is_of_member = self.stored.definition.fleet.is_some();
+                shadows.steer(&mut self.cache, proxy);
+            }
             None => {
                 self.cache.add_byte_score(None);
                 self.cache.resume_steering();

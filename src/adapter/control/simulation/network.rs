@@ -99,6 +99,10 @@ impl Network {
                 Answer::Record(tenants.and_then(|tenants| record(tenants, request, now_ms)))
             }
             Call::Sync(part) => Answer::Sync(self.gather(part).transpose()?),
+            Call::Residents(request) => Answer::Residents(tenants.and_then(|tenants| {
+                let handle = tenants.get(&request.tenant, &request.cache)?;
+                Ok(handle.lock().read(crate::api::queries::residents(request))?)
+            })),
         })
     }
 
@@ -165,7 +169,7 @@ impl Service for Network {
                 _ if is_orphan => continue,
                 Call::Record(request) => self.writer_id = Some(request.writer_id.clone()),
                 Call::Sync(_) => self.end_sync(),
-                Call::CheckIn(_) => {}
+                Call::CheckIn(_) | Call::Residents(_) => {}
             }
             let lost = || Status::unavailable("the reply was lost");
             match (self.faults.pop_front(), &mut answer) {
@@ -175,6 +179,7 @@ impl Service for Network {
                 (Some(NetworkFault::LostReply), Answer::CheckIn(result)) => *result = Err(lost()),
                 (Some(NetworkFault::LostReply), Answer::Record(result)) => *result = Err(lost()),
                 (Some(NetworkFault::LostReply), Answer::Sync(result)) => *result = Err(lost()),
+                (Some(NetworkFault::LostReply), Answer::Residents(result)) => *result = Err(lost()),
             }
             return Some(answer);
         }

@@ -66,6 +66,12 @@ pub fn id_of(object: usize, variant: usize) -> Id {
     object as Id * VARIANTS + variant as Id
 }
 
+/// The id of a key's first variant.
+fn name_of(key: &[u8]) -> Id {
+    let object = str::from_utf8(key).unwrap().rsplit('/').next().unwrap();
+    id_of(object.parse().unwrap(), 0)
+}
+
 impl ModelProxy {
     pub fn used_bytes(&self) -> u64 {
         self.files.values().map(File::space).sum()
@@ -120,6 +126,7 @@ impl Proxy for ModelProxy {
             own_policy_caveat: None,
             is_logged_apart: false,
             ratios_caveat: None,
+            name_of: Some(name_of),
         }
     }
 
@@ -157,6 +164,9 @@ impl Proxy for ModelProxy {
         }
         let mut files = self.files.range(self.cursor.unwrap_or(0)..);
         for (&id, file) in files.by_ref().take(FILES_PER_SLICE) {
+            if feed.recognize(id, id, None) {
+                continue;
+            }
             let is_known = feed.ledger().get(id).is_some_and(|known| known.time_ms == file.time_ms);
             feed.observe(if is_known {
                 Observation::Unchanged(id)
@@ -169,6 +179,15 @@ impl Proxy for ModelProxy {
             feed.observe(Observation::ListingEnded);
         }
         Ok(self.cursor.is_none())
+    }
+
+    fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
+        for &id in ids {
+            feed.observe(match self.files.get(&id) {
+                Some(file) => Observation::Found(id, file.unit()),
+                None => Observation::Released(id),
+            });
+        }
     }
 
     fn purge(&mut self, ids: &[Id], _: &mut Feed) -> Vec<Purged> {

@@ -41,8 +41,8 @@ pub fn entries_of(units: &dyn Units, root: &Root, place: &[u8]) -> io::Result<En
 }
 
 /// A key is a slash and the place, unless the files state another.
-pub fn place_of(ledger: &Ledger, id: Id) -> Option<&[u8]> {
-    ledger.handle(id).or_else(|| ledger.get(id)?.key.get(1..))
+pub fn place_of(ledger: &Ledger, id: Id) -> Option<Vec<u8>> {
+    ledger.handle(id).map(Vec::from).or_else(|| ledger.key(id)?.get(1..).map(Vec::from))
 }
 
 impl Contents {

@@ -3,11 +3,7 @@
 //! An event only says where to look. It is acted on a moment late, by when a file that was written under
 //! one name and then given another is found under the second alone.
 
-use std::{
-    collections::VecDeque,
-    io,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, io};
 
 use foldhash::HashMap;
 
@@ -35,8 +31,6 @@ const LOOKAHEAD: usize = 64;
 const FOLDER_QUIET_MS: u64 = 250;
 /// A unit that grows this soon after it was stored is still part of the same fetch.
 const SAME_FETCH_MS: u64 = 10_000;
-/// How long an overflow of the kernel's queue counts as a setting in the way.
-const OVERFLOW_COUNTS_FOR: Duration = Duration::from_secs(600);
 
 struct Event {
     at_ms: u64,
@@ -72,12 +66,9 @@ pub struct Follower {
     /// What it means when another program deletes a unit.
     cause_of_deletion: Cause,
     pub(super) listing: Option<Listing>,
-    /// Whether the first listing has ended.
-    pub(super) is_listed: bool,
-    overflowed_at: Option<Instant>,
 }
 
-fn is_stale(unit: &Entry, now_ms: u64) -> bool {
+fn is_stale(unit: Entry, now_ms: u64) -> bool {
     unit.life.is_stale(now_ms.saturating_sub(unit.time_ms))
 }
 
@@ -100,13 +91,7 @@ impl Follower {
             has_lost_known: false,
             cause_of_deletion: if mode == Mode::Steer { Cause::Purged } else { Cause::Evicted },
             listing: None,
-            is_listed: false,
-            overflowed_at: None,
         })
-    }
-
-    pub fn has_overflowed_lately(&self) -> bool {
-        self.overflowed_at.is_some_and(|at| at.elapsed() < OVERFLOW_COUNTS_FOR)
     }
 
     /// Whether something has happened that the ledger does not show yet.
@@ -122,26 +107,18 @@ impl Follower {
 
     /// Queues the kernel's events. Returns whether it has more.
     pub fn read(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
-        let happened = self.tree.read()?;
+        let happened = self.tree.read(feed)?;
         let at_ms = now_ms();
-        feed.observe(Observation::LinesRead(happened.changes.len() as u64));
         self.queue.extend(happened.changes.into_iter().map(|(file, change)| Event {
             at_ms,
             file,
             change,
         }));
-        for error in happened.errors {
-            feed.observe(Observation::Unreadable(error));
-        }
         for directory in happened.moved_out {
             match self.tree.layout.file(&directory, b"file").filter(File::is_in_folder) {
                 Some(file) => self.queue.push_back(Event { at_ms, file, change: Change::Deleted }),
                 None => feed.observe(Observation::Gap),
             }
-        }
-        if happened.has_overflowed {
-            self.overflowed_at = Some(Instant::now());
-            feed.observe(Observation::LineSkipped);
         }
         if happened.has_gap {
             self.growing.clear();
@@ -167,7 +144,7 @@ impl Follower {
         {
             let Event { at_ms, file, change } = event;
             if let Err(error) = self.apply(&root, &file, change, at_ms, feed) {
-                self.report(error, &file, feed);
+                self.report(error, &file.path, feed);
             }
         }
         let is_settled = |id: &Id, folder: &mut Unsettled| {
@@ -177,14 +154,14 @@ impl Follower {
         let settled: Vec<_> = self.unsettled.extract_if(is_settled).collect();
         for (_, Unsettled { file, at_ms, is_moved }) in settled {
             if let Err(error) = self.settle(&root, &file, is_moved, at_ms, feed) {
-                self.report(error, &file, feed);
+                self.report(error, &file.path, feed);
             }
         }
         Ok(has_more)
     }
 
-    pub(super) fn report(&self, error: io::Error, file: &File, feed: &mut Feed) {
-        let path = disk::absolute(&self.tree.root, &file.path);
+    pub(super) fn report(&self, error: io::Error, path: &[u8], feed: &mut Feed) {
+        let path = disk::absolute(&self.tree.root, path);
         let error =
             anyhow::Error::new(error).context(disk::unreadable(&path, self.tree.layout.owner()));
         feed.observe(Observation::Unreadable(error));
@@ -252,8 +229,8 @@ impl Follower {
             return Ok(());
         }
         self.sparing.used(file.id(), None);
-        if !self.is_listed {
-            self.look_at(root, file, feed)?;
+        if feed.is_unread(file.id()) {
+            self.read_unit(root, file.place(), feed)?;
         }
         let is_rewritten = self.next_change_of(file) == Some(Change::Written)
             && self.has_changed(root, file, feed)?;
@@ -265,13 +242,13 @@ impl Follower {
 
     /// A stale unit's open is no hit. The file that is written next says what became of it.
     fn count_hit(&mut self, file: &File, at_ms: u64, feed: &mut Feed) {
-        let Some(unit) = feed.ledger().get(file.id()).filter(|unit| !is_stale(unit, at_ms)) else {
+        let Some(unit) = feed.ledger().get(file.id()).filter(|&unit| !is_stale(unit, at_ms)) else {
             return;
         };
         if !self.demand.is_request(file, at_ms) {
             return;
         }
-        let key = unit.key.clone();
+        let key = unit.key().into_owned();
         let hit = Access::new(&key, Outcome::Hit, unit.size_bytes, at_ms);
         feed.observe(if unit.state == State::Live {
             Observation::Request(hit)
@@ -330,7 +307,7 @@ impl Follower {
             feed.observe(Observation::Found(id, unit));
             return Ok(());
         }
-        let known = feed.ledger().get(id).filter(|known| known.key == unit.key);
+        let known = feed.ledger().get(id).filter(|known| known.has_key(&unit.key));
         let was_stale = known.is_some_and(|known| is_stale(known, at_ms + 1000));
         let has_same_body = known.is_some_and(|known| unit.time_ms <= known.time_ms);
         let has_grown = known.is_some_and(|known| {

@@ -30,6 +30,8 @@ pub struct Store {
     /// Its directory has no link in its path.
     pub(super) options: Options,
     pub(super) units: Arc<dyn Units>,
+    /// What [`Units::limit_bytes`] said when the settings were last read.
+    pub(super) cleaner_limit_bytes: Option<u64>,
 }
 
 /// What a directory holds.
@@ -48,7 +50,12 @@ impl Store {
             .canonicalize()
             .with_context(|| format!("cannot use {name} as a cache"))?;
         ensure!(directory.is_dir(), "{name} is not a directory");
-        Ok(Self { options: Options { directory, ..options }, units: Arc::new(units) })
+        let cleaner_limit_bytes = units.limit_bytes(&directory);
+        Ok(Self {
+            cleaner_limit_bytes,
+            options: Options { directory, ..options },
+            units: Arc::new(units),
+        })
     }
 
     pub fn directory(&self) -> &Path {
@@ -66,13 +73,7 @@ impl Store {
         if self.units.needs_tag() {
             tag::check(&root, self.directory())?;
         }
-        rustix::fs::access(self.directory(), rustix::fs::Access::WRITE_OK).with_context(|| {
-            format!(
-                "cannot evict from {}; run as {}",
-                self.directory().display(),
-                self.units.owner()
-            )
-        })?;
+        disk::check_removal(self.directory(), self.units.owner())?;
         Ok(root)
     }
 
@@ -101,17 +102,16 @@ impl Store {
         Ok(Survey {
             objects: ledger.objects(),
             bytes: ledger.bytes() + follower.tree.directory_bytes(),
-            oldest: oldest.iter().take(examples).map(|unit| unit.key.to_vec()).collect(),
+            oldest: oldest.iter().take(examples).map(|unit| unit.key().into()).collect(),
         })
     }
 
     /// The most that the files and their directories may take, while they take `held_bytes`.
     pub fn limit_bytes(&self, held_bytes: u64) -> anyhow::Result<u64> {
         let Options { min_free_bytes, max_bytes, .. } = self.options;
-        let disk = rustix::fs::statvfs(self.directory())?;
-        let room_bytes = held_bytes.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize));
-        let by_disk = min_free_bytes.map(|bytes| room_bytes.saturating_sub(bytes));
-        let limits = [by_disk, max_bytes, self.units.limit_bytes(self.directory())];
+        let room_bytes = |free_bytes| disk::room_bytes(self.directory(), held_bytes, free_bytes);
+        let by_disk = min_free_bytes.map(room_bytes).transpose()?;
+        let limits = [by_disk, max_bytes, self.cleaner_limit_bytes];
         limits
             .into_iter()
             .flatten()
@@ -141,11 +141,7 @@ impl Store {
             !follower.tree.lacks_watches,
             disk::too_few_watches(1),
         ));
-        findings.push(Finding::require(
-            "inotify queue",
-            !follower.has_overflowed_lately(),
-            disk::OVERFLOW,
-        ));
+        findings.push(follower.tree.check_queue());
         findings
     }
 }

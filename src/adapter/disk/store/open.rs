@@ -63,6 +63,7 @@ impl OpenStore {
         let growing: HashSet<Id> = self.follower.growing.values().map(|file| file.id).collect();
         let mut remove = |id: Id| {
             let Some(place) = place_of(feed.ledger(), id) else { return Purged::Absent };
+            let place = &place[..];
             let known_ms = feed.ledger().get(id).map_or(0, |unit| unit.time_ms);
             let removed = if growing.contains(&id) {
                 Ok(Purged::Refused)
@@ -112,11 +113,13 @@ impl Proxy for OpenStore {
             own_policy: self.store.units.usual_policy().to_string(),
             own_policy_caveat: None,
             is_logged_apart: false,
+            name_of: Some(self.store.units.name_of_key()),
             ratios_caveat: self.store.units.ratios_caveat(),
         }
     }
 
     fn settings(&mut self, capacity_bytes: Option<u64>) -> Vec<Finding> {
+        self.store.cleaner_limit_bytes = self.store.units.limit_bytes(self.store.directory());
         self.store.findings(&self.follower, capacity_bytes)
     }
 
@@ -152,6 +155,10 @@ impl Proxy for OpenStore {
 
     fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
         self.follower.scan(feed, slice)
+    }
+
+    fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
+        self.follower.read_assumed(ids, feed);
     }
 
     fn spares_for(&self, id: Id, age: Duration) -> Duration {

@@ -7,66 +7,92 @@ use std::{
 
 use anyhow::Context;
 
-use super::{Role, Root, follower::Follower, units::File};
+use super::{
+    Role, Root,
+    contents::place_of,
+    follower::Follower,
+    units::{File, id_of},
+};
 use crate::adapter::{
-    Feed, Observation,
+    Feed, Id, Observation,
     disk::{self, Layout, Listing},
-    ledger::Entry,
 };
 
 impl Follower {
-    /// Brings a unit's entry up to date, once in each listing.
-    pub(super) fn look_at(&mut self, root: &Root, file: &File, feed: &mut Feed) -> io::Result<()> {
-        let id = file.id();
-        let known = feed.ledger().get(id);
-        if known.is_some_and(Entry::is_confirmed) || self.growing.contains_key(&file.path) {
-            return Ok(());
-        }
-        let Some(mut unit) = self.contents.measure(root, file.place(), true)? else {
+    /// Brings a unit's entry up to date.
+    pub(super) fn read_unit(
+        &mut self,
+        root: &Root,
+        place: &[u8],
+        feed: &mut Feed,
+    ) -> io::Result<()> {
+        let id = id_of(place);
+        let Some(mut unit) = self.contents.measure(root, place, true)? else {
+            feed.observe(Observation::Released(id));
             return Ok(());
         };
-        if known.is_some_and(|known| {
-            known.size_bytes == unit.size_bytes && known.time_ms == unit.time_ms
-        }) {
+        let known = feed.ledger().get(id).map(|known| (known.size_bytes, known.time_ms));
+        if known == Some((unit.size_bytes, unit.time_ms)) {
             feed.observe(Observation::Unchanged(id));
         } else {
-            self.contents.describe(root, file.place(), &mut unit)?;
+            self.contents.describe(root, place, &mut unit)?;
             feed.observe(Observation::Found(id, unit));
         }
         Ok(())
+    }
+
+    /// If the directory cannot be opened, nothing can be removed from it either.
+    pub fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
+        let Ok(root) = Root::open(&self.tree.root) else { return };
+        for &id in ids {
+            if let Some(place) = place_of(feed.ledger(), id)
+                && let Err(error) = self.read_unit(&root, &place, feed)
+            {
+                self.report(error, &place, feed);
+            }
+        }
+    }
+
+    /// Whether the listing under way has yet to read this file's unit.
+    fn needs_reading(&self, file: &File, feed: &Feed) -> bool {
+        let is_confirmed = feed.ledger().get(file.id()).is_some_and(|unit| unit.is_confirmed);
+        !is_confirmed && !self.growing.contains_key(&file.path)
+    }
+
+    fn is_recognized(&self, file: &File, feed: &mut Feed) -> bool {
+        match self.contents.units.name_of_place(file.place()) {
+            Some(name) => feed.recognize(name, file.id(), Some(file.place())),
+            None => feed.recognize(file.id(), file.id(), None),
+        }
     }
 
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
     pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
         let deadline = Instant::now() + slice;
         let mut listing = self.listing.take().unwrap_or_else(|| {
-            feed.observe(Observation::ListingBegan);
             self.contents.begin_listing();
-            Listing::new(&mut self.tree)
+            Listing::begin(&mut self.tree, feed)
         });
-        while let Some(files) = listing.next_batch(&mut self.tree, deadline) {
+        while let Some(mut files) = listing.next_batch(&mut self.tree, deadline) {
+            files.retain(|file| !self.is_recognized(file, feed) && self.needs_reading(file, feed));
             let root = Root::open(&self.tree.root)
                 .with_context(|| disk::unreadable(&self.tree.root, self.tree.layout.owner()))?;
-            let is_unread =
-                |file: &&File| file.role == Role::Header && feed.ledger().get(file.id()).is_none();
+            let is_unread = |file: &&File| {
+                file.role == Role::Header
+                    && feed.ledger().get(file.id()).is_none_or(|unit| unit.is_assumed())
+            };
             for header in files.iter().filter(is_unread).flat_map(|file| root.file(&file.path)) {
                 disk::announce(&header);
             }
             for file in &files {
-                if let Err(error) = self.look_at(&root, file, feed) {
-                    self.report(error, file, feed);
+                if self.needs_reading(file, feed)
+                    && let Err(error) = self.read_unit(&root, file.place(), feed)
+                {
+                    self.report(error, &file.path, feed);
                 }
             }
         }
-        for error in listing.errors.drain(..) {
-            feed.observe(Observation::Unreadable(error));
-        }
-        if !listing.has_ended {
-            self.listing = Some(listing);
-            return Ok(false);
-        }
-        feed.observe(Observation::ListingEnded);
-        self.is_listed = true;
-        Ok(true)
+        self.listing = listing.end_slice(feed);
+        Ok(self.listing.is_none())
     }
 }

@@ -63,6 +63,16 @@ pub trait Units: Send + Sync {
         Ok(true)
     }
 
+    /// Gives each key a name that its unit's place shows too.
+    fn name_of_key(&self) -> fn(&[u8]) -> Id {
+        |key| id_of(key.get(1..).unwrap_or_default())
+    }
+
+    /// That name, if it is other than the unit's id.
+    fn name_of_place(&self, _place: &[u8]) -> Option<Id> {
+        None
+    }
+
     /// The level at which something else starts to evict.
     fn limit_bytes(&self, _directory: &Path) -> Option<u64> {
         None

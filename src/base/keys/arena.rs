@@ -1,4 +1,4 @@
-//! Keys, packed into one buffer with no allocation or header of their own.
+//! Byte strings in one buffer, with no allocation or header of their own.
 
 use prefetch_index::prefetch_index;
 
@@ -7,24 +7,24 @@ const NONE: u32 = u32::MAX;
 
 /// Cells come in size classes. A free cell holds the position of the next free one in its class.
 #[derive(Debug, Default)]
-pub struct Keys {
+pub struct Arena {
     bytes: Vec<u8>,
     free: Vec<u32>,
     live_bytes: usize,
 }
 
-/// The units that a key takes: exact up to 256 bytes, then rounded up by at most an eighth.
+/// The units that a string takes: exact up to 256 bytes, then rounded up by at most an eighth.
 #[inline]
 fn units(len: usize) -> usize {
     let units = len.div_ceil(UNIT).max(1);
     if units <= 32 { units } else { units.next_multiple_of(1 << (units.ilog2() - 3)) }
 }
 
-impl Keys {
+impl Arena {
     /// Positions are 32 bits, which reach this far.
     pub const MAX_BYTES: u64 = UNIT as u64 * NONE as u64;
 
-    /// The memory that a key of this length takes.
+    /// The memory that a string of this length takes.
     #[inline]
     pub fn bytes_for(len: usize) -> u64 {
         (units(len) * UNIT) as u64
@@ -35,7 +35,7 @@ impl Keys {
         &self.bytes[at as usize * UNIT..][..len]
     }
 
-    /// Starts to fetch both ends of a key.
+    /// Starts to fetch both ends of a string.
     #[inline]
     pub fn prefetch(&self, at: u32, len: usize) {
         prefetch_index(&self.bytes, at as usize * UNIT);
@@ -43,8 +43,8 @@ impl Keys {
     }
 
     #[inline(always)]
-    pub fn add(&mut self, key: &[u8]) -> u32 {
-        let units = units(key.len());
+    pub fn add(&mut self, text: &[u8]) -> u32 {
+        let units = units(text.len());
         self.live_bytes += units * UNIT;
         let at = match self.free.get(units) {
             Some(&at) if at != NONE => {
@@ -58,7 +58,7 @@ impl Keys {
                 (end / UNIT) as u32
             }
         };
-        self.bytes[at as usize * UNIT..][..key.len()].copy_from_slice(key);
+        self.bytes[at as usize * UNIT..][..text.len()].copy_from_slice(text);
         at
     }
 
@@ -81,7 +81,7 @@ impl Keys {
         self.bytes.len() + self.live_bytes / 16 > self.sparse_above_bytes()
     }
 
-    /// Whether free cells dominate, as they do after the lengths of keys have shifted.
+    /// Whether free cells dominate, as they do after the lengths have shifted.
     #[inline]
     pub fn is_sparse(&self) -> bool {
         self.bytes.len() > self.sparse_above_bytes()
