@@ -80,12 +80,12 @@ pub fn busy(_: &str) {
     ];
     for (name, kind, layout) in proxies.into_iter().filter(|proxy| is_wanted(proxy.0)) {
         let setup =
-            Setup { layout, kind, evicting: Steered("balanced"), store_mib: 200, lines: "" };
+            Setup { layout, kind, evicting: Steered("balanced"), store_mib: 400, lines: "" };
         let twin = Setup { evicting: Alone("lru"), ..setup }.start();
         let proxy = setup.start();
         let service = Service::start("");
         let adapter = proxy.adapter(&service, &setup.adapter_flags().unwrap());
-        load(&twin, 15, 0);
+        load(&twin, 20, 0);
         load(&proxy, 20, 0);
         let (mut alone, mut steered) = (Spent::default(), Spent::default());
         for turn in 1..=TURNS {

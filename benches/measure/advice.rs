@@ -8,7 +8,7 @@ use super::{
 };
 
 /// nginx's log of an LRU cache, in which a tenth of the requests have a tracking parameter.
-fn large_log(lines: u64) -> tempfile::NamedTempFile {
+pub fn large_log(lines: u64) -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut output = std::io::BufWriter::new(file.as_file());
     let mut cache = Cache::new(config("lru", lines * 200, Objective::Hits));

@@ -4,6 +4,7 @@
 
 mod adapters;
 mod advice;
+mod calls;
 mod capacity;
 mod causes;
 mod drive;
@@ -76,6 +77,7 @@ const BENCHMARKS: &[Benchmark] = &[
         "a tenant's latency while another syncs, and 10,000 caches",
         service::isolation,
     ),
+    ("calls", "", "each command and page, at a usual size and at ten times that", calls::run),
     ("reading", "", "log lines read per second", reading::run),
     ("balanced", "TRACES", "the balanced objective against gdsf, lfuda and lru", ratios::balanced),
     ("groups", "TRACES", "what groups cost in misses and time", groups::run),

@@ -14,6 +14,9 @@ use socket2::{Domain, Socket, Type};
 use super::{Purged, identity::OWN_ADDRESS};
 
 const PIPELINE: usize = 64;
+/// A proxy sends each answer by itself. Waking for each would cost both sides more than the purges do,
+/// so the adapter sleeps for about the time that a pipeline takes.
+const TIME_PER_ANSWER: Duration = Duration::from_micros(20);
 /// The adapter does nothing else meanwhile, and counts as silent after ten seconds.
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// After a timeout, requests fail at once for this long.
@@ -179,6 +182,7 @@ impl Connection {
         stream.get_mut().write_all(
             &requests.iter().map(|request| &request.0[..]).collect::<Vec<_>>().concat(),
         )?;
+        std::thread::sleep(TIME_PER_ANSWER * (requests.len() as u32 - 1));
         for request in requests {
             let (response, stays_open) =
                 read_response(&mut stream, request.0.starts_with(b"HEAD "))?;

@@ -145,7 +145,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let log_format = args.log_format;
     let options = options(args)?;
     start_logging(log_format);
-    super::allocator::suit_quota(options.quotas.max_memory_bytes);
+    super::allocator::be_frugal();
     let stopping = stop_signal()?;
     // Files are reloaded when they change, so there is nothing for SIGHUP to do but be survived.
     let _hangups = signal(SignalKind::hangup())?;
