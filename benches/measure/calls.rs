@@ -39,8 +39,8 @@ fn filled_service(scale: u64, times: &mut Times) -> Service {
     let large = service.create("default", api::config("learned", capacity_bytes));
     let parts =
         || (0..residents / 1000).map(move |at| (at * 1000..(at + 1) * 1000).map(object).collect());
-    times.push(("Sync, of new objects".into(), seconds(|| drop(large.sync(parts()).unwrap()))));
-    times.push(("Sync, of known ones".into(), seconds(|| drop(large.sync(parts()).unwrap()))));
+    times.push(("Sync, of new objects".into(), seconds(|| _ = large.sync(parts()).unwrap())));
+    times.push(("Sync, of known ones".into(), seconds(|| _ = large.sync(parts()).unwrap())));
     let traffic = |count: u64, objects: u64| -> Vec<_> {
         let access = |(object, size)| api::access(url(object), size);
         (0..count).map(|n| access(skewed(n, objects))).collect()

@@ -3,7 +3,7 @@
 //! A [`Proxy`] reports what was requested and stored, and removes what it is told to. The state machine
 //! in [`control`] keeps it in step with the service, and the [`Driver`] gives that a clock and a thread.
 //! Nothing here is in a request's path, so the proxy serves on whatever fails. No state is kept on
-//! disk: the proxy's store is the truth.
+//! disk: the proxy's store is the truth, and the service's keys only spare a restart from reading it.
 
 mod apache;
 mod bytes;

@@ -66,6 +66,8 @@ pub enum Observation<'a> {
     LooseHit(Access<'a>),
     /// A request as the proxy's log has it, where [`super::Profile::is_logged_apart`].
     Logged(Access<'a>),
+    /// A hit in such a log, which is also the only sign of that demand.
+    LoggedHit(Access<'a>),
     /// A miss has just been stored.
     Stored(Id, Unit),
     /// A unit has been stored in the background, so no miss belongs to it.

@@ -6,10 +6,12 @@ use tonic::Status;
 
 use super::convert;
 use crate::{
-    cache::{Event, Inventory},
+    cache::{Cache, Event, Inventory},
     proto::{SyncRequest, SyncResponse},
     tenants::{Error, Handle, Reservation, check_addressable},
 };
+
+const PREFETCHED: usize = 32;
 
 pub struct SyncInProgress {
     handle: Arc<Handle>,
@@ -44,6 +46,10 @@ impl SyncInProgress {
         self.received += objects.len() as u64;
         self.handle.lock().read(|managed| {
             objects.iter().enumerate().try_for_each(|(at, object)| {
+                if at % PREFETCHED == 0 {
+                    let coming = objects[at..].iter().take(PREFETCHED);
+                    Cache::prefetch(coming.map(|object| (managed.cache(), &object.key[..])));
+                }
                 let event =
                     convert::object(object).map_err(|invalid| invalid.within("objects", at))?;
                 let time_ms = managed.clock().to_cache_time(event.time_ms.min(wall_ms));

@@ -8,6 +8,7 @@ pub mod calls;
 pub mod configs;
 pub mod convert;
 pub mod fleets;
+pub mod hottest;
 pub mod inventory;
 pub mod listing;
 pub mod misses;

@@ -152,7 +152,8 @@ pub fn residents(request: &ListResidentsRequest) -> impl Query<ListResidentsResp
     move |managed: &Managed| {
         let mut page = ListResidentsResponse::default();
         let mut page_bytes = 0;
-        for (slot, key, resident) in managed.cache().residents_from(first) {
+        for slot in first..managed.cache().slot_limit() {
+            let Some((key, resident)) = managed.cache().resident_in(slot) else { continue };
             if page_bytes >= PAGE_BYTES {
                 page.next_page_token = slot;
                 break;

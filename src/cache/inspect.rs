@@ -14,6 +14,8 @@ const FULL: f64 = 0.98;
 const SMALL_CACHE: usize = 16_384;
 /// Events or evictions that take about a millisecond.
 const BRIEF_WORK: usize = 2048;
+/// Among more residents than this, one's place is estimated from a sample of as many.
+const RANKED_EXACTLY: usize = 100_000;
 /// A policy's fixed memory fills at about this rate.
 const FIXED_BYTES_PER_REQUEST: u64 = 128;
 
@@ -66,20 +68,18 @@ impl Cache {
         self.policy.own.shares_demand()
     }
 
-    /// The keys and sizes of the residents that are fit to serve, from the last to be evicted.
-    pub fn hottest(&self, now_ms: u64) -> impl Iterator<Item = (Cow<'_, [u8]>, u64)> {
-        let live = self.ranked(now_ms).filter(|&slot| !self.deadlines.is_due(slot, now_ms));
-        let slots: Vec<_> = live.collect();
-        slots.into_iter().rev().map(|slot| (self.index.key(slot), self.index.get(slot).size_bytes))
+    /// The residents that have not expired, from the next victim to the last.
+    pub fn fit_to_serve(&self, now_ms: u64) -> Vec<Slot> {
+        self.ranked(now_ms).filter(|&slot| !self.deadlines.is_due(slot, now_ms)).collect()
     }
 
-    /// The residents from a slot on, each with its own.
-    pub fn residents_from(
-        &self,
-        first: Slot,
-    ) -> impl Iterator<Item = (Slot, Cow<'_, [u8]>, Object)> {
-        let slots = (first..self.index.slot_limit()).filter(|&slot| self.index.is_occupied(slot));
-        slots.map(|slot| (slot, self.index.key(slot), self.index.get(slot)))
+    pub fn resident_in(&self, slot: Slot) -> Option<(Cow<'_, [u8]>, Object)> {
+        self.index.is_occupied(slot).then(|| (self.index.key(slot), self.index.get(slot)))
+    }
+
+    /// No resident has this slot, or a later one.
+    pub fn slot_limit(&self) -> Slot {
+        self.index.slot_limit()
     }
 
     pub fn now_ms(&self) -> u64 {
@@ -126,15 +126,30 @@ impl Cache {
             .then_some(bytes.min(self.used_bytes()))
     }
 
+    /// The residents that would leave before one, each with the number that it stands for.
+    fn ahead_of(&self, slot: Slot) -> Vec<(Slot, u64)> {
+        let is_fit = |&other: &Slot| !self.deadlines.is_due(other, self.now_ms);
+        let due = self.deadlines.due(self.now_ms).map(|(other, _)| other);
+        let sheltered = self.groups.iter().flat_map(|groups| groups.sheltered()).filter(is_fit);
+        let unranked = due.chain(sheltered).take_while(|&other| other != slot);
+        let mut ahead: Vec<_> = unranked.map(|other| (other, 1)).collect();
+        if is_fit(&slot) && self.is_ranked(slot) {
+            let stride = self.index.len().div_ceil(RANKED_EXACTLY);
+            let sampled = self.policy.ahead_of(slot, stride, self.now_ms).filter(is_fit);
+            ahead.extend(sampled.map(|other| (other, stride as u64)));
+        }
+        ahead
+    }
+
     /// Takes time in proportion to the residents.
     pub fn explain(&self, key: &[u8]) -> Explanation {
         let slot = self.index.slot_of(key);
         let resident = slot.map(|slot| {
-            let ahead = self.order(self.now_ms).take_while(|&(other, _)| other != slot);
-            let (objects_ahead, bytes_ahead) =
-                ahead.fold((0, 0u64), |(objects, bytes), (other, _)| {
-                    (objects + 1, bytes.saturating_add(self.space_of(other)))
-                });
+            let ahead = self.ahead_of(slot);
+            let objects_ahead = ahead.iter().map(|(_, count)| count).sum();
+            let spaces =
+                ahead.iter().map(|&(other, count)| self.space_of(other).saturating_mul(count));
+            let bytes_ahead = spaces.fold(0, u64::saturating_add);
             let expires_ms = self.deadlines.get(slot).map(|(at_ms, _)| at_ms);
             Resident { object: self.index.get(slot), expires_ms, objects_ahead, bytes_ahead }
         });

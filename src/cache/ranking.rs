@@ -68,6 +68,10 @@ impl Ranking {
         if self.stand_in.is_some() { None } else { self.own.sweep() }
     }
 
+    pub fn ahead_of(&self, slot: Slot, stride: usize, now_ms: u64) -> Order<'_> {
+        self.stand_in.as_ref().unwrap_or(&self.own).ahead_of(slot, stride, now_ms)
+    }
+
     pub fn order(&self, now_ms: u64) -> Order<'_> {
         self.stand_in.as_ref().unwrap_or(&self.own).order(now_ms)
     }

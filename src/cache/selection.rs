@@ -138,12 +138,6 @@ impl Cache {
         }
     }
 
-    /// Every resident, from the next victim to the last.
-    pub(super) fn order(&self, now_ms: u64) -> impl Iterator<Item = (Slot, Reason)> + '_ {
-        let live = self.ranked(now_ms).filter(move |&slot| !self.deadlines.is_due(slot, now_ms));
-        self.deadlines.due(now_ms).chain(live.map(|slot| (slot, Reason::Capacity)))
-    }
-
     /// Every resident, in the order that the policy has given them up or would.
     pub(super) fn ranked(&self, now_ms: u64) -> impl Iterator<Item = Slot> + '_ {
         self.groups.iter().flat_map(|groups| groups.sheltered()).chain(self.policy.order(now_ms))

@@ -8,6 +8,10 @@ const PREFETCH_STRIDE: Slot = 8;
 /// A listed object that was resident when it was listed. Its key need not be held twice.
 #[derive(Debug, Clone, Copy)]
 struct Known {
+    /// Where it was, and its key's hash there.
+    slot: Slot,
+    hash: u32,
+    /// Finds it if it has left that slot and come back.
     fingerprint: u64,
     size_bytes: u64,
     ttl_ms: u64,
@@ -27,8 +31,10 @@ impl Inventory {
         let &Event { key, size_bytes, time_ms, fetch_ms, ttl_ms, .. } = event;
         let hash = self.new.hash(key);
         let listed = self.new.find(key, hash);
-        if listed.is_none() && cache.contains(key) {
-            return self.known.push(Known { fingerprint: fingerprint(key), size_bytes, ttl_ms });
+        if let Some(slot) = cache.index.slot_of(key).filter(|_| listed.is_none()) {
+            let hash = cache.index.hash_of(slot);
+            let fingerprint = fingerprint(key);
+            return self.known.push(Known { slot, hash, fingerprint, size_bytes, ttl_ms });
         }
         let object = Object { size_bytes, last_ms: time_ms, fetch_ms, count: 1 };
         let slot = listed.unwrap_or_else(|| self.new.insert(key, hash, object));
@@ -48,30 +54,38 @@ impl Inventory {
 impl Cache {
     /// Makes the inventory the residents. Those that were resident already keep their rank, and one
     /// that has left since it was listed stays gone.
-    pub fn sync(&mut self, Inventory { mut known, new, ttls_ms }: Inventory, wall_ms: u64) {
+    pub fn sync(&mut self, Inventory { known, new, ttls_ms }: Inventory, wall_ms: u64) {
         // A new cache takes its clock from its first event, unless a TTL needs one before that.
         let needs_clock = self.now_ms == 0 && !ttls_ms.is_empty();
         self.advance(if needs_clock { wall_ms } else { self.time_at(wall_ms) });
-        known.sort_by_key(|known| known.fingerprint);
-        for slot in 0..self.index.slot_limit() {
-            if !self.index.is_occupied(slot) {
-                continue;
-            }
-            let key = self.index.key(slot);
-            if new.slot_of(&key).is_some() {
-                continue;
-            }
-            let own = fingerprint(&key);
-            let last = known[..known.partition_point(|known| known.fingerprint <= own)].last();
-            match last.filter(|known| known.fingerprint == own) {
-                Some(known) => self.confirm(slot, known.size_bytes, known.ttl_ms),
-                None => self.remove(slot, Reason::Synced),
-            }
-        }
+        self.keep_only_listed(known, &new);
         let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
         self.guess_mean_miss(ratio(bytes, new.len() as f64));
         self.take_in(new, &ttls_ms);
         self.condemn_oversized();
+    }
+
+    fn keep_only_listed(&mut self, known: Vec<Known>, new: &Index) {
+        let mut is_listed = vec![false; self.index.slot_limit() as usize];
+        let mut moved = foldhash::HashMap::default();
+        for object in known {
+            if self.index.is_occupied(object.slot) && self.index.hash_of(object.slot) == object.hash
+            {
+                is_listed[object.slot as usize] = true;
+                self.confirm(object.slot, object.size_bytes, object.ttl_ms);
+            } else {
+                moved.insert(object.fingerprint, object);
+            }
+        }
+        for slot in (0..self.index.slot_limit()).filter(|&slot| !is_listed[slot as usize]) {
+            let Some((key, _)) = self.resident_in(slot) else { continue };
+            if new.slot_of(&key).is_none() {
+                match moved.get(&fingerprint(&key)) {
+                    Some(object) => self.confirm(slot, object.size_bytes, object.ttl_ms),
+                    None => self.remove(slot, Reason::Synced),
+                }
+            }
+        }
     }
 
     /// Stores an inventory's objects, oldest first. The cache serves nobody meanwhile, so each read from

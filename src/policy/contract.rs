@@ -70,6 +70,11 @@ pub trait Policy: Send + Saved {
     /// Lists every resident once. An estimate where evicting reorders or samples entries.
     fn order(&self, now_ms: u64) -> Order<'_>;
 
+    /// About one in `stride` of the residents that come before `slot` in [`Self::order`].
+    fn ahead_of(&self, slot: Slot, stride: usize, now_ms: u64) -> Order<'_> {
+        Box::new(self.order(now_ms).take_while(move |&other| other != slot).step_by(stride))
+    }
+
     /// The cache's capacity changed. Also called once before any request.
     fn set_capacity(&mut self, _bytes: u64) {}
 

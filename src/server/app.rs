@@ -8,6 +8,7 @@ use tonic::Status;
 
 use super::{intake, options::Options, shares, tls, tokens};
 use crate::{
+    api::hottest::Listings,
     base::Throttle,
     cluster::{Host, Replica},
     net::Workers,
@@ -24,6 +25,7 @@ pub(super) struct App {
     pub(super) needs_client_certificates: bool,
     workers: Arc<Workers>,
     pub(super) metrics: Metrics,
+    pub(super) listings: Listings,
     pub(super) in_flight: Arc<shares::InFlight>,
     pub(super) large_messages: Arc<intake::MessageMemory>,
     pub(super) client_warnings: ClientWarnings,
@@ -96,6 +98,7 @@ impl App {
                 options.quotas.max_memory_bytes / 2,
                 options.request_timeout,
             ),
+            listings: Listings::default(),
             client_warnings: ClientWarnings::default(),
             request_timeout: options.request_timeout,
             max_stream_age: options.max_stream_age,

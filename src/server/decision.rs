@@ -105,7 +105,7 @@ impl DecisionService for Decisions {
     ) -> Answer<ListHottestResponse> {
         let (app, tenant) = (self.0.clone(), request.get_ref().tenant.clone());
         Caller::of(&request).authorize(&app, &tenant)?;
-        let list = move || Ok(fleets::list_hottest(&app.tenants, request.get_ref(), now_ms()));
+        let list = move || Ok(app.listings.list(&app.tenants, request.get_ref(), now_ms()));
         self.0.block(&tenant, list).await?.map(Response::new)
     }
 

@@ -64,6 +64,7 @@ pub fn start(app: &Arc<App>, options: &Options) {
             tracing::info!(%fleet, "a fleet with no members was forgotten");
             removal.unwrap_or_else(|error| tracing::error!("{error}"));
         }
+        app.listings.forget_abandoned(now_ms());
         reclaimer.run(&app.tenants);
     });
     let limits = [

@@ -41,7 +41,7 @@ pub use definition::{CacheId, Definition, FleetId, check_name};
 pub use error::{Error, StoreError};
 pub use fleet_stats::{FleetStats, MemberStats, Side, is_steered};
 pub use handle::Handle;
-pub use hottest::{Limits, hottest};
+pub use hottest::Hottest;
 pub use managed::{Explained, Managed, Target, check_addressable};
 pub use orders::{Order, Receipt};
 pub use quota::Quotas;

@@ -148,3 +148,46 @@ fn a_crowd_that_waits_for_the_lock_gets_an_object_that_the_policy_refuses() {
     assert_eq!(proxy.origin.fetches(), 1);
     eventually(|| equal("purged", adapter.metric("purges_total", "removed"), 1.0));
 }
+
+#[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
+fn a_busy_zone_takes_its_demand_from_the_log_until_that_misses_keys() {
+    let zone = "levels=1 keys_zone=site:1m inactive=7d max_size=64m";
+    let (proxy, service) = with_module(zone, "proxy_cache_key $host$request_uri$cookie_a;");
+    let adapter = proxy.adapter(&service, "--policy lru");
+    let cache = service.cache("proxy");
+    let mut client = proxy.client();
+    let mut sent = 0;
+    let mut ask = |path: &str, headers: &str| {
+        client(path.as_bytes(), headers).unwrap();
+        sent += 1;
+        sent
+    };
+    eventually(|| {
+        (0..1000).for_each(|_| _ = ask("/100/hot", ""));
+        equal("the log", adapter.process.log().contains("opens are no longer watched"), true)
+    });
+
+    for n in 0..40 {
+        ask(&format!("/100000/big{n}"), "");
+        let sent = ask("/100/hot", "");
+        if n % 10 == 0 {
+            eventually(|| equal("requests", cache.stats().requests, sent));
+        }
+    }
+    assert!(agree(&proxy, &service).contains(&proxy.key(b"/100/hot")));
+    assert_eq!(proxy.origin.fetches(), 41);
+
+    eventually(|| {
+        (0..300).for_each(|_| _ = ask("/100/other", "Cookie: a=1\r\n"));
+        equal("opens", adapter.process.log().contains("opens are watched again"), true)
+    });
+    let requests = || {
+        let explained =
+            service.cli("cache explain --cache proxy -o json site.test/100/other1").succeeds();
+        serde_json::from_str::<serde_json::Value>(&explained).unwrap()["requests"].as_u64().unwrap()
+    };
+    let before = requests();
+    ask("/100/other", "Cookie: a=1\r\n");
+    eventually(|| equal("the open is counted", requests() > before, true));
+}

@@ -10,6 +10,7 @@ mod fixtures;
 mod fleets;
 mod gain;
 mod groups;
+mod large;
 mod limits;
 mod memory;
 mod misses;

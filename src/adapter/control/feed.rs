@@ -95,6 +95,10 @@ impl Feed {
         self.is_listed
     }
 
+    pub fn was_evicted_lately(&self, key: &[u8]) -> bool {
+        self.evicted.get(tag_of(key)).is_some()
+    }
+
     /// Takes the service's word for a unit, unless the proxy has reported its key already.
     pub(super) fn assume(&mut self, name: Id, object: &Object) {
         if self.ledger.get(name).is_none() && self.ledger.units_of(&object.key).next().is_none() {
@@ -154,10 +158,11 @@ impl Feed {
         match observation {
             Observation::LinesRead(lines) => self.counts.lines += lines,
             Observation::LineSkipped => self.counts.skipped_lines += 1,
-            Observation::Request(access) => self.request(access, true),
+            Observation::Request(access) => self.request(access, true, self.is_logged_apart),
+            Observation::LoggedHit(access) => self.request(access, false, false),
             Observation::Logged(access) => self.logged(&access),
             Observation::PurgeRefused => self.counts.refused_purges += 1,
-            Observation::LooseHit(access) => self.request(access, false),
+            Observation::LooseHit(access) => self.request(access, false, self.is_logged_apart),
             Observation::Stored(id, unit) => self.stored(id, unit),
             Observation::Refreshed(id, unit) => {
                 self.missed.put(tag_of(&unit.key), (), RECENT_MISSES);
@@ -305,7 +310,7 @@ impl Feed {
         varies.then_some(Cause::Variant)
     }
 
-    fn request(&mut self, mut access: Access, is_key_known: bool) {
+    fn request(&mut self, mut access: Access, is_key_known: bool, logged_apart: bool) {
         if access.outcome == Outcome::Miss && access.cause.is_none() {
             access.cause = self.cause_by_units(&access);
         }
@@ -318,7 +323,7 @@ impl Feed {
         self.counts.stray_hits +=
             u64::from(is_hit && is_key_known && self.is_listed && unit.is_none());
         self.outbox.access(Event {
-            logged_apart: self.is_logged_apart,
+            logged_apart,
             // The shadows need the TTL, since they may miss a request that the proxy hit.
             ttl_ms: unit.and_then(|(_, life, _)| life.useful_ms()).unwrap_or(0),
             ..event

@@ -30,7 +30,7 @@ const OF_DIRECTORIES: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::ONLYDIR)
     .union(WatchFlags::DONT_FOLLOW);
 const OF_FILES: WatchFlags =
-    WatchFlags::OPEN.union(WatchFlags::CLOSE_WRITE).union(WatchFlags::DELETE).union(OF_DIRECTORIES);
+    WatchFlags::CLOSE_WRITE.union(WatchFlags::DELETE).union(OF_DIRECTORIES);
 
 /// What happened to a cache file.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -74,6 +74,8 @@ pub struct Tree<L> {
     /// Whether the kernel has refused a watch since the last listing began.
     pub lacks_watches: bool,
     overflowed_at: Option<Instant>,
+    /// What is wanted of the directories that hold files.
+    file_events: WatchFlags,
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
@@ -123,6 +125,7 @@ impl<L: Layout> Tree<L> {
             buffer: vec![MaybeUninit::uninit(); 64 << 10],
             lacks_watches: false,
             overflowed_at: None,
+            file_events: OF_FILES | WatchFlags::OPEN | L::EVENTS,
         })
     }
 
@@ -141,7 +144,7 @@ impl<L: Layout> Tree<L> {
         let path = absolute(&self.root, directory);
         let added = match self.holds(directory) {
             Holds::Directories => self.watches[0].add(directory, &path, OF_DIRECTORIES),
-            _ => self.watches[1].add(directory, &path, OF_FILES | L::EVENTS),
+            _ => self.watches[1].add(directory, &path, self.file_events),
         };
         match added {
             Ok(()) | Err(Errno::NOENT | Errno::NOTDIR) => Ok(()),
@@ -150,6 +153,16 @@ impl<L: Layout> Tree<L> {
                 Err(anyhow!(too_few_watches(1)))
             }
             Err(error) => Err(error).with_context(|| unreadable(&path, self.layout.owner())),
+        }
+    }
+
+    /// Says whether the uses of files are wanted, beside their changes.
+    pub fn watch_opens(&mut self, are_wanted: bool, feed: &mut Feed) {
+        self.file_events.set(WatchFlags::OPEN | L::EVENTS, are_wanted);
+        for directory in self.watches[1].paths() {
+            if let Err(error) = self.watch(&directory) {
+                feed.observe(Observation::Unreadable(error));
+            }
         }
     }
 

@@ -42,6 +42,10 @@ impl Watches {
         self.by_number.get(&number).map(|watched| &watched.path)
     }
 
+    pub fn paths(&self) -> Vec<Arc<[u8]>> {
+        self.by_path.keys().cloned().collect()
+    }
+
     pub fn add(
         &mut self,
         path: &[u8],

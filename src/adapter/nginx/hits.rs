@@ -24,6 +24,8 @@ const MAX_STALL_MS: u64 = 2000;
 pub struct Hits {
     /// Whether a read with no open before it can be a request.
     pub counts_reads: bool,
+    /// Whether opens go unwatched.
+    pub is_idle: bool,
     /// The opens that the adapter has caused itself, and the reads that follow them.
     own_opens: HashMap<Id, u32>,
     own_reads: HashSet<Id>,
@@ -41,8 +43,14 @@ pub struct Hits {
 }
 
 impl Hits {
+    pub fn new(counts_reads: bool, is_idle: bool) -> Self {
+        Self { counts_reads, is_idle, ..Self::default() }
+    }
+
     pub fn expect_own_open(&mut self, id: Id) {
-        self.coming_opens.push(id);
+        if !self.is_idle {
+            self.coming_opens.push(id);
+        }
     }
 
     pub fn begin_batch(&mut self) {

@@ -35,10 +35,16 @@ impl Logs {
         }
     }
 
-    pub fn requested(&mut self, key: &Key) {
+    pub fn opened(&mut self, key: &Key) {
         if !self.files.is_empty() {
-            self.pairing.requested(key);
+            self.pairing.opened(key);
         }
+    }
+
+    /// Returns whether the log is now the source of demand, if that has changed.
+    pub fn review_source(&mut self, now_ms: u64) -> Option<bool> {
+        let source = &mut self.pairing.source;
+        source.review(now_ms).then_some(source.is_log)
     }
 
     /// Applies the lines that were read before the directory's latest events.

@@ -5,6 +5,7 @@
 //! URL can lead outside the directory.
 
 mod check;
+mod demand;
 mod downloads;
 mod file;
 mod hits;

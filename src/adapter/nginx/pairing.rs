@@ -3,14 +3,11 @@
 //! A log has no cache key. So a miss is paired with a recent store that has its URI in the key, or failing
 //! that its path, or its size. One that pairs with none was not stored.
 
-use std::{
-    borrow::Cow,
-    collections::{BTreeMap, VecDeque},
-};
+use std::collections::{BTreeMap, VecDeque};
 
 use foldhash::HashMap;
 
-use super::{log_files::Line, unstored::UnstoredMisses};
+use super::{demand::DemandSource, file::id_of, log_files::Line, unstored::UnstoredMisses};
 use crate::{
     adapter::{Access, Feed, Id, Observation, observation::Key},
     base::tag_of,
@@ -32,6 +29,7 @@ struct Store {
 #[derive(Default)]
 pub struct Pairing {
     pub min_uses: u32,
+    pub source: DemandSource,
     /// The unpaired ones, by their number in the order of storing.
     stores: BTreeMap<u64, Store>,
     stored: u64,
@@ -72,7 +70,8 @@ impl Pairing {
         }
         self.stores.insert(self.stored, Store { id, key: key.clone(), body_bytes });
         self.stored += 1;
-        self.requested(key);
+        self.source.count_store();
+        self.note_key(key);
         if self.stored.is_multiple_of(MAX_REMEMBERED as u64 / 2) {
             self.forget_old_stores();
         }
@@ -86,7 +85,12 @@ impl Pairing {
         });
     }
 
-    pub fn requested(&mut self, key: &Key) {
+    pub fn opened(&mut self, key: &Key) {
+        self.source.count_open();
+        self.note_key(key);
+    }
+
+    fn note_key(&mut self, key: &Key) {
         if self.keys.len() >= MAX_REMEMBERED {
             self.keys.clear();
         }
@@ -97,12 +101,7 @@ impl Pairing {
         let url = &line.url;
         match line.outcome {
             None => {}
-            Some(Outcome::Hit) => {
-                let key = self.likely_key(url);
-                let hit = Access::new(&key, Outcome::Hit, line.sent_bytes, now_ms);
-                let url = if line.cause.is_some() { &url[..] } else { b"" };
-                feed.observe(Observation::Logged(Access { cause: line.cause, url, ..hit }));
-            }
+            Some(Outcome::Hit) => self.hit(&line, feed, now_ms),
             Some(_) => {
                 let store = [uri_tag(url), path_tag(url)]
                     .into_iter()
@@ -117,19 +116,37 @@ impl Pairing {
         }
     }
 
+    fn hit(&mut self, line: &Line, feed: &mut Feed, now_ms: u64) {
+        let &Line { sent_bytes, cause, ref url, .. } = line;
+        let key = self.unstored.key_of(url);
+        let held_bytes = feed.ledger().units_of(&key).next().map(|unit| unit.size_bytes);
+        let is_named = held_bytes.is_some()
+            || feed.was_evicted_lately(&key)
+            || feed.ledger().get(id_of(&key)).is_some();
+        self.source.count_hit(sent_bytes, is_named);
+        let hit = Access {
+            cause,
+            url: if cause.is_some() { url } else { b"" },
+            ..Access::new(&key, Outcome::Hit, sent_bytes, now_ms)
+        };
+        if self.source.is_log && is_named {
+            let size_bytes = held_bytes.unwrap_or(sent_bytes);
+            feed.observe(Observation::LoggedHit(Access { size_bytes, ..hit }));
+        } else {
+            let last_key = self.keys.get(&path_tag(url)).filter(|key| is_of_site(key, url));
+            feed.observe(Observation::Logged(Access {
+                key: last_key.map_or(&key, |key| key),
+                ..hit
+            }));
+        }
+    }
+
     pub fn end_batch(&mut self, feed: &mut Feed, now_ms: u64) {
         while let Some((line, _, before)) =
             self.waiting.pop_front_if(|(_, at_ms, _)| now_ms.abs_diff(*at_ms) > SIZE_WAIT_MS)
         {
             let store = self.take(size_tag(line.sent_bytes), &line.url, before);
             self.missed(&line, store, feed, now_ms);
-        }
-    }
-
-    fn likely_key(&self, url: &[u8]) -> Cow<'_, [u8]> {
-        match self.keys.get(&path_tag(url)).filter(|key| is_of_site(key, url)) {
-            Some(key) => Cow::Borrowed(key),
-            None => self.unstored.key_of(url).into(),
         }
     }
 
@@ -176,6 +193,9 @@ impl Pairing {
             cause: line.cause,
             ..access
         }));
+        if self.unstored.key_of(url) == *key {
+            self.source.count_named_store();
+        }
         self.unstored.note_store(url, &key, self.min_uses);
         if fetch_ms > 0 {
             feed.observe(Observation::FetchTime(id, fetch_ms));

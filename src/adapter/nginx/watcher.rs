@@ -154,6 +154,11 @@ impl Watcher {
 
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
     fn written(&mut self, id: Id, feed: &mut Feed) {
+        let is_stale =
+            |unit: Entry| unit.life.is_stale(now_ms().saturating_sub(unit.time_ms) + 1000);
+        if self.hits.is_idle && feed.ledger().get(id).is_some_and(is_stale) {
+            return self.look_at(&[id], feed);
+        }
         let (key, time_ms) = match feed.ledger().get(id) {
             Some(known) if self.hits.is_in_doubt(&known.key()) => {
                 (known.key().into_owned(), known.time_ms)
@@ -225,7 +230,7 @@ impl Watcher {
                 None => self.hits.requested(id, feed, now_ms),
             };
             if let Some(key) = key {
-                self.logs.requested(&key);
+                self.logs.opened(&key);
             }
         }
         Ok(())
@@ -264,7 +269,21 @@ impl Watcher {
         if !happened.has_more {
             self.logs.apply(feed, self.zone.as_ref().map_or(1, |zone| zone.min_uses), now_ms);
         }
+        if let Some(is_log) = self.logs.review_source(now_ms) {
+            self.take_demand_from(is_log, feed);
+        }
         Ok(happened.has_more || log_has_more)
+    }
+
+    fn take_demand_from(&mut self, is_log: bool, feed: &mut Feed) {
+        match is_log {
+            true => {
+                tracing::info!("the access log names every key, so opens are no longer watched")
+            }
+            false => tracing::info!("the access log misses some keys, so opens are watched again"),
+        }
+        self.hits = Hits::new(self.hits.counts_reads, is_log);
+        self.tree.watch_opens(!is_log, feed);
     }
 
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.

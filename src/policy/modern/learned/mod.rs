@@ -292,6 +292,14 @@ impl Policy for Learned {
         )
     }
 
+    fn ahead_of(&self, slot: Slot, stride: usize, _now_ms: u64) -> Order<'_> {
+        let worth = |slot| self.current(slot).worth(&self.observer.model);
+        let own = worth(slot);
+        let is_ahead =
+            move |&other: &Slot| worth(other).total_cmp(&own).then(other.cmp(&slot)).is_lt();
+        Box::new(self.residents.slots().step_by(stride).filter(is_ahead))
+    }
+
     fn recall(&self, key: &[u8], slot: Option<Slot>) -> Recall {
         let (tag, model) = (tag(fingerprint(key)), &self.observer.model);
         let entry = slot
