@@ -54,12 +54,12 @@ fn a_warm_store_is_held_to_its_budget_and_counted_as_the_origin_counts() {
     send(&apache, 1000..3000);
     fits(&apache);
     assert_eq!(files(&apache, ".header"), files(&apache, ".data"));
-    // An open goes unseen in a directory that is a moment old, or while its file is being removed.
+    // An open goes unseen in a directory that is a moment old.
     let fetches = apache.origin.fetches() - warming_fetches;
     eventually(|| {
         let stats = service.cache("default").stats();
         let misses = stats.requests - stats.hits;
-        let is_close = stats.requests.abs_diff(2000) <= 40 && misses.abs_diff(fetches) <= 40;
+        let is_close = stats.requests.abs_diff(2000) <= 10 && misses.abs_diff(fetches) <= 10;
         equal(
             &format!("{} requests and {misses} misses for {fetches}", stats.requests),
             is_close,

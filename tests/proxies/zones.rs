@@ -73,6 +73,7 @@ fn each_zone_is_a_cache_of_its_own() {
         proxy.adapt = format!("adapt nginx {zones}");
         let service = Service::start("");
         let adapter = proxy.adapter(&service, "");
+        eventually(|| equal("zones that are steered", adapter.metric("phase", "steering"), 2.0));
         for n in 0..40 {
             ["site", "other"]
                 .iter()

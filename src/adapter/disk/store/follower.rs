@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, io};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     Role, Root, Spare,
@@ -257,8 +257,10 @@ impl Follower {
         });
     }
 
-    /// Takes the opens of these units out of the queue, as hits or as the adapter's own.
-    pub fn take_opens(&mut self, ids: &foldhash::HashSet<Id>, are_hits: bool, feed: &mut Feed) {
+    /// Takes the opens of these units out of the queue, and counts them as hits. With `has_own`, one open
+    /// of each file is the adapter's.
+    pub fn take_opens(&mut self, ids: &HashSet<Id>, has_own: bool, feed: &mut Feed) {
+        let mut opened = HashSet::default();
         let is_taken = |event: &Event| {
             event.change == Change::Opened
                 && event.file.role == Role::Body
@@ -267,7 +269,7 @@ impl Follower {
         for event in std::mem::take(&mut self.queue) {
             if !is_taken(&event) {
                 self.queue.push_back(event);
-            } else if are_hits {
+            } else if !(has_own && opened.insert(event.file.path.clone())) {
                 self.count_hit(&event.file, event.at_ms, feed);
             }
         }

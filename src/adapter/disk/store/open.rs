@@ -165,15 +165,15 @@ impl Proxy for OpenStore {
         self.follower.sparing.time_left(id, age, now_ms())
     }
 
-    /// A removal opens its files. So the opens before it are hits, and those during it are not.
+    /// A removal opens each of its files once, which is no hit.
     fn purge(&mut self, ids: &[Id], feed: &mut Feed) -> Vec<Purged> {
         let victims = ids.iter().copied().collect();
         let mut purge = || {
             self.follower.read(feed)?;
-            self.follower.take_opens(&victims, true, feed);
+            self.follower.take_opens(&victims, false, feed);
             let results = self.remove(ids, feed)?;
             self.follower.read(feed)?;
-            self.follower.take_opens(&victims, false, feed);
+            self.follower.take_opens(&victims, true, feed);
             anyhow::Ok(results)
         };
         purge().unwrap_or_else(|error| {
