@@ -7,6 +7,7 @@
 use std::{
     io::{self, Read},
     path::{Path, PathBuf},
+    sync::OnceLock,
     time::Duration,
 };
 
@@ -52,7 +53,11 @@ const FLAGS_AT: usize = 72;
 const NAME_AT: usize = 120;
 const HAS_BODY: u8 = 1;
 
-pub struct Apache;
+#[derive(Default)]
+pub struct Apache {
+    /// Where the slashes stand in a hash's path, which the first one that is seen shows.
+    slashes: OnceLock<Vec<usize>>,
+}
 
 struct Header {
     key: Vec<u8>,
@@ -118,8 +123,17 @@ impl Apache {
                 min_free_bytes,
                 max_bytes,
             },
-            Self,
+            Self::default(),
         )
+    }
+
+    /// The hash that a place spells, unless that is a variant's or has its slashes elsewhere.
+    fn usual_hash(&self, place: &[u8]) -> Option<Id> {
+        let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
+        let hash = Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?);
+        let slashes = || memchr::memchr_iter(b'/', place);
+        let usual = self.slashes.get_or_init(|| slashes().collect());
+        slashes().eq(usual.iter().copied()).then_some(hash)
     }
 }
 
@@ -204,6 +218,8 @@ impl Units for Apache {
     }
 
     fn describe(&self, root: &Root, place: &[u8], unit: &mut Unit) -> io::Result<bool> {
+        // A store that began empty has had no listing to show its slashes.
+        self.usual_hash(place);
         let bytes = read_header(root, place)?;
         if bytes.starts_with(&FORMAT_OF_VARY.to_ne_bytes())
             && let Some(key) = key_of_variants(root, place)?
@@ -234,8 +250,15 @@ impl Units for Apache {
     }
 
     fn name_of_place(&self, place: &[u8]) -> Option<Id> {
-        let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
-        Some(Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?))
+        self.usual_hash(place)
+    }
+
+    fn place_of_key(&self, key: &[u8]) -> Option<Vec<u8>> {
+        let mut place = HASHES.encode(hash_of(key).to_be_bytes()).into_bytes();
+        for &at in self.slashes.get()? {
+            place.insert(at, b'/');
+        }
+        Some(place)
     }
 
     fn limit_bytes(&self, directory: &Path) -> Option<u64> {
@@ -266,13 +289,26 @@ fn a_recorded_header_gives_its_url_and_only_apache_s_names_are_taken() {
     assert_eq!(key_of(b"https://a.test:443/b?c?"), b"https://a.test/b?c?");
     assert_eq!(key_of(b"http://a.test:8080/?"), b"http://a.test:8080/");
 
+    let apache = Apache::default();
     let hash = "a/B/0123456789_@abcdefgh";
     let variant = format!("{hash}.header.vary/{hash}");
     assert_eq!(
-        Apache.classify(format!("{variant}.data").as_bytes()),
+        apache.classify(format!("{variant}.data").as_bytes()),
         Some((variant.len(), Role::Body))
     );
     for other in ["a/B/notes.data", "aptmp.c", hash] {
-        assert_eq!(Apache.classify(other.as_bytes()), None);
+        assert_eq!(apache.classify(other.as_bytes()), None);
     }
+}
+
+#[test]
+fn a_key_leads_back_to_its_place_at_the_levels_that_were_seen_first() {
+    let key = b"http://a.test/b";
+    let digits = HASHES.encode(Md5::digest("http://a.test:80/b?"));
+    let place = format!("{}/{}/{}", &digits[..2], &digits[2..4], &digits[4..]).into_bytes();
+    let apache = Apache::default();
+    assert_eq!(apache.place_of_key(key), None);
+    assert_eq!(apache.name_of_place(&place), Some(hash_of(key)));
+    assert_eq!(apache.place_of_key(key), Some(place));
+    assert_eq!(apache.name_of_place(digits.as_bytes()), None);
 }

@@ -2,10 +2,15 @@
 //!
 //! Anyone can start a process under a proxy's name, so the name alone is never trusted.
 
-use std::path::PathBuf;
+use std::{
+    fs::File,
+    io::{BufRead, BufReader},
+    path::PathBuf,
+};
 
 use procfs::{
-    net::{TcpNetEntry, TcpState},
+    FromBufReadSI, current_system_info,
+    net::{TcpNetEntries, TcpNetEntry},
     process::FDTarget,
 };
 
@@ -77,8 +82,17 @@ pub fn processes() -> impl Iterator<Item = Process> {
 
 /// The sockets that listen for TCP connections.
 pub fn all_listeners() -> Vec<TcpNetEntry> {
-    let sockets = [procfs::net::tcp(), procfs::net::tcp6()].into_iter().flatten().flatten();
-    sockets.filter(|own| own.state == TcpState::Listen).collect()
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].into_iter().flat_map(File::open);
+    tables.flat_map(|table| listeners_in(BufReader::new(table))).collect()
+}
+
+/// The kernel lists the listeners first. The connections after them are not read, since a busy proxy has
+/// very many.
+fn listeners_in(table: impl BufRead) -> Vec<TcpNetEntry> {
+    let is_head = |line: &String| matches!(line.split_whitespace().nth(3), Some("st" | "0A"));
+    let head: Vec<String> = table.lines().map_while(Result::ok).take_while(is_head).collect();
+    let entries = TcpNetEntries::from_buf_read(head.join("\n").as_bytes(), current_system_info());
+    entries.map_or(Vec::new(), |entries| entries.0)
 }
 
 pub fn listeners(port: u16) -> Vec<TcpNetEntry> {
@@ -105,4 +119,16 @@ pub fn is_listened_on(address: &str) -> Option<bool> {
 fn a_path_in_nginx_s_title_keeps_its_blanks() {
     let arguments = split_title("nginx: master process nginx -c /my site/a-b.conf -g daemon off;");
     assert_eq!(arguments[1..], ["-c", "/my site/a-b.conf", "-g", "daemon off;"]);
+}
+
+#[test]
+fn a_listener_is_found_and_the_connections_are_not_read() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let _connections = [(); 2].map(|()| std::net::TcpStream::connect(address).unwrap());
+    let table = std::fs::read("/proc/net/tcp").unwrap();
+    let mut unread = &table[..];
+    let found = listeners_in(&mut unread);
+    assert!(found.iter().any(|own| own.local_address == address));
+    assert!(!unread.is_empty());
 }

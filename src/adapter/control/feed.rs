@@ -113,10 +113,8 @@ impl Feed {
     }
 
     /// Reports the name of a unit that a listing has found. Returns whether that spares reading it.
-    pub fn recognize(&mut self, name: Id, id: Id, handle: Option<&[u8]>) -> bool {
-        !self.is_listed
-            && self.ledger.assumed_units() > 0
-            && self.ledger.recognize(name, id, handle)
+    pub fn recognize(&mut self, name: Id, id: Id) -> bool {
+        !self.is_listed && self.ledger.assumed_units() > 0 && self.ledger.recognize(name, id)
     }
 
     /// Whether a unit must be read before a request for it can be counted.

@@ -73,10 +73,3 @@ pub fn list(directory: &Path) -> io::Result<impl Iterator<Item = Item> + Send + 
         }
     }))
 }
-
-/// Has the disk fetch the start of a file, so that it can work on many at once before any is read.
-pub fn announce(file: &fs::File) {
-    // It is only advice.
-    let _ =
-        rustix::fs::fadvise(file, 0, std::num::NonZeroU64::new(4096), rustix::fs::Advice::WillNeed);
-}

@@ -4,12 +4,11 @@ use std::{collections::VecDeque, time::Instant};
 
 use super::{
     layout::{Holds, Item, Layout, join},
+    reading::FILES_PER_BATCH,
     tree::Tree,
 };
 use crate::adapter::{Feed, Observation};
 
-/// The disk is asked for so many files at once. Each may take a descriptor.
-const FILES_PER_BATCH: usize = 256;
 /// Each open of a watched directory is several events, and the kernel's queue must not fill with those.
 const DIRECTORIES_PER_SLICE: usize = 1000;
 

@@ -207,7 +207,7 @@ impl Ledger {
 
     /// Confirms the assumed unit that goes by `name`, and gives it the id under which it was found.
     /// Returns whether there is such a unit.
-    pub fn recognize(&mut self, name: Id, id: Id, handle: Option<&[u8]>) -> bool {
+    pub fn recognize(&mut self, name: Id, id: Id) -> bool {
         let is_assumed = |&slot: &Slot| self.slab.entry(slot).is_some_and(|unit| unit.is_assumed());
         let Some(slot) = self.slot_of(name).filter(is_assumed) else { return false };
         if id != name && self.slot_of(id).is_some() {
@@ -221,7 +221,6 @@ impl Ledger {
             self.by_id.remove(self.hasher.hash_one(name), slot);
             self.list_by_id(slot, id);
         }
-        self.handles.extend(handle.map(|handle| (slot, handle.into())));
         true
     }
 

@@ -54,7 +54,7 @@ fn check_files(tree: &Tree<Levels>, files: &[Sampled]) -> anyhow::Result<()> {
             tree.path(*id) == *path,
             "files are not where the levels say; give the levels of proxy_cache_path with --levels, or leave it out"
         );
-        let read = match file::open(path).and_then(|opened| file::read(&opened)) {
+        let read = match disk::open(path).and_then(|opened| file::read(&opened)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
             read => read.with_context(|| levels::unreadable(path))?,
         };
@@ -72,7 +72,7 @@ fn check_files(tree: &Tree<Levels>, files: &[Sampled]) -> anyhow::Result<()> {
 fn check_demand(tree: &mut Tree<Levels>, id: Id, path: &Path) -> anyhow::Result<()> {
     let directory = path.parent().unwrap_or(path).strip_prefix(&tree.root)?;
     tree.watch(directory.as_os_str().as_encoded_bytes())?;
-    let is_seen = file::open(path).is_err()
+    let is_seen = disk::open(path).is_err()
         || tree.read(&mut Feed::default())?.changes.contains(&(Name::Stored(id), Change::Opened));
     ensure!(
         is_seen,
@@ -87,7 +87,7 @@ fn check_purge(module: &mut PurgeModule, files: &[Sampled]) -> Finding {
     smallest_first.sort_by_key(|file| file.space_bytes);
     let tried = module.probe().and_then(|()| {
         for Sampled { path, .. } in smallest_first {
-            if let Ok(Some(read)) = file::open(path).and_then(|opened| file::read(&opened))
+            if let Ok(Some(read)) = disk::open(path).and_then(|opened| file::read(&opened))
                 && !read.unit.varies
                 && module.try_on(&read.unit.key, path)?
             {

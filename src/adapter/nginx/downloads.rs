@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 
 use super::{file, levels};
 use crate::{
-    adapter::Ban,
+    adapter::{Ban, disk},
     base::now_ms,
     proxy::nginx::{Conf, Zone, locations},
 };
@@ -60,7 +60,7 @@ fn gather(directory: &Path, depth: u8, files: &mut Vec<PathBuf>) -> io::Result<(
 pub fn count_banned(files: &[PathBuf], ban: &Ban) -> usize {
     let matches = ban.selector.matcher();
     let is_banned = |path: &&PathBuf| {
-        let Ok(Some(read)) = file::open(path).and_then(|opened| file::read(&opened)) else {
+        let Ok(Some(read)) = disk::open(path).and_then(|opened| file::read(&opened)) else {
             return false;
         };
         let is_alive = Duration::from_millis(now_ms().saturating_sub(read.unit.time_ms)) < MAX_IDLE;

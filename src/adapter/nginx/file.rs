@@ -36,16 +36,6 @@ pub fn id_of(key: &[u8]) -> Id {
     u128::from_be_bytes(Md5::digest(key).into())
 }
 
-/// Leaves the time of access alone, where this user may.
-pub fn open(path: &Path) -> io::Result<File> {
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    let opened = match rustix::fs::open(path, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(rustix::io::Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
-        opened => opened,
-    };
-    Ok(opened?.into())
-}
-
 pub fn open_to_write(path: &Path) -> io::Result<File> {
     let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
     Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
@@ -109,6 +99,7 @@ mod tests {
     use std::time::{Duration, UNIX_EPOCH};
 
     use super::*;
+    use crate::adapter::disk::open;
 
     /// Reads a file as if nginx had written it when its reply began.
     fn read_recorded(bytes: &[u8]) -> Option<CacheFile> {

@@ -1,7 +1,6 @@
 //! Keeps the ledger in step with a zone's files.
 
 use std::{
-    fs::File,
     io,
     os::unix::fs::MetadataExt,
     path::PathBuf,
@@ -74,21 +73,18 @@ impl Watcher {
         self.temporary.iter().map(absolute).collect()
     }
 
-    /// `None` if the file is gone.
-    fn open(&mut self, id: Id) -> anyhow::Result<Option<File>> {
-        let path = self.tree.path(id);
-        let opened = match file::open(&path) {
+    /// Takes the outcomes of opening a file and of reading it. `None` if it is gone, or holds no reply.
+    fn accept(
+        &mut self,
+        id: Id,
+        opened: io::Result<io::Result<Option<CacheFile>>>,
+    ) -> anyhow::Result<Option<CacheFile>> {
+        match &opened {
+            Ok(_) => self.hits.expect_own_open(id),
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened.with_context(|| levels::unreadable(&path))?,
-        };
-        self.hits.expect_own_open(id);
-        Ok(Some(opened))
-    }
-
-    /// `None` if there is no file, or it holds no reply.
-    fn read(&self, id: Id, opened: Option<File>) -> anyhow::Result<Option<CacheFile>> {
-        let Some(opened) = opened else { return Ok(None) };
-        let read = file::read(&opened).with_context(|| levels::unreadable(&self.tree.path(id)))?;
+            Err(_) => {}
+        }
+        let read = opened.flatten().with_context(|| levels::unreadable(&self.tree.path(id)))?;
         // With no configuration to go by, anything may be of use for ever.
         let (revalidates, uses_stale) =
             self.zone.as_ref().map_or((true, true), |z| (z.revalidates, z.uses_stale));
@@ -112,18 +108,14 @@ impl Watcher {
     pub fn look_at(&mut self, ids: &[Id], feed: &mut Feed) {
         let mut changed = Vec::new();
         for &id in ids {
-            if self.is_unchanged(id, feed.ledger()) {
-                feed.observe(Observation::Unchanged(id));
-                continue;
+            match self.is_unchanged(id, feed.ledger()) {
+                true => feed.observe(Observation::Unchanged(id)),
+                false => changed.push((id, self.tree.path(id))),
             }
-            let opened = self.open(id);
-            if let Ok(Some(opened)) = &opened {
-                disk::announce(opened);
-            }
-            changed.push((id, opened));
         }
-        for (id, opened) in changed {
-            feed.observe(match opened.and_then(|opened| self.read(id, opened)) {
+        let opened = disk::read_all(&changed, |(_, path)| disk::open(path), file::read);
+        for ((id, _), opened) in changed.into_iter().zip(opened) {
+            feed.observe(match self.accept(id, opened) {
                 Ok(Some(file)) => Observation::Found(id, file.unit),
                 Ok(None) => Observation::Released(id),
                 Err(error) => Observation::Unreadable(error),
@@ -132,8 +124,8 @@ impl Watcher {
     }
 
     fn stored(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> anyhow::Result<()> {
-        let opened = self.open(id)?;
-        let Some(file) = self.read(id, opened)? else {
+        let opened = disk::open(&self.tree.path(id)).map(|opened| file::read(&opened));
+        let Some(file) = self.accept(id, opened)? else {
             feed.observe(Observation::Released(id));
             return Ok(());
         };
@@ -295,7 +287,7 @@ impl Watcher {
             let mut ids = Vec::new();
             for name in names {
                 match name {
-                    Name::Stored(id) if feed.recognize(id, id, None) => {}
+                    Name::Stored(id) if feed.recognize(id, id) => {}
                     Name::Stored(id) => ids.push(id),
                     Name::Temporary(path) => _ = self.temporary.insert(path),
                 }

@@ -16,7 +16,7 @@ use super::{
     cache_file::{self, CacheFile},
     store_log::key_of_get,
 };
-use crate::adapter::{Id, bytes::hex};
+use crate::adapter::{Id, bytes::hex, disk};
 
 pub struct CacheDir {
     root: PathBuf,
@@ -72,12 +72,25 @@ impl CacheDir {
 
     /// `None` if the file is gone, or is not one of Squid's.
     pub fn read(&self, file: u32) -> anyhow::Result<Option<CacheFile>> {
-        let path = self.path(file);
-        match cache_file::read(&path) {
+        self.accept(file, disk::open(&self.path(file)).map(|opened| cache_file::read(&opened)))
+    }
+
+    /// The same for each of many.
+    pub fn read_all(&self, files: &[u32]) -> Vec<anyhow::Result<Option<CacheFile>>> {
+        let opened = disk::read_all(files, |&file| disk::open(&self.path(file)), cache_file::read);
+        files.iter().zip(opened).map(|(&file, opened)| self.accept(file, opened)).collect()
+    }
+
+    fn accept(
+        &self,
+        file: u32,
+        opened: io::Result<io::Result<Option<CacheFile>>>,
+    ) -> anyhow::Result<Option<CacheFile>> {
+        match opened.flatten() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => {
-                read.with_context(|| format!("cannot read {}; run as Squid's user", path.display()))
-            }
+            read => read.with_context(|| {
+                format!("cannot read {}; run as Squid's user", self.path(file).display())
+            }),
         }
     }
 

@@ -3,10 +3,7 @@
 use std::{
     fs::File,
     io::{self, Read},
-    path::Path,
 };
-
-use rustix::fs::{Mode, OFlags};
 
 use crate::{
     adapter::{Unit, bytes::contains, freshness::Freshness},
@@ -26,15 +23,12 @@ pub struct CacheFile {
     pub unit: Unit,
 }
 
-pub fn read(path: &Path) -> io::Result<Option<CacheFile>> {
-    let open =
-        |flags| rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | flags, Mode::empty());
-    let file = File::from(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?);
+pub fn read(mut file: &File) -> io::Result<Option<CacheFile>> {
     let mut head = vec![0; HEADER_BYTES];
-    let count = (&file).read(&mut head)?;
+    let count = file.read(&mut head)?;
     head.truncate(count);
     if let Some(metadata) = metadata_bytes(&head).filter(|&bytes| bytes > HEADER_BYTES / 2) {
-        (&file).take(metadata as u64).read_to_end(&mut head)?;
+        file.take(metadata as u64).read_to_end(&mut head)?;
     }
     let facts = file.metadata()?;
     let (size_bytes, time_ms) = (facts.len(), unix_ms(facts.modified()?));

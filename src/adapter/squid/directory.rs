@@ -63,12 +63,10 @@ impl Directory {
         }
     }
 
-    /// Has the disk fetch the start of an entry that is about to be read.
-    pub fn announce(&self, number: u32) {
-        if let Self::Files(files) = self
-            && let Ok(file) = std::fs::File::open(files.path(number))
-        {
-            crate::adapter::disk::announce(&file);
+    pub fn read_all(&self, numbers: &[u32]) -> Vec<anyhow::Result<Option<CacheFile>>> {
+        match self {
+            Self::Files(files) => files.read_all(numbers),
+            Self::Rock(_) => numbers.iter().map(|&number| self.read(number)).collect(),
         }
     }
 

@@ -17,15 +17,14 @@ use super::{
 };
 use crate::{
     adapter::{
-        Access, Feed, Id, Observation, Unit, freshness::Freshness, ledger::State, tail::Tail,
+        Access, Feed, Id, Observation, Unit, disk::FILES_PER_BATCH, freshness::Freshness,
+        ledger::State, tail::Tail,
     },
     base::{Memo, now_ms, tag_of},
     cache::Outcome,
     trace::feeds::{self, Served},
 };
 
-/// A directory has 256 files, until the store has very many.
-const ANNOUNCED_FILES: usize = 1024;
 const URLS_REMEMBERED: usize = 65_536;
 /// A release is Squid's own eviction unless a request for its URL comes within this time of it.
 const EXPLAINED_WITHIN_MS: u64 = 1000;
@@ -303,42 +302,44 @@ impl Follower {
         if scan.journal.read_on() {
             return Ok(true);
         }
-        if let Some(file) = scan.files.pop() {
-            return self.look_at(scan, file, feed).map(|()| true);
+        if !scan.files.is_empty() {
+            let batch = scan.files.split_off(scan.files.len().saturating_sub(FILES_PER_BATCH));
+            self.look_at(scan, batch, feed);
+            return Ok(true);
         }
         scan.nth += 1;
         let directory = &self.directories[scan.directory];
         let Some(mut files) = directory.part(scan.nth - 1)? else { return Ok(false) };
         files.retain(|&file| {
             let name = scan.journal.name_of(file);
-            !name.is_some_and(|name| feed.recognize(name, unit_id(scan.directory, file), None))
+            !name.is_some_and(|name| feed.recognize(name, unit_id(scan.directory, file)))
         });
-        let is_new = |&&file: &&u32| {
-            feed.ledger().get(unit_id(scan.directory, file)).is_none_or(|unit| unit.is_assumed())
-        };
-        // The files are taken from the end.
-        for &file in files.iter().rev().filter(is_new).take(ANNOUNCED_FILES) {
-            directory.announce(file);
-        }
         scan.files = files;
         Ok(true)
     }
 
-    /// Confirms a file's entry, and reads the file only if it has changed.
-    fn look_at(&self, scan: &Scan, file: u32, feed: &mut Feed) -> anyhow::Result<()> {
-        let (directory, id) = (&self.directories[scan.directory], unit_id(scan.directory, file));
-        if !scan.journal.knows(file, None) {
-            return Ok(());
+    /// Confirms these files' entries, and reads only those that have changed.
+    fn look_at(&self, scan: &Scan, files: Vec<u32>, feed: &mut Feed) {
+        let directory = &self.directories[scan.directory];
+        let mut changed = Vec::new();
+        for file in files.into_iter().filter(|&file| scan.journal.knows(file, None)) {
+            let id = unit_id(scan.directory, file);
+            let is_unchanged =
+                |known| directory.is_unchanged(file, known, feed.ledger().handle(id));
+            match feed.ledger().get(id).is_some_and(is_unchanged) {
+                true => feed.observe(Observation::Unchanged(id)),
+                false => changed.push(file),
+            }
         }
-        if let Some(known) = feed.ledger().get(id)
-            && directory.is_unchanged(file, known, feed.ledger().handle(id))
-        {
-            feed.observe(Observation::Unchanged(id));
-        } else if let Some(read) =
-            directory.read(file)?.filter(|read| scan.journal.knows(file, Some(read.store_key)))
-        {
-            feed.observe(Observation::Found(id, self.trusted(read.unit)));
+        for (&file, read) in changed.iter().zip(directory.read_all(&changed)) {
+            match read {
+                Ok(Some(read)) if scan.journal.knows(file, Some(read.store_key)) => {
+                    let id = unit_id(scan.directory, file);
+                    feed.observe(Observation::Found(id, self.trusted(read.unit)));
+                }
+                Ok(_) => {}
+                Err(error) => feed.observe(Observation::Unreadable(error)),
+            }
         }
-        Ok(())
     }
 }

@@ -1,15 +1,19 @@
-//! Byte strings in one buffer, with no allocation or header of their own.
+//! Byte strings in large pages, with no allocation or header of their own.
 
 use prefetch_index::prefetch_index;
 
 const UNIT: usize = 8;
 const NONE: u32 = u32::MAX;
+/// One buffer would be copied as it grew, and take twice its memory meanwhile.
+const PAGE_BYTES: usize = 1 << 20;
 
 /// Cells come in size classes. A free cell holds the position of the next free one in its class.
 #[derive(Debug, Default)]
 pub struct Arena {
-    bytes: Vec<u8>,
+    pages: Vec<Vec<u8>>,
     free: Vec<u32>,
+    /// Of all cells, free ones too.
+    used_bytes: usize,
     live_bytes: usize,
 }
 
@@ -18,6 +22,13 @@ pub struct Arena {
 fn units(len: usize) -> usize {
     let units = len.div_ceil(UNIT).max(1);
     if units <= 32 { units } else { units.next_multiple_of(1 << (units.ilog2() - 3)) }
+}
+
+/// The page of a position, and the offset in that.
+#[inline]
+fn locate(at: u32) -> (usize, usize) {
+    let offset = at as usize * UNIT;
+    (offset / PAGE_BYTES, offset % PAGE_BYTES)
 }
 
 impl Arena {
@@ -32,14 +43,24 @@ impl Arena {
 
     #[inline]
     pub fn get(&self, at: u32, len: usize) -> &[u8] {
-        &self.bytes[at as usize * UNIT..][..len]
+        let (page, start) = locate(at);
+        &self.pages[page][start..start + len]
+    }
+
+    #[inline]
+    fn write(&mut self, at: u32, bytes: &[u8]) {
+        let (page, start) = locate(at);
+        self.pages[page][start..start + bytes.len()].copy_from_slice(bytes);
     }
 
     /// Starts to fetch both ends of a string.
     #[inline]
     pub fn prefetch(&self, at: u32, len: usize) {
-        prefetch_index(&self.bytes, at as usize * UNIT);
-        prefetch_index(&self.bytes, at as usize * UNIT + len.saturating_sub(1));
+        let (page, start) = locate(at);
+        if let Some(page) = self.pages.get(page) {
+            prefetch_index(page, start);
+            prefetch_index(page, start + len.saturating_sub(1));
+        }
     }
 
     #[inline(always)]
@@ -48,18 +69,26 @@ impl Arena {
         self.live_bytes += units * UNIT;
         let at = match self.free.get(units) {
             Some(&at) if at != NONE => {
-                let next = self.bytes[at as usize * UNIT..].first_chunk();
+                let next = self.get(at, UNIT).first_chunk();
                 self.free[units] = next.map_or(NONE, |next| u32::from_ne_bytes(*next));
                 at
             }
-            _ => {
-                let end = self.bytes.len();
-                self.bytes.resize(end + units * UNIT, 0);
-                (end / UNIT) as u32
-            }
+            _ => self.new_cell(units * UNIT),
         };
-        self.bytes[at as usize * UNIT..][..text.len()].copy_from_slice(text);
+        self.write(at, text);
         at
+    }
+
+    fn new_cell(&mut self, bytes: usize) -> u32 {
+        if self.pages.last().is_none_or(|page| page.len() + bytes > PAGE_BYTES) {
+            // The first page starts small, since most caches are.
+            self.pages.push(Vec::with_capacity(if self.pages.is_empty() { 0 } else { PAGE_BYTES }));
+        }
+        let page = self.pages.len() - 1;
+        let start = self.pages[page].len();
+        self.pages[page].resize(start + bytes, 0);
+        self.used_bytes += bytes;
+        ((page * PAGE_BYTES + start) / UNIT) as u32
     }
 
     #[inline(always)]
@@ -70,7 +99,7 @@ impl Arena {
             self.free.resize(units + 1, NONE);
         }
         let next = std::mem::replace(&mut self.free[units], at);
-        self.bytes[at as usize * UNIT..][..4].copy_from_slice(&next.to_ne_bytes());
+        self.write(at, &next.to_ne_bytes());
     }
 
     pub fn live_bytes(&self) -> usize {
@@ -78,13 +107,13 @@ impl Arena {
     }
 
     pub fn is_nearly_sparse(&self) -> bool {
-        self.bytes.len() + self.live_bytes / 16 > self.sparse_above_bytes()
+        self.used_bytes + self.live_bytes / 16 > self.sparse_above_bytes()
     }
 
     /// Whether free cells dominate, as they do after the lengths have shifted.
     #[inline]
     pub fn is_sparse(&self) -> bool {
-        self.bytes.len() > self.sparse_above_bytes()
+        self.used_bytes > self.sparse_above_bytes()
     }
 
     #[inline]

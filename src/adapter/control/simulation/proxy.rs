@@ -164,7 +164,7 @@ impl Proxy for ModelProxy {
         }
         let mut files = self.files.range(self.cursor.unwrap_or(0)..);
         for (&id, file) in files.by_ref().take(FILES_PER_SLICE) {
-            if feed.recognize(id, id, None) {
+            if feed.recognize(id, id) {
                 continue;
             }
             let is_known = feed.ledger().get(id).is_some_and(|known| known.time_ms == file.time_ms);

@@ -40,11 +40,6 @@ pub fn entries_of(units: &dyn Units, root: &Root, place: &[u8]) -> io::Result<En
     Ok(entries)
 }
 
-/// A key is a slash and the place, unless the files state another.
-pub fn place_of(ledger: &Ledger, id: Id) -> Option<Vec<u8>> {
-    ledger.handle(id).map(Vec::from).or_else(|| ledger.key(id)?.get(1..).map(Vec::from))
-}
-
 impl Contents {
     pub fn new(units: Arc<dyn Units>, block_bytes: u64) -> Self {
         Self {
@@ -54,6 +49,10 @@ impl Contents {
             paying: HashSet::default(),
             needs_listing: false,
         }
+    }
+
+    pub fn place_of(&self, ledger: &Ledger, id: Id) -> Option<Vec<u8>> {
+        ledger.handle(id).map(Vec::from).or_else(|| self.units.place_of_key(&ledger.key(id)?))
     }
 
     pub fn begin_listing(&mut self) {
@@ -122,7 +121,7 @@ impl Contents {
     /// Completes a measured unit. Returns whether it can be served.
     pub fn describe(&self, root: &Root, place: &[u8], unit: &mut Unit) -> io::Result<bool> {
         let is_whole = self.units.describe(root, place, unit)?;
-        if unit.key.get(1..) != Some(place) {
+        if self.units.place_of_key(&unit.key).as_deref() != Some(place) {
             unit.handle = Some(place.into());
         }
         Ok(is_whole)

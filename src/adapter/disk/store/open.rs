@@ -9,7 +9,6 @@ use foldhash::{HashMap, HashSet};
 
 use super::{
     Store,
-    contents::place_of,
     follower::{DELAY_MS, Follower},
     removal::Removal,
     root::split,
@@ -62,7 +61,9 @@ impl OpenStore {
         removal.recover()?;
         let growing: HashSet<Id> = self.follower.growing.values().map(|file| file.id).collect();
         let mut remove = |id: Id| {
-            let Some(place) = place_of(feed.ledger(), id) else { return Purged::Absent };
+            let Some(place) = self.follower.contents.place_of(feed.ledger(), id) else {
+                return Purged::Absent;
+            };
             let place = &place[..];
             let known_ms = feed.ledger().get(id).map_or(0, |unit| unit.time_ms);
             let removed = if growing.contains(&id) {

@@ -9,7 +9,6 @@ use anyhow::Context;
 
 use super::{
     Role, Root,
-    contents::place_of,
     follower::Follower,
     units::{File, id_of},
 };
@@ -45,7 +44,7 @@ impl Follower {
     pub fn read_assumed(&mut self, ids: &[Id], feed: &mut Feed) {
         let Ok(root) = Root::open(&self.tree.root) else { return };
         for &id in ids {
-            if let Some(place) = place_of(feed.ledger(), id)
+            if let Some(place) = self.contents.place_of(feed.ledger(), id)
                 && let Err(error) = self.read_unit(&root, &place, feed)
             {
                 self.report(error, &place, feed);
@@ -60,10 +59,8 @@ impl Follower {
     }
 
     fn is_recognized(&self, file: &File, feed: &mut Feed) -> bool {
-        match self.contents.units.name_of_place(file.place()) {
-            Some(name) => feed.recognize(name, file.id(), Some(file.place())),
-            None => feed.recognize(file.id(), file.id(), None),
-        }
+        let name = self.contents.units.name_of_place(file.place());
+        name.is_some_and(|name| feed.recognize(name, file.id()))
     }
 
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
@@ -81,9 +78,9 @@ impl Follower {
                 file.role == Role::Header
                     && feed.ledger().get(file.id()).is_none_or(|unit| unit.is_assumed())
             };
-            for header in files.iter().filter(is_unread).flat_map(|file| root.file(&file.path)) {
-                disk::announce(&header);
-            }
+            // This only brings the headers into the page cache.
+            let headers: Vec<_> = files.iter().filter(is_unread).collect();
+            disk::read_all(&headers, |header| Ok(root.file(&header.path)?), |_| ());
             for file in &files {
                 if self.needs_reading(file, feed)
                     && let Err(error) = self.read_unit(&root, file.place(), feed)

@@ -68,9 +68,14 @@ pub trait Units: Send + Sync {
         |key| id_of(key.get(1..).unwrap_or_default())
     }
 
-    /// That name, if it is other than the unit's id.
-    fn name_of_place(&self, _place: &[u8]) -> Option<Id> {
-        None
+    /// That name, if [`Self::place_of_key`] leads back to the place.
+    fn name_of_place(&self, place: &[u8]) -> Option<Id> {
+        Some(id_of(place))
+    }
+
+    /// Where a key's unit usually is. The ledger keeps a place only if it is another.
+    fn place_of_key(&self, key: &[u8]) -> Option<Vec<u8>> {
+        key.get(1..).map(Vec::from)
     }
 
     /// The level at which something else starts to evict.
