@@ -148,7 +148,8 @@ fn of_directory(objects: u32, key_bytes: usize) -> Forged {
             original = path;
         }
     }
-    let adapt = format!("adapt dir --claim --yes --cache-dir {}", root.display());
+    write(root.join("CACHEDIR.TAG"), b"Signature: 8a477f597d28d172789f06886806bc55");
+    let adapt = format!("adapt dir --cache-dir {}", root.display());
     let request = move || drop(fs::File::open(folder.path().join("pulse")).unwrap());
     Forged { root, objects, adapt, request: Box::new(request) }
 }

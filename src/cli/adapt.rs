@@ -333,6 +333,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         capacity.is_some(),
         "say how much space the proxy may use, such as --capacity 10GiB or --capacity auto"
     );
+    super::allocator::be_frugal();
     if let Which::Dir { cache_dir, flags, yes, .. } = &args.proxy {
         flags.claim(&flags.store(cache_dir, common.mode(), common.capacity_bytes())?, *yes)?;
     }
@@ -385,7 +386,6 @@ async fn check(proxy: &mut dyn Setup, common: &Common) -> anyhow::Result<()> {
 async fn drive(proxy: Arc<Which>, plan: Plan) -> anyhow::Result<()> {
     let common = proxy.common();
     start_logging(common.log_format);
-    super::allocator::be_frugal();
     common.max_memory.iter().try_for_each(|&Size(bytes)| super::allocator::exit_above(bytes))?;
     let (stopping, client) = (stop_signal()?, common.connection.client()?);
     let own = proxy.clone();

@@ -84,6 +84,7 @@ struct Prepared {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    super::allocator::be_frugal();
     let Prepared { service, user, read, plan } = match &args.dir {
         Some(directory) => args.prepare_directory(directory)?,
         None => args.prepare_proxy()?,
@@ -91,7 +92,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     // No other thread exists yet.
     user.assume()?;
     start_logging(args.log_format);
-    super::allocator::be_frugal();
     block_on(follow(service, read, plan))
 }
 
