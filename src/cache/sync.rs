@@ -51,16 +51,26 @@ impl Inventory {
     }
 }
 
+/// Returns the objects' TTLs in their new order.
+fn sort_by_last_use(objects: &mut Index, ttls_ms: Vec<u64>) -> Vec<u64> {
+    let listed_at = objects.sort_by_last_use();
+    if ttls_ms.is_empty() {
+        return ttls_ms;
+    }
+    listed_at.iter().map(|&at| *ttls_ms.get(at as usize).unwrap_or(&0)).collect()
+}
+
 impl Cache {
     /// Makes the inventory the residents. Those that were resident already keep their rank, and one
     /// that has left since it was listed stays gone.
-    pub fn sync(&mut self, Inventory { known, new, ttls_ms }: Inventory, wall_ms: u64) {
+    pub fn sync(&mut self, Inventory { known, mut new, ttls_ms }: Inventory, wall_ms: u64) {
         // A new cache takes its clock from its first event, unless a TTL needs one before that.
         let needs_clock = self.now_ms == 0 && !ttls_ms.is_empty();
         self.advance(if needs_clock { wall_ms } else { self.time_at(wall_ms) });
         self.keep_only_listed(known, &new);
         let bytes: f64 = new.slots().map(|at| new.get(at).size_bytes as f64).sum();
         self.guess_mean_miss(ratio(bytes, new.len() as f64));
+        let ttls_ms = sort_by_last_use(&mut new, ttls_ms);
         self.take_in(new, &ttls_ms);
         self.condemn_oversized();
     }
@@ -90,12 +100,7 @@ impl Cache {
 
     /// Stores an inventory's objects, oldest first. The cache serves nobody meanwhile, so each read from
     /// memory is started some objects ahead.
-    fn take_in(&mut self, mut new: Index, ttls_ms: &[u64]) {
-        let listed_at = new.sort_by_last_use();
-        let ttls_ms: Vec<u64> = match ttls_ms {
-            [] => Vec::new(),
-            _ => listed_at.iter().map(|&at| *ttls_ms.get(at as usize).unwrap_or(&0)).collect(),
-        };
+    fn take_in(&mut self, new: Index, ttls_ms: &[u64]) {
         let count = new.slot_limit();
         // A cache that has never held anything takes the index as it is, so no key is held twice.
         let source = if self.index.slot_limit() == 0 {

@@ -186,7 +186,7 @@ impl Sample {
         let is_usable = |name: &str| {
             is_required
                 && !name.contains('.')
-                && names.likely.split_whitespace().any(|own| own == plain(name))
+                && names.likely.split_ascii_whitespace().any(|own| own == plain(name))
                 || names.field == Field::Time && plain(name) == "date"
         };
         let fallback =

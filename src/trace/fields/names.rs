@@ -133,7 +133,7 @@ pub fn plain(name: &str) -> String {
 impl Names {
     /// Whether a name of this rank was only found by a pattern.
     pub fn is_guess(&self, rank: usize) -> bool {
-        let listed = self.sure.split_whitespace().chain(self.likely.split_whitespace());
+        let listed = self.sure.split_ascii_whitespace().chain(self.likely.split_ascii_whitespace());
         listed.skip(rank / 2).take(1).any(|own| own.contains('*'))
     }
 
@@ -147,16 +147,17 @@ impl Names {
             return None;
         }
         let (whole, last) = (plain(name), plain(name.rsplit('.').next().unwrap_or(name)));
-        let listed = || self.sure.split_whitespace().chain(self.likely.split_whitespace());
+        let listed =
+            || self.sure.split_ascii_whitespace().chain(self.likely.split_ascii_whitespace());
         if let Some(at) = listed().position(|own| own == whole) {
-            return Some((2 * at, at < self.sure.split_whitespace().count()));
+            return Some((2 * at, at < self.sure.split_ascii_whitespace().count()));
         }
         let matches = |pattern: &str| match (pattern.strip_prefix('*'), pattern.ends_with('*')) {
             (Some(part), true) => whole.contains(part.trim_end_matches('*')),
             (Some(end), false) => whole.ends_with(end),
             (None, _) => pattern == last,
         };
-        if self.never.split_whitespace().any(|part| whole.contains(part)) {
+        if self.never.split_ascii_whitespace().any(|part| whole.contains(part)) {
             return None;
         }
         listed().position(matches).map(|at| (2 * at + 1, false))
