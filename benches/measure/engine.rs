@@ -125,7 +125,7 @@ pub fn one_cache(argument: &str) {
         rig.cache.record(&Event::access(&url(object), size_of(object)), &mut Victims::discarded());
     }
     rig.run(1_000_000);
-    print!("{:.0}", (settled_resident_bytes() - before) as f64 / rig.cache.objects() as f64 - 60.0);
+    print!("{:.0}", (settled_resident_bytes() - before) as f64 / rig.cache.objects() as f64);
 }
 
 /// The classic policies at a million residents, or those that are named at ten million too.
@@ -136,7 +136,7 @@ pub fn memory(policies: &str) {
             .succeeds()
     };
     if policies.is_empty() {
-        heading("Policy | Bytes per resident, beyond its key");
+        heading("Policy | Bytes per resident");
         return CLASSIC
             .split(',')
             .chain(["sieve", "s3fifo"])
