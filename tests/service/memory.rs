@@ -121,7 +121,7 @@ fn neither_large_batches_nor_a_large_snapshot_take_twice_the_quota() {
             );
             scope.spawn(move || {
                 cache
-                    .record((0..16_000).map(|n| access(format!("{writer}-{n:0990}"), 1)))
+                    .record((0..16_000).map(|n| access(long_key(format!("{writer}-{n}"), 993), 1)))
                     .unwrap()
                     .decisions
                     .len()

@@ -38,7 +38,7 @@ impl Tenant {
             Event {
                 time_unix_ms,
                 ttl_ms,
-                ..access(format!("{n:0KEY_BYTES$}"), 1 + u64::from(n % 100))
+                ..access(long_key(format!("{n:05}"), KEY_BYTES), 1 + u64::from(n % 100))
             }
         };
         self.request.events = (0..300).map(event).collect();
@@ -99,11 +99,10 @@ impl Tenant {
         assert_eq!(self.cache.stats().requests, self.requests, "a batch was lost or counted twice");
     }
 
-    /// Compares every key. A response holds few of these, so they are listed by their last digits.
+    /// Compares every key. A response holds few of these, so they are listed by their first digits.
     fn audit_keys(&self) {
-        let zeros = "0".repeat(KEY_BYTES - 5);
         let listed = (0..KEYS / 100).flat_map(|hundreds| {
-            let key_prefix = format!("{zeros}{hundreds:03}").into();
+            let key_prefix = format!("{hundreds:03}").into();
             call(
                 self.cache
                     .decisions()

@@ -58,7 +58,7 @@ fn a_snapshot_that_no_longer_fits_in_memory_is_set_aside_with_a_word() {
         Service::start(&format!("--data-dir {} --max-memory {quota}", folder.path().display()))
     };
     let mut service = start("256MiB");
-    let events: Vec<_> = (0..6000).map(|n| access(format!("{n:04000}"), 1)).collect();
+    let events: Vec<_> = (0..6000).map(|n| access(long_key(n.to_string(), 4000), 1)).collect();
     service.create("large", unshadowed("lru", 1 << 30)).record_all(&events);
     service.create("small", unshadowed("lru", 1 << 30)).record_all(&events[..10]);
     assert!(service.process.terminate().success());

@@ -9,6 +9,8 @@ use evictd::{
         admin_service_client::AdminServiceClient, decision_service_client::DecisionServiceClient, *,
     },
 };
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
 use tokio::runtime::Runtime;
 use tonic::{Response, Status};
 
@@ -38,6 +40,15 @@ pub fn unshadowed(policy: &str, capacity_bytes: u64) -> CacheConfig {
 
 pub fn object(key: impl AsRef<[u8]>, size_bytes: u64) -> Object {
     Object { key: Bytes::copy_from_slice(key.as_ref()), size_bytes, ..Default::default() }
+}
+
+/// A key that begins with `name`, and is filled up with bytes that no compression shrinks.
+pub fn long_key(name: String, length: usize) -> Vec<u8> {
+    let seed = xxhash_rust::xxh3::xxh3_64(name.as_bytes());
+    let mut key = vec![0; length];
+    Xoshiro256PlusPlus::seed_from_u64(seed).fill_bytes(&mut key);
+    key[..name.len()].copy_from_slice(name.as_bytes());
+    key
 }
 
 pub fn wall_ms() -> u64 {
