@@ -4,7 +4,10 @@
 //! marking it `#[serde(deserialize_with = "since::<VERSION, _, _>")]`, and older state gets its default.
 //! A field that changes its type is marked with [`changed`].
 
-use std::{cell::Cell, io::Read};
+use std::{
+    cell::Cell,
+    io::{self, Read},
+};
 
 use postcard::{Error::DeserializeUnexpectedEnd, de_flavors::Flavor};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
@@ -14,6 +17,31 @@ thread_local! {
     static VERSION: Cell<u32> = const { Cell::new(u32::MAX) };
     /// Kept aside because postcard drops the text of an error.
     static TOO_NEW: Cell<Option<u32>> = const { Cell::new(None) };
+    /// The memory that is left for what this thread is reading. `None` once that has run out.
+    static ROOM_BYTES: Cell<Option<u64>> = const { Cell::new(Some(u64::MAX)) };
+}
+
+/// Runs `read` with this much memory for what it decodes. `None` if that was not enough.
+pub fn within<T>(room_bytes: u64, read: impl FnOnce() -> T) -> Option<T> {
+    ROOM_BYTES.set(Some(room_bytes));
+    let value = read();
+    ROOM_BYTES.replace(Some(u64::MAX)).map(|_| value)
+}
+
+/// Says that something takes this much less in memory than in its file.
+pub fn give_back(bytes: u64) {
+    ROOM_BYTES.set(ROOM_BYTES.get().map(|room| room.saturating_add(bytes)));
+}
+
+/// Counts each byte that is read against the room, since state takes about its stored size in memory.
+pub struct Metered<R>(pub R);
+
+impl<R: Read> Read for Metered<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(buffer)?;
+        ROOM_BYTES.set(ROOM_BYTES.get().and_then(|room| room.checked_sub(count as u64)));
+        ROOM_BYTES.get().map(|_| count).ok_or(io::ErrorKind::OutOfMemory.into())
+    }
 }
 
 /// Reads a field that `FIRST` added.

@@ -11,7 +11,7 @@ use serde_bytes::ByteBuf;
 
 use super::{Balance, Cache, Config, Event, Index, Object, Scale, deadlines, groups::SavedGroup};
 use crate::{
-    base::since,
+    base::{since, stored},
     policy::{Loading, Saving, Slot},
 };
 
@@ -52,7 +52,13 @@ impl<'de> Visitor<'de> for Slab<Index> {
             if object.count == 0 || self.0.find(key, hash).is_some() {
                 return Err(de::Error::custom("a resident is repeated or was never counted"));
             }
+            let before = self.0.key_bytes();
             self.0.insert(key, hash, object);
+            let held_bytes = self.0.key_bytes() - before;
+            // A key may compress less well than it did before it was stored, so a quarter is let off.
+            if held_bytes < key.len() as u64 {
+                stored::give_back(key.len() as u64 - held_bytes * 3 / 4);
+            }
         }
         Ok(self)
     }

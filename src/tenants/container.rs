@@ -90,7 +90,7 @@ impl Format {
             return Err(FormatError::Damaged("its checksum is wrong"));
         }
         input.seek(SeekFrom::Start(HEAD_BYTES))?;
-        stored::decode(input.take(body_bytes), version).map_err(|_| {
+        stored::decode(stored::Metered(input.take(body_bytes)), version).map_err(|_| {
             stored::take_too_new()
                 .map_or(FormatError::Damaged("its contents make no sense"), FormatError::Newer)
         })

@@ -14,7 +14,7 @@ use super::{
     managed::Stored,
     store::Store,
 };
-use crate::policy::Demand;
+use crate::{base::stored, policy::Demand};
 
 /// A file that was set aside.
 #[derive(Debug)]
@@ -62,14 +62,23 @@ fn unused_name(path: &Path, label: &str) -> PathBuf {
     names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension(label))
 }
 
-/// Whether a snapshot is larger than `room_bytes`, in which case it is to be set aside.
-fn is_too_large(path: &Path, room_bytes: u64, effect: &str, notices: &mut Vec<Notice>) -> bool {
-    let is_too_large = path.metadata().is_ok_and(|facts| facts.len() > room_bytes);
-    if is_too_large {
-        let cause = format!("does not fit in --max-memory, so {effect}");
-        notices.push(Notice { moved_to: unused_name(path, "too-large"), path: path.into(), cause });
+/// Reads a file, unless its contents need more than `room_bytes`. It is then to be set aside.
+fn read_within<T: DeserializeOwned>(
+    room_bytes: u64,
+    path: PathBuf,
+    format: Format,
+    is_sound: impl Fn(&T) -> bool,
+    notices: &mut Vec<Notice>,
+) -> Result<Option<T>, StoreError> {
+    let mut own_notices = Vec::new();
+    let value =
+        stored::within(room_bytes, || read(path.clone(), format, is_sound, &mut own_notices));
+    if value.is_none() {
+        let cause = "does not fit in --max-memory, so its cache or fleet starts empty".into();
+        own_notices = vec![Notice { moved_to: unused_name(&path, "too-large"), path, cause }];
     }
-    is_too_large
+    notices.extend(own_notices);
+    value.unwrap_or(Ok(None))
 }
 
 pub struct Recovered {
@@ -80,7 +89,7 @@ pub struct Recovered {
 
 /// Reads these tenants. Their caches keep their epochs if `was_clean` says that the snapshots are final.
 ///
-/// A snapshot takes about its own size in memory. Those that do not fit in `room_bytes` are set aside.
+/// The snapshots that do not fit in `room_bytes` are set aside.
 pub fn recover(
     store: &Store,
     tenants: &[String],
@@ -94,21 +103,17 @@ pub fn recover(
     for id in cache_ids {
         let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
         let is_sound = |managed: &Managed| is_sound(managed.stored());
+        // Without its definition, a cache is known only from its snapshot.
+        let own_room = if stored.is_some() { room_bytes } else { u64::MAX };
         let path = store.path(&id, SNAPSHOT);
-        let effect = "the cache starts empty and its client syncs";
-        let snapshot =
-            match stored.is_some() && is_too_large(&path, room_bytes, effect, &mut notices) {
-                true => None,
-                false => read(path, SNAPSHOT, is_sound, &mut notices)?,
-            };
+        let snapshot = read_within(own_room, path, SNAPSHOT, is_sound, &mut notices)?;
         room_bytes = room_bytes.saturating_sub(snapshot.as_ref().map_or(0, Managed::memory_bytes));
         found.push((id, stored, snapshot));
     }
     let mut fleets = Vec::new();
     for id in fleet_ids {
         let path = store.fleet_path(&id);
-        if !is_too_large(&path, room_bytes, "the fleet learns afresh", &mut notices)
-            && let Some(demand) = read(path, FLEET, |_: &Demand| true, &mut notices)?
+        if let Some(demand) = read_within(room_bytes, path, FLEET, |_: &Demand| true, &mut notices)?
         {
             room_bytes = room_bytes.saturating_sub(demand.memory_bytes());
             fleets.push((id, demand));

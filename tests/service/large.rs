@@ -67,3 +67,19 @@ fn a_member_s_shadows_take_less_and_report_the_same_gain() {
     let interval = alone.fewer_fetches_low..alone.fewer_fetches_high;
     assert!(member.known && interval.contains(&member.fewer_fetches), "{member:?} and {alone:?}");
 }
+
+#[test]
+fn a_snapshot_that_is_larger_than_the_quota_loads_if_its_keys_compress() {
+    let folder = tempfile::tempdir().unwrap();
+    let arguments = format!("--data-dir {} --max-memory 24MiB", folder.path().display());
+    let mut service = Service::start(&arguments);
+    let cache = service.create("large", unshadowed("lru", 1 << 30));
+    for hundreds in 0..80 {
+        cache.record((0..100).map(|n| access(format!("{hundreds}-{n:04000}"), 1))).unwrap();
+    }
+    assert_eq!(cache.info().unwrap().objects, 8000);
+    assert!(service.process.terminate().success());
+
+    let service = Service::start(&arguments);
+    assert_eq!(service.cache("large").info().unwrap().objects, 8000);
+}
