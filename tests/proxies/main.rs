@@ -140,10 +140,12 @@ fn odd_urls_are_tracked_and_purged(kind: Kind) {
         .for_each(|n| assert_eq!(client(format!("/100000/big{n}").as_bytes(), "").unwrap(), 200));
 
     eventually(|| {
-        let residents = agree(&proxy, &service);
-        let left = paths().filter(|path| residents.contains(&proxy.key(path)));
+        let residents = service.cache("proxy").residents()?;
+        let left = paths().filter(|path| residents.contains_key(&proxy.key(path)[..]));
         equal("odd keys left", left.count(), 0)
     });
+    // Only now, since reading nginx's files looks like demand.
+    agree(&proxy, &service);
     assert_eq!(adapter.metric("skipped_lines_total", ""), 0.0);
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
     assert_eq!(proxy.origin.other_requests(), 0);
