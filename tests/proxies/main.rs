@@ -124,6 +124,18 @@ fn agree(proxy: &Proxy, service: &Service) -> BTreeSet<Vec<u8>> {
     })
 }
 
+/// Waits until these paths have left the service, and then the proxy.
+#[track_caller]
+fn are_evicted(proxy: &Proxy, service: &Service, paths: &[&[u8]]) {
+    eventually(|| {
+        let residents = service.cache("proxy").residents()?;
+        let left = paths.iter().filter(|path| residents.contains_key(&proxy.key(path)[..]));
+        equal("keys left", left.count(), 0)
+    });
+    // Only now, since reading nginx's files looks like demand.
+    agree(proxy, service);
+}
+
 /// Stores the odd paths, and then pushes them out under LRU.
 fn odd_urls_are_tracked_and_purged(kind: Kind) {
     let proxy = Proxy::start(kind, BUDGET, |config| config);
@@ -139,13 +151,7 @@ fn odd_urls_are_tracked_and_purged(kind: Kind) {
     (0..40)
         .for_each(|n| assert_eq!(client(format!("/100000/big{n}").as_bytes(), "").unwrap(), 200));
 
-    eventually(|| {
-        let residents = service.cache("proxy").residents()?;
-        let left = paths().filter(|path| residents.contains_key(&proxy.key(path)[..]));
-        equal("odd keys left", left.count(), 0)
-    });
-    // Only now, since reading nginx's files looks like demand.
-    agree(&proxy, &service);
+    are_evicted(&proxy, &service, &paths().collect::<Vec<_>>());
     assert_eq!(adapter.metric("skipped_lines_total", ""), 0.0);
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
     assert_eq!(proxy.origin.other_requests(), 0);

@@ -129,7 +129,5 @@ fn variants_are_found_and_go_with_their_url() {
     assert_eq!(agree(&proxy, &service).len(), 1);
     assert!(proxy.stored_bytes() > 60_000);
     (0..30).for_each(|n| _ = client(format!("/100000/big{n}").as_bytes(), "").unwrap());
-    eventually(|| {
-        equal("held", agree(&proxy, &service).contains(&proxy.key(b"/20000/vary")), false)
-    });
+    are_evicted(&proxy, &service, &[b"/20000/vary"]);
 }

@@ -96,9 +96,7 @@ fn variants_go_with_their_url_or_are_counted_as_unevictable() {
         (0..30).for_each(|n| _ = client(format!("/100000/big{round}-{n}").as_bytes(), "").unwrap());
     };
     push_out(b"/20000/vary", 1);
-    eventually(|| {
-        equal("held", agree(&proxy, &service).contains(&proxy.key(b"/20000/vary")), false)
-    });
+    are_evicted(&proxy, &service, &[b"/20000/vary"]);
     assert_eq!(adapter.metric("unevictable_bytes", ""), 0.0);
 
     // With two varying headers, Squid 5 lets one variant of the three be named, and later ones none.
