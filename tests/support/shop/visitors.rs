@@ -46,7 +46,7 @@ pub enum Traffic {
     Purges,
     Downloads,
     LargeOneTimers,
-    /// Many small ones, beside objects that are all equally popular and just fit in the store.
+    /// Many of two sizes, which push out objects that are all equally popular and would fit in the store.
     OneTimers,
     /// A fifth of the objects are `no-store`, and a tenth are short-lived. Nothing else is requested.
     MixedLifetimes,
@@ -153,11 +153,12 @@ impl Visitors {
             (Traffic::LargeOneTimers, 0..6) => {
                 self.add(0, "GET", format!("/zip/{}", self.visits.len()), none)
             }
-            (Traffic::OneTimers, 0..50) => {
-                self.add(0, "GET", format!("/img/once{}", self.visits.len()), none)
+            (Traffic::OneTimers, draw @ 0..50) => {
+                let folder = if draw < 15 { "zip" } else { "img" };
+                self.add(0, "GET", format!("/{folder}/once{}", self.visits.len()), none)
             }
             (Traffic::OneTimers, _) => {
-                let path = format!("/zip/{}", self.random.random_range(0..70));
+                let path = format!("/img/{}", self.random.random_range(0..900));
                 self.add(0, "GET", path, none);
             }
             (Traffic::MixedLifetimes, _) => {
