@@ -2,6 +2,7 @@
 
 use std::{
     ffi::OsString,
+    fs,
     os::unix::{fs::MetadataExt, process::CommandExt},
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -9,7 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use rustix::process::{Pid, Signal, geteuid, kill_process};
+use procfs::process::Status;
+use rustix::{
+    fs::Mode,
+    process::{Pid, Signal, geteuid, kill_process},
+};
 
 use super::Account;
 use crate::proxy::running::{self, Process};
@@ -80,14 +85,28 @@ fn unit_of(process: &Process) -> Option<String> {
     (main.trim() == process.facts.pid.to_string()).then(|| unit.into())
 }
 
+fn is_system_account(uid: u32) -> bool {
+    uid < FIRST_PERSON || uid == NOBODY
+}
+
+/// Squid keeps root only as its saved user. So does a set-user-ID program, which anyone can start.
+fn was_started_by_root(process: &Process, status: &Status) -> bool {
+    if status.ruid == 0 || status.suid != 0 {
+        return status.ruid == 0;
+    }
+    match fs::metadata(format!("/proc/{}/exe", process.facts.pid)) {
+        Ok(program) => !Mode::from_raw_mode(program.mode()).contains(Mode::SUID),
+        // Root in a container may not look at the programs of other users.
+        Err(_) => is_system_account(status.ruid),
+    }
+}
+
 impl Daemon {
     /// The oldest that can be trusted. Anyone can start a process under a proxy's name.
     pub fn among(mut processes: Vec<Process>, configuration: &Path) -> Option<Self> {
         let owner = configuration.metadata().ok().map(|facts| facts.uid());
-        let is_trusted = |uid| {
-            uid < FIRST_PERSON
-                || [Some(NOBODY), Some(geteuid().as_raw()), owner].contains(&Some(uid))
-        };
+        let is_trusted =
+            |uid| is_system_account(uid) || uid == geteuid().as_raw() || owner == Some(uid);
         processes
             .sort_by_key(|process| process.facts.stat().map_or(u64::MAX, |stat| stat.starttime));
         processes.into_iter().filter_map(Self::of).find(|daemon| is_trusted(daemon.starter.0))
@@ -95,7 +114,7 @@ impl Daemon {
 
     fn of(process: Process) -> Option<Self> {
         let status = process.facts.status().ok()?;
-        let was_root = [status.ruid, status.euid, status.suid].contains(&0);
+        let was_root = was_started_by_root(&process, &status);
         let mut children =
             children_of(process.facts.pid).filter_map(|child| child.facts.status().ok());
         let worker = children.find(|child| child.euid != 0).unwrap_or(status.clone());

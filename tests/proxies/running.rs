@@ -4,19 +4,20 @@ use std::{
     fs,
     io::{BufRead, BufReader},
     net::TcpListener,
-    process::Stdio,
+    os::unix::process::CommandExt,
+    process::{Command, Stdio},
     sync::atomic::Ordering::Relaxed,
 };
 
 use crate::{
     path, send,
     support::{
-        Run, equal, eventually, http,
+        Run, equal, eventually, evictd, http, open_folder,
         process::Process,
         proxy::{Kind, Proxy},
         running::{configuration, edit, run, start, stock_proxy, undo},
         service::Service,
-        site,
+        site, tool,
     },
     under_traffic,
 };
@@ -199,6 +200,25 @@ fn undo_keeps_the_edits_of_others_and_refuses_one_to_its_own_lines() {
     undo(&proxy).succeeds();
     expected.values_mut().for_each(|text| *text = text.replace("keepalive 8", "keepalive 9"));
     assert_eq!(configuration(&proxy), expected);
+}
+
+/// Its `tail -f FILE` has the command line of a Squid with that configuration.
+#[test]
+#[ignore = "needs other programs; tests/run runs it"]
+fn a_person_s_set_user_id_program_is_not_taken_for_a_proxy_of_root_s() {
+    const PERSON: u32 = 54_321;
+    // Only root can start a process for another user, and only root has rights to lose.
+    if !rustix::process::geteuid().is_root() {
+        return;
+    }
+    let folder = open_folder();
+    let [program, conf] = ["squid", "squid.conf"].map(|name| folder.path().join(name));
+    fs::write(&conf, "http_port 127.0.0.1:1\ncache_mem 1 MB\n").unwrap();
+    Command::new("install").args(["-m", "4755"]).arg(tool("tail")).arg(&program).succeeds();
+    let _pretender = Process::start(Command::new(program).arg("-f").arg(&conf).uid(PERSON));
+    let mut run = evictd("run --steer --yes --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0");
+    let refusal = run.arg("--config").arg(&conf).arg("--data-dir").arg(folder.path()).fails();
+    assert!(refusal.contains("no Squid is running"), "{refusal}");
 }
 
 #[test]

@@ -58,10 +58,14 @@ fn names_squid(words: &[String]) -> bool {
     words.iter().take_while(|word| *word != "-f").any(|word| word.contains("squid"))
 }
 
+/// Debian 13 has a program for each TLS library, to which `squid` is a link.
+const PROGRAMS: [&str; 3] = ["squid", "squid-gnutls", "squid-openssl"];
+
 /// The processes that claim to be a Squid and not one of its workers, each with its configuration.
 fn masters() -> impl Iterator<Item = (running::Process, PathBuf)> {
     running::processes().filter_map(|process| {
-        process.arguments.first().filter(|name| name.ends_with("squid"))?;
+        let program = process.arguments.first()?;
+        PROGRAMS.into_iter().find(|name| program.ends_with(name))?;
         let mut files =
             process.path_after("-f").into_iter().chain(DEFAULT_PATHS.map(PathBuf::from));
         Some((process, files.find(|file| file.is_file())?))
