@@ -11,7 +11,7 @@ const FIELDS: [(&str, [&str; 3]); 21] = [
     ("url", ["%\"ru", "$request_uri", "%U%q"]),
     ("status", ["%03>Hs", "$status", "%s"]),
     ("bytes", ["%<st", "$body_bytes_sent", "%b"]),
-    ("cache_status", ["%Ss", "$upstream_cache_status", "%{Varnish:handling}x"]),
+    ("cache_status", ["%Ss:%Sh", "$upstream_cache_status", "%{Varnish:handling}x"]),
     ("elapsed_ms", ["%tr", "", ""]),
     ("request_time", ["", "$request_time", ""]),
     ("duration_us", ["", "", "%D"]),

@@ -168,7 +168,7 @@ impl CacheStatus {
 }
 
 /// Whether Squid itself counts this result code as a hit.
-pub fn is_hit(code: &[u8]) -> bool {
+fn is_hit(code: &[u8]) -> bool {
     let mut code = code.strip_prefix(b"TCP_").unwrap_or(b"");
     code = code.strip_prefix(b"CF_").unwrap_or(code);
     for suffix in [&b"_ABORTED"[..], b"_TIMEDOUT", b"_IGNORED"] {

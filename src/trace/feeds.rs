@@ -42,13 +42,32 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
     };
     let status = number(status)?;
     let (body_bytes, sent_bytes) = (optional_number(body)?, optional_number(sent)?);
+    let cache_status =
+        if vary == b"*" { CacheStatus::Uncacheable } else { cache_status::of_squid(code) };
+    let mut line = Line {
+        time_ms: thousandths(time)?,
+        method,
+        status,
+        url,
+        bytes: body_bytes,
+        fetch_ms: if cache_status.is_hit() { 0 } else { milliseconds(optional_number(fetch)?) },
+        content_type: content_type(kind),
+        cache_status: Some(cache_status),
+        control,
+        status_text: code,
+        is_aborted: squid::is_aborted(code),
+        is_forwarded: Some(fetch != b"-"),
+        vary: if vary == b"-" { b"" } else { vary },
+        ..Line::default()
+    };
+    line.credit_joined_fetch();
     let outcome = if !code.starts_with(b"TCP_")
         || code.starts_with(b"TCP_DENIED")
         || matches!(method, b"CONNECT" | b"PURGE" | b"EVICTD")
         || url.starts_with(b"error:")
     {
         None
-    } else if cache_status::is_hit(code) {
+    } else if line.cache_status.is_some_and(CacheStatus::is_hit) {
         Some(Outcome::Hit)
     } else if !matches!(method, b"GET" | b"HEAD")
         || CacheControl::parse(control).forbids_storing
@@ -58,26 +77,6 @@ pub fn squid(line: &[u8]) -> Option<Served<'_>> {
         Some(Outcome::Uncacheable)
     } else {
         Some(Outcome::Miss)
-    };
-    let fetch_ms = if outcome == Some(Outcome::Hit) { 0 } else { optional_number(fetch)? };
-    let line = Line {
-        time_ms: thousandths(time)?,
-        method,
-        status,
-        url,
-        bytes: body_bytes,
-        fetch_ms: milliseconds(fetch_ms),
-        content_type: content_type(kind),
-        cache_status: Some(if vary == b"*" {
-            CacheStatus::Uncacheable
-        } else {
-            cache_status::of_squid(code)
-        }),
-        control,
-        status_text: code,
-        is_aborted: squid::is_aborted(code),
-        vary: if vary == b"-" { b"" } else { vary },
-        ..Line::default()
     };
     // Squid counts the headers among what it has sent.
     let sent_bytes = if method == b"HEAD" { 0 } else { sent_bytes.min(body_bytes) };

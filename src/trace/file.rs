@@ -34,6 +34,8 @@ pub struct File {
     pub example: Option<String>,
     /// A `#Fields` line that changes the columns, until the row below it comes.
     new_fields: Option<(u64, Vec<u8>)>,
+    /// Whether a line has shown a forwarded request. A log may have had its servers blanked out.
+    shows_forwarding: bool,
     last_ms: u64,
     /// Steps in time: forward, and back.
     steps: [u64; 2],
@@ -87,6 +89,7 @@ impl File {
             taken: 0,
             example: None,
             new_fields: None,
+            shows_forwarding: false,
             last_ms: 0,
             steps: [0; 2],
         })
@@ -153,7 +156,7 @@ impl File {
             report.cdn = Some(cdn);
             report.proxy = Some(ProxyKind::Cdn);
         }
-        let Self { path, content, batch, example, new_fields, .. } = self;
+        let Self { path, content, batch, example, new_fields, shows_forwarding, .. } = self;
         let failed = |cause| TraceError::Io { path: path.clone(), cause };
         let (lines, reading) = match content {
             Content::Oracle(input) => return read_oracle(input, batch, options).map_err(failed),
@@ -204,6 +207,10 @@ impl File {
             };
             if line.time_ms == 0 && !outer_time.is_empty() {
                 line.time_ms = time_ms(outer_time, false, None).unwrap_or(0);
+            }
+            *shows_forwarding |= line.is_forwarded == Some(true);
+            if *shows_forwarding {
+                line.credit_joined_fetch();
             }
             if report.proxy.is_none() {
                 report.proxy = ProxyKind::guess(line.status_text);

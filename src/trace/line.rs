@@ -49,6 +49,8 @@ pub struct Line<'a> {
     pub is_aborted: bool,
     /// One cache asked another for it, so it repeats a client's line.
     pub is_between_caches: bool,
+    /// Whether Squid asked another server, if it says.
+    pub is_forwarded: Option<bool>,
 }
 
 impl<'a> Line<'a> {
@@ -66,6 +68,19 @@ impl<'a> Line<'a> {
             (b"CONNECT", _) => Role::Tunnel,
             (b"PURGE" | b"BAN", _) => Role::Purge,
             _ => Role::Other,
+        }
+    }
+
+    /// Squid logs a miss for a request that it serves from a fetch under way, though that takes nothing
+    /// from the origin. This makes it a hit.
+    #[inline]
+    pub fn credit_joined_fetch(&mut self) {
+        if self.is_forwarded == Some(false)
+            && self.cache_status == Some(CacheStatus::Miss)
+            && self.role() == Role::Access
+        {
+            self.cache_status = Some(CacheStatus::Hit);
+            self.fetch_ms = 0;
         }
     }
 

@@ -64,6 +64,16 @@ fn a_miss_that_was_broken_off_leaves_nothing() {
 }
 
 #[test]
+fn a_miss_for_which_squid_asked_no_server_is_a_hit() {
+    let native = "1700000000.000 12 192.0.2.1 TCP_MISS/200 9 GET http://h/a - HIER_@/- -";
+    for template in [native.into(), COMBINED.replace('@', " TCP_MISS:HIER_@")] {
+        assert_eq!(ratios(&template, ["DIRECT", "NONE", "NONE", "DIRECT"]).1, Some(0.5));
+        // Its servers have been blanked out.
+        assert_eq!(ratios(&template, ["NONE"; 4]).1.unwrap_or(0.0), 0.0);
+    }
+}
+
+#[test]
 fn a_shield_s_lines_are_no_requests_and_each_encoding_is_an_object() {
     let [shield, edge] = ["false", "true"].map(|own| format!(r#","isReceivedFromClient":{own}"#));
     assert_eq!(ratios(JSON, [&shield, &edge, &edge, &shield]).0, 0.5);

@@ -59,6 +59,25 @@ fn squid() {
 
 #[test]
 #[ignore = "needs a real proxy; tests/run runs it"]
+fn squid_s_clients_that_join_a_download_are_hits() {
+    let proxy = site::start(Kind::Squid, BUDGET, "cache_dir aufs @DIR@/cache 20 4 4");
+    let service = Service::start("");
+    site::follow_guide(&proxy, &service, true);
+    let _adapter = proxy.adapter(&service, "--observe");
+    let fetches = proxy.origin.fetches();
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| get(&proxy, "/50000/trickle", ""));
+            std::thread::sleep(std::time::Duration::from_millis(700));
+        }
+    });
+    assert_eq!(proxy.origin.fetches() - fetches, 1);
+    eventually(|| equal("requests", service.cache("proxy").stats().requests, 4));
+    assert_eq!(published(&service), [Some(0.75); 2]);
+}
+
+#[test]
+#[ignore = "needs a real proxy; tests/run runs it"]
 fn varnish() {
     they_are_the_proxy_s(Kind::Varnish, "", false);
 }

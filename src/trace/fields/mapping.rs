@@ -144,6 +144,7 @@ impl Mapping {
             }
             _ => 0.0,
         };
+        let status_text = value(Field::CacheStatus);
         Ok(Line {
             time_ms: clock.1,
             method,
@@ -159,8 +160,9 @@ impl Mapping {
             ttl_ms: optional(TtlMs).unwrap_or(0) / 1000,
             hops: u32::try_from(optional(Hops).unwrap_or(0) / 1000).unwrap_or(u32::MAX),
             is_trace,
-            status_text: value(Field::CacheStatus),
-            may_lack_query: value(Field::CacheStatus).starts_with(b"TCP_"),
+            status_text,
+            may_lack_query: status_text.starts_with(b"TCP_"),
+            is_forwarded: squid::shows_forwarding(status_text),
             server: value(Server),
             client: value(Client),
             agent: value(UserAgent),
@@ -172,7 +174,7 @@ impl Mapping {
             etag: value(Etag),
             has_user: !value(User).is_empty(),
             sets_cookie: !value(SetCookie).is_empty(),
-            is_aborted: squid::is_aborted(value(Field::CacheStatus))
+            is_aborted: squid::is_aborted(status_text)
                 || matches!(value(Termination), [b'C' | b'c', b'D', ..]),
             is_between_caches: has(FromClient) && is_unset_flag(value(FromClient)),
         })

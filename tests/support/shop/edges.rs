@@ -29,7 +29,7 @@ const RICH_FIELDS: [(&str, [&str; 3]); 15] = [
     ("url", ["%ru", "$request_uri", "%U%q"]),
     ("status", ["%03>Hs", "$status", "%s"]),
     ("bytes", ["%<st", "$body_bytes_sent", "%b"]),
-    ("cache_status", ["%Ss", "$upstream_cache_status", "@HANDLING@"]),
+    ("cache_status", ["%Ss:%Sh", "$upstream_cache_status", "@HANDLING@"]),
     ("@DURATION@", ["%tr", "$request_time", "%D"]),
     ("cache_control", ["%\"{Cache-Control}<h", "$sent_http_cache_control", "%{Cache-Control}o"]),
     ("etag", ["%\"{ETag}<h", "$sent_http_etag", "%{ETag}o"]),
