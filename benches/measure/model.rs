@@ -12,6 +12,8 @@ use super::{
 };
 
 const SECONDS: u32 = 40;
+/// A few dozen fetches of videos would decide the bytes of a run of that length.
+const SECONDS_WITH_RANGES: u32 = 160;
 const AT_ONCE: usize = 7;
 
 fn wanted() -> impl Iterator<Item = Scenario> {
@@ -24,7 +26,9 @@ pub fn against_origin(seed: &str) {
         "Percent above the origin's count | Rich log: fetches | Bytes | Unexplained | Usual log: fetches | Bytes | Unexplained",
     );
     let row = |scenario: &Scenario| {
-        let shop = scenario.run(SECONDS, seed.parse().unwrap_or(1));
+        let seconds =
+            if scenario.traffic == Traffic::Ranges { SECONDS_WITH_RANGES } else { SECONDS };
+        let shop = scenario.run(seconds, seed.parse().unwrap_or(1));
         let name = format!("{:?}, {}", scenario.kind, scenario.name);
         if let Some(folder) = std::env::var_os("EVICTD_BENCH_KEEP") {
             let folder =

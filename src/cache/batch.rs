@@ -40,6 +40,12 @@ impl VictimPrefetcher {
         }
     }
 
+    /// The last of the victims that have been predicted.
+    #[inline]
+    pub fn furthest(&self) -> Slot {
+        self.slots[self.predicted.wrapping_sub(1) % VICTIMS_AHEAD]
+    }
+
     #[inline]
     pub fn advance(&mut self, cache: &Cache) {
         let evicted = cache.evictions();

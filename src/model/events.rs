@@ -6,6 +6,7 @@ use foldhash::HashMap;
 
 use super::{
     catalog::Lifetime,
+    keys::KeyMaker,
     note::Given,
     proxy::Model,
     treatment::{Storing, Treatment},
@@ -46,7 +47,7 @@ impl Model<'_> {
         mut each: impl FnMut(Event, u16) -> ControlFlow<()>,
     ) -> io::Result<()> {
         let mut lines = 0..;
-        let mut buffer = Vec::new();
+        let mut keys = KeyMaker::default();
         self.spool.replay_until(|requests| {
             for (request, line) in requests.iter().zip(&mut lines) {
                 if request.exchange.role != Role::Access {
@@ -60,7 +61,7 @@ impl Model<'_> {
                     Storing::Stored | Storing::NotCreated(_) => Kind::Access,
                     _ => Kind::Reported(Outcome::Uncacheable),
                 };
-                let key = self.copy_key(request, treatment.variant, &mut buffer);
+                let key = keys.key(self, request, treatment.variant);
                 let ttl_ms = self.life(request, &treatment, request.event.time_ms).ttl_ms;
                 each(
                     Event { kind, key, ttl_ms, ..request.event },

@@ -114,7 +114,8 @@ impl Member {
         // Most requests need nothing of it, and are spared the wait for memory.
         let is_needed =
             lookup.purges.count > 0 || lookup.began_ms < time_ms || lookup.version.is_some();
-        let fetch = self.fetches.get(held.slot).filter(|_| is_needed).copied().unwrap_or_default();
+        let fetch = is_needed.then(|| self.fetches.get(held.slot)).flatten();
+        let fetch = fetch.copied().unwrap_or_default();
         let is_purged = match lookup.is_purged_with_all {
             true => lookup.purges.count > fetch.purges_before,
             false => lookup.purges.have_named(lookup.url, fetch.purges_before),
@@ -198,6 +199,8 @@ impl Member {
             was_refresh,
         };
         self.fetches.set(held.slot, fetch);
+        // A later newcomer will get that victim's slot.
+        self.fetches.prefetch(self.store.prefetcher.furthest());
     }
 }
 

@@ -13,6 +13,7 @@ mod check;
 mod events;
 mod fit;
 mod fleet;
+mod keys;
 mod load;
 mod member;
 mod note;

@@ -8,6 +8,7 @@ use std::{
 use super::{
     catalog::Lifetime,
     fleet::{self, Fleet},
+    keys::KeyMaker,
     load::Load,
     member::{Answer, Lookup, Member},
     note::{Given, Note},
@@ -75,7 +76,7 @@ struct Simulation<'a> {
     model: &'a Model<'a>,
     job: &'a Job,
     members: Vec<Member>,
-    pub(super) parent: Option<Member>,
+    parent: Option<Member>,
     purges: Purges,
     /// Only for a yardstick.
     next_uses: &'a [u64],
@@ -84,7 +85,7 @@ struct Simulation<'a> {
     /// The objects that have been requested so far.
     objects: u32,
     now_ms: u64,
-    pub(super) key: Vec<u8>,
+    keys: KeyMaker,
     /// The origin's part of the score, from the end of the warm-up on.
     score: Score,
 }
@@ -110,7 +111,7 @@ impl Loads {
 }
 
 impl<'a> Simulation<'a> {
-    pub(super) fn new(model: &'a Model, job: &'a Job) -> io::Result<Self> {
+    fn new(model: &'a Model, job: &'a Job) -> io::Result<Self> {
         let member = |config: &Config, min_uses| {
             let mut config = model.setup.counting_space(config.clone());
             if config.policy.is_unbounded() {
@@ -147,7 +148,7 @@ impl<'a> Simulation<'a> {
             accesses: 0,
             objects: 0,
             now_ms: 0,
-            key: Vec::new(),
+            keys: KeyMaker::for_stores([&job.config].into_iter().chain(&job.parent)),
             score: Score::default(),
         })
     }
@@ -200,12 +201,14 @@ impl<'a> Simulation<'a> {
             return self.serve_plain(requests);
         }
         let start = Instant::now();
-        self.model.catalog.prefetch(requests);
+        let mut coming_keys = vec![self.keys.clone(); PREFETCHED];
+        let mut later = requests.chunks(PREFETCHED).skip(1);
         for requests in requests.chunks(PREFETCHED) {
+            self.model.catalog.prefetch(later.next().unwrap_or_default());
             if self.job.fleet.is_none() {
-                Cache::prefetch(requests.iter().map(|request| {
+                Cache::prefetch(requests.iter().zip(&mut coming_keys).map(|(request, keys)| {
                     let member = &self.members[usize::from(self.model.member_of(request.exchange))];
-                    (&member.store.cache, self.model.catalog.key(request.object, request.event.key))
+                    (&member.store.cache, keys.key(self.model, request, 0))
                 }));
             }
             for request in requests {
@@ -223,7 +226,7 @@ impl<'a> Simulation<'a> {
     }
 
     #[inline]
-    pub(super) fn serve(&mut self, request: &Request, note: Note) -> Loads {
+    fn serve(&mut self, request: &Request, note: Note) -> Loads {
         let Request { event, exchange, .. } = request;
         let is_first_sight = self.is_first_sight(request);
         self.now_ms = self.now_ms.max(event.time_ms);
@@ -269,7 +272,7 @@ impl<'a> Simulation<'a> {
     /// Returns the member that served it. The answer is that of the first slice, with the load of them all.
     #[inline]
     fn look_up(&mut self, request: &Request, treatment: &Treatment, note: Note) -> (usize, Answer) {
-        let Self { model, job, members, parent, purges, key, .. } = self;
+        let Self { model, job, members, parent, purges, keys, .. } = self;
         let Treatment { entry, rule, storing, .. } = *treatment;
         let exchange = request.exchange;
         let life = model.life(request, treatment, self.now_ms);
@@ -279,7 +282,7 @@ impl<'a> Simulation<'a> {
         let took_ms = if may_overlap { u64::from(exchange.took_ms) + overlap_ms } else { 0 };
         let lookup = Lookup {
             event: Event {
-                key: model.copy_key(request, treatment.variant, key),
+                key: keys.key(model, request, treatment.variant),
                 size_bytes: treatment.size_bytes,
                 time_ms: self.now_ms,
                 ttl_ms: life.ttl_ms,

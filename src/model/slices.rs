@@ -1,9 +1,9 @@
 //! Serves a request from the slices of its object.
 
 use super::{
+    keys::append_suffix,
     member::{Answer, Lookup, Member},
     note::Given,
-    treatment::append_suffix,
 };
 use crate::{cache::Event, trace::Request};
 

@@ -17,7 +17,7 @@ pub struct Store {
     #[serde(skip)]
     gate: Option<Box<Cache>>,
     #[serde(skip)]
-    prefetcher: VictimPrefetcher,
+    pub(super) prefetcher: VictimPrefetcher,
 }
 
 impl From<Cache> for Store {

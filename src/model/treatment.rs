@@ -7,7 +7,7 @@ use super::{
 use crate::{
     cache::Cause,
     proxy::{Encodings, Ranges, Rule},
-    trace::{Body, CacheStatus, NO_OBJECT, Request, Role, Vary},
+    trace::{Body, CacheStatus, Request, Role, Vary},
 };
 
 /// The part that the store plays.
@@ -153,38 +153,4 @@ impl Model<'_> {
         }
         variant
     }
-
-    /// The key of a request's copy. `buffer` holds it if it is not the key that was logged.
-    #[inline(always)]
-    pub(super) fn copy_key<'a>(
-        &'a self,
-        request: &Request<'a>,
-        variant: u32,
-        buffer: &'a mut Vec<u8>,
-    ) -> &'a [u8] {
-        let key = self.catalog.key(request.object, request.event.key);
-        let is_rewritten_here = request.object == NO_OBJECT && !self.key_rules.is_empty();
-        if variant == 0 && !is_rewritten_here {
-            return key;
-        }
-        buffer.clear();
-        if is_rewritten_here {
-            self.key_rules.rewrite(key, buffer);
-        } else {
-            buffer.extend_from_slice(key);
-        }
-        if variant != 0 {
-            append_suffix(buffer, variant.into());
-        }
-        buffer
-    }
-}
-
-/// Makes the key of a variant or a slice.
-#[inline]
-pub fn append_suffix(key: &mut Vec<u8>, number: u64) {
-    // No key may pass the engine's limit.
-    key.truncate(crate::cache::MAX_KEY_BYTES - 21);
-    key.push(b'#');
-    key.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }

@@ -24,6 +24,8 @@ use crate::{
 
 /// About this many objects have their hits kept.
 const SAMPLED_OBJECTS: usize = 40_000;
+/// The memory for a request is fetched so many lines before it.
+const PREFETCHED: usize = 16;
 /// A hit this long after a stated lifetime is late. Proxies count in whole seconds.
 const LATE_MS: u64 = 2000;
 /// A line's time may be off by this much.
@@ -87,13 +89,14 @@ struct Follower<'a> {
 impl History {
     pub fn of(model: &Model) -> io::Result<Self> {
         let objects = model.spool.objects().len();
+        let summary = model.spool.summary();
         let mut follower = Follower {
             model,
             history: Self {
                 evidence: vec![Evidence::NOTHING; objects],
-                repeats: Vec::new(),
+                repeats: Vec::with_capacity((summary.lines as usize).saturating_sub(objects)),
                 stored_bytes: 0.0,
-                notes: Vec::with_capacity(model.spool.summary().lines as usize),
+                notes: Vec::with_capacity(summary.lines as usize),
                 stated: Stated::default(),
                 cached_statuses: HashSet::default(),
             },
@@ -106,12 +109,10 @@ impl History {
             sampled_share: (SAMPLED_OBJECTS << 16) / objects.max(1),
         };
         model.spool.replay(|requests| {
-            model.catalog.prefetch(requests);
-            for request in requests {
-                prefetch_index(&follower.copies, request.object as usize);
-                prefetch_index(&follower.history.evidence, request.object as usize);
-            }
-            for request in requests {
+            for (at, request) in requests.iter().enumerate() {
+                if let Some(later) = requests.get(at + PREFETCHED) {
+                    follower.prefetch(later);
+                }
                 let note = follower.follow(request);
                 follower.history.notes.push(note);
             }
@@ -123,6 +124,13 @@ impl History {
 }
 
 impl Follower<'_> {
+    #[inline]
+    fn prefetch(&self, request: &Request) {
+        self.model.catalog.prefetch(std::slice::from_ref(request));
+        prefetch_index(&self.copies, request.object as usize);
+        prefetch_index(&self.history.evidence, request.object as usize);
+    }
+
     fn follow(&mut self, request: &Request) -> Note {
         let exchange = request.exchange;
         let status = exchange.cache_status;
@@ -261,7 +269,8 @@ impl Follower<'_> {
             CacheStatus::Miss => ((u32::from(copy.uses) + 1) % min_uses.min(255)) as u8,
             _ => 0,
         };
-        if status == CacheStatus::Miss && copy.uses == 0 {
+        // The fetches of a crowd replace one another.
+        if status == CacheStatus::Miss && copy.uses == 0 && outcome.0 != Some(Cause::Concurrent) {
             *stored_bytes = stored_bytes.wrapping_add(size_bytes);
         }
         if status != CacheStatus::Hit || copy.origin == Origin::Unseen || is_refreshed_unseen {
