@@ -5,7 +5,7 @@
 //! each variant lies in the same way below `HASH.header.vary`.
 
 use std::{
-    io::{self, Read},
+    io,
     path::{Path, PathBuf},
     sync::OnceLock,
     time::Duration,
@@ -25,7 +25,6 @@ use super::{
 };
 use crate::{
     base::show_bytes,
-    cache::MAX_KEY_BYTES,
     policy::{Choice, Url},
     proxy::{Setup, apache::cleaner_limit_bytes},
     trace::ProxyKind,
@@ -126,15 +125,6 @@ impl Apache {
             Self::default(),
         )
     }
-
-    /// The hash that a place spells, unless that is a variant's or has its slashes elsewhere.
-    fn usual_hash(&self, place: &[u8]) -> Option<Id> {
-        let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
-        let hash = Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?);
-        let slashes = || memchr::memchr_iter(b'/', place);
-        let usual = self.slashes.get_or_init(|| slashes().collect());
-        slashes().eq(usual.iter().copied()).then_some(hash)
-    }
 }
 
 impl Header {
@@ -159,23 +149,12 @@ impl Header {
     }
 }
 
-/// The start of a place's header file. It is empty if there is none.
-fn read_header(root: &Root, place: &[u8]) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(4096);
-    match root.file(&[place, HEADER.as_bytes()].concat()) {
-        Err(rustix::io::Errno::NOENT) => {}
-        file => _ = file?.take(MAX_KEY_BYTES as u64).read_to_end(&mut bytes)?,
-    }
-    Ok(bytes)
-}
-
 /// The key of a URL that varies is only in its variants' files.
 fn key_of_variants(root: &Root, place: &[u8]) -> io::Result<Option<Vec<u8>>> {
     let mut entries = Entries::default();
     root.gather(&[place, VARIANTS].concat(), |_| true, &mut entries)?;
-    let mut places =
-        entries.files.iter().filter_map(|(path, _)| path.strip_suffix(HEADER.as_bytes()));
-    Ok(places.find_map(|place| Some(Header::parse(&read_header(root, place).ok()?)?.key)))
+    let mut headers = entries.files.iter().filter(|(path, _)| path.ends_with(HEADER.as_bytes()));
+    Ok(headers.find_map(|(path, _)| Some(Header::parse(&root.start_of(path).ok()?)?.key)))
 }
 
 impl Units for Apache {
@@ -217,10 +196,17 @@ impl Units for Apache {
         if is_temporary(place) { &[""] } else { &[HEADER, DATA] }
     }
 
-    fn describe(&self, root: &Root, place: &[u8], unit: &mut Unit) -> io::Result<bool> {
-        // A store that began empty has had no listing to show its slashes.
-        self.usual_hash(place);
-        let bytes = read_header(root, place)?;
+    fn header_of(&self, place: &[u8]) -> Option<Vec<u8>> {
+        Some([place, HEADER.as_bytes()].concat())
+    }
+
+    fn describe(
+        &self,
+        root: &Root,
+        place: &[u8],
+        bytes: &[u8],
+        unit: &mut Unit,
+    ) -> io::Result<bool> {
         if bytes.starts_with(&FORMAT_OF_VARY.to_ne_bytes())
             && let Some(key) = key_of_variants(root, place)?
         {
@@ -229,7 +215,7 @@ impl Units for Apache {
             return Ok(true);
         }
         let has_data = || root.has(&[place, DATA.as_bytes()].concat());
-        let Some(header) = Header::parse(&bytes).filter(|header| !header.has_body || has_data())
+        let Some(header) = Header::parse(bytes).filter(|header| !header.has_body || has_data())
         else {
             unit.freshness = Freshness { fresh_s: Some(0), grace_s: Some(0), version: None };
             return Ok(false);
@@ -249,8 +235,13 @@ impl Units for Apache {
         hash_of
     }
 
+    /// The hash that a place spells, unless that is a variant's or has its slashes elsewhere.
     fn name_of_place(&self, place: &[u8]) -> Option<Id> {
-        self.usual_hash(place)
+        let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
+        let hash = Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?);
+        let slashes = || memchr::memchr_iter(b'/', place);
+        let usual = self.slashes.get_or_init(|| slashes().collect());
+        slashes().eq(usual.iter().copied()).then_some(hash)
     }
 
     fn place_of_key(&self, key: &[u8]) -> Option<Vec<u8>> {

@@ -55,6 +55,14 @@ pub struct Counts {
     pub refused_purges: u64,
 }
 
+/// Which [`Observation`] a request has come in.
+#[derive(PartialEq)]
+enum Sighting {
+    OfDemand,
+    OfLooseHit,
+    InLogAlone,
+}
+
 /// Where a proxy reports its observations and reads the ledger. Only the controller can change more.
 #[derive(Default)]
 pub struct Feed {
@@ -156,11 +164,11 @@ impl Feed {
         match observation {
             Observation::LinesRead(lines) => self.counts.lines += lines,
             Observation::LineSkipped => self.counts.skipped_lines += 1,
-            Observation::Request(access) => self.request(access, true, self.is_logged_apart),
-            Observation::LoggedHit(access) => self.request(access, false, false),
+            Observation::Request(access) => self.request(access, Sighting::OfDemand),
+            Observation::LooseHit(access) => self.request(access, Sighting::OfLooseHit),
+            Observation::LoggedHit(access) => self.request(access, Sighting::InLogAlone),
             Observation::Logged(access) => self.logged(&access),
             Observation::PurgeRefused => self.counts.refused_purges += 1,
-            Observation::LooseHit(access) => self.request(access, false, self.is_logged_apart),
             Observation::Stored(id, unit) => self.stored(id, unit),
             Observation::Refreshed(id, unit) => {
                 self.missed.put(tag_of(&unit.key), (), RECENT_MISSES);
@@ -302,13 +310,13 @@ impl Feed {
         let Some(varies) = earlier.peek().map(|unit| unit.varies) else {
             return was_evicted.then_some(Cause::Evicted);
         };
-        if earlier.all(|unit| unit.life.is_stale(time_ms.saturating_sub(unit.time_ms) + 1000)) {
+        if earlier.all(|unit| unit.may_be_stale(*time_ms)) {
             return Some(Cause::Expired);
         }
         varies.then_some(Cause::Variant)
     }
 
-    fn request(&mut self, mut access: Access, is_key_known: bool, logged_apart: bool) {
+    fn request(&mut self, mut access: Access, sighting: Sighting) {
         if access.outcome == Outcome::Miss && access.cause.is_none() {
             access.cause = self.cause_by_units(&access);
         }
@@ -318,10 +326,10 @@ impl Feed {
         let unit = unit.map(|unit| (unit.id, unit.life, time_ms.saturating_sub(unit.time_ms)));
         let is_hit = outcome == Outcome::Hit;
         self.counts.hits += u64::from(is_hit);
-        self.counts.stray_hits +=
-            u64::from(is_hit && is_key_known && self.is_listed && unit.is_none());
+        let should_be_held = is_hit && sighting == Sighting::OfDemand && self.is_listed;
+        self.counts.stray_hits += u64::from(should_be_held && unit.is_none());
         self.outbox.access(Event {
-            logged_apart,
+            logged_apart: self.is_logged_apart && sighting != Sighting::InLogAlone,
             // The shadows need the TTL, since they may miss a request that the proxy hit.
             ttl_ms: unit.and_then(|(_, life, _)| life.useful_ms()).unwrap_or(0),
             ..event

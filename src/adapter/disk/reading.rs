@@ -1,6 +1,6 @@
 //! Reads the starts of many files at once, as the first listing of a store must.
 
-use std::{fs::File, io, num::NonZeroU64, path::Path, thread};
+use std::{fs::File, io, num::NonZeroU64, os::fd::OwnedFd, path::Path, thread};
 
 use rustix::fs::{Advice, Mode, OFlags, fadvise};
 
@@ -9,14 +9,19 @@ pub const FILES_PER_BATCH: usize = 256;
 const MIN_FILES_TO_SHARE: usize = 32;
 const START_BYTES: u64 = 4096;
 
-/// Leaves the time of access alone, where this user may.
 pub fn open(path: &Path) -> io::Result<File> {
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    let opened = match rustix::fs::open(path, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(rustix::io::Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
+    Ok(open_with(|flags| rustix::fs::open(path, flags, Mode::empty()))?)
+}
+
+/// Has `open` open a file for reading, so that its time of access is left alone where this user may.
+pub fn open_with(open: impl Fn(OFlags) -> rustix::io::Result<OwnedFd>) -> rustix::io::Result<File> {
+    let flags =
+        OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY;
+    let opened = match open(flags | OFlags::NOATIME) {
+        Err(rustix::io::Errno::PERM) => open(flags),
         opened => opened,
     };
-    Ok(opened?.into())
+    opened.map(File::from)
 }
 
 /// Gives what `read` makes of each item's file, in order, or else why that could not be opened.
@@ -29,7 +34,10 @@ pub fn read_all<T: Sync, R: Send>(
     read: impl Fn(&File) -> R + Sync,
 ) -> Vec<io::Result<R>> {
     let read_part = |part: &[T]| -> Vec<io::Result<R>> {
-        let files: Vec<_> = part.iter().map(|item| open(item).inspect(announce)).collect();
+        let files: Vec<_> = part.iter().map(&open).collect();
+        if files.len() > 1 {
+            files.iter().flatten().for_each(announce);
+        }
         files.into_iter().map(|file| Ok(read(&file?))).collect()
     };
     items.chunks(FILES_PER_BATCH).flat_map(|batch| in_two_halves(batch, read_part)).collect()

@@ -110,6 +110,15 @@ impl<'a> Entry<'a> {
         self.keys.is(self.cell, key)
     }
 
+    pub fn is_stale(&self, now_ms: u64) -> bool {
+        self.life.is_stale(now_ms.saturating_sub(self.time_ms))
+    }
+
+    /// A proxy counts in whole seconds, and so may find it stale a second early.
+    pub fn may_be_stale(&self, now_ms: u64) -> bool {
+        self.is_stale(now_ms.saturating_add(1000))
+    }
+
     /// Whether it has not been read, so that only its key and its size are known, from the service.
     pub fn is_assumed(&self) -> bool {
         self.life == Lifetime::ASSUMED

@@ -94,14 +94,15 @@ impl Hits {
     /// Counts a request for a file, if it is held. Returns its key.
     pub fn requested(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> Option<Key> {
         let unit = feed.ledger().get(id)?;
-        let Entry { size_bytes, time_ms, life, varies, .. } = unit;
+        let Entry { size_bytes, varies, .. } = unit;
         let key = Key::from(unit.key());
         let is_first_variant = varies && id == id_of(&key);
+        let is_uncertain = is_first_variant || unit.may_be_stale(now_ms);
         if varies && !is_first_variant {
             // nginx opened the first variant on its way to this one, and that open was no hit.
             self.explain(&key);
         }
-        if is_first_variant || life.is_stale(now_ms.saturating_sub(time_ms) + 1000) {
+        if is_uncertain {
             *self.uncertain_counts.entry(key.clone()).or_default() += 1;
             self.uncertain_opens.push_back((now_ms, key.clone(), size_bytes));
         } else {

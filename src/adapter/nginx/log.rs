@@ -7,7 +7,7 @@ use super::{
     log_files::{LineReader, LogFile},
     pairing::Pairing,
 };
-use crate::adapter::{Feed, Id, observation::Key, tail::Tail};
+use crate::adapter::{Feed, Id, tail::Tail};
 
 pub struct Logs {
     files: Vec<(Tail, LineReader)>,
@@ -35,9 +35,9 @@ impl Logs {
         }
     }
 
-    pub fn opened(&mut self, key: &Key) {
+    pub fn opened(&mut self, id: Id, key: &[u8]) {
         if !self.files.is_empty() {
-            self.pairing.opened(key);
+            self.pairing.opened(id, key);
         }
     }
 

@@ -3,20 +3,24 @@
 //! A log has no cache key. So a miss is paired with a recent store that has its URI in the key, or failing
 //! that its path, or its size. One that pairs with none was not stored.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, VecDeque},
+};
 
 use foldhash::HashMap;
 
 use super::{demand::DemandSource, file::id_of, log_files::Line, unstored::UnstoredMisses};
 use crate::{
     adapter::{Access, Feed, Id, Observation, observation::Key},
-    base::tag_of,
+    base::{Memo, tag_of},
     cache::{Cause, Outcome},
     policy::Url,
 };
 
 /// Stores and keys that pair with no line would pile up, so the older ones are forgotten at this many.
 const MAX_REMEMBERED: usize = 65_536;
+const MIN_STORES_PER_SWEEP: usize = 512;
 /// Many replies have one size. So a line waits this long for the stores' own lines, before it goes by size.
 const SIZE_WAIT_MS: u64 = 1200;
 
@@ -33,12 +37,13 @@ pub struct Pairing {
     /// The unpaired ones, by their number in the order of storing.
     stores: BTreeMap<u64, Store>,
     stored: u64,
+    next_sweep: u64,
     /// The numbers of the stores that have had each URI, path and size.
     by_trait: HashMap<u32, Vec<u64>>,
     /// The lines that may pair by size: each with its time, and the number of the first store after it.
     waiting: VecDeque<(Line, u64, u64)>,
-    /// By the hash of a path: the key that last had it, by which a line finds its group and its fetch time.
-    keys: HashMap<u32, Key>,
+    /// By the hash of a path: the file that last had it, by whose key a hit finds its group and its fetch time.
+    files: Memo<Id>,
     unstored: UnstoredMisses,
 }
 
@@ -65,36 +70,39 @@ fn is_of_site(key: &[u8], url: &[u8]) -> bool {
 
 impl Pairing {
     pub fn stored(&mut self, id: Id, key: &Key, body_bytes: u64) {
-        for tag in [uri_tag(key), path_tag(key), size_tag(body_bytes)] {
+        let path_tag = path_tag(key);
+        for tag in [uri_tag(key), path_tag, size_tag(body_bytes)] {
             self.by_trait.entry(tag).or_default().push(self.stored);
         }
         self.stores.insert(self.stored, Store { id, key: key.clone(), body_bytes });
         self.stored += 1;
         self.source.count_store();
-        self.note_key(key);
-        if self.stored.is_multiple_of(MAX_REMEMBERED as u64 / 2) {
-            self.forget_old_stores();
+        self.note_file(path_tag, id);
+        if self.stored >= self.next_sweep {
+            self.sweep();
         }
     }
 
-    fn forget_old_stores(&mut self) {
+    /// Forgets the stores that have been paired, and those that have waited too long.
+    fn sweep(&mut self) {
         self.stores = self.stores.split_off(&self.stored.saturating_sub(MAX_REMEMBERED as u64 / 2));
+        self.next_sweep = self.stored + self.stores.len().max(MIN_STORES_PER_SWEEP) as u64;
         self.by_trait.retain(|_, numbers| {
             numbers.retain(|number| self.stores.contains_key(number));
             !numbers.is_empty()
         });
     }
 
-    pub fn opened(&mut self, key: &Key) {
+    pub fn opened(&mut self, id: Id, key: &[u8]) {
         self.source.count_open();
-        self.note_key(key);
+        self.note_file(path_tag(key), id);
     }
 
-    fn note_key(&mut self, key: &Key) {
-        if self.keys.len() >= MAX_REMEMBERED {
-            self.keys.clear();
+    fn note_file(&mut self, path_tag: u32, id: Id) {
+        if !self.source.is_log {
+            self.files.make_room_for(path_tag, MAX_REMEMBERED);
+            self.files.put(path_tag, id, MAX_REMEMBERED);
         }
-        self.keys.insert(path_tag(key), key.clone());
     }
 
     pub fn apply(&mut self, line: Line, feed: &mut Feed, now_ms: u64) {
@@ -133,9 +141,10 @@ impl Pairing {
             let size_bytes = held_bytes.unwrap_or(sent_bytes);
             feed.observe(Observation::LoggedHit(Access { size_bytes, ..hit }));
         } else {
-            let last_key = self.keys.get(&path_tag(url)).filter(|key| is_of_site(key, url));
+            let last_key = self.files.get(path_tag(url)).and_then(|id| feed.ledger().key(id));
+            let last_key = last_key.filter(|key| is_of_site(key, url)).map(Cow::into_owned);
             feed.observe(Observation::Logged(Access {
-                key: last_key.map_or(&key, |key| key),
+                key: last_key.as_ref().unwrap_or(&key),
                 ..hit
             }));
         }

@@ -146,9 +146,8 @@ impl Watcher {
 
     /// nginx opens a file once more to note a revalidation, and once more still for one in the background.
     fn written(&mut self, id: Id, feed: &mut Feed) {
-        let is_stale =
-            |unit: Entry| unit.life.is_stale(now_ms().saturating_sub(unit.time_ms) + 1000);
-        if self.hits.is_idle && feed.ledger().get(id).is_some_and(is_stale) {
+        let may_be_stale = |unit: Entry| unit.may_be_stale(now_ms());
+        if self.hits.is_idle && feed.ledger().get(id).is_some_and(may_be_stale) {
             return self.look_at(&[id], feed);
         }
         let (key, time_ms) = match feed.ledger().get(id) {
@@ -222,7 +221,7 @@ impl Watcher {
                 None => self.hits.requested(id, feed, now_ms),
             };
             if let Some(key) = key {
-                self.logs.opened(&key);
+                self.logs.opened(id, &key);
             }
         }
         Ok(())

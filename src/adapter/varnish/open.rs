@@ -150,9 +150,7 @@ impl OpenVarnish {
     fn verify(&mut self, feed: &mut Feed) {
         let (ledger, now_ms) = (feed.ledger(), now_ms());
         let is_due = std::mem::take(&mut self.missing_bytes) > ledger.bytes() / DRIFT_DIVISOR;
-        let is_findable = |unit: Entry| {
-            !unit.varies && !unit.life.is_stale(now_ms.saturating_sub(unit.time_ms) + 2000)
-        };
+        let is_findable = |unit: Entry| !unit.varies && !unit.is_stale(now_ms + 2000);
         if is_due && self.varnish.mode == Mode::Steer {
             self.unverified = ledger.entries().map(|unit| unit.id).collect();
         }

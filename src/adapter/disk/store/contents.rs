@@ -118,10 +118,21 @@ impl Contents {
         }))
     }
 
-    /// Completes a measured unit. Returns whether it can be served.
-    pub fn describe(&self, root: &Root, place: &[u8], unit: &mut Unit) -> io::Result<bool> {
-        let is_whole = self.units.describe(root, place, unit)?;
-        if self.units.place_of_key(&unit.key).as_deref() != Some(place) {
+    /// Completes a measured unit, with its header if that has been read. Returns whether it can be served.
+    pub fn describe(
+        &self,
+        root: &Root,
+        place: &[u8],
+        mut header: Option<Vec<u8>>,
+        unit: &mut Unit,
+    ) -> io::Result<bool> {
+        if header.is_none() {
+            header = self.units.header_of(place).map(|path| root.start_of(&path)).transpose()?;
+        }
+        let is_whole = self.units.describe(root, place, &header.unwrap_or_default(), unit)?;
+        let is_in_usual_place = self.units.name_of_place(place).is_some()
+            && self.units.place_of_key(&unit.key).as_deref() == Some(place);
+        if !is_in_usual_place {
             unit.handle = Some(place.into());
         }
         Ok(is_whole)

@@ -18,7 +18,7 @@ use crate::{
     adapter::{
         Access, Feed, Id, Mode, Observation,
         disk::{self, Change, Layout, Listing, Tree},
-        ledger::{Entry, State},
+        ledger::State,
     },
     base::now_ms,
     cache::{Cause, Outcome},
@@ -66,10 +66,6 @@ pub struct Follower {
     /// What it means when another program deletes a unit.
     cause_of_deletion: Cause,
     pub(super) listing: Option<Listing>,
-}
-
-fn is_stale(unit: Entry, now_ms: u64) -> bool {
-    unit.life.is_stale(now_ms.saturating_sub(unit.time_ms))
 }
 
 impl Follower {
@@ -230,7 +226,7 @@ impl Follower {
         }
         self.sparing.used(file.id(), None);
         if feed.is_unread(file.id()) {
-            self.read_unit(root, file.place(), feed)?;
+            self.read_unit(root, file.place(), None, feed)?;
         }
         let is_rewritten = self.next_change_of(file) == Some(Change::Written)
             && self.has_changed(root, file, feed)?;
@@ -242,7 +238,7 @@ impl Follower {
 
     /// A stale unit's open is no hit. The file that is written next says what became of it.
     fn count_hit(&mut self, file: &File, at_ms: u64, feed: &mut Feed) {
-        let Some(unit) = feed.ledger().get(file.id()).filter(|&unit| !is_stale(unit, at_ms)) else {
+        let Some(unit) = feed.ledger().get(file.id()).filter(|unit| !unit.is_stale(at_ms)) else {
             return;
         };
         if !self.demand.is_request(file, at_ms) {
@@ -305,12 +301,12 @@ impl Follower {
             self.dropped(id, feed);
             return Ok(());
         };
-        if !self.contents.describe(root, file.place(), &mut unit)? || unit.is_marker {
+        if !self.contents.describe(root, file.place(), None, &mut unit)? || unit.is_marker {
             feed.observe(Observation::Found(id, unit));
             return Ok(());
         }
         let known = feed.ledger().get(id).filter(|known| known.has_key(&unit.key));
-        let was_stale = known.is_some_and(|known| is_stale(known, at_ms + 1000));
+        let was_stale = known.is_some_and(|known| known.may_be_stale(at_ms));
         let has_same_body = known.is_some_and(|known| unit.time_ms <= known.time_ms);
         let has_grown = known.is_some_and(|known| {
             unit.size_bytes > known.size_bytes && unit.time_ms < known.time_ms + SAME_FETCH_MS

@@ -7,6 +7,7 @@ mod follower;
 mod instance;
 mod lease;
 mod open;
+mod overshoot;
 mod removal;
 mod root;
 mod scan;

@@ -10,6 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::{
     Store,
     follower::{DELAY_MS, Follower},
+    overshoot::Overshoot,
     removal::Removal,
     root::split,
 };
@@ -33,8 +34,7 @@ pub struct OpenStore {
     follower: Follower,
     /// The folders that files were deleted from, and when that was last.
     thinned: HashMap<Vec<u8>, Instant>,
-    /// The space of the victims that were still there at each of the last reviews, the latest first.
-    lingering_bytes: [u64; 4],
+    overshoot: Overshoot,
     /// When a listing was last asked for, if the directory is remote.
     remote_listed_at: Option<Instant>,
     errors: Throttle,
@@ -45,7 +45,7 @@ impl OpenStore {
         Ok(Self {
             follower: store.follower()?,
             thinned: HashMap::default(),
-            lingering_bytes: [0; 4],
+            overshoot: Overshoot::default(),
             remote_listed_at: store.root()?.is_remote().then(Instant::now),
             errors: Throttle::default(),
             store,
@@ -128,11 +128,8 @@ impl Proxy for OpenStore {
         self.store.limit_bytes(ledger.bytes() + self.follower.tree.directory_bytes())
     }
 
-    /// One large victim that is spared for a moment takes no room from others. A steady flow of them does.
     fn reserved_bytes(&mut self, ledger: &Ledger) -> u64 {
-        self.lingering_bytes.rotate_right(1);
-        self.lingering_bytes[0] = ledger.bytes_in(State::Evicted) + ledger.bytes_in(State::Stuck);
-        self.follower.tree.directory_bytes() + self.lingering_bytes.into_iter().min().unwrap_or(0)
+        self.follower.tree.directory_bytes() + self.overshoot.review(ledger.bytes_in(State::Stuck))
     }
 
     fn poll(&mut self, feed: &mut Feed) -> anyhow::Result<bool> {
@@ -141,7 +138,11 @@ impl Proxy for OpenStore {
             feed.observe(Observation::Gap);
         }
         self.remove_emptied_folders();
-        self.follower.poll(feed)
+        let before_bytes = feed.ledger().bytes();
+        let has_more = self.follower.poll(feed)?;
+        let arrived_bytes = feed.ledger().bytes().saturating_sub(before_bytes);
+        self.overshoot.count_turn(arrived_bytes, feed.ledger().bytes_in(State::Evicted), now_ms());
+        Ok(has_more)
     }
 
     fn wait(&mut self, pause: Duration, is_idle: bool) {

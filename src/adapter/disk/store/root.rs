@@ -2,14 +2,22 @@
 //!
 //! The kernel resolves each path, and refuses a link, a mount or a step upward in any part of it.
 
-use std::{fs, io, os::fd::OwnedFd, path::Path};
+use std::{
+    fs,
+    io::{self, Read},
+    os::fd::OwnedFd,
+    path::Path,
+};
 
 use rustix::{
     fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, ResolveFlags, Stat, openat2, statat},
     io::Errno,
 };
 
-use crate::adapter::disk::join;
+use crate::{
+    adapter::disk::{join, reading::open_with},
+    cache::MAX_KEY_BYTES,
+};
 
 const INSIDE: ResolveFlags =
     ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS).union(ResolveFlags::NO_XDEV);
@@ -58,6 +66,13 @@ pub fn changed_ms(facts: &Stat) -> u64 {
     (facts.st_ctime.max(0) as u64).saturating_mul(1000) + facts.st_ctime_nsec / 1_000_000
 }
 
+/// As much of a file as could name its key.
+pub fn read_start(file: &fs::File) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(4096);
+    file.take(MAX_KEY_BYTES as u64).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 impl Root {
     pub fn open(directory: &Path) -> io::Result<Self> {
         match openat2(CWD, directory, AS_PLACE, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
@@ -91,8 +106,15 @@ impl Root {
 
     /// Opens a file for reading.
     pub fn file(&self, path: &[u8]) -> rustix::io::Result<fs::File> {
-        self.open_inside(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)
-            .map(fs::File::from)
+        open_with(|flags| self.open_inside(path, flags))
+    }
+
+    /// The start of a file. It is empty if there is none.
+    pub fn start_of(&self, path: &[u8]) -> io::Result<Vec<u8>> {
+        match self.file(path) {
+            Err(Errno::NOENT) => Ok(Vec::new()),
+            file => read_start(&file?),
+        }
     }
 
     /// Adds what is at `top` to `entries`, and of what is below it whatever `is_own`.

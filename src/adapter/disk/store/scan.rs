@@ -6,10 +6,12 @@ use std::{
 };
 
 use anyhow::Context;
+use foldhash::HashMap;
 
 use super::{
-    Role, Root,
+    Root,
     follower::Follower,
+    root::read_start,
     units::{File, id_of},
 };
 use crate::adapter::{
@@ -18,11 +20,12 @@ use crate::adapter::{
 };
 
 impl Follower {
-    /// Brings a unit's entry up to date.
+    /// Brings a unit's entry up to date, with its header if that has been read.
     pub(super) fn read_unit(
         &mut self,
         root: &Root,
         place: &[u8],
+        header: Option<Vec<u8>>,
         feed: &mut Feed,
     ) -> io::Result<()> {
         let id = id_of(place);
@@ -34,7 +37,7 @@ impl Follower {
         if known == Some((unit.size_bytes, unit.time_ms)) {
             feed.observe(Observation::Unchanged(id));
         } else {
-            self.contents.describe(root, place, &mut unit)?;
+            self.contents.describe(root, place, header, &mut unit)?;
             feed.observe(Observation::Found(id, unit));
         }
         Ok(())
@@ -45,7 +48,7 @@ impl Follower {
         let Ok(root) = Root::open(&self.tree.root) else { return };
         for &id in ids {
             if let Some(place) = self.contents.place_of(feed.ledger(), id)
-                && let Err(error) = self.read_unit(&root, &place, feed)
+                && let Err(error) = self.read_unit(&root, &place, None, feed)
             {
                 self.report(error, &place, feed);
             }
@@ -63,6 +66,19 @@ impl Follower {
         name.is_some_and(|name| feed.recognize(name, file.id()))
     }
 
+    /// Reads at once the headers of the units that have never been read. One that fails is left out.
+    fn read_new_headers(&self, root: &Root, files: &[File], feed: &Feed) -> HashMap<Id, Vec<u8>> {
+        let with_header =
+            |file: &File| self.contents.units.header_of(file.place()).map(|path| (file.id(), path));
+        let mut paths: Vec<_> = files.iter().filter_map(with_header).collect();
+        paths.retain(|&(id, _)| feed.ledger().get(id).is_none_or(|unit| unit.is_assumed()));
+        paths.sort_unstable();
+        paths.dedup();
+        let read = disk::read_all(&paths, |(_, path)| Ok(root.file(path)?), read_start);
+        let headers = paths.into_iter().zip(read);
+        headers.filter_map(|((id, _), header)| Some((id, header.flatten().ok()?))).collect()
+    }
+
     /// Returns whether the listing has ended. What cannot be read is reported, and passed over.
     pub fn scan(&mut self, feed: &mut Feed, slice: Duration) -> anyhow::Result<bool> {
         let deadline = Instant::now() + slice;
@@ -74,16 +90,11 @@ impl Follower {
             files.retain(|file| !self.is_recognized(file, feed) && self.needs_reading(file, feed));
             let root = Root::open(&self.tree.root)
                 .with_context(|| disk::unreadable(&self.tree.root, self.tree.layout.owner()))?;
-            let is_unread = |file: &&File| {
-                file.role == Role::Header
-                    && feed.ledger().get(file.id()).is_none_or(|unit| unit.is_assumed())
-            };
-            // This only brings the headers into the page cache.
-            let headers: Vec<_> = files.iter().filter(is_unread).collect();
-            disk::read_all(&headers, |header| Ok(root.file(&header.path)?), |_| ());
+            let mut headers = self.read_new_headers(&root, &files, feed);
             for file in &files {
                 if self.needs_reading(file, feed)
-                    && let Err(error) = self.read_unit(&root, file.place(), feed)
+                    && let Err(error) =
+                        self.read_unit(&root, file.place(), headers.remove(&file.id()), feed)
                 {
                     self.report(error, &file.path, feed);
                 }

@@ -58,8 +58,14 @@ pub trait Units: Send + Sync {
         &[""]
     }
 
-    /// Gives a unit the key and the lifetime that its files state. Returns whether it can be served.
-    fn describe(&self, _: &Root, _place: &[u8], _: &mut Unit) -> io::Result<bool> {
+    /// The path of the file that describes a unit, if units have one.
+    fn header_of(&self, _place: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Gives a unit the key and the lifetime that the start of that file states. Returns whether it can
+    /// be served.
+    fn describe(&self, _: &Root, _place: &[u8], _header: &[u8], _: &mut Unit) -> io::Result<bool> {
         Ok(true)
     }
 
