@@ -102,7 +102,7 @@ impl Misses {
     ) {
         self.diagnosis.set_limits(cache.objects(), max_bytes / 2);
         self.diagnosis.take_departures(cache, Cause::Purged);
-        self.diagnosis.prefetch(events);
+        self.diagnosis.expect(events);
         self.sampler.begin_batch(events.len(), wall_ms, self.timeline.lock().lifetime().misses());
         self.batch.end_s = events.last().map_or(0, |last| last.time_ms / 1000);
         self.batch.max_bytes = max_bytes / 2;

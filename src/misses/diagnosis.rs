@@ -15,6 +15,7 @@ use crate::{
 const MIN_FATES: usize = 1 << 17;
 /// A smaller table stays in the processor's cache.
 const CACHED_BYTES: u64 = 1 << 20;
+const PREFETCHED_EVENTS: usize = 3;
 const RECENT_FETCHES: usize = 1 << 14;
 /// Beyond a fetch's own time, two fetches this close count as having overlapped.
 const OVERLAP_S: u32 = 2;
@@ -41,6 +42,9 @@ pub struct Diagnosis {
     /// Keys that the last event has removed. Their places in `fates` are being fetched from memory.
     #[serde(skip)]
     leaving: Vec<(u32, Fate)>,
+    /// The tag that each of the batch's later events will look up, the last event first.
+    #[serde(skip)]
+    coming: Vec<Option<u32>>,
     #[serde(skip)]
     max_fates: usize,
     #[serde(skip)]
@@ -69,17 +73,27 @@ impl Diagnosis {
         self.max_recent = RECENT_FETCHES.min(affordable / 8);
     }
 
-    /// Starts to fetch what these events will look up. In a large cache that would be most of their cost.
-    pub fn prefetch(&self, events: &[Event]) {
+    /// Notes the events that are to be observed next, so that what they look up can be fetched from memory
+    /// just before. In a large cache, waiting for that would be most of their cost.
+    pub fn expect(&mut self, events: &[Event]) {
+        self.coming.clear();
         if self.fates.memory_bytes() > CACHED_BYTES {
-            let may_miss =
-                |event: &&Event| matches!(event.kind, Kind::Access | Kind::Reported(Outcome::Miss));
-            for event in events.iter().filter(may_miss) {
-                let tag = tag_of(event.key);
-                self.fates.prefetch_set(tag);
-                if self.reports_stores {
-                    self.recent.prefetch_set(tag);
+            let looked_up = |event: &Event| match event.kind {
+                Kind::Access | Kind::Reported(Outcome::Miss) | Kind::Stored => {
+                    Some(tag_of(event.key))
                 }
+                _ => None,
+            };
+            self.coming.extend(events.iter().skip(PREFETCHED_EVENTS).rev().map(looked_up));
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(&mut self) {
+        if let Some(Some(tag)) = self.coming.pop() {
+            self.fates.prefetch_set(tag);
+            if self.reports_stores {
+                self.recent.prefetch_set(tag);
             }
         }
     }
@@ -95,6 +109,7 @@ impl Diagnosis {
     /// Follows an event that the cache has just applied. Returns its cause, if it reached the origin.
     #[inline(always)]
     pub fn observe(&mut self, event: &Event, served: Served, cache: &mut Cache) -> Option<Cause> {
+        self.prefetch();
         self.settle();
         match event.kind {
             Kind::Access | Kind::Refetch => {
@@ -135,6 +150,7 @@ impl Diagnosis {
         self.take_departures(cache, Cause::Purged);
         self.settle();
         self.leaving.shrink_to(1024);
+        self.coming.shrink_to(1024);
         cache.departures().shrink_to(1024);
     }
 
