@@ -126,30 +126,34 @@ impl Cache {
             .then_some(bytes.min(self.used_bytes()))
     }
 
-    /// The residents that would leave before one, each with the number that it stands for.
-    fn ahead_of(&self, slot: Slot) -> Vec<(Slot, u64)> {
+    /// The number and the space of the residents that would leave before one.
+    fn ahead_of(&self, slot: Slot) -> (u64, u64) {
+        let mut objects = 0;
+        let mut bytes: u64 = 0;
+        let mut count = |other, times| {
+            objects += times;
+            bytes = bytes.saturating_add(self.space_of(other).saturating_mul(times));
+        };
         let is_fit = |&other: &Slot| !self.deadlines.is_due(other, self.now_ms);
         let due = self.deadlines.due(self.now_ms).map(|(other, _)| other);
         let sheltered = self.groups.iter().flat_map(|groups| groups.sheltered()).filter(is_fit);
-        let unranked = due.chain(sheltered).take_while(|&other| other != slot);
-        let mut ahead: Vec<_> = unranked.map(|other| (other, 1)).collect();
+        for other in due.chain(sheltered).take_while(|&other| other != slot) {
+            count(other, 1);
+        }
         if is_fit(&slot) && self.is_ranked(slot) {
             let stride = self.index.len().div_ceil(RANKED_EXACTLY);
-            let sampled = self.policy.ahead_of(slot, stride, self.now_ms).filter(is_fit);
-            ahead.extend(sampled.map(|other| (other, stride as u64)));
+            for sampled in self.policy.ahead_of(slot, stride, self.now_ms).filter(is_fit) {
+                count(sampled, stride as u64);
+            }
         }
-        ahead
+        (objects, bytes)
     }
 
     /// Takes time in proportion to the residents.
     pub fn explain(&self, key: &[u8]) -> Explanation {
         let slot = self.index.slot_of(key);
         let resident = slot.map(|slot| {
-            let ahead = self.ahead_of(slot);
-            let objects_ahead = ahead.iter().map(|(_, count)| count).sum();
-            let spaces =
-                ahead.iter().map(|&(other, count)| self.space_of(other).saturating_mul(count));
-            let bytes_ahead = spaces.fold(0, u64::saturating_add);
+            let (objects_ahead, bytes_ahead) = self.ahead_of(slot);
             let expires_ms = self.deadlines.get(slot).map(|(at_ms, _)| at_ms);
             Resident { object: self.index.get(slot), expires_ms, objects_ahead, bytes_ahead }
         });

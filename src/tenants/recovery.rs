@@ -16,6 +16,8 @@ use super::{
 };
 use crate::{base::stored, policy::Demand};
 
+const TOO_LARGE: &str = "does not fit in --max-memory, so its cache or fleet starts empty";
+
 /// A file that was set aside.
 #[derive(Debug)]
 pub struct Notice {
@@ -31,10 +33,11 @@ impl fmt::Display for Notice {
     }
 }
 
-/// Reads a file if it is there and whole, and notes it if it is damaged.
+/// Reads a file if it is there and whole, and its contents fit in `room_bytes`. Otherwise it is noted.
 fn read<T: DeserializeOwned>(
     path: PathBuf,
     format: Format,
+    room_bytes: u64,
     is_sound: impl Fn(&T) -> bool,
     notices: &mut Vec<Notice>,
 ) -> Result<Option<T>, StoreError> {
@@ -42,43 +45,22 @@ fn read<T: DeserializeOwned>(
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         file => file.map_err(failed("read", &path))?,
     };
-    let cause = match format.read(file) {
-        Ok(value) if is_sound(&value) => return Ok(Some(value)),
-        Ok(_) => "its configuration is impossible",
-        Err(FormatError::Damaged(cause)) => cause,
-        Err(FormatError::Io(cause)) => return Err(failed("read", &path)(cause)),
-        Err(FormatError::Newer(version)) => return Err(StoreError::Newer { path, version }),
+    let damaged = |cause| ("damaged", format!("is damaged: {cause}"));
+    let (label, cause) = match stored::within(room_bytes, || format.read(file)) {
+        Some(Ok(value)) if is_sound(&value) => return Ok(Some(value)),
+        Some(Ok(_)) => damaged("its configuration is impossible"),
+        Some(Err(FormatError::Damaged(cause))) => damaged(cause),
+        Some(Err(FormatError::Io(cause))) => return Err(failed("read", &path)(cause)),
+        Some(Err(FormatError::Newer(version))) => return Err(StoreError::Newer { path, version }),
+        None => ("too-large", TOO_LARGE.into()),
     };
-    notices.push(Notice {
-        moved_to: unused_name(&path, "damaged"),
-        path,
-        cause: format!("is damaged: {cause}"),
-    });
+    notices.push(Notice { moved_to: unused_name(&path, label), path, cause });
     Ok(None)
 }
 
 fn unused_name(path: &Path, label: &str) -> PathBuf {
     let mut names = (1..1000).map(|n| path.with_added_extension(format!("{label}-{n}")));
     names.find(|name| !name.exists()).unwrap_or_else(|| path.with_added_extension(label))
-}
-
-/// Reads a file, unless its contents need more than `room_bytes`. It is then to be set aside.
-fn read_within<T: DeserializeOwned>(
-    room_bytes: u64,
-    path: PathBuf,
-    format: Format,
-    is_sound: impl Fn(&T) -> bool,
-    notices: &mut Vec<Notice>,
-) -> Result<Option<T>, StoreError> {
-    let mut own_notices = Vec::new();
-    let value =
-        stored::within(room_bytes, || read(path.clone(), format, is_sound, &mut own_notices));
-    if value.is_none() {
-        let cause = "does not fit in --max-memory, so its cache or fleet starts empty".into();
-        own_notices = vec![Notice { moved_to: unused_name(&path, "too-large"), path, cause }];
-    }
-    notices.extend(own_notices);
-    value.unwrap_or(Ok(None))
 }
 
 pub struct Recovered {
@@ -101,20 +83,20 @@ pub fn recover(
     // All is read before anything is changed, so that a directory from a newer release stays whole.
     let (cache_ids, fleet_ids) = store.list(tenants)?;
     for id in cache_ids {
-        let stored = read(store.path(&id, DEFINITION), DEFINITION, is_sound, &mut notices)?;
+        let path = store.path(&id, DEFINITION);
+        let stored = read(path, DEFINITION, u64::MAX, is_sound, &mut notices)?;
         let is_sound = |managed: &Managed| is_sound(managed.stored());
         // Without its definition, a cache is known only from its snapshot.
         let own_room = if stored.is_some() { room_bytes } else { u64::MAX };
         let path = store.path(&id, SNAPSHOT);
-        let snapshot = read_within(own_room, path, SNAPSHOT, is_sound, &mut notices)?;
+        let snapshot = read(path, SNAPSHOT, own_room, is_sound, &mut notices)?;
         room_bytes = room_bytes.saturating_sub(snapshot.as_ref().map_or(0, Managed::memory_bytes));
         found.push((id, stored, snapshot));
     }
     let mut fleets = Vec::new();
     for id in fleet_ids {
         let path = store.fleet_path(&id);
-        if let Some(demand) = read_within(room_bytes, path, FLEET, |_: &Demand| true, &mut notices)?
-        {
+        if let Some(demand) = read(path, FLEET, room_bytes, |_: &Demand| true, &mut notices)? {
             room_bytes = room_bytes.saturating_sub(demand.memory_bytes());
             fleets.push((id, demand));
         }
