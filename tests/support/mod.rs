@@ -17,13 +17,14 @@ pub mod stateful_set;
 pub mod traps;
 
 use std::{
-    net::TcpListener,
+    net::SocketAddr,
     path::{Path, PathBuf},
     process::{Command, Output},
     time::{Duration, Instant},
 };
 
 use evictd::internals::{Family, Job, Model, POLICIES, Score, Setup, Spool};
+use socket2::{Domain, Socket, Type};
 
 pub const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 
@@ -72,10 +73,13 @@ pub fn free_port() -> u16 {
             + (std::process::id() * 211 + NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed))
                 % 12_000
     };
-    (0..1000)
-        .map(|_| next() as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    // It must not listen: a child that another test is starting would hold it, and pass for the program.
+    let is_free = |&port: &u16| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], port)).into()).is_ok()
+    };
+    (0..1000).map(|_| next() as u16).find(is_free).unwrap()
 }
 
 /// A folder that a proxy can still use after it has dropped its privileges.
