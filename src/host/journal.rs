@@ -168,3 +168,22 @@ fn only_its_own_lines_are_taken_back_and_an_edit_to_them_is_refused() {
     );
     assert!(back("own\na\nsize 5\nb\nown\nc").unwrap_err().contains("-size 4\n+size 5\n"));
 }
+
+#[test]
+fn a_journal_of_version_1_can_be_undone() {
+    let folder = tempfile::tempdir().unwrap();
+    let configuration = folder.path().join("proxy.conf");
+    let stored = include_str!("../../tests/fixtures/undo-v1.json");
+    let stored = stored.replace("@DIR@", &folder.path().to_string_lossy());
+    std::fs::write(Journal::path_for(&configuration), stored).unwrap();
+
+    let journal = Journal::of(&configuration).unwrap();
+    for rewrite in journal.changes.iter().flat_map(|change| &change.rewrites) {
+        super::change::write(rewrite).unwrap();
+    }
+    let text = || std::fs::read_to_string(&configuration).unwrap();
+    assert!(text().starts_with("include "));
+    journal.reversal(0).unwrap().iter().try_for_each(super::change::write).unwrap();
+    assert!(text().starts_with("http_port ") && !folder.path().join("evictd.conf").exists());
+    assert_eq!(journal.changes[0].store, Some(folder.path().join("evictd-23991")));
+}

@@ -78,11 +78,9 @@ impl Diagnosis {
     pub fn expect(&mut self, events: &[Event]) {
         self.coming.clear();
         if self.fates.memory_bytes() > CACHED_BYTES {
-            let looked_up = |event: &Event| match event.kind {
-                Kind::Access | Kind::Reported(Outcome::Miss) | Kind::Stored => {
-                    Some(tag_of(event.key))
-                }
-                _ => None,
+            let looked_up = |event: &Event| {
+                let may_miss = matches!(event.kind, Kind::Access | Kind::Reported(Outcome::Miss));
+                may_miss.then(|| tag_of(event.key))
             };
             self.coming.extend(events.iter().skip(PREFETCHED_EVENTS).rev().map(looked_up));
         }

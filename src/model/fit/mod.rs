@@ -19,6 +19,7 @@ mod survey;
 use std::{io, sync::Arc};
 
 use foldhash::HashSet;
+use rayon::slice::ParallelSliceMut;
 
 use super::{
     catalog::Lifetime,
@@ -168,7 +169,7 @@ impl<'a> Model<'a> {
         // nginx has a word for it, though a log may have no case of it.
         let is_nginx = self.setup.is_configured && self.setup.kind == Some(ProxyKind::Nginx);
         let logs_expiry = is_nginx || self.spool.summary().logs_expiry();
-        repeats.sort_unstable_by_key(|repeat| repeat.object);
+        repeats.par_sort_unstable_by_key(|repeat| repeat.object);
         let inferred = match shows_copies {
             true => lifetimes::infer(objects, &evidence, &repeats, logs_expiry),
             false => vec![Lifetime::Endless; objects.len()],

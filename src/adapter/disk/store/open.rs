@@ -141,7 +141,7 @@ impl Proxy for OpenStore {
         let before_bytes = feed.ledger().bytes();
         let has_more = self.follower.poll(feed)?;
         let arrived_bytes = feed.ledger().bytes().saturating_sub(before_bytes);
-        self.overshoot.count_turn(arrived_bytes, feed.ledger().bytes_in(State::Evicted), now_ms());
+        self.overshoot.count_turn(arrived_bytes, feed.ledger().bytes_in(State::Evicted));
         Ok(has_more)
     }
 
