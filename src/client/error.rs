@@ -1,6 +1,6 @@
 //! Why a call or a setting failed.
 
-use tonic::{Status, metadata::AsciiMetadataValue};
+use tonic::{Code, Status, metadata::AsciiMetadataValue};
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +29,9 @@ fn describe(status: &Status) -> String {
         Some(cause) => format!(
             "cannot talk to evictd: {cause}; check that it runs, its URL, and the TLS settings"
         ),
+        None if status.code() == Code::Unimplemented && status.message().is_empty() => {
+            "the service does not have this call; upgrade it first, and check that its URL is evictd's".into()
+        }
         None => format!("{} ({:?})", status.message(), status.code()),
     }
 }
@@ -39,4 +42,9 @@ pub(super) fn header(what: &str, text: &str) -> Result<AsciiMetadataValue, Error
         value.map_err(|_| Error::Setup(format!("the {what} must be printable ASCII")))?;
     value.set_sensitive(what == "token");
     Ok(value)
+}
+
+#[test]
+fn a_call_that_an_older_service_lacks_says_what_to_do() {
+    assert!(Error::from(Status::unimplemented("")).to_string().contains("upgrade it first"));
 }

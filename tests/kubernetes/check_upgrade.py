@@ -1,7 +1,6 @@
 """From the previous release's Kustomize overlays to this one's, combined."""
 
 import json
-import os
 import time
 from pathlib import Path
 
@@ -39,8 +38,13 @@ def state():
     return found
 
 
+def own_images():
+    images = run("kubectl get pods -o jsonpath='{..image}'").split()
+    return {image for image in images if "evictd:" in image}
+
+
 def check():
-    evictd = os.environ["EVICTD"]
+    evictd = REPOSITORY / "target/previous/target/release/evictd"
     run(f"""
         cp -r {REPOSITORY}/target/previous/deploy previous
         printf 'admin one\\ntenant proxies two\\n' > tokens
@@ -55,12 +59,13 @@ def check():
     for tenant in TENANTS:
         run(f"{evictd} replay trace.csv --tenant {tenant} --cache default --capacity 5MiB {server}")
     before = state()
+    previous_images = own_images()
     assert all(own[-2] == 5000 for own in before), before
 
     components = [f"deploy/kubernetes/components/{own}" for own in ["scale-out", "squid"]]
     apply_overlay("after", ["deploy/kubernetes/base"], components, ["evictd.*", "squid"])
     assert eventually(state) == before
-    assert "0.1.0" not in run("kubectl get pods -o jsonpath='{..image}'")
+    assert previous_images and previous_images.isdisjoint(own_images())
     settle("statefulset/squid")
     time.sleep(2)
     visitors = Visitors("squid", 3128)

@@ -71,6 +71,8 @@ def deploy(proxy):
             "runAsUser": USERS[proxy],
             "runAsGroup": USERS[proxy],
             "seccompProfile": {"type": "RuntimeDefault"},
+            # Varnish listens on 80, as its official image does. Later runtimes set this for each pod.
+            "sysctls": [{"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}],
         },
         "containers": [container],
         "volumes": [{"name": name_of[path], **source} for path, source in sources.items()],
