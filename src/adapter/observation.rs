@@ -82,8 +82,8 @@ pub enum Observation<'a> {
     Evicted(Id, Cause),
     /// A unit has gone for this reason, or because it had expired. That was not to make room.
     Dropped(Id, Cause),
-    /// A key that has been released was removed on someone's request.
-    Purged(&'a [u8]),
+    /// Why a key has left, where that is learned after its units have gone.
+    Left(&'a [u8], Cause),
     /// An earlier release has turned out to be such an eviction.
     ReleaseWasEviction,
     /// The proxy would not purge a unit, which was removed some other way.

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::support::{
     Run, equal, eventually, evictd, http,
-    proxy::{Kind, Proxy},
+    proxy::{Kind, Proxy, files},
     running::{edit, start, stock_proxy},
     service::Service,
 };
@@ -171,6 +171,32 @@ fn the_disk_shrinks(kind: Kind) {
         stage.service.cli(&format!("cache explain {}", image(*n))).json()["resident"] == false
     };
     stage.explains(&image((0..200).find(has_left).unwrap()), "evicted to make room");
+}
+
+#[test]
+#[ignore = "needs other programs; tests/run runs it"]
+fn a_file_of_nginx_s_that_has_gone_before_it_is_read_was_cacheable() {
+    let stage = Stage::new(Kind::Nginx);
+    let causes = || fetches(&stage.service.cli("cache misses").json()["causes"]);
+    let are = |first_requests, evicted| {
+        let mut expected = BTreeMap::from([("first_request".to_owned(), first_requests)]);
+        expected.extend((evicted > 0).then(|| ("evicted".to_owned(), evicted)));
+        eventually(|| equal("causes", &causes(), &expected));
+    };
+    let send_new = || stage.send(0..20, |n| format!("/900/new{n}"), "");
+    are(60, 0);
+
+    let cache = stage.proxy.folder.path().join("cache");
+    let earlier = files(&cache);
+    stage.service.process.signal(Signal::STOP);
+    send_new();
+    for file in files(&cache).into_iter().filter(|file| !earlier.contains(file)) {
+        std::fs::remove_file(file).unwrap();
+    }
+    stage.service.process.signal(Signal::CONT);
+    are(80, 0);
+    send_new();
+    are(80, 20);
 }
 
 crate::on_each!(a_path_turns_private, squid: Squid, nginx: Nginx);

@@ -182,10 +182,10 @@ impl Feed {
             }
             Observation::Released(id) => self.released(id, Cause::Evicted),
             Observation::Dropped(id, cause) => self.released(id, cause),
-            Observation::Purged(key) if self.ledger.units_of(key).next().is_none() => {
-                self.removed(key.into(), Cause::Purged);
+            Observation::Left(key, cause) if self.ledger.units_of(key).next().is_none() => {
+                self.removed(key.into(), cause);
             }
-            Observation::Purged(_) => {}
+            Observation::Left(..) => {}
             Observation::Evicted(id, cause) => {
                 let is_live = self.ledger.get(id).is_some_and(|entry| entry.state == State::Live);
                 self.counts.proxy_evictions += 1;

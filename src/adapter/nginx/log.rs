@@ -35,6 +35,12 @@ impl Logs {
         }
     }
 
+    pub fn vanished(&mut self, id: Id) {
+        if !self.files.is_empty() {
+            self.pairing.vanished(id);
+        }
+    }
+
     pub fn opened(&mut self, id: Id, key: &[u8]) {
         if !self.files.is_empty() {
             self.pairing.opened(id, key);

@@ -8,7 +8,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
 };
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{demand::DemandSource, file::id_of, log_files::Line, unstored::UnstoredMisses};
 use crate::{
@@ -44,6 +44,8 @@ pub struct Pairing {
     waiting: VecDeque<(Line, u64, u64)>,
     /// By the hash of a path: the file that last had it, by whose key a hit finds its group and its fetch time.
     files: Memo<Id>,
+    /// The files that were stored, and had gone before they could be read.
+    vanished: HashSet<Id>,
     unstored: UnstoredMisses,
 }
 
@@ -91,6 +93,13 @@ impl Pairing {
             numbers.retain(|number| self.stores.contains_key(number));
             !numbers.is_empty()
         });
+    }
+
+    pub fn vanished(&mut self, id: Id) {
+        if self.vanished.len() >= MAX_REMEMBERED {
+            self.vanished.clear();
+        }
+        self.vanished.insert(id);
     }
 
     pub fn opened(&mut self, id: Id, key: &[u8]) {
@@ -183,17 +192,7 @@ impl Pairing {
         let access =
             Access { fetch_ms, url, ..Access::new(url, Outcome::Miss, sent_bytes, now_ms) };
         let Some(Store { id, key, body_bytes }) = store else {
-            let (key, outcome, cause) = self.not_stored(line);
-            feed.observe(Observation::Request(Access {
-                key: &key,
-                outcome,
-                cause,
-                url: b"",
-                ..access
-            }));
-            // The service has the cause from that request, and knows whether it was the URL's first.
-            let cause = cause.filter(|&cause| cause != Cause::TooFewUses);
-            return feed.observe(Observation::Logged(Access { key: &key, cause, ..access }));
+            return self.missed_with_no_store(line, access, feed);
         };
         let size_bytes = body_bytes.max(sent_bytes);
         feed.observe(Observation::Logged(Access {
@@ -211,17 +210,31 @@ impl Pairing {
         }
     }
 
-    /// The likely key of a miss that stored nothing, whether it could have been stored, and its cause.
-    fn not_stored(&mut self, line: &Line) -> (Vec<u8>, Outcome, Option<Cause>) {
-        let key = self.unstored.key_of(&line.url);
+    /// No file has told of this miss, so its line is its demand too.
+    fn missed_with_no_store(&mut self, line: &Line, access: Access, feed: &mut Feed) {
+        let key = &self.unstored.key_of(&line.url);
+        let has_vanished = !self.vanished.is_empty() && self.vanished.remove(&id_of(key));
+        let (outcome, cause) =
+            if has_vanished { (Outcome::Miss, line.cause) } else { self.why_unstored(line, key) };
+        feed.observe(Observation::Request(Access { key, outcome, cause, url: b"", ..access }));
+        // The service has the cause from that request, and knows whether it was the URL's first.
+        let cause = cause.filter(|&cause| cause != Cause::TooFewUses);
+        feed.observe(Observation::Logged(Access { key, cause, ..access }));
+        if has_vanished {
+            feed.observe(Observation::Left(key, Cause::Evicted));
+        }
+    }
+
+    /// Whether a miss that stored nothing could have been stored, and its cause.
+    fn why_unstored(&mut self, line: &Line, key: &[u8]) -> (Outcome, Option<Cause>) {
         let cause = match line.cause {
             Some(Cause::Bypassed) => Cause::Bypassed,
             _ if let Some(cause) = Cause::of_unstored_status(line.status) => cause,
-            None if self.unstored.counts_toward_store(&key, self.min_uses) => Cause::TooFewUses,
+            None if self.unstored.counts_toward_store(key, self.min_uses) => Cause::TooFewUses,
             _ => Cause::Uncacheable,
         };
         let may_be_stored = self.min_uses > 1 && line.outcome == Some(Outcome::Miss);
-        let is_cacheable = may_be_stored && self.unstored.was_stored(&key);
-        (key, if is_cacheable { Outcome::Miss } else { Outcome::Uncacheable }, Some(cause))
+        let is_cacheable = may_be_stored && self.unstored.was_stored(key);
+        (if is_cacheable { Outcome::Miss } else { Outcome::Uncacheable }, Some(cause))
     }
 }

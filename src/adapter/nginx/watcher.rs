@@ -126,6 +126,7 @@ impl Watcher {
     fn stored(&mut self, id: Id, feed: &mut Feed, now_ms: u64) -> anyhow::Result<()> {
         let opened = disk::open(&self.tree.path(id)).map(|opened| file::read(&opened));
         let Some(file) = self.accept(id, opened)? else {
+            self.logs.vanished(id);
             feed.observe(Observation::Released(id));
             return Ok(());
         };

@@ -21,7 +21,7 @@ use crate::{
         ledger::State, tail::Tail,
     },
     base::{Memo, now_ms, tag_of},
-    cache::Outcome,
+    cache::{Cause, Outcome},
     trace::feeds::{self, Served},
 };
 
@@ -129,7 +129,7 @@ impl Follower {
         while let Some(text) = self.accesses.next_line() {
             let Some(served) = feed.observe_line(feeds::squid(text)) else { continue };
             if served.line.method == b"PURGE" && served.line.status == 200 {
-                feed.observe(Observation::Purged(&key_of(&served)));
+                feed.observe(Observation::Left(&key_of(&served), Cause::Purged));
             }
             let (Some(mut outcome), key, line) = (served.outcome, key_of(&served), &served.line)
             else {
