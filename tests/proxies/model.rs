@@ -23,11 +23,6 @@ fn nginx_with_slices() {
 }
 
 #[test]
-fn nginx_with_crowds() {
-    it_is_reproduced(Kind::Nginx, "crowds");
-}
-
-#[test]
 fn four_nginx_in_turn() {
     it_is_reproduced(Kind::Nginx, "four, round-robin");
 }

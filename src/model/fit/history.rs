@@ -26,6 +26,8 @@ use crate::{
 const SAMPLED_OBJECTS: usize = 40_000;
 /// The memory for a request is fetched so many lines before it.
 const PREFETCHED: usize = 16;
+/// Of the slices that one line covers.
+const MAX_FOLLOWED_SLICES: usize = 256;
 /// A hit this long after a stated lifetime is late. Proxies count in whole seconds.
 const LATE_MS: u64 = 2000;
 /// A line's time may be off by this much.
@@ -285,7 +287,34 @@ impl Follower<'_> {
             copy.hits_since_fetch.saturating_add((status == CacheStatus::Hit).into());
         copy.requested_ms = self.now_ms;
         copy.stored_by_request = *stored_bytes;
+        if let Some(slice_bytes) = treatment.slice_bytes {
+            let first = *copy;
+            let end_bytes = exchange.range_start.saturating_add(exchange.sent_bytes);
+            for later in (slice + 1..end_bytes.div_ceil(slice_bytes)).take(MAX_FOLLOWED_SLICES) {
+                let place =
+                    self.place_of(object, treatment.variant.wrapping_add(later as u32), member);
+                self.follow_later_slice(place, &first, member, slice_bytes);
+            }
+        }
         outcome
+    }
+
+    /// A line has the status of its first slice alone. A later one is taken to have been fetched too, unless
+    /// it has been requested since the first was fetched.
+    fn follow_later_slice(&mut self, place: usize, first: &Copy, member: u16, slice_bytes: u64) {
+        let stored_bytes = &mut self.stored_bytes[usize::from(member)];
+        let copy = &mut self.copies[place];
+        if first.origin == Origin::Fetched && copy.requested_ms < first.fetched_ms {
+            *stored_bytes = stored_bytes.wrapping_add(slice_bytes);
+            *copy = Copy {
+                fetched_ms: self.now_ms,
+                stored_by_fetch: *stored_bytes,
+                hits_since_fetch: 0,
+                ..*first
+            };
+        }
+        copy.requested_ms = self.now_ms;
+        copy.stored_by_request = *stored_bytes;
     }
 
     /// Whether a hit was on a copy in its grace, which the proxy has then fetched again with no line for it.

@@ -247,3 +247,35 @@ impl<'a> Model<'a> {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::trace::{Logs, ReadOptions};
+
+    /// What nginx is found to have stored, in a log that is shorter than the time between its sweeps.
+    fn stored_bytes(lines: &str, ranges: Ranges) -> u64 {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let header = "time_ms,url,status,bytes,cache_status,fetch_time_ms,content_range";
+        std::fs::write(&log, format!("{header}\n{lines}")).unwrap();
+        let mut logs = Logs::new(vec![log.path().into()], ReadOptions::default());
+        let spool = Spool::new(&mut logs).unwrap();
+        let mut setup = Setup { sweep_ms: 10_000, ..Setup::stock(Some(ProxyKind::Nginx)) };
+        setup.rules[0].ranges = Some(ranges);
+        2 * Model::fit(&spool, setup).unwrap().overshoot_bytes
+    }
+
+    #[test]
+    fn a_crowd_stores_one_copy() {
+        let miss = |n| format!("170000000100{n},/a,200,1000,MISS,500,\n");
+        assert_eq!(stored_bytes(&[1, 2, 3].map(miss).concat(), Ranges::Whole), 1000);
+    }
+
+    #[test]
+    fn the_slices_after_a_line_s_first_are_stored_too() {
+        let lines = "1700000001000,/a,206,600,MISS,1,bytes 0-599/2000\n\
+            1700000002000,/a,206,600,HIT,1,bytes 600-1199/2000\n\
+            1700000003000,/a,206,600,HIT,1,bytes 600-1199/2000\n";
+        assert_eq!(stored_bytes(lines, Ranges::Sliced(1000)), 2000);
+    }
+}
