@@ -235,7 +235,8 @@ impl Units for Apache {
         hash_of
     }
 
-    /// The hash that a place spells, unless that is a variant's or has its slashes elsewhere.
+    /// The hash that a place spells, unless that is a variant's or has its slashes elsewhere. The first
+    /// place that is asked about shows where they belong.
     fn name_of_place(&self, place: &[u8]) -> Option<Id> {
         let digits: Vec<u8> = place.iter().copied().filter(|&byte| byte != b'/').collect();
         let hash = Id::from_be_bytes(HASHES.decode(digits).ok()?.try_into().ok()?);

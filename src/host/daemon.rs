@@ -2,7 +2,6 @@
 
 use std::{
     ffi::OsString,
-    fs,
     os::unix::{fs::MetadataExt, process::CommandExt},
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -11,10 +10,7 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use procfs::process::Status;
-use rustix::{
-    fs::Mode,
-    process::{Pid, Signal, geteuid, kill_process},
-};
+use rustix::process::{Pid, Signal, geteuid, kill_process};
 
 use super::Account;
 use crate::proxy::running::{self, Process};
@@ -89,16 +85,11 @@ fn is_system_account(uid: u32) -> bool {
     uid < FIRST_PERSON || uid == NOBODY
 }
 
-/// Squid keeps root only as its saved user. So does a set-user-ID program, which anyone can start.
+/// Squid keeps root only as its saved user. So may a set-user-ID program, which root in a container cannot
+/// tell from another, since it may not look at the programs of other users.
 fn was_started_by_root(process: &Process, status: &Status) -> bool {
-    if status.ruid == 0 || status.suid != 0 {
-        return status.ruid == 0;
-    }
-    match fs::metadata(format!("/proc/{}/exe", process.facts.pid)) {
-        Ok(program) => !Mode::from_raw_mode(program.mode()).contains(Mode::SUID),
-        // Root in a container may not look at the programs of other users.
-        Err(_) => is_system_account(status.ruid),
-    }
+    let is_plain_program = process.facts.exe().is_ok() || is_system_account(status.ruid);
+    status.ruid == 0 || status.suid == 0 && is_plain_program
 }
 
 impl Daemon {

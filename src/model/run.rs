@@ -137,7 +137,7 @@ impl<'a> Simulation<'a> {
         if job.shares_demand && (count > 1 || job.fleet.is_some()) {
             fleet::share_demand(&mut members, &job.config);
         }
-        Ok(Self {
+        let mut simulation = Self {
             model,
             job,
             members,
@@ -148,9 +148,14 @@ impl<'a> Simulation<'a> {
             accesses: 0,
             objects: 0,
             now_ms: 0,
-            keys: KeyMaker::for_stores([&job.config].into_iter().chain(&job.parent)),
+            keys: KeyMaker::default(),
             score: Score::default(),
-        })
+        };
+        // A plain run gives its store the log's own keys.
+        if !simulation.is_plain() {
+            simulation.keys = KeyMaker::for_stores([&job.config].into_iter().chain(&job.parent));
+        }
+        Ok(simulation)
     }
 
     /// Whether the store alone decides every request, as it does for a trace in one cache.

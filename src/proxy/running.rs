@@ -5,6 +5,7 @@
 use std::{
     fs::File,
     io::{BufRead, BufReader},
+    os::unix::fs::MetadataExt,
     path::PathBuf,
 };
 
@@ -13,6 +14,7 @@ use procfs::{
     net::{TcpNetEntries, TcpNetEntry},
     process::FDTarget,
 };
+use rustix::fs::Mode;
 
 pub struct Process {
     pub arguments: Vec<String>,
@@ -68,10 +70,17 @@ impl Process {
     }
 }
 
-/// The other processes that this user can see.
+/// Anyone can start such a program with any command line, and it then looks like a process of its owner's.
+fn is_set_user_id(pid: i32) -> bool {
+    let program = std::fs::metadata(format!("/proc/{pid}/exe"));
+    program.is_ok_and(|program| Mode::from_raw_mode(program.mode()).contains(Mode::SUID))
+}
+
+/// The other processes that this user can see, but for those of set-user-ID programs.
 pub fn processes() -> impl Iterator<Item = Process> {
     let all = procfs::process::all_processes().into_iter().flatten().flatten();
-    all.filter(|facts| facts.pid.cast_unsigned() != std::process::id()).filter_map(|facts| {
+    let others = all.filter(|facts| facts.pid.cast_unsigned() != std::process::id());
+    others.filter(|facts| !is_set_user_id(facts.pid)).filter_map(|facts| {
         let mut arguments = facts.cmdline().ok()?;
         if let Some(title) = arguments.first().filter(|first| first.contains(": master process")) {
             arguments = split_title(title);

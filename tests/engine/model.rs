@@ -150,3 +150,10 @@ fn each_proxys_recorded_log_is_read_and_reproduced() {
         assert_eq!(names.map(|name| advice[name].as_u64().unwrap()), [4, 3, 3, bytes], "{proxy}");
     }
 }
+
+#[test]
+fn what_a_warm_up_has_stored_is_hit_after_it() {
+    let lines = (0..2000).map(|n| format!("{},/a/{},1000\n", 1000 + n, n % 100));
+    let (_folder, logs) = saved([format!("time_ms,key,size\n{}", lines.collect::<String>())]);
+    assert_eq!(run("advise --warm-up 50%", &logs)["simulated_fetches"], 0);
+}

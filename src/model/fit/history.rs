@@ -96,7 +96,9 @@ impl History {
             model,
             history: Self {
                 evidence: vec![Evidence::NOTHING; objects],
-                repeats: Vec::with_capacity((summary.lines as usize).saturating_sub(objects)),
+                repeats: Vec::with_capacity(
+                    (summary.logged.requests - summary.logged.hits) as usize,
+                ),
                 stored_bytes: 0.0,
                 notes: Vec::with_capacity(summary.lines as usize),
                 stated: Stated::default(),

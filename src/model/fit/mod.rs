@@ -19,7 +19,6 @@ mod survey;
 use std::{io, sync::Arc};
 
 use foldhash::HashSet;
-use rayon::slice::ParallelSliceMut;
 
 use super::{
     catalog::Lifetime,
@@ -169,7 +168,7 @@ impl<'a> Model<'a> {
         // nginx has a word for it, though a log may have no case of it.
         let is_nginx = self.setup.is_configured && self.setup.kind == Some(ProxyKind::Nginx);
         let logs_expiry = is_nginx || self.spool.summary().logs_expiry();
-        repeats.par_sort_unstable_by_key(|repeat| repeat.object);
+        repeats.sort_unstable_by_key(|repeat| repeat.object);
         let inferred = match shows_copies {
             true => lifetimes::infer(objects, &evidence, &repeats, logs_expiry),
             false => vec![Lifetime::Endless; objects.len()],
