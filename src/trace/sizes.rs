@@ -36,7 +36,7 @@ impl Sizes {
     #[inline]
     pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
         for key in keys {
-            std::hint::black_box([&self.young, &self.old].map(|sizes| sizes.get(&key).copied()));
+            std::hint::black_box(self.young.get(&key).copied());
         }
     }
 
